@@ -1,0 +1,8 @@
+"""Fast, low-memory least squares for PyTorch, after N. P. Bakas, arXiv:2104.12570."""
+
+from ._errors import ConvergenceWarning
+from ._lstsq import lstsq
+from ._solve import Solution, solve
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "Solution", "lstsq", "solve"]

@@ -1,0 +1,105 @@
+"""Which dtype and device each kind of arithmetic runs in."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+HALVES = (torch.float16, torch.bfloat16)
+FLOATS = (*HALVES, torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def working(dtype: torch.dtype) -> torch.dtype:
+    """The dtype that a pass over data of `dtype` computes in."""
+    return torch.float32 if dtype in HALVES else dtype
+
+
+def double(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype.is_complex else torch.float64
+
+
+def is_single(dtype: torch.dtype) -> bool:
+    return dtype != double(dtype)
+
+
+def epsilon(dtype: torch.dtype) -> float:
+    return 2.0**-23 if is_single(dtype) else 2.0**-52
+
+
+@functools.cache
+def has_double(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda", "meta"):
+        return True
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype that long sums are kept in."""
+    return double(dtype) if has_double(device) else working(dtype)
+
+
+def home(device: torch.device) -> torch.device:
+    """Where double-precision algebra runs for data on `device`."""
+    return device if has_double(device) else CPU
+
+
+def to_home(t: Tensor) -> Tensor:
+    """`t` in double precision; moved first, since MPS cannot cast to it."""
+    return t.to(double(t.dtype)) if has_double(t.device) else t.cpu().to(double(t.dtype))
+
+
+def send(t: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Cast, then move. Only a copy to the host has to be waited for."""
+    t = t.to(dtype)
+    if t.device == device:
+        return t
+    # MPS may read a host buffer after it is freed unless the copy blocks.
+    return t.to(device, non_blocking=t.is_cpu and device.type != "mps")
+
+
+def matmul_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """A dtype in which `@` has at least the precision of `dtype`.
+
+    TF32 and its kin are process-wide switches. Flipping them would race with other threads,
+    so where one is on, products are taken in double precision instead.
+    """
+    if is_single(dtype) and _matmul_is_reduced(device):
+        return widest(dtype, device)
+    return working(dtype)
+
+
+def _matmul_is_reduced(device: torch.device) -> bool:
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    try:
+        return backend.matmul.fp32_precision not in ("ieee", "none")
+    except AttributeError:  # torch before 2.9 has one switch for all devices
+        return torch.get_float32_matmul_precision() != "highest"
+
+
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """No autograd and no autocast, on `device` or on the host. Both are thread-local."""
+    with torch.no_grad(), no_autocast(device), no_autocast(CPU):
+        yield
+
+
+def abs2(t: Tensor) -> Tensor:
+    return t.real.square() + t.imag.square() if t.is_complex() else t.square()
+
+
+def column_norms(t: Tensor) -> Tensor:
+    # vector_norm over this dimension is several times slower.
+    return abs2(t).sum(-2).sqrt()

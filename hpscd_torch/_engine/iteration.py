@@ -1,0 +1,116 @@
+"""Conjugate steps from fresh gradients, in the coordinates where the metric is the identity."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._device import column_norms, send
+from .metrics import Metric
+from .system import Evaluation, System
+
+
+class Reading(NamedTuple):
+    """What the host learns from a pass: one transfer. Arrays have an entry a right-hand side."""
+
+    gradient: np.ndarray  # whitened, so also the length of the paper's step
+    step: np.ndarray  # that step, in coefficients scaled by their column norms
+    size: np.ndarray  # the answer, likewise
+    fit: np.ndarray  # |T z|, roughly
+    residual: np.ndarray
+    total_residual: float
+    amplification: float
+    # While the probe runs: |w|², -<w, g>, |g|² at the trial point, then Rayleigh quotients of H
+    # at the last iterate and, squared, along the last direction.
+    probe: np.ndarray
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(a, b, dim=0).real
+
+
+class Iteration:
+    """Conjugate gradients, except that no residual is carried by recurrence.
+
+    Each pass takes the true gradient at a trial point along the search direction. The change in
+    gradient gives H times that direction, and so the exact step. Rounding therefore never builds
+    up, and the answer, one paper's step from the trial point, rests on a fresh gradient alone.
+
+    `found` holds the right-hand sides and then the probe, whose whitened error is `w`.
+    """
+
+    def __init__(self, system: System, metric: Metric, found: Evaluation, w: Tensor) -> None:
+        self._system, self._metric, self._k = system, metric, system.k
+        self.found, self._a = found, found.point
+        self._g = self._p = self._g_trial = metric.whiten(found.gradient)
+        self._w: Tensor | None = w[:, 0]
+        self._w_trial = w[:, 0]
+        self._length = torch.ones_like(found.residual)
+        self._amplification = metric.amplification()
+        self._stiffness = torch.zeros_like(self._amplification)
+        self._frozen: Tensor | None = None
+        self._propose()
+
+    def _propose(self) -> None:
+        self._step = self._metric.unwhiten(self._g_trial[:, : self._k])
+        answer = self.found.point[:, : self._k] + self._step
+        self.answer: Tensor = (
+            answer if self._frozen is None else torch.where(self._frozen, self.answer, answer)
+        )
+
+    def read(self) -> Reading:
+        system, k, norms = self._system, self._k, self._system.norms[:, None]
+        residual = self.found.residual[:k]
+        rows = [
+            column_norms(self._g_trial[:, :k]),
+            column_norms(norms * self._step),
+            column_norms(norms * self.answer),
+            system.fit(self.found),
+            residual.sqrt(),
+        ]
+        scalars = [system.total_residual(residual), self._amplification]
+        if self._w is not None:
+            w, g = self._w_trial, self._g_trial[:, k]
+            rayleigh = -_dot(self._w, self._g[:, k]) / _dot(self._w, self._w)
+            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, self._stiffness]
+        values = system.matrix.group.agree(torch.cat([*rows, torch.stack(scalars)])).cpu().numpy()
+        gradient, step, size, fit, residuals = values[: 5 * k].reshape(5, k)
+        total, amplification = values[5 * k : 5 * k + 2].tolist()
+        return Reading(
+            gradient, step, size, fit, residuals, total, amplification, values[5 * k + 2 :]
+        )
+
+    def drop_probe(self) -> None:
+        if self._w is not None:
+            k, self._w = self._k, None
+            self._a, self._g, self._p = self._a[:, :k], self._g[:, :k], self._p[:, :k]
+            self._length = self._length[:k]
+
+    def freeze(self, done: np.ndarray) -> None:
+        """Keep the present answer for these right-hand sides, once the probe is dropped."""
+        self._frozen = send(torch.from_numpy(done.copy()), self._a.device, torch.bool)
+        self._a = torch.where(self._frozen, self.answer, self._a)
+
+    def advance(self, longest: float) -> None:
+        """One pass. A right-hand side's step length is at most `longest`."""
+        k, g, length = self._k, self._g, self._length
+        p = self._p if self._frozen is None else self._p * ~self._frozen
+        u = self._metric.unwhiten(p)
+        self.found = self._system.evaluate(self._a + length * u)
+        self._g_trial = self._metric.whiten(self.found.gradient)
+        Hp = (g - self._g_trial) / length
+
+        alpha = _dot(g, p) / _dot(p, Hp)
+        # At rounding level the curvature is noise: then stay at the trial point, and restart.
+        sound = (alpha > 0) & alpha.isfinite()
+        sound[:k] &= alpha[:k] <= longest
+        alpha = torch.where(sound, alpha, length)
+        self._a, self._g = self._a + alpha * u, g - alpha * Hp
+        beta = torch.where(sound, _dot(self._g, self._g - g) / _dot(g, g), 0).clamp(min=0)
+        self._p, self._length = self._g + beta * p, alpha.clamp(0.5, 8)
+        if self._w is not None:
+            self._w_trial = self._w + length[k] * p[:, k]
+            self._w = self._w + alpha[k] * p[:, k]
+            self._stiffness = _dot(Hp[:, k], Hp[:, k]) / _dot(p[:, k], p[:, k])
+        self._propose()

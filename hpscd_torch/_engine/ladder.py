@@ -1,0 +1,254 @@
+"""The ladder: iterate in the cheapest metric, and buy a better one when that is quicker."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._device import column_norms, epsilon, is_single, send
+from .._direct import GRAM_CONDITION, factorisation_error
+from .._factor import Factor, RankRule, cholesky
+from .._matrix import Matrix
+from .._problem import Outcome, Problem
+from .._random import isotropic
+from .costs import Costs, Rung
+from .iteration import Iteration
+from .metrics import ColumnMetric, FactorMetric, Metric
+from .stopping import LOOSEST_PROBE, Monitor, probe_goal
+from .survey import draw_probe, first_pass
+from .system import Evaluation, System, TallSystem, WideSystem
+
+# No rung goes on beyond this, whatever its forecast.
+_MOST_PASSES = 100
+# The probe sees the extreme singular values only roughly.
+_CUTOFF_MARGIN = 1.5
+# Of the coefficients of a wide system, after its factorisation.
+_REFINEMENTS = 2
+
+
+class Ladder:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.system: System = TallSystem(problem) if problem.is_tall else WideSystem(problem)
+        self.matrix = self.system.matrix
+        self.costs = Costs(self.system)
+        self.history: list[float] = []
+        self._rounding_rule = RankRule(problem.dtype)
+        self._only_exact = problem.want_spectrum
+
+    def climb(self) -> Outcome:
+        found, survey, guess = first_pass(self.system)
+        rungs = self.costs.rungs()
+        self._opening = found
+        outcome = (
+            None
+            if self._only_exact
+            else self._by_columns(found, ColumnMetric(survey), guess, rungs[0])
+        )
+        for rung, following in zip(rungs, rungs[1:]):
+            if outcome is None and not self._only_exact:
+                outcome = self._by_factor(rung, following)
+        return outcome or self._exactly()
+
+    def _record(self, residual: float | None = None) -> None:
+        """Count a pass. One that builds a metric leaves the residual as it was."""
+        if residual is None:
+            opening = self.system.total_residual(self._opening.residual)
+            residual = self.history[-1] if self.history else float(opening)
+        self.history.append(residual)
+        self.problem.on_sweep(f"residual {residual:.3e}")
+
+    def _can_afford(self, passes: int) -> bool:
+        limit = self.problem.max_sweeps
+        return limit is None or len(self.history) + passes <= limit
+
+    def _by_columns(
+        self, found: Evaluation, metric: ColumnMetric, guess: ColumnMetric, following: Rung
+    ) -> Outcome | None:
+        k = self.system.k
+        # The probe's start came from a sample's norms. If they were far off, it was not even.
+        ratio = metric.spread / guess.spread
+        uneven = ~((ratio > 0.25) & (ratio < 4) | self.system.is_dead[:, None])
+        if self._agreed(uneven.any()) and self._can_afford(2):
+            self._record()
+            return self._iterate(metric, found.point[:, :k], following)
+        probe = found.point[:, k:]
+        return self._follow(
+            metric, Iteration(self.system, metric, found, metric.root(probe)), following
+        )
+
+    def _by_factor(self, rung: Rung, following: Rung) -> Outcome | None:
+        source = (self.matrix, self.system.Y)
+        self._record()
+        if rung.name == "gram":
+            built = self._cholesky(source, precise=False, rule=self._rounding_rule)
+        else:
+            source = self.matrix.sketch(self.system.Y, rung.sketch_rows)
+            built = self._cholesky(source, precise=True, rule=self._rounding_rule)
+            built = built or self._householder(source, self._rounding_rule)
+        del source
+        if built is None or not self._null_space_holds(built[0]):
+            return None
+        factor, start = built
+        # A sketch cannot stretch a direction by much, so its rank needs less of the probe.
+        goal = LOOSEST_PROBE if rung.name == "sketch" else None
+        metric = FactorMetric(f"cg-{rung.name}", factor)
+        return self._iterate(metric, start, following, goal, int(factor.rank))
+
+    def _cholesky(
+        self, source: tuple[Matrix, Tensor], precise: bool, rule: RankRule
+    ) -> tuple[Factor, Tensor] | None:
+        """A factor and its solution, unless the Gram matrix is too ill-conditioned for one."""
+        G, b = self.system.gram(source, precise)
+        R, found = cholesky(G, rule, GRAM_CONDITION[True])
+        if not self._agreed(found.clear):
+            return None
+        factor = Factor(R, rule, found._replace(clear=torch.ones_like(found.clear)))
+        return factor, factor.solve(factor.solve_adjoint(b))
+
+    def _householder(self, source: tuple[Matrix, Tensor], rule: RankRule) -> tuple[Factor, Tensor]:
+        R, C = self.system.householder(source)
+        factor = Factor(R, rule)
+        factor.adopt(self.matrix.group.agree)
+        if not self.system.is_tall:
+            C = factor.solve_adjoint(self.system.right_hand_side(C))
+        return factor, factor.solve(C)
+
+    def _null_space_holds(self, factor: Factor) -> bool:
+        """Whether what a sketch found null is null in X: rows that matter may have cancelled."""
+        if not factor.deficient:
+            return True
+        if not self._can_afford(3):
+            return False
+        N = factor.null[0, :, int(factor.rank) :]
+        N = N @ send(isotropic(N.shape[1]), N.device, N.dtype)
+        found = self.system.evaluate(torch.cat([self.system.start(), N], 1))
+        self._record()
+        stretch = found.residual[self.system.k :].sqrt() / column_norms(factor.norms[:, None] * N)
+        return self._agreed((stretch <= factor.cutoff).all())
+
+    def _agreed(self, flag: Tensor) -> bool:
+        return bool(self.matrix.group.agree(flag.long()))
+
+    def _iterate(
+        self, metric: Metric, start: Tensor, following: Rung,
+        goal: float | None = None, rank: int | None = None,
+    ) -> Outcome | None:  # fmt: skip
+        w = metric.reachable(draw_probe(self.system))
+        found = self.system.evaluate(torch.cat([start, metric.unwhiten(w)], 1))
+        return self._follow(metric, Iteration(self.system, metric, found, w), following, goal, rank)
+
+    def _follow(
+        self, metric: Metric, iteration: Iteration, following: Rung,
+        goal: float | None = None, rank: int | None = None,
+    ) -> Outcome | None:  # fmt: skip
+        """Run an iteration to its end, or return None once the next rung looks cheaper."""
+        problem, system, n = self.problem, self.system, self.matrix.columns
+        rank = (n if rank is None else rank) - system.dead
+        goal = goal or probe_goal(problem.tol, problem.dtype, n)
+        shape = (self.matrix.rows, n)
+        monitor = Monitor(shape, system.k, problem.dtype, system.is_tall, problem.tol, goal)
+        exhaustive = problem.tol == 0 and problem.max_sweeps is not None
+        first = len(self.history)
+        while True:
+            reading = iteration.read()
+            monitor.update(reading)
+            self._record(reading.total_residual)
+            done = bool(monitor.done.all())
+            if not self._can_afford(1) or (done and not exhaustive):
+                break
+            passes = len(self.history) - first
+            slow = monitor.passes_left() * self.costs.one_pass > following.cost
+            overdue = passes >= _MOST_PASSES or passes * self.costs.one_pass > 2 * following.cost
+            if (slow or overdue) and not done and self._can_afford(3):
+                return None
+            if monitor.certified:
+                iteration.drop_probe()
+            if monitor.done.any():
+                iteration.freeze(monitor.done)
+            iteration.advance(longest=max(8, 2 / monitor.weakest))
+
+        error, shortfall = float(monitor.error.max()), None
+        if not done:
+            shortfall = (
+                f"max_sweeps={problem.max_sweeps} ran out at an estimated error of {error:.1e}. "
+                "Raise it, or leave it unset."
+            )
+        if not self._cutoff_is_clear(metric, monitor, rank):
+            self._only_exact = not isinstance(metric, ColumnMetric)
+            if self._can_afford(3):
+                return None
+            shortfall = f"max_sweeps={problem.max_sweeps} is too few to apply rcond. Raise it."
+        elif done and problem.tol and error > problem.tol and self._exact_is_better():
+            self._only_exact = True
+            return None
+        # The last step lowers |e|² by its own square, which is mostly far below rounding.
+        settled = (reading.gradient**2 <= epsilon(problem.dtype) * reading.residual**2).all()
+        residual = iteration.found.residual[: system.k] if settled and not system.ridge else None
+        known_rank = rank if monitor.certified else None
+        return self._outcome(iteration.answer, residual, error, known_rank, metric.name, shortfall)
+
+    def _exact_is_better(self) -> bool:
+        return is_single(self.problem.dtype) and self.system.is_tall and self._can_afford(2)
+
+    def _cutoff_is_clear(self, metric: Metric, monitor: Monitor, rank: int) -> bool:
+        """Whether `rcond` certainly keeps what the iteration kept, and drops what it dropped."""
+        rcond, n = self.problem.rule.rcond, self.matrix.columns
+        if rcond is None:
+            return True
+        if rank < n and rcond < self._rounding_rule.null_level(n) * math.sqrt(n):
+            return False
+        bound = metric.unscaled_condition() * math.sqrt(monitor.strongest / monitor.weakest)
+        clear = _CUTOFF_MARGIN * bound * rcond < 1
+        return bool(self.matrix.group.exchange(clear)[0])
+
+    def _exactly(self) -> Outcome:
+        """The last rung: a factorisation in double precision, streamed over row panels."""
+        problem, system = self.problem, self.system
+        source, single = (self.matrix, system.Y), is_single(problem.dtype)
+        if problem.rule.rcond is not None:
+            system.revive()
+        built = None
+        if single and self._can_afford(2):
+            # Judged without the cut-off, which the triangle's SVD can apply afterwards.
+            built = self._cholesky(source, True, RankRule(problem.dtype, drop_small=False))
+            self._record()
+        method = "cholesky" if built else "qr"
+        if built is None:
+            built = self._householder(source, problem.rule)
+            self._record()
+        elif problem.rule.rcond is not None:
+            factor, z = Factor(built[0].R, problem.rule), built[1]
+            factor.adopt(self.matrix.group.agree)
+            built = factor, factor.solve(factor.R @ z)
+        factor, z = built
+
+        eps, residual = epsilon(problem.dtype), None
+        if system.is_tall:
+            size = column_norms(factor.norms[:, None] * z)
+            if problem.want_residual:
+                residual = system.evaluate(z).residual
+            squares = self._opening.residual[: system.k] if residual is None else residual
+            misfit = torch.where(size > 0, squares.sqrt() / size, 0).max()
+            error = eps / 2 + factorisation_error(factor.condition, misfit, method == "cholesky")
+        else:
+            for _ in range(_REFINEMENTS):
+                if self._can_afford(1):
+                    found = system.evaluate(z)
+                    self._record(float(system.total_residual(found.residual)))
+                    z = z + factor.solve(factor.solve_adjoint(found.gradient))
+            error = eps * (2 + 2 * factor.amplification)
+        error = float(self.matrix.group.agree(error))
+        rank = int(factor.rank) - system.dead
+        outcome = self._outcome(z, residual, error, rank, "svd" if factor.deficient else method)
+        if problem.want_spectrum:
+            outcome.singular_values = system.unscale(torch.linalg.svdvals(factor.R))
+        return outcome
+
+    def _outcome(
+        self, z: Tensor, residual: Tensor | None, error: float, rank: int | None, method: str,
+        shortfall: str | None = None,
+    ) -> Outcome:  # fmt: skip
+        coef, norms = self.system.finish(z, residual)
+        backend = self.matrix.kernels.name
+        return Outcome(coef, norms, error, rank, method, backend, self.history, shortfall=shortfall)

@@ -1,0 +1,56 @@
+"""The package's warning, and the naming of non-finite input."""
+
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from types import FrameType
+
+import torch
+from torch import Tensor
+
+LinAlgError = torch._C._LinAlgError
+_SCAN_ELEMENTS = 1 << 20
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """The result does not have the accuracy that was asked for."""
+
+
+class NonFiniteError(Exception):
+    """A pass met NaN or Inf. The public function catches this and names the entry."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's line, however deep the call."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def find_non_finite(operands: Mapping[str, Tensor | None]) -> Exception | None:
+    """An error that names the first NaN or Inf, if there is one."""
+    for name, t in operands.items():
+        if t is None or t.numel() == 0:
+            continue
+        step = max(1, _SCAN_ELEMENTS * len(t) // t.numel())
+        for start in range(0, len(t), step):
+            bad = ~t[start : start + step].isfinite()
+            if bad.any():
+                index = bad.cpu().nonzero()[0].tolist()
+                index[0] += start
+                return LinAlgError(
+                    f"{name} must be finite, but {name}{index} is {t[tuple(index)].item()}. "
+                    "Remove or impute NaN and Inf first."
+                )
+    return None
+
+
+def name_non_finite(operands: Mapping[str, Tensor | None]) -> Exception:
+    return find_non_finite(operands) or LinAlgError(
+        f"{' and '.join(operands)}: the values are finite, but too large to compute with. "
+        "Rescale them."
+    )

@@ -1,0 +1,103 @@
+"""Checks and conversions that the public functions share."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._device import FLOATS, has_double
+
+
+class _Writable:
+    """Presents a read-only array as writable, since torch warns about those. We never write."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.owner = array
+        interface = array.__array_interface__
+        self.__array_interface__ = {**interface, "data": (interface["data"][0], False)}
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A detached view of a tensor or array; a copy only of a layout that torch cannot express."""
+    if not isinstance(value, Tensor):
+        if not hasattr(value, "__array__"):
+            raise TypeError(f"{name} must be a tensor or an array, but got {type(value).__name__}")
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Remove or impute them first.")
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+        if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        value = torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
+    if value.layout != torch.strided or value.is_nested or value.is_quantized:
+        raise TypeError(f"{name} must be a dense tensor, but it is sparse, nested or quantized")
+    if value.is_meta:
+        raise ValueError(f"{name} is on the meta device, so it has no values")
+    if (value.is_floating_point() or value.is_complex()) and value.dtype not in FLOATS:
+        raise TypeError(f"{name} has the unsupported dtype {value.dtype}; convert it to float32")
+    return value.detach()
+
+
+def as_system(X: Any, y: Any) -> tuple[Tensor, Tensor]:
+    X, y = as_tensor(X, "X"), as_tensor(y, "y")
+    if X.dim() != 2:
+        raise ValueError(
+            f"X must be a matrix (rows, columns), but has shape {tuple(X.shape)}. "
+            "Use X[:, None] for one column, or lstsq for a batch."
+        )
+    if y.dim() not in (1, 2) or len(y) != len(X):
+        raise ValueError(
+            f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
+            f"but has shape {tuple(y.shape)}"
+        )
+    return X, y
+
+
+def result_dtype(X: Tensor, y: Tensor, device: torch.device) -> torch.dtype:
+    """The promoted dtype; if both hold integers, the widest float of the device."""
+    inexact = [t.dtype for t in (X, y) if t.dtype in FLOATS]
+    if inexact:
+        return torch.promote_types(inexact[0], inexact[-1])
+    return torch.float64 if has_double(device) else torch.float32
+
+
+def as_weights(value: Any, rows: int, name: str = "weights") -> Tensor:
+    weights = as_tensor(value, name)
+    if weights.shape != (rows,) or weights.is_complex():
+        raise ValueError(
+            f"{name} must be real, of shape ({rows},), "
+            f"but has shape {tuple(weights.shape)} and dtype {weights.dtype}"
+        )
+    if weights.is_signed() and (weights < 0).any():
+        index = int((weights < 0).cpu().nonzero()[0])
+        raise ValueError(
+            f"{name} must not be negative, but {name}[{index}] is {weights[index].item()}"
+        )
+    return weights
+
+
+def non_negative(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, but got {value}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, but got {value!r}")

@@ -1,0 +1,109 @@
+"""The default solver's pass, `Xᵀ W (Y - X P)`, in one read of X."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .lines import combine, copy, dots
+from .runtime import Array, buffer, chunks, flat, kernel, padded, run_on_threads
+from .simd import add_line_sums, lanes, least, load_lines, store, zeros
+
+# Rows summed in working precision before the sum moves into float64.
+_FLUSH_ROWS = 256
+# A row-major tile stays in the first-level cache and a column-major one in the second.
+_ROW_TILE_BYTES = 1 << 14
+_COLUMN_TILE_BYTES = 1 << 18
+# Shorter rows waste most of a register, so their tiles are transposed first.
+_SHORTEST_ROW = 8
+
+
+@kernel
+def _pass(
+    X: Array, row_step: int, column_step: int, n: int, by_rows: bool, spare: Array,
+    Y: Array, y_step: int, y_next: int, k: int, write_back: bool, weights: Array,
+    P: Array, K: int, vectors: int, E: Array, G: Array, sums: Array,
+    start: int, stop: int, height: int,
+) -> None:  # fmt: skip
+    """Add rows `start:stop` to `sums`.
+
+    P (negated), G and `sums` hold a vector every `width` elements, and E one every `height`.
+    Vectors beyond K are the survey's.
+    """
+    width = len(G) // vectors
+    for top in range(start, stop, height):
+        rows = least(height, stop - top)
+        source, ahead = X, height * row_step
+        tile = (top * row_step, rows, n, row_step) if by_rows else (top, n, rows, column_step)
+        if len(spare):
+            for j in range(n):
+                at = top * row_step + j * column_step
+                copy(X, at, row_step, spare, j * height, 1, rows)
+            source, tile, ahead = spare, (0, n, rows, height), 0
+
+        for i in range(len(E)):
+            E[i] = i >= K * height
+        for c in range(k):
+            copy(Y, top * y_step + c * y_next, y_step, E, c * height, 1, rows)
+        for c in range(0, K, 2):
+            if by_rows:
+                dots(source, tile, P, c * width, width, E, c * height, height, c >= K, ahead)
+            else:
+                combine(source, tile, P, c * width, width, E, c * height, height, c >= K, ahead)
+        for c in range(k * write_back):
+            copy(E, c * height, 1, Y, top * y_step + c * y_next, y_step, rows)
+
+        for c in range(vectors):
+            energy = zeros(E, (0,))
+            for i in range(0, height, lanes(E)):
+                e = weighted = load_lines(E, (c * height,), i, rows)
+                if len(weights):
+                    weighted = e * load_lines(weights, (top,), i, rows)
+                store(E, c * height + i, weighted)
+                energy = energy + e * weighted
+            add_line_sums(G, (c + 1) * width - 1, energy)
+
+        for c in range(0, vectors, 2):
+            if by_rows:
+                combine(source, tile, E, c * height, height, G, c * width, width, c >= K, ahead)
+            else:
+                dots(source, tile, E, c * height, height, G, c * width, width, c >= K, ahead)
+
+        if (top - start + height) % _FLUSH_ROWS < height or top + height >= stop:
+            for i in range(len(G)):
+                sums[i] += G[i]
+                G[i] = 0
+
+
+def fused_pass(
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+) -> Tensor:
+    (m, n), K = X.shape, P.shape[1]
+    row_step, column_step = X.stride()
+    by_rows = column_step == 1 and n >= _SHORTEST_ROW
+    repack = not by_rows and row_step != 1
+    tile_rows = (_ROW_TILE_BYTES if by_rows or repack else _COLUMN_TILE_BYTES) // (n * X.itemsize)
+    height = min(padded(max(tile_rows, 1 if by_rows else 64)), _FLUSH_ROWS * (1 if by_rows else 4))
+
+    x, y, p = flat(X), flat(Y), P.numpy()
+    w = y[:0] if weights is None else flat(weights.contiguous())
+    paired, width = K + K % 2, padded(n) + 16  # the last slot sums the squared residual
+    vectors = paired + 2 * survey
+    points = buffer(paired * width, p.dtype)
+    points.reshape(paired, width)[:K, :n] = -p.T
+    spans = chunks(m, n, height)
+    sums = np.zeros((len(spans), vectors * width))
+    y_steps, k = Y.stride(), Y.shape[1]
+
+    def task(index: int) -> None:
+        spare = buffer(n * height, x.dtype) if repack else x[:0]
+        E, G = buffer(vectors * height, p.dtype), buffer(vectors * width, p.dtype)
+        _pass(
+            x, row_step, column_step, n, by_rows, spare, y, *y_steps, k, write_back, w,
+            points, paired, vectors, E, G, sums[index], *spans[index], height,
+        )  # fmt: skip
+
+    run_on_threads(task, len(spans))
+    with np.errstate(all="ignore"):  # the caller reports NaN and Inf
+        total = sums.sum(0).reshape(vectors, width)
+    total[:, n] = total[:, -1]
+    return torch.from_numpy(total[[*range(K), *range(paired, vectors)], : n + 1].T)

@@ -1,0 +1,173 @@
+"""The passes in plain torch: complete, for any device and dtype, and the others' oracle.
+
+X is read in panels, so that no temporary grows with it and, on a CPU, the second product with
+a panel finds it in cache.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._device import abs2, matmul_dtype, widest
+
+name = "torch"
+
+# Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
+_TRIANGLE_BLOCK = 192
+# Algorithm 1 takes this many columns' steps in one triangular solve.
+_SWEEP_BLOCK = 32
+
+
+def pass_cost(vectors: int) -> float:
+    return 3 + vectors / 5
+
+
+def panel_rows(X: Tensor, least: int = 256) -> int:
+    """Rows that stay in a CPU's cache, or that repay a GPU's launches."""
+    return max(least, (1 << 19 if X.is_cpu else 1 << 24) // max(1, X.shape[1]))
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
+    """Bounded (rows, columns) that cover X of any shape, in memory order."""
+    if X.stride(0) < X.stride(1):
+        yield from ((rows, columns) for columns, rows in tiles(X.mT))
+        return
+    for rows in slices(X.shape[0], panel_rows(X, 1)):
+        for columns in slices(X.shape[1], panel_rows(X[:, :1], 1)):
+            yield rows, columns
+
+
+def fused_pass(
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+) -> Tensor:
+    (m, n), K, k = X.shape, P.shape[1], Y.shape[1]
+    dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
+    minus_P = -P.mT.to(dtype).contiguous()
+    total = _Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
+    for rows in slices(m, panel_rows(X)):
+        panel = X[rows].to(dtype)
+        E = minus_P @ panel.mT  # a residual a row: BLAS is several times faster this way round
+        E[:k] += Y[rows].mT
+        if write_back:
+            Y[rows] = E[:k].mT
+            E[:k] = Y[rows].mT
+        if survey:
+            E = torch.cat([E, E.new_ones(1, E.shape[1])])
+        W = E if weights is None else E * weights[rows]
+        sums = torch.cat([(W.conj() @ panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1)
+        if survey:
+            squares = torch.nn.functional.pad(W[-1].real @ abs2(panel), (0, 1))
+            sums = torch.cat([sums, squares[None]])
+        total.add(sums)
+    return total.value.mT
+
+
+class _Total:
+    """A running sum; compensated where the device has no double precision to keep it in."""
+
+    def __init__(self, zeros: Tensor) -> None:
+        self.value = zeros
+        single = zeros.dtype in (torch.float32, torch.complex64)
+        self._lost = torch.zeros_like(zeros) if single else None
+
+    def add(self, term: Tensor) -> None:
+        if self._lost is None:
+            self.value += term
+            return
+        term = term + self._lost
+        total = self.value + term
+        self._lost, self.value = term - (total - self.value), total
+
+
+def self_product(A: Tensor) -> Tensor:
+    """`Aᴴ A`, right in its lower triangle only. torch has no syrk, hence the blocks."""
+    n = A.shape[-1]
+    if n < 2 * _TRIANGLE_BLOCK:
+        return A.mH @ A
+    G = A.new_zeros(*A.shape[:-2], n, n)
+    for block in slices(n, _TRIANGLE_BLOCK):
+        G[..., block, : block.stop] = A[..., block].mH @ A[..., : block.stop]
+    return G
+
+
+def hermitian(lower: Tensor) -> Tensor:
+    return lower.tril() + lower.tril(-1).mH
+
+
+def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:
+    squares = torch.zeros(X.shape[1], dtype=widest(dtype, X.device).to_real(), device=X.device)
+    for rows, columns in tiles(X):
+        squares[columns] += abs2(X[rows, columns].to(dtype)).sum(0)
+    return squares
+
+
+def subtract_product(E: Tensor, X: Tensor, A: Tensor) -> None:
+    """`E -= X A`, for X of any shape."""
+    dtype = matmul_dtype(E.dtype, X.device)
+    for rows, columns in tiles(X):
+        E[rows] -= (A[columns].mT.to(dtype) @ X[rows, columns].mT.to(dtype)).mT
+
+
+def add_to_sketch(S: Tensor, X: Tensor, signs: Tensor, shift: int) -> None:
+    """Add row i of X, times its sign, to row `(i + shift) % len(S)` of S."""
+    head = min(len(X), len(S) - shift)
+    S[shift : shift + head].addcmul_(X[:head], signs[:head, None])
+    S[: len(X) - head].addcmul_(X[head:], signs[head:, None])
+
+
+def safeguard(gain: Tensor, curvature: Tensor) -> Tensor:
+    """Algorithm 2's step length, given `Re <X da, e>` and `|X da|²`.
+
+    The paper's full step changes |e|² by `curvature - 2 gain`. If that is a rise, the exact
+    line search is taken instead.
+    """
+    return torch.where(curvature > 2 * gain, gain / curvature, 1)
+
+
+def sweep(
+    X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int
+) -> Tensor:
+    dtype = matmul_dtype(E.dtype, X.device)
+    steps = E.new_zeros(X.shape[1], E.shape[1])
+    for span in slices(X.shape[1], _SWEEP_BLOCK if block == 1 else block):
+        J = span if order is None else order[span]
+        width = span.stop - span.start
+        panels = list(slices(len(X), panel_rows(X[:, :width])))
+        inverse = inverse_squares[J, None].to(dtype)
+
+        dots, G = E.new_zeros(width, E.shape[1], dtype=dtype), None
+        for rows in panels:
+            X_J = X[rows, J].to(dtype)
+            dots += X_J.mH @ E[rows].to(dtype)
+            if block == 1:
+                G = X_J.mH @ X_J if G is None else G + X_J.mH @ X_J
+        da = inverse * dots
+        if G is not None:
+            # Column j's step sees the earlier ones through <X_j, X_i>: a forward substitution.
+            da = forward_substitution(inverse * G, da)
+
+        change = torch.cat([X[rows, J].to(dtype) @ da for rows in panels])
+        if block > 1:
+            length = safeguard((da.conj() * dots).real.sum(0), abs2(change).sum(0))
+            da, change = length * da, length * change
+        E -= change
+        steps[J] = da.to(E.dtype)
+    return steps
+
+
+def forward_substitution(L: Tensor, B: Tensor) -> Tensor:
+    """Solve with L's strict lower triangle and a unit diagonal."""
+    if L.is_complex() and L.device.type not in ("cpu", "cuda"):  # MPS solves real triangles only
+        L = L.tril(-1)
+        upper, lower = torch.stack([L.real, -L.imag], -1), torch.stack([L.imag, L.real], -1)
+        pairs = torch.stack([upper, lower], 1).reshape(2 * len(L), -1)
+        x = forward_substitution(pairs, torch.stack([B.real, B.imag], 1).flatten(0, 1))
+        return torch.complex(x[::2], x[1::2])
+    return torch.linalg.solve_triangular(
+        L.contiguous(), B.contiguous(), upper=False, unitriangular=True
+    )

@@ -1,0 +1,211 @@
+"""`lstsq`: the contract of `torch.linalg.lstsq` around our operator."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .. import _inputs, _kernels
+from .._device import FLOATS, HALVES, epsilon
+from .derivatives import all_equal, apply, is_transformed
+from .truncation import truncate
+
+_DRIVERS = ("gels", "gelsy", "gelsd", "gelss")
+_FIELDS = ("solution", "residuals", "rank", "singular_values")
+
+
+def lstsq(
+    input: Tensor,
+    b: Tensor,
+    rcond: float | None = None,
+    *,
+    driver: str | None = None,
+    out: Sequence[Tensor] | None = None,
+    tol: float | None = None,
+    backend: Literal["auto", "torch", "numba", "triton"] = "auto",
+) -> Any:
+    """The minimum-norm least-squares solution of `input @ x = b`, as `torch.linalg.lstsq`.
+
+    Args:
+        input: `(*, m, n)`.
+        b: `(*, m, k)`, or `(*, m)` for a vector. Batches broadcast.
+        rcond: drop singular values up to `rcond` times the largest. With neither `rcond` nor a
+            rank-revealing `driver`, only what is at rounding level is dropped.
+        driver: decides the cut-off and which fields are filled, as in torch. The same solver
+            runs for all four, on any device.
+        out: four tensors to write into.
+        tol: relative error wanted in the solution; None asks for working precision.
+        backend: the kernels to use; naming one that cannot run is an error.
+
+    Returns:
+        `torch.return_types.linalg_lstsq`. `solution` and `residuals` are differentiable.
+
+    Raises:
+        torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
+    """
+    A, B, vector = _operands(input, b)
+    m, n = A.shape[-2:]
+    named, driver = driver is not None, _driver(driver, A)
+    cutoff = _cutoff(rcond, driver if named else None, A)
+    tol = None if tol is None else _inputs.non_negative(tol, "tol")
+    if backend != "auto" and not (torch.compiler.is_compiling() or A.is_meta):
+        _kernels.choose(backend, A.device, A.dtype, 0)
+    differentiable = torch.is_grad_enabled() and (A.requires_grad or B.requires_grad)
+    if out is not None:
+        _check_out(out, A, differentiable)
+
+    spectrum, with_residuals = driver in ("gelsd", "gelss"), driver != "gelsy" and bool(m > n)
+    extra = A.dim() - B.dim()
+    options = (cutoff, tol, backend, with_residuals, spectrum, vector, False)
+    B = B[(None,) * extra] if extra else B
+    x, residuals, rank, values = apply(A, B, *options)
+
+    moves = (differentiable and A.requires_grad) or (
+        not torch.compiler.is_compiling() and is_transformed()
+    )
+    if cutoff is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
+        cut = truncate(A, rank)
+        through = apply(cut, B.to(cut.dtype), cutoff, tol, backend, False, False, vector, False)[0]
+        x = x.detach() + (through - through.detach()).to(x.dtype)
+
+    if not with_residuals or (spectrum and all_equal(rank, n) is False):
+        residuals = values.new_empty(0)
+    fields = (
+        x.squeeze(-1) if vector else x,
+        residuals,
+        rank.new_empty(0) if driver == "gels" else rank,
+        values if spectrum else values.new_empty(0),
+    )
+    return torch.return_types.linalg_lstsq(fields if out is None else _write(out, fields))  # type: ignore[attr-defined]
+
+
+def _operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:
+    """The checked operands, `b` as a matrix, and whether it was a vector.
+
+    The messages keep the phrases of torch's, which programs match on.
+    """
+    for name, t in (("input", A), ("b", b)):
+        if not isinstance(t, Tensor):
+            raise TypeError(f"lstsq: argument '{name}' must be Tensor, not {type(t).__name__}")
+        if t.layout != torch.strided:
+            raise NotImplementedError(f"lstsq: {name} must be dense, but its layout is {t.layout}")
+    if A.dim() < 2:
+        raise RuntimeError(f"lstsq: input must have at least 2 dimensions, but has {A.dim()}")
+    if b.dim() < 1:
+        raise RuntimeError("lstsq: other must have at least 1 dimension, but b is a scalar")
+    if A.is_cpu and torch.is_autocast_enabled("cpu") or (A.dtype != b.dtype and _autocasting(A)):
+        A, b = (t.float() if t.dtype in HALVES else t for t in (A, b))
+    if A.dtype != b.dtype:
+        raise RuntimeError(
+            "lstsq: Expected input and other to have the same dtype, "
+            f"but input is {A.dtype} and b is {b.dtype}"
+        )
+    if A.dtype not in FLOATS:
+        raise RuntimeError(f"lstsq: Expected a floating point or complex tensor, but got {A.dtype}")
+    if A.device != b.device:
+        raise RuntimeError(
+            "lstsq: Expected input and other to be on the same device, "
+            f"but input is on {A.device} and b on {b.device}"
+        )
+    if A.dim() - b.dim() not in (0, 1):
+        raise RuntimeError(
+            "lstsq: input.dim() must be greater or equal to other.dim() and "
+            f"(input.dim() - other.dim()) <= 1, but {_shapes(A, b)}"
+        )
+    vector = b.dim() == 1 or (b.dim() < A.dim() and b.shape == A.shape[:-1])
+    B = b.unsqueeze(-1) if vector else b
+    if A.shape[-2] != B.shape[-2]:
+        raise RuntimeError(
+            f"lstsq: input.size(-2) should match other.size({-1 if vector else -2}), "
+            f"but {_shapes(A, b)}"
+        )
+    for ours, theirs in zip(A.shape[-3::-1] if A.dim() > 2 else (), B.shape[:-2][::-1]):
+        if ours != theirs and ours != 1 and theirs != 1:
+            raise RuntimeError(
+                f"lstsq: The size of tensor a ({ours}) must match the size of tensor b ({theirs}) "
+                f"at non-singleton dimension of the batch, but {_shapes(A, b)}"
+            )
+    return A, B, vector
+
+
+def _autocasting(A: Tensor) -> bool:
+    return not A.is_meta and torch.is_autocast_enabled(A.device.type)
+
+
+def _shapes(A: Tensor, b: Tensor) -> str:
+    return f"input has shape {tuple(A.shape)} and b has shape {tuple(b.shape)}"
+
+
+def _driver(driver: Any, A: Tensor) -> str:
+    if driver is None:
+        return "gels" if A.is_cuda else "gelsy"
+    if not isinstance(driver, str):
+        raise TypeError(f"lstsq: argument 'driver' must be str, not {type(driver).__name__}")
+    if driver.lower() not in _DRIVERS:
+        raise RuntimeError(
+            "lstsq: parameter `driver` should be one of (gels, gelsy, gelsd, gelss), "
+            f"but got {driver!r}"
+        )
+    return driver.lower()
+
+
+def _cutoff(rcond: Any, driver: str | None, A: Tensor) -> float | None:
+    """torch's relative cut-off, LAPACK's quirks included; None for the default rank rule."""
+    if isinstance(rcond, Tensor) and rcond.dim() == 0:
+        rcond = rcond.item()
+    if rcond is not None and not isinstance(rcond, numbers.Real):
+        raise TypeError(f"lstsq: argument 'rcond' must be float, not {type(rcond).__name__}")
+    if driver == "gels" or (rcond is None and driver is None):
+        return None
+    eps = epsilon(A.dtype)
+    if rcond is None:
+        rcond = eps * int(max(A.shape[-2:]))
+    rcond = float(rcond)
+    if math.isnan(rcond):
+        raise ValueError("lstsq: rcond must be a number, but got NaN")
+    if driver == "gelsd" and not 0 < rcond < 1:
+        return eps / 2
+    if driver in ("gelsy", None):  # it always keeps the largest direction
+        rcond = min(rcond, 1 - eps)
+    return eps if rcond < 0 else rcond
+
+
+def _check_out(out: Any, A: Tensor, differentiable: bool) -> None:
+    if not (
+        isinstance(out, tuple | list) and len(out) == 4 and all(isinstance(t, Tensor) for t in out)
+    ):
+        raise TypeError("lstsq: argument 'out' must be a tuple of 4 Tensors")
+    if differentiable or (torch.is_grad_enabled() and any(t.requires_grad for t in out)):
+        raise RuntimeError(
+            "lstsq: functions with out=... arguments don't support automatic differentiation, "
+            "but one of the arguments requires grad"
+        )
+    real = A.dtype.to_real()
+    for name, t, dtype in zip(_FIELDS, out, (A.dtype, real, torch.int64, real)):
+        if t.device != A.device:
+            raise RuntimeError(
+                f"lstsq: Expected {name} and input tensors to be on the same device, "
+                f"but {name} is on {t.device} and input on {A.device}"
+            )
+        if not torch.can_cast(dtype, t.dtype):
+            raise RuntimeError(
+                f"lstsq: Expected {name} to be safely castable from {dtype}, but it is {t.dtype}"
+            )
+
+
+def _write(out: Sequence[Tensor], fields: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    for name, target, value in zip(_FIELDS, out, fields):
+        if target.shape != value.shape:
+            if target.numel() and not torch.compiler.is_compiling():
+                warnings.warn(
+                    f"An output with one or more elements was resized: {name} had shape "
+                    f"{list(target.shape)} and needs {list(value.shape)}",
+                    stacklevel=3,
+                )
+            target.resize_(value.shape)
+        target.copy_(value)
+    return tuple(out)

@@ -1,0 +1,83 @@
+"""Derivatives where `rcond` drops singular values that are not zero.
+
+The solution is then `Â⁺b`, where Â is A with its dropped directions projected out. Â has constant
+rank, so the usual formulas hold for it; what remains is to differentiate the projection. The
+derivative of an SVD would do, but it is infinite wherever two singular values are equal.
+
+In the basis V of A's right singular vectors, `H = (A V)ᴴ(A V)` is diagonal, with entries λ. As A
+moves, the dropped subspace becomes the span of `[Z; I]`, where
+
+    H₁₁ Z + H₁₂ - Z H₂₁ Z - Z H₂₂ = 0.
+
+Z is zero at A itself. Each Newton-like step, dividing by the constant gaps `λ_kept - λ_dropped`,
+makes one more order of its derivatives exact, and no other gap appears.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._device import plain_arithmetic, to_home, working
+from .._factor import householder
+from .._kernels import plain
+from .._matrix import Matrix
+from .derivatives import product
+
+_EXACT_ORDERS = 3
+_NAME = "hpscd_torch::_right_singular_vectors"
+
+torch.library.define(_NAME, "(Tensor A) -> (Tensor, Tensor)")
+
+
+@torch.library.register_fake(_NAME)
+def _empty_basis(A: Tensor) -> tuple[Tensor, Tensor]:
+    batch, n = A.shape[:-2], A.shape[-1]
+    return A.new_empty((*batch, n, n)), A.new_empty((*batch, n), dtype=A.dtype.to_real())
+
+
+def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
+    """V and the singular values of a tall A, without its U."""
+    with plain_arithmetic(A.device):
+        if A.dim() == 2:
+            R = Matrix(A, A.dtype, plain).householder(A[:, :0])[0]
+        else:
+            R = householder(to_home(A), to_home(A[..., :0]))[0]
+        _, S, Vh = torch.linalg.svd(R)
+        V, S = Vh.mH.to(A.dtype).resolve_conj().contiguous(), S.to(A.dtype.to_real())
+        return V.to(A.device), S.to(A.device)
+
+
+torch.library.impl(_NAME, "CompositeExplicitAutograd", _basis)
+
+
+@torch.library.register_vmap(_NAME)
+def _vmap(info: Any, in_dims: Any, A: Tensor) -> tuple[Any, Any]:
+    return torch.ops.hpscd_torch._right_singular_vectors(A.movedim(in_dims[0], 0)), (0, 0)
+
+
+def truncate(A: Tensor, rank: Tensor) -> Tensor:
+    """The best approximation to A of that rank, differentiably, in working precision."""
+    if A.shape[-2] < A.shape[-1]:
+        return truncate(A.mH, rank).mH
+    A = A.to(working(A.dtype))
+    V, S = torch.ops.hpscd_torch._right_singular_vectors(A.detach())
+    top = S[..., :1].masked_fill(S[..., :1] == 0, 1)
+    kept = torch.arange(A.shape[-1], device=A.device) < rank.unsqueeze(-1)
+    rows, columns = kept.unsqueeze(-1), ~kept.unsqueeze(-2)
+    squares = (S / top).square()
+    gaps = squares.unsqueeze(-1) - squares.unsqueeze(-2)
+    inverse_gaps = torch.where(rows & columns & (gaps > 0), 1 / gaps, 0)
+
+    AV = product(A, V)
+    H = product(AV.mH / top.unsqueeze(-1), AV / top.unsqueeze(-1))
+    dropped = torch.diag_embed(~kept).to(A.dtype)
+    Z = torch.zeros_like(H)
+    for _ in range(_EXACT_ORDERS):
+        moved = product(H, Z + dropped)
+        miss = moved - product(Z, moved)
+        Z = Z - inverse_gaps * (miss - miss.detach())
+    # With N = [Z; I], the projector is N (I + ZᴴZ)⁻¹ Nᴴ, and the inverse is I - ZᴴZ to that order.
+    N = Z + dropped
+    projector = product(product(N, dropped - product(Z.mH, Z)), N.mH)
+    return A - product(AV, product(projector, V.mH))

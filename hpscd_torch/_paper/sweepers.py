@@ -1,0 +1,159 @@
+"""Two ways to take the same sweep. Both carry a probe as their last column."""
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._device import abs2, double, send, to_home
+from .._engine.system import TallSystem
+from .._kernels import plain
+from .._problem import Problem
+from .._random import probe
+from .._scaling import in_range
+
+
+class Sweeper(Protocol):
+    a: Tensor  # (n, k + 1), in double precision
+    norms: Tensor  # of the columns; 0 for one that takes no step
+    backend: str
+
+    def sweep(self, order: Tensor | None, block: int) -> Tensor:
+        """Update `a`, and return the steps."""
+
+    def residuals(self) -> Tensor:
+        """|e| for each column of `a`."""
+
+    def total_residual(self, residuals: Tensor) -> Tensor:
+        """|e| over all right-hand sides, in the caller's units."""
+
+    def refresh(self) -> None:
+        """Recompute the residual from `a`, dropping the rounding that its updates gathered."""
+
+    def finish(self) -> tuple[Tensor, Tensor | None]:
+        """Coefficients and residual norms, in the caller's units."""
+
+
+def _with_probe(start: Tensor, norms: Tensor) -> Tensor:
+    w = send(probe(len(norms)), start.device, start.dtype)
+    return torch.cat([start, w * torch.where(norms > 0, 1 / norms, 0)[:, None]], 1)
+
+
+class ColumnSweeper:
+    """The paper's form: the residual e is kept, and each column meets it in turn."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._columns = matrix = problem.matrix(problem.X.mT)  # its panels are runs of columns
+        self.backend, dtype = matrix.kernels.name, problem.dtype
+        self._Y, scale = problem.in_range(problem.Y)
+        self._y_scale = send(scale, matrix.home, scale.dtype)
+        squares = self._squares()
+        if not in_range(math.sqrt(squares.max()), dtype):
+            matrix.rescale()
+            squares = self._squares()
+        # A sum of squares this small has underflowed; its column is far below rounding level.
+        live = squares > 1024 * len(self._Y) * torch.finfo(dtype).tiny
+        self.norms = (squares * live).sqrt()
+        self._inverse = send(torch.where(live, 1 / squares, 0), matrix.device, dtype.to_real())
+
+        k = self._Y.shape[1]
+        start = torch.zeros(len(squares), k, dtype=double(dtype), device=matrix.home)
+        if problem.initial is not None:
+            start += to_home(problem.initial).to(matrix.home) * self._y_scale / matrix.scale
+        self.a = _with_probe(start, self.norms)
+        self._E = torch.empty(k + 1, len(self._Y), dtype=dtype, device=matrix.device).mT
+        self.refresh()
+
+    def _squares(self) -> Tensor:
+        matrix = self._columns
+        return to_home(
+            torch.cat([plain.column_squares(T.mT, matrix.dtype) for _, T in matrix.panels()])
+        )
+
+    def refresh(self) -> None:
+        E = self._E
+        E[:, :-1], E[:, -1] = send(self._Y, E.device, E.dtype), 0
+        a = send(self.a, E.device, E.dtype)
+        for columns, T in self._columns.panels():
+            plain.subtract_product(E, T.mT, a[columns])
+
+    def sweep(self, order: Tensor | None, block: int) -> Tensor:
+        matrix, E = self._columns, self._E
+        index = None if order is None else send(order, E.device, order.dtype)
+        if matrix.is_whole:
+            da = matrix.kernels.sweep(matrix.data.mT, E, self._inverse, index, block)
+        else:
+            da = E.new_empty(self.a.shape)
+            for span, T in matrix.panels(order, multiple=block):
+                J = span if index is None else index[span]
+                da[J] = matrix.kernels.sweep(T.mT, E, self._inverse[J], None, block)
+        da = to_home(da)
+        self.a += da
+        return da
+
+    def residuals(self) -> Tensor:
+        return to_home(plain.column_squares(self._E, self._E.dtype)).sqrt()
+
+    def total_residual(self, residuals: Tensor) -> Tensor:
+        return (residuals[:-1] / self._y_scale).norm()
+
+    def finish(self) -> tuple[Tensor, Tensor | None]:
+        coef = self.a[:, :-1] * (self._columns.scale / self._y_scale)
+        return coef, self.residuals()[:-1] / self._y_scale
+
+
+class GramSweeper:
+    """The same iterates from `g = Xᴴe` and `G = XᴴX`, at one pass over the rows a sweep.
+
+    For rows that are streamed or sharded, and for ridge and weights, which G simply includes.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        rule = replace(problem.rule, drop_small=False)
+        self._system = system = TallSystem(replace(problem, rule=rule))
+        self.backend = system.matrix.kernels.name
+        system.revive()
+        if system.survey(system.start(), rescaled=False) is None:
+            system.revive()
+            system.survey(system.start(), rescaled=True)
+        self._G, _ = system.gram((system.matrix, system.Y[:, :0]), precise=False)
+        self.norms = system.norms * ~system.is_dead
+        self._inverse = torch.where(system.is_dead, 0, 1 / self._G.diagonal().real)[:, None]
+        self.a = _with_probe(system.start(), self.norms)
+        self._found = system.evaluate(self.a)
+
+    def refresh(self) -> None:
+        """Every sweep starts from a fresh gradient already."""
+
+    def sweep(self, order: Tensor | None, block: int) -> Tensor:
+        G, g, inverse = self._G, self._found.gradient, self._inverse
+        if order is not None:
+            order = send(order, G.device, order.dtype)
+            G, g, inverse = G[order][:, order], g[order], inverse[order]
+        if block == 1:
+            da = plain.forward_substitution(inverse * G, inverse * g)
+        else:
+            da = torch.zeros_like(g)
+            for J in plain.slices(len(G), block):
+                dots = g[J] - G[J, : J.start] @ da[: J.start]
+                step = inverse[J] * dots
+                gain, curvature = ((step.conj() * t).real.sum(0) for t in (dots, G[J, J] @ step))
+                da[J] = plain.safeguard(gain, curvature) * step
+        if order is not None:
+            da = da[order.argsort()]
+        self.a = self.a + da
+        self._found = self._system.evaluate(self.a)
+        return da
+
+    def residuals(self) -> Tensor:
+        squares = self._found.residual.clone()
+        squares[-1] += self._system.ridge * abs2(self.a[:, -1]).sum()
+        return squares.sqrt()
+
+    def total_residual(self, residuals: Tensor) -> Tensor:
+        return self._system.total_residual(residuals.square())
+
+    def finish(self) -> tuple[Tensor, Tensor | None]:
+        return self._system.finish(self.a[:, :-1], self._found.residual[:-1])

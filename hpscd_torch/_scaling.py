@@ -1,0 +1,32 @@
+"""Exact rescaling, so that squares and products neither overflow nor underflow."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._device import is_single
+
+
+def in_range(size: float, dtype: torch.dtype) -> bool:
+    """Whether data of this size can be squared, at eps times that size too."""
+    low, high = (-22, 40) if is_single(dtype) else (-200, 200)
+    return 2.0**low <= size <= 2.0**high
+
+
+def unit_scale(size: float, dtype: torch.dtype) -> float:
+    """A power of four that brings `size` near 1; its square root is exact too."""
+    limit = 63 if is_single(dtype) else 510
+    return 4.0 ** max(-limit, min(limit, -(math.frexp(size)[1] // 2)))
+
+
+def unit_scales(sizes: Tensor) -> Tensor:
+    """Powers of two that bring float64 `sizes` near 1. NaN stays NaN."""
+    return sizes.masked_fill(sizes == 0, 1).log2().floor().clamp(-1020, 1020).neg().exp2()
+
+
+def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """The largest real or imaginary part in magnitude, with no temporary of `t`'s size."""
+    if t.is_complex():
+        return torch.maximum(largest(t.real, dim), largest(t.imag, dim))
+    return torch.maximum(t.amax(dim), -t.amin(dim))
