@@ -1,8 +1,18 @@
 """Fast, low-memory least squares for PyTorch, after N. P. Bakas, arXiv:2104.12570."""
 
+from . import init
 from ._errors import ConvergenceWarning
 from ._lstsq import lstsq
+from ._selection import Selection, select_features
 from ._solve import Solution, solve
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "Solution", "lstsq", "solve"]
+__all__ = [
+    "ConvergenceWarning",
+    "Selection",
+    "Solution",
+    "init",
+    "lstsq",
+    "select_features",
+    "solve",
+]

@@ -4,6 +4,7 @@ Each matrix takes the cheapest route that is provably accurate for it: LU if it 
 square, then Cholesky, then Householder QR, with an SVD if its rank is in doubt.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from ._device import column_norms, epsilon, is_single, send, to_home
 from ._errors import NonFiniteError
 from ._factor import Factor, RankRule, cholesky, householder, judge
-from ._kernels.plain import self_product
+from ._kernels.plain import long_product, self_product
 from ._random import isotropic
 from ._scaling import largest, unit_scales
 
@@ -76,13 +77,15 @@ def _by_cholesky(A: Tensor, B: Tensor, rule: RankRule, spectrum: bool) -> tuple[
     R, found = cholesky(self_product(A if tall else A.mH), rule, GRAM_CONDITION[single])
 
     def step(E: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(R.mH, A.mH @ E if tall else E, upper=False)
+        half = torch.linalg.solve_triangular(
+            R.mH, long_product(E.mH, A).mH if tall else E, upper=False
+        )
         z = torch.linalg.solve_triangular(R, half, upper=True)
         return z if tall else A.mH @ z
 
     x = step(B)
     if not single:
-        x += step(B - A @ x)
+        x += step(B - long_product(A, x))
     values = torch.linalg.svdvals(R.where(found.clear[:, None, None], 0)) if spectrum else None
     return Direct(x, _full_rank(A), found.condition, values, "cholesky"), found.clear
 
@@ -129,6 +132,12 @@ def _by_qr(A: Tensor, B: Tensor, rule: RankRule, spectrum: bool) -> tuple[Direct
     return Direct(x, factor.rank, factor.condition, values, method), None
 
 
-def factorisation_error(condition: Tensor, misfit: Tensor, squared: bool) -> Tensor:
-    """First-order bound on the relative error; `misfit` is |residual| / |scaled solution|."""
-    return 2 * epsilon(torch.float64) * condition * (1 + condition * (misfit + squared))
+def factorisation_error(
+    condition: Tensor, misfit: Tensor, shape: tuple[int, int], squared: bool
+) -> Tensor:
+    """First-order relative error; `misfit` is |residual| / |scaled solution|.
+
+    The misfit acts through rounding errors that largely average out over the rows.
+    """
+    averaged = misfit * min(1, 4 / math.sqrt(max(shape)))
+    return epsilon(torch.float64) * (16 + 4 * condition * (1 + condition * (averaged + squared)))

@@ -50,14 +50,14 @@ def _factorise(problem: Problem) -> Outcome:
         B = torch.nn.functional.pad(Y, (0, 0, 0, len(A) - m))
     found = solve_directly(A[None], B[None], problem.rule)
     x = found.x[0, :n]
-    residual = _safe_norms(Y - X @ x)
+    residual = _safe_norms(Y - X @ to_home(x.to(problem.dtype)).nan_to_num(torch.nan))
     if residual.isnan().any():
         raise NonFiniteError
     size = _safe_norms(_safe_norms(A)[:n, None] * x)
     consistent = m < n and int(found.rank) == m
     misfit = torch.where(size > 0, residual / size, 0).max() * (not consistent)
     squared = found.method == "cholesky" and problem.dtype != X.dtype
-    error = factorisation_error(found.condition[0], misfit, squared)
+    error = factorisation_error(found.condition[0], misfit, (m, n), squared)
     if found.method == "lu":  # refined to a backward error of eps / 100 in single precision
         error = error + found.condition[0] * epsilon(problem.dtype) / 100
     error = float(error) + epsilon(problem.dtype) / 2

@@ -13,6 +13,10 @@ _FLOPS_PER_READ = 26
 _STREAMED_READ = 8
 # Elements that could be read during the Python work of one pass.
 _OVERHEAD_ELEMENTS = {True: 2e6, False: 2e8}
+# Of double precision against single; on GPUs it runs from 2 to 64.
+_DOUBLE_COST = {True: 2, False: 8}
+# Of Householder QR against a Gram matrix.
+_QR_COST = 8
 # A sketch of s rows contracts the error by √(n/s) a pass, and takes s/m of the memory of X.
 _SKETCH_RATIOS = (4, 6, 8, 12, 16, 24, 32, 64, 128, 256, 512)
 _SKETCH_SHARE = 0.12
@@ -37,7 +41,9 @@ class Costs:
             passes = 1.5 + system.k / 4
         overhead = _OVERHEAD_ELEMENTS[matrix.device.type == "cpu"] / (self._m * self._n)
         self.one_pass = self._read - 1 + passes + overhead
-        self._widening = 2 if is_single(matrix.dtype) else 1
+        self._setup = self._read + 2 * overhead
+        self._single = is_single(matrix.dtype)
+        self._widening = _DOUBLE_COST[matrix.device.type == "cpu"] if self._single else 1
         self._finishing = 0 if system.is_tall else 2 * self.one_pass
 
     def _gram(self, rows: float) -> float:
@@ -49,13 +55,13 @@ class Costs:
     def _sketch(self, rows: int) -> Rung:
         contraction = math.sqrt(self._n / (rows * self._matrix.group.size))
         passes = math.log(epsilon(self._matrix.dtype)) / math.log(contraction)
-        build = self._read + 2 + self._widening * self._gram(rows)
+        build = self._setup + 2 + self._widening * self._gram(rows)
         return Rung(build + passes * self.one_pass, "sketch", rows)
 
     def rungs(self) -> list[Rung]:
         """What to try after the column norms, cheapest first. The last always ends."""
-        whole = self._read + self._gram(self._m)
-        last = whole + 2 + self._gram(self._m) * (1 if self._widening == 2 else 5)
+        whole = self._setup + self._gram(self._m)
+        last = whole + 3 + self._gram(self._m) * (self._widening - 1 if self._single else _QR_COST)
         rungs = [Rung(last + self._finishing, "factor"), Rung(whole + 2 * self.one_pass, "gram")]
         most = min(_SKETCH_SHARE * self._m, max(_SKETCH_ELEMENTS / self._n, 12 * self._n))
         heights = [ratio * self._n for ratio in _SKETCH_RATIOS if ratio * self._n <= most]

@@ -22,7 +22,6 @@ from .system import Evaluation, System, TallSystem, WideSystem
 _MOST_PASSES = 100
 # The probe sees the extreme singular values only roughly.
 _CUTOFF_MARGIN = 1.5
-# Of the coefficients of a wide system, after its factorisation.
 _REFINEMENTS = 2
 
 
@@ -189,7 +188,7 @@ class Ladder:
         return self._outcome(iteration.answer, residual, error, known_rank, metric.name, shortfall)
 
     def _exact_is_better(self) -> bool:
-        return is_single(self.problem.dtype) and self.system.is_tall and self._can_afford(2)
+        return is_single(self.problem.dtype) and self._can_afford(2)
 
     def _cutoff_is_clear(self, metric: Metric, monitor: Monitor, rank: int) -> bool:
         """Whether `rcond` certainly keeps what the iteration kept, and drops what it dropped."""
@@ -223,27 +222,33 @@ class Ladder:
             built = factor, factor.solve(factor.R @ z)
         factor, z = built
 
-        eps, residual = epsilon(problem.dtype), None
-        if system.is_tall:
+        residual, misfit = None, torch.zeros_like(factor.condition)
+        if isinstance(system, WideSystem) and single:
+            system.anchor(z)
+        elif isinstance(system, WideSystem):
+            z = self._refine(factor, z)
+        else:
             size = column_norms(factor.norms[:, None] * z)
-            if problem.want_residual:
-                residual = system.evaluate(z).residual
+            residual = system.evaluate(z).residual if problem.want_residual else None
             squares = self._opening.residual[: system.k] if residual is None else residual
             misfit = torch.where(size > 0, squares.sqrt() / size, 0).max()
-            error = eps / 2 + factorisation_error(factor.condition, misfit, method == "cholesky")
-        else:
-            for _ in range(_REFINEMENTS):
-                if self._can_afford(1):
-                    found = system.evaluate(z)
-                    self._record(float(system.total_residual(found.residual)))
-                    z = z + factor.solve(factor.solve_adjoint(found.gradient))
-            error = eps * (2 + 2 * factor.amplification)
-        error = float(self.matrix.group.agree(error))
+        shape, squared = (self.matrix.rows, self.matrix.columns), method == "cholesky"
+        bound = factorisation_error(factor.condition, misfit, shape, squared)
+        error = epsilon(problem.dtype) / 2 + float(self.matrix.group.agree(bound))
         rank = int(factor.rank) - system.dead
         outcome = self._outcome(z, residual, error, rank, "svd" if factor.deficient else method)
         if problem.want_spectrum:
             outcome.singular_values = system.unscale(torch.linalg.svdvals(factor.R))
         return outcome
+
+    def _refine(self, factor: Factor, z: Tensor) -> Tensor:
+        """Without Q, a wide system's solution is accurate but leaves a residual of eps * cond."""
+        for _ in range(_REFINEMENTS):
+            if self._can_afford(1):
+                found = self.system.evaluate(z)
+                self._record(float(self.system.total_residual(found.residual)))
+                z = z + factor.solve(factor.solve_adjoint(found.gradient))
+        return z
 
     def _outcome(
         self, z: Tensor, residual: Tensor | None, error: float, rank: int | None, method: str,

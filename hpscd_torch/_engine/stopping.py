@@ -72,30 +72,31 @@ class Monitor:
         self.certified = bool(left <= self._goal)
 
     def _follow_answers(self, r: Reading) -> None:
-        left = _SAFETY * self._ratio * r.gradient  # whitened error of the answer
+        # One random vector is a poor gauge in few dimensions, and so is one pass.
+        safety = _SAFETY * (1 + 4 / self._n) * (1 if self._rest else 3)
+        left = safety * self._ratio * r.gradient  # whitened error of the answer
+        share, weakest = math.sqrt(self._n / self._m), self.weakest
+        # `gain` turns a whitened error into one of the coefficients. `rounding` models QR's
+        # whitened error, and `floor` bounds our own, in the coefficients.
         if self._is_tall:
-            size = r.size
-            gain = np.fmax(r.amplification * _THREE_SIGMA, r.step / r.gradient)
-            gain = np.where(r.amplification < 1.5, gain / _THREE_SIGMA, gain)
-            misfit = r.amplification * r.residual * math.sqrt(self._n / self._m)
-            rounding = self._eps * (size + misfit / self.weakest)
-            reported = self._eps * size + _REPORTED * gain * (
-                self._eps * (size * math.sqrt(self._n / self._m) + 4 * misfit / self.weakest)
-                + np.fmin(self._ratio, 1) * self._eps * size
-            ) / math.sqrt(self.weakest)
+            size, misfit = r.size, r.amplification * r.residual * share / weakest
+            gain = np.fmax(
+                min(r.amplification**2, _THREE_SIGMA * r.amplification), r.step / r.gradient
+            )
+            rounding = self._eps * (size + misfit)
+            floor = self._eps * _REPORTED * gain * (size + 4 * misfit) / math.sqrt(weakest)
         else:
             size, gain = np.fmax(r.fit, r.gradient), 1.0
-            rounding = self._eps * r.amplification * size * math.sqrt(self._n / self._m)
-            reported = self._eps * (size + _REPORTED * (r.size + r.amplification * size))
-        target = np.fmax(self._tol * size / gain - reported / gain, _NEGLIGIBLE * rounding)
-        if self._tol <= WORKING_PRECISION * self._eps:
-            target = np.fmax(target, self._tol * size / gain)
+            rounding = self._eps * r.amplification * size * share
+            floor = self._eps * _REPORTED * (size + r.size + 2 * r.amplification * size)
+        wanted = self._tol * size - (floor if self._tol > WORKING_PRECISION * self._eps else 0)
+        target = np.fmax(wanted / gain, _NEGLIGIBLE * rounding)
 
         plausible = r.gradient <= _PLAUSIBLE * (rounding + self._eps * size)
         stalled = plausible & (r.gradient > (1 + min(self._ratio, 1)) / 2 * self._best)
         self._best = np.fmin(self._best, r.gradient)
         left = np.where(stalled, np.fmax(left, r.gradient), left)
-        error = np.nan_to_num((gain * left + reported) / size, nan=0.0, posinf=np.inf)
+        error = np.nan_to_num((gain * left + floor) / size, nan=0.0, posinf=np.inf)
         if not self.certified:
             error = np.fmax(error, self._goal * np.exp(self._probe[-1]) / math.sqrt(self._n))
         self.error = np.where(self.done, self.error, error)

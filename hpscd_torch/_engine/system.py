@@ -249,6 +249,11 @@ class WideSystem(System):
             misfit = self._short_weights[:, None] * misfit
         return Evaluation(point, C * gradient, torch.cat([misfit.sum(0), sums[-1, k:K].real])), sums
 
+    def anchor(self, z: Tensor) -> None:
+        """Set the coefficients to `T C z`, multiplied out in double precision."""
+        self.matrix.precise_product(self._C[:, None] * z, self._long)
+        self._base, self._travel = z, torch.zeros_like(self._travel)
+
     def fit(self, found: Evaluation) -> Tensor:
         return self._fit
 

@@ -15,6 +15,7 @@ name = "torch"
 
 # Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
 _TRIANGLE_BLOCK = 192
+_SUM_BLOCK = 256
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 
@@ -25,7 +26,8 @@ def pass_cost(vectors: int) -> float:
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
     """Rows that stay in a CPU's cache, or that repay a GPU's launches."""
-    return max(least, (1 << 19 if X.is_cpu else 1 << 24) // max(1, X.shape[1]))
+    rows = (1 << 20 if X.is_cpu else 1 << 24) // max(1, X.shape[1])
+    return max(least, rows - rows % _SUM_BLOCK * (rows > _SUM_BLOCK))
 
 
 def slices(length: int, step: int) -> Iterator[slice]:
@@ -59,10 +61,12 @@ def fused_pass(
         if survey:
             E = torch.cat([E, E.new_ones(1, E.shape[1])])
         W = E if weights is None else E * weights[rows]
-        sums = torch.cat([(W.conj() @ panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1)
+        sums = torch.cat(
+            [long_product(W.conj(), panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
+        )
         if survey:
-            squares = torch.nn.functional.pad(W[-1].real @ abs2(panel), (0, 1))
-            sums = torch.cat([sums, squares[None]])
+            squares = torch.nn.functional.pad(long_product(W[-1:].real, abs2(panel)), (0, 1))
+            sums = torch.cat([sums, squares])
         total.add(sums)
     return total.value.mT
 
@@ -82,6 +86,21 @@ class _Total:
         term = term + self._lost
         total = self.value + term
         self._lost, self.value = term - (total - self.value), total
+
+
+def long_product(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`, summed in blocks. BLAS may add a thin product's terms one after another, which
+    loses digits in proportion to their number.
+    """
+    length = A.shape[-1]
+    if length < 4 * _SUM_BLOCK or (A.dim() > 2 and len(A) > 1):
+        return A @ B
+    if A.dim() > 2:
+        return long_product(A[0], B[0])[None]
+    whole = length - length % _SUM_BLOCK
+    left = A[:, :whole].unflatten(1, (-1, _SUM_BLOCK)).transpose(0, 1)
+    total = (left @ B[:whole].unflatten(0, (-1, _SUM_BLOCK))).sum(0)
+    return total if whole == length else total.addmm_(A[:, whole:], B[whole:])
 
 
 def self_product(A: Tensor) -> Tensor:

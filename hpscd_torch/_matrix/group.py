@@ -55,6 +55,14 @@ class Group:
             dist.all_gather([_real(part) for part in parts], _real(mine), group=self._group)
         return parts.to(t.device)
 
+    def concatenate(self, t: Tensor) -> Tensor:
+        """Every rank's rows, of which they may have different numbers."""
+        if not self.shared:
+            return t
+        counts = self.exchange(len(t))
+        padded = torch.cat([t, t.new_zeros(max(counts) - len(t), *t.shape[1:])])
+        return torch.cat([rows[:count] for rows, count in zip(self.gather(padded), counts)])
+
     def agree(self, t: Tensor) -> Tensor:
         """Rank 0's `t`. Branches are taken on these, as ranks may round differently."""
         if not self.shared:

@@ -124,12 +124,18 @@ class Matrix:
         dtype = double(self.dtype) if precise else matmul_dtype(self.dtype, self.device)
         device, n = self.home if dtype == double(dtype) else self.device, self.columns
         total = torch.zeros(n, n + Y.shape[1], dtype=widest(dtype, device), device=device)
-        height = max(_GRAM_ROWS, plain.panel_rows(total[:, :n]) // 2)
+        height = max(_GRAM_ROWS, plain.panel_rows(total[:, :n]) // 4)
         for X, Y_panel in self._weighted(Y, height, dtype):
             total[:, :n] += plain.self_product(X)
-            total[:, n:] += (Y_panel.mH @ X).mH
+            total[:, n:] += plain.long_product(Y_panel.mH, X).mH
         total = self.group.sum(to_home(total))
         return plain.hermitian(total[:, :n]), total[:, n:].clone()
+
+    def precise_product(self, Z: Tensor, out: Tensor) -> None:
+        """`out = X Z`, from products in double precision."""
+        for span, X in self.panels():
+            for rows in plain.slices(len(X), plain.panel_rows(X) // 4):
+                out[span][rows] = send((Z.mT @ to_home(X[rows]).mT).mT, out.device, out.dtype)
 
     def householder(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """R of `√W X = Q R`, and `Qᴴ √W Y`."""
@@ -137,7 +143,7 @@ class Matrix:
         empty = torch.zeros(n, n + Y.shape[1], dtype=dtype, device=self.home)
         # Merged like a binary counter, so rounding grows with the logarithm of the row count.
         levels: list[tuple[int, Tensor]] = []
-        for X, Y_panel in self._weighted(Y, max(4 * n, plain.panel_rows(empty) // 4), dtype):
+        for X, Y_panel in self._weighted(Y, max(4 * n, plain.panel_rows(empty) // 8), dtype):
             depth, top = 0, torch.cat(householder(X, Y_panel), 1)
             while levels and levels[-1][0] == depth:
                 depth, top = depth + 1, _merge([levels.pop()[1], top], n)

@@ -10,7 +10,7 @@ __all__ = ["fused_pass", "name", "pass_cost", "sweep"]
 
 name = "numba"
 # With more vectors a pass is bound by arithmetic, which BLAS does better.
-_MOST_VECTORS = 16
+_MOST_VECTORS = 12
 
 
 def pass_cost(vectors: int) -> float:

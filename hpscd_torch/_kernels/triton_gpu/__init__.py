@@ -1,0 +1,13 @@
+"""Triton kernels for CUDA and ROCm. Importing this imports Triton.
+
+All of them read X in place through its strides, widen half types on load, address in 64 bits,
+and reduce in a fixed order without atomics.
+"""
+
+from .fused import fused_pass, pass_cost
+from .launch import interpreted
+from .sweep import sweep
+
+__all__ = ["fused_pass", "interpreted", "name", "pass_cost", "sweep"]
+
+name = "triton"

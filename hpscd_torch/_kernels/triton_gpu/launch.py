@@ -1,0 +1,33 @@
+"""The one way in which kernels are launched."""
+
+import contextlib
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+
+WARPS = 8
+# Enough programs to fill a large GPU. It is fixed, so the order of the sums is too.
+MOST_PROGRAMS = 512
+
+
+@triton.jit
+def load_tile(X_ptr, rows, columns, mask, row_stride, column_stride, dtype: tl.constexpr):
+    """Triton specialises on a stride of 1, and lays its threads along it: coalesced either way."""
+    offsets = (
+        rows.to(tl.int64)[:, None] * row_stride + columns.to(tl.int64)[None, :] * column_stride
+    )
+    return tl.load(X_ptr + offsets, mask=mask, other=0.0).to(dtype)
+
+
+def interpreted() -> bool:
+    return not isinstance(load_tile, triton.runtime.JITFunction)
+
+
+def launch(
+    kernel: Any, grid: tuple[int, ...], X: torch.Tensor, *args: Any, **constants: Any
+) -> None:
+    """Run on the device of the first argument, in that device's current stream."""
+    with torch.cuda.device(X.device) if X.is_cuda else contextlib.nullcontext():
+        kernel[grid](X, *args, **constants, num_warps=WARPS, num_stages=1)

@@ -1,0 +1,257 @@
+"""The fused column update of Algorithms 1 and 2.
+
+A *step* is a block of Algorithm 2, or GROUP columns of Algorithm 1. It has two halves.
+
+`_update_and_dot` reads rows. It applies the last step to the residual and takes this step's dot
+products. Algorithm 2's safeguard needs `|X da|` over all rows before e may change, so there the
+change `q = X da` waits one step more, and the dots are taken with both e and q.
+
+`_divide` turns the summed dots into `da`. For Algorithm 1 it also has the group's Gram matrix,
+through which each column sees the steps before it, exactly as if e had been updated in between.
+
+One program runs a whole sweep if the rows are few. Otherwise many share the rows, and the launch
+boundary between the two halves is their barrier.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import MOST_PROGRAMS, launch, load_tile
+
+# Sixteen columns fill a memory transaction of a row-major X, and are the least that tl.dot takes.
+_GROUP = 16
+_TILE_ROWS = 128
+_ONE_PROGRAM_ROWS = 1 << 14
+_PROGRAM_ROWS = 1 << 12
+
+
+@triton.jit
+def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ORDERED: tl.constexpr):
+    places = first + tl.arange(0, GROUP)
+    live = (places >= 0) & (places < stop)
+    columns = places.to(tl.int64)
+    if ORDERED:
+        columns = tl.load(order_ptr + places, mask=live, other=0)
+    return columns, live
+
+
+@triton.jit
+def _update_and_dot(
+    X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
+    top, bottom, first, block, n, X_row_stride, X_column_stride,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+) -> None:  # fmt: skip
+    """For one right-hand side and rows `top:bottom`. The step starts at place `first`.
+
+    S receives `|q|²`, the dots with e, and then the Gram matrix or the dots with q.
+    """
+    dtype = E_ptr.dtype.element_ty
+    lanes = tl.arange(0, GROUP)
+    last_stop, stop = tl.minimum(first, n), tl.minimum(first + block, n)
+    if SERIAL:
+        done, was = _columns(order_ptr, first - block, last_stop, GROUP, ORDERED)
+        da = tl.load(A_ptr + done, mask=was, other=0.0)
+        columns, live = _columns(order_ptr, first, stop, GROUP, ORDERED)
+        dots, G = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP, GROUP), dtype)
+        for start in range(top, bottom, BLOCK_M):
+            rows = start + tl.arange(0, BLOCK_M)
+            inside = rows < bottom
+            x = load_tile(
+                X_ptr,
+                rows,
+                done,
+                inside[:, None] & was[None, :],
+                X_row_stride,
+                X_column_stride,
+                dtype,
+            )
+            e = tl.load(E_ptr + rows, mask=inside, other=0.0) - tl.sum(x * da[None, :], 1)
+            tl.debug_barrier()  # several threads may have loaded the same e
+            tl.store(E_ptr + rows, e, mask=inside)
+            x = load_tile(
+                X_ptr,
+                rows,
+                columns,
+                inside[:, None] & live[None, :],
+                X_row_stride,
+                X_column_stride,
+                dtype,
+            )
+            dots += tl.sum(x * e[:, None], 0).to(tl.float64)
+            G += tl.dot(tl.trans(x), x, input_precision="ieee", out_dtype=dtype)
+        tl.store(S_ptr + 1 + lanes, dots)
+        tl.store(S_ptr + 1 + GROUP + lanes[:, None] * GROUP + lanes[None, :], G.to(tl.float64))
+    else:
+        length = tl.load(T_ptr).to(dtype)
+        curvature = tl.zeros((BLOCK_M,), tl.float64)
+        for start in range(top, bottom, BLOCK_M):
+            rows = start + tl.arange(0, BLOCK_M)
+            inside = rows < bottom
+            q = tl.load(Q_ptr + rows, mask=inside, other=0.0)
+            e = tl.load(E_ptr + rows, mask=inside, other=0.0) - length * q
+            q = tl.zeros((BLOCK_M,), dtype)
+            for at in range(tl.maximum(first - block, 0), last_stop, GROUP):
+                done, was = _columns(order_ptr, at, last_stop, GROUP, ORDERED)
+                x = load_tile(
+                    X_ptr,
+                    rows,
+                    done,
+                    inside[:, None] & was[None, :],
+                    X_row_stride,
+                    X_column_stride,
+                    dtype,
+                )
+                q += tl.sum(x * tl.load(A_ptr + done, mask=was, other=0.0)[None, :], 1)
+            tl.debug_barrier()
+            tl.store(E_ptr + rows, e, mask=inside)
+            tl.store(Q_ptr + rows, q, mask=inside)
+            curvature += (q * q).to(tl.float64)
+        tl.store(S_ptr, tl.sum(curvature))
+        tl.debug_barrier()
+        for at in range(first, stop, GROUP):
+            columns, live = _columns(order_ptr, at, stop, GROUP, ORDERED)
+            with_e, with_q = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP,), tl.float64)
+            for start in range(top, bottom, BLOCK_M):
+                rows = start + tl.arange(0, BLOCK_M)
+                inside = rows < bottom
+                x = load_tile(
+                    X_ptr,
+                    rows,
+                    columns,
+                    inside[:, None] & live[None, :],
+                    X_row_stride,
+                    X_column_stride,
+                    dtype,
+                )
+                e = tl.load(E_ptr + rows, mask=inside, other=0.0)
+                q = tl.load(Q_ptr + rows, mask=inside, other=0.0)
+                with_e += tl.sum(x * e[:, None], 0).to(tl.float64)
+                with_q += tl.sum(x * q[:, None], 0).to(tl.float64)
+            tl.store(S_ptr + 1 + at - first + lanes, with_e, mask=live)
+            tl.store(S_ptr + 1 + block + at - first + lanes, with_q, mask=live)
+
+
+@triton.jit
+def _divide(
+    A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n,
+    GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+) -> None:  # fmt: skip
+    """`da = <X_j, e> / <X_j, X_j>` into A. T holds the last step's length, then this one's gain."""
+    dtype = A_ptr.dtype.element_ty
+    lanes = tl.arange(0, GROUP)
+    stop = tl.minimum(first + block, n)
+    if SERIAL:
+        columns, live = _columns(order_ptr, first, stop, GROUP, ORDERED)
+        inverse = tl.load(inverse_ptr + columns, mask=live, other=0.0).to(tl.float64)
+        da = tl.load(S_ptr + 1 + lanes) * inverse
+        for j in range(GROUP - 1):
+            overlap = tl.load(S_ptr + 1 + GROUP + j * GROUP + lanes, mask=lanes > j, other=0.0)
+            da -= inverse * overlap * tl.sum(tl.where(lanes == j, da, 0.0))
+        tl.store(A_ptr + columns, da.to(dtype), mask=live)
+    else:
+        curvature, gain = tl.load(S_ptr), tl.load(T_ptr + 1)
+        rose = (curvature > 2 * gain) & (curvature > 0)
+        length = tl.where(rose, gain / tl.where(rose, curvature, 1.0), 1.0)
+        last_stop = tl.minimum(first, n)
+        for at in range(tl.maximum(first - block, 0), last_stop, GROUP):
+            done, was = _columns(order_ptr, at, last_stop, GROUP, ORDERED)
+            shortened = tl.load(A_ptr + done, mask=was, other=0.0) * length.to(dtype)
+            tl.debug_barrier()
+            tl.store(A_ptr + done, shortened, mask=was)
+        gains = tl.zeros((GROUP,), tl.float64)
+        for at in range(first, stop, GROUP):
+            columns, live = _columns(order_ptr, at, stop, GROUP, ORDERED)
+            sums = S_ptr + 1 + at - first + lanes
+            dots = tl.load(sums, mask=live, other=0.0) - length * tl.load(
+                sums + block, mask=live, other=0.0
+            )
+            da = dots * tl.load(inverse_ptr + columns, mask=live, other=0.0)
+            tl.store(A_ptr + columns, da.to(dtype), mask=live)
+            gains += da * dots
+        tl.debug_barrier()
+        tl.store(T_ptr, length)
+        tl.store(T_ptr + 1, tl.sum(gains))
+
+
+@triton.jit(do_not_specialize=["end"])
+def _sweep_kernel(
+    X_ptr, E_ptr, Q_ptr, A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr,
+    m, n, block, end, S_stride, X_row_stride, X_column_stride,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+) -> None:  # fmt: skip
+    """A whole sweep; a program takes one right-hand side."""
+    c = tl.program_id(0).to(tl.int64)
+    A_ptr, S_ptr, T_ptr = A_ptr + c * n, S_ptr + c * S_stride, T_ptr + 2 * c
+    for first in range(0, end, block):
+        _update_and_dot(
+            X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr, order_ptr, S_ptr, T_ptr, 0, m, first, block, n,
+            X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ORDERED,
+        )  # fmt: skip
+        tl.debug_barrier()
+        _divide(
+            A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n, GROUP, SERIAL, ORDERED
+        )
+        tl.debug_barrier()
+
+
+@triton.jit
+def _update_and_dot_kernel(
+    X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
+    m, n, K, block, first, height, S_stride,
+    X_row_stride, X_column_stride,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+) -> None:  # fmt: skip
+    """Neighbouring programs take the same rows for different right-hand sides, and share a cache."""
+    program = tl.program_id(0).to(tl.int64)
+    c, top = program % K, program // K * height
+    _update_and_dot(
+        X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr + c * n, order_ptr, S_ptr + program * S_stride,
+        T_ptr + 2 * c, top, tl.minimum(top + height, m), first, block, n,
+        X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ORDERED,
+    )  # fmt: skip
+
+
+@triton.jit(do_not_specialize=["first"])
+def _divide_kernel(
+    A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, n, block, first,
+    S_stride, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+) -> None:  # fmt: skip
+    c = tl.program_id(0).to(tl.int64)
+    _divide(
+        A_ptr + c * n, inverse_ptr, order_ptr, S_ptr + c * S_stride, T_ptr + 2 * c, first, block, n,
+        GROUP, SERIAL, ORDERED,
+    )  # fmt: skip
+
+
+def sweep(
+    X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int
+) -> Tensor:
+    (m, n), K, serial = X.shape, E.shape[1], block == 1
+    block = _GROUP if serial else block
+    # The steps after the last column only apply what is pending.
+    end = (triton.cdiv(n, block) + (1 if serial else 2)) * block
+    height = _PROGRAM_ROWS * triton.cdiv(m, _PROGRAM_ROWS * MOST_PROGRAMS)
+    programs = 1 if m <= _ONE_PROGRAM_ROWS else triton.cdiv(m, height)
+    stride = 1 + block + (block * block if serial else block)
+
+    A, Q = E.new_zeros(K, n), E if serial else E.new_zeros(K, m)
+    S, T = (E.new_zeros(shape, dtype=torch.float64) for shape in ((programs, K, stride), (K, 2)))
+    inverse, places = inverse_squares.contiguous(), A if order is None else order.contiguous()
+    form = {"GROUP": _GROUP, "SERIAL": serial, "ORDERED": order is not None}
+    if programs == 1:
+        launch(
+            _sweep_kernel, (K,), X, E, Q, A, inverse, places, S, T, m, n, block, end, stride,
+            *X.stride(), BLOCK_M=_TILE_ROWS, **form,
+        )  # fmt: skip
+        return A.mT
+    for first in range(0, end, block):
+        launch(
+            _update_and_dot_kernel, (programs * K,), X, E, Q, A, places, S, T, m, n, K, block,
+            first, height, stride, *X.stride(), BLOCK_M=_TILE_ROWS, **form,
+        )  # fmt: skip
+        launch(
+            _divide_kernel, (K,), A, inverse, places, S.sum(0), T, n, block, first, stride, **form
+        )
+    return A.mT

@@ -1,0 +1,95 @@
+"""Exact forward selection, and the exchange of chosen features, on rows of the Gram matrix."""
+
+import torch
+from torch import Tensor
+
+from .state import NOISE_MARGIN, RESOLUTION, State, first_best
+from .table import Table
+
+
+class Forward(State):
+    """Every column and target, with the chosen columns projected out.
+
+    Adding column j lowers the refitted `|e|²` by `<X_j, e>² / |X_j|²`: the paper's criterion, but
+    with X_j reduced to its part that is independent of the chosen ones.
+    """
+
+    def __init__(self, table: Table, chosen: list[int] | None = None) -> None:
+        super().__init__(table)
+        self.squares, self.cross = table.squares.clone(), table.cross.clone()
+        self._basis = table.squares.new_zeros(0, table.n)  # X in an orthonormal basis of them
+        self._mix = self._basis.clone()  # coefficients of every column on them
+        for j in chosen or []:
+            self.add(j)
+
+    def _floor(self, mix: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
+        """What rounding leaves of a squared norm once `mix` of the chosen columns is taken off."""
+        table, index = self.table, torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
+        noise = NOISE_MARGIN**2 * table.noise[index].square() + RESOLUTION * table.squares[index]
+        return (
+            NOISE_MARGIN**2 * own_noise.square() + RESOLUTION * own_squares + noise @ mix.square()
+        )
+
+    def column_floor(self) -> Tensor:
+        return self._floor(self._mix, self.table.noise, self.table.squares)
+
+    def error_floor(self) -> float:
+        table = self.table
+        return float(self._floor(self.coef.norm(dim=1), table.y_noise, table.y_gram.trace()))
+
+    def gains(self) -> Tensor:
+        usable = (self.squares > self.column_floor()) & (self.freedom > 0)
+        return torch.where(usable, self.cross.square().sum(1) / self.squares, -1)
+
+    def best(self) -> tuple[int, float] | None:
+        j, gain = first_best(self.gains(), self.table.dtype)
+        return None if gain < 0 else (j, gain)
+
+    def add(self, j: int) -> None:
+        row = self._gram_row(j)
+        size = self.squares[j].sqrt()
+        along = (row - self._basis[:, j] @ self._basis) / size
+        fit = self.cross[j] / size
+        self.squares -= along.square()
+        self.squares[j] = 0
+        self.cross -= along[:, None] * fit
+        self.y_gram -= fit[:, None] * fit
+        overlap = self._mix[:, j, None]
+        self.coef = torch.cat([self.coef - overlap * (fit / size), (fit / size)[None]])
+        self._mix = torch.cat([self._mix - overlap * (along / size), (along / size)[None]])
+        self._basis = torch.cat([self._basis, along[None]])
+        self._record(j)
+
+    def best_exchange(self, fixed: int) -> tuple[int, int] | None:
+        """(place, column) of the exchange that lowers the error most; the first `fixed` stay.
+
+        Dropping a chosen column gives one direction back, along which every column's part is
+        known from its coefficient. So all exchanges are scored without a pass.
+        """
+        if len(self.chosen) <= fixed:
+            return None
+        R = self._basis[:, self.chosen].triu()
+        identity = torch.eye(len(R), dtype=R.dtype, device=R.device)
+        lengths = torch.linalg.solve_triangular(R, identity, upper=True).norm(dim=1, keepdim=True)
+        freed, lost = (self._mix / lengths)[fixed:], (self.coef / lengths)[fixed:]
+        squares = self.squares + freed.square()
+        cross = self.cross.square().sum(1) + 2 * freed * (lost @ self.cross.T)
+        loss = lost.square().sum(1, keepdim=True)
+        gains = (cross + freed.square() * loss) / squares - loss
+        # A column within the chosen span, such as a duplicate, cannot improve on it.
+        gains = gains.where(self.squares > self.column_floor(), 0)
+        at, gain = first_best(gains.flatten(), self.table.dtype)
+        if gain <= max(self.error_floor(), 1e-10 * self.error):
+            return None
+        return fixed + at // self.table.n, at % self.table.n
+
+
+def swap_until_stable(state: Forward, fixed: int) -> Forward:
+    while exchange := state.best_exchange(fixed):
+        place, j = exchange
+        trial = Forward(state.table, [*state.chosen[:place], *state.chosen[place + 1 :], j])
+        if not trial.error < state.error:  # the gain was rounding
+            break
+        state = trial
+        state.table.forget(state.chosen)
+    return state

@@ -1,0 +1,63 @@
+"""What the two ways of stepping have in common."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._device import epsilon
+from .table import Table
+
+# Differences of float64 sums of squares resolve no finer than this share of them.
+RESOLUTION = 1e-13
+# What is within this many roundings of zero counts as zero.
+NOISE_MARGIN = 2.0
+
+
+def first_best(gains: Tensor, dtype: torch.dtype) -> tuple[int, float]:
+    """The place and size of the largest gain. Ties within rounding go to the first."""
+    top = gains.max()
+    place = (gains >= top * (1 - 4 * epsilon(dtype) - RESOLUTION)).int().argmax()
+    found, size = torch.stack([place, top]).tolist()
+    return int(found), size
+
+
+class State(ABC):
+    """A selection under way, in the table's scaled units."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.chosen: list[int] = []
+        self.errors: list[float] = []  # after each of them
+        self.coef = table.cross[:0]
+        self.y_gram = table.y_gram.clone()  # of the residuals
+
+    @property
+    def error(self) -> float:
+        return max(0.0, float(self.y_gram.trace()))
+
+    @property
+    def freedom(self) -> int:
+        return self.table.m - self.table.centre - len(self.chosen)
+
+    @abstractmethod
+    def error_floor(self) -> float:
+        """The error that rounding alone leaves."""
+
+    @abstractmethod
+    def gains(self) -> Tensor:
+        """What each column would take off the error; -1 for one that cannot be chosen."""
+
+    @abstractmethod
+    def best(self) -> tuple[int, float] | None:
+        """The next column and its gain, if any is left."""
+
+    @abstractmethod
+    def add(self, j: int) -> None: ...
+
+    def _gram_row(self, j: int) -> Tensor:
+        return self.table.gram_row(j, lambda count: self.gains().topk(count).indices.tolist())
+
+    def _record(self, j: int) -> None:
+        self.chosen.append(j)
+        self.errors.append(self.error)

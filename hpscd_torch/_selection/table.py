@@ -1,0 +1,135 @@
+"""The centred table, as selection sees it: norms, dots with the targets, rows of the Gram matrix.
+
+All of it is taken in float64 after centring, so no choice depends on a column's units or offset.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._device import epsilon, home, to_home, working
+from .._errors import NonFiniteError
+from .._kernels import plain
+from .._matrix import ALONE
+from .._moments import Moments, Regression
+from .._scaling import largest, unit_scales
+
+# A pass is bound by memory up to about this many candidates, so they ride along cheaply.
+_CANDIDATES = 24
+_SAMPLE_ROWS = 64
+_TILE_ELEMENTS, _TILE_COLUMNS = 1 << 18, 1 << 12
+
+
+class Table:
+    """`rows` picks some rows without copying X. Values are scaled by `x_scale` and `y_scale`."""
+
+    def __init__(self, X: Tensor, Y: Tensor, centre: bool, rows: Tensor | None = None) -> None:
+        self._X, self._rows, self.centre, self.device = X, rows, centre, home(X.device)
+        self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
+        self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
+        self.passes = 0
+        self._gram: dict[int, Tensor] = {}
+
+        y_eps = epsilon(Y.dtype if Y.is_floating_point() else torch.float64)
+        Y = to_home(Y if rows is None else Y[rows])
+        self.y_scale = unit_scales(largest(Y, (0, 1)))
+        self._Y = Y = Y * self.y_scale
+        self.y_mean = Y.mean(0) * centre
+        centred = Y - self.y_mean
+        self.y_gram = centred.T @ centred
+        self.y_noise = y_eps * Y.norm()
+
+        self.x_scale = self._extreme_scales() if X.dtype == torch.float64 else None
+        self.x_mean: Tensor | None = None
+        if centre:  # near enough to the means that the correction below cancels nothing
+            few = slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
+            self.x_mean = self._read(few, slice(None)).median(0).values
+        sums = Y.new_zeros(Y.shape[1] + 2, self.n)
+        V = torch.cat([centred, torch.ones_like(Y[:, :1])], 1)
+        for span, columns, tile in self._tiles():
+            sums[:-1, columns].addmm_(V[span].T, tile)
+            sums[-1, columns].addmv_(tile.square_().T, V[span, -1])
+        if not (sums.sum() + self.y_gram.sum()).isfinite():
+            raise NonFiniteError
+        self.cross, self.squares = sums[:-2].T.contiguous(), sums[-1]
+        raw = self.squares
+        if self.x_mean is not None:
+            shift = sums[-2] / self.m
+            self.x_mean, self.squares = (
+                self.x_mean + shift,
+                (raw - self.m * shift.square()).clamp(min=0),
+            )
+            raw = self.squares + self.m * self.x_mean.square()
+        # Rounding goes by the size of the values, so a column's offset counts.
+        self.noise = epsilon(self.dtype) * raw.sqrt()
+
+    def _extreme_scales(self) -> Tensor | None:
+        """Only float64 can be too large or too small to square in float64."""
+        scales = unit_scales(largest(self._X, 0))
+        return scales if (scales.log2().abs() > 100).any() else None
+
+    def _read(self, rows: slice, columns: slice | Tensor, out: Tensor | None = None) -> Tensor:
+        """Scaled and centred values, in a tensor that the caller may overwrite."""
+        X, picked = self._X, rows if self._rows is None else self._rows[rows]
+        index = columns.to(X.device) if isinstance(columns, Tensor) else columns
+        both = isinstance(picked, Tensor) and isinstance(index, Tensor)
+        part = (X[picked[:, None], index] if both else X[picked, index]).to(self.device)  # type: ignore[index]
+        if out is None:
+            tile = part.to(torch.float64, copy=True)
+        elif part.stride(0) < part.stride(1):
+            tile = out[: part.numel()].view(part.shape[::-1]).T.copy_(part)
+        else:
+            tile = out[: part.numel()].view(part.shape).copy_(part)
+        if self.x_scale is not None:
+            tile *= self.x_scale[columns]
+        return tile if self.x_mean is None else tile.sub_(self.x_mean[columns])
+
+    def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        """One pass. Each tile is valid until the next."""
+        self.passes += 1
+        elements = _TILE_ELEMENTS * (1 if self.device.type == "cpu" else 64)
+        by_columns = self._X.stride(0) < self._X.stride(1)
+        width = min(self.n, _TILE_COLUMNS // 16 if by_columns else _TILE_COLUMNS)
+        height = min(self.m, elements // width)
+        buffer = self._Y.new_empty(height * width)
+        for rows in plain.slices(self.m, height):
+            for columns in plain.slices(self.n, width):
+                yield rows, columns, self._read(rows, columns, buffer)
+
+    def gram_row(self, j: int, likely: Callable[[int], list[int]] | None = None) -> Tensor:
+        """Column j's dots with every column. A pass for it also fetches the `likely` next ones."""
+        if j not in self._gram:
+            others = likely(min(self.n, 2 * _CANDIDATES)) if likely else []
+            wanted = [j, *(i for i in others if i != j and i not in self._gram)][:_CANDIDATES]
+            index = torch.tensor(wanted, device=self.device)
+            total = self._Y.new_zeros(len(wanted), self.n)
+            for rows, columns, tile in self._tiles():
+                if tile.shape[1] == self.n:
+                    picked = tile[:, index]
+                elif columns.start == 0:
+                    picked = self._read(rows, index)
+                total[:, columns].addmm_(picked.T, tile)
+            self._gram.update(zip(wanted, (row.clone() for row in total)))
+        return self._gram[j]
+
+    def forget(self, needed: list[int]) -> None:
+        """Drop the oldest guesses that did not come true, so that the rows never add up to n x n."""
+        spare = [j for j in self._gram if j not in set(needed)]
+        for j in spare[: -4 * _CANDIDATES]:
+            del self._gram[j]
+
+    def regression(self, indices: list[int]) -> Regression:
+        """The scaled, centred problem on these columns, at the data's full precision."""
+        index = torch.tensor(indices, device=self.device)
+        moments = Moments(len(indices), self._Y.shape[1], torch.float64, self.centre, self.device)
+        for rows in plain.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
+            moments.add(torch.cat([self._read(rows, index), self._Y[rows]], 1))
+        return moments.close(ALONE)
+
+    def in_units(self, indices: list[int], coef: Tensor) -> tuple[Tensor, Tensor]:
+        """The caller's coefficients and intercept, from those of the scaled, centred problem."""
+        index = torch.tensor(indices, dtype=torch.long, device=self.device)
+        intercept = self.y_mean if self.x_mean is None else self.y_mean - self.x_mean[index] @ coef
+        coef = coef if self.x_scale is None else coef * self.x_scale[index, None]
+        return coef / self.y_scale, intercept / self.y_scale

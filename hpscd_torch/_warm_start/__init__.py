@@ -1,0 +1,1 @@
+"""Fitting a linear layer in closed form: the parts behind `hpscd_torch.init`."""
