@@ -92,6 +92,20 @@ def cholesky(G: Tensor, rule: RankRule, limit: float) -> tuple[Tensor, Condition
     return L.mH, found._replace(clear=found.clear & (failed == 0) & (found.condition <= limit))
 
 
+def gram_root(G: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A triangle R and C with `RᴴR = G` and `RᴴC = b`, for a G that may be singular.
+
+    G holds half the digits of R, which is all of them if the data was in single precision.
+    """
+    scale = G.diagonal().real.sqrt()
+    inverse = torch.where(scale > 0, 1 / scale, 0)[:, None]
+    values, V = torch.linalg.eigh(inverse * G * inverse.mT)
+    sizes = values.where(values > 16 * epsilon(G.dtype) * values[-1], 0).sqrt()[:, None]
+    return householder(
+        sizes * V.mH * scale, torch.where(sizes > 0, V.mH @ (inverse * b) / sizes, 0)
+    )
+
+
 def householder(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """R of `A = Q R` and `Qᴴ B`, each with as many rows as A has columns."""
     m, n = A.shape[-2:]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ._device import column_norms, epsilon, is_single
-from ._direct import GRAM_CONDITION
-from ._factor import Factor, RankRule, cholesky, householder
+from ._direct import WIDENED_CONDITION
+from ._factor import Factor, RankRule, cholesky, gram_root, householder
 from ._kernels.plain import hermitian, self_product
 from ._matrix import Group
 
@@ -133,20 +133,13 @@ class Regression:
     def root(self) -> tuple[Tensor, Tensor]:
         """A and B with `AᵀA = XᵀX` and `AᵀB = XᵀY`."""
         if self._root is None:
-            scale = self.G.diagonal().sqrt()
-            inverse = torch.where(scale > 0, 1 / scale, 0)[:, None]
-            values, V = torch.linalg.eigh(inverse * self.G * inverse.T)
-            sizes = values.where(values > 16 * epsilon(V.dtype) * values[-1], 0).sqrt()[:, None]
-            self._root = (
-                sizes * V.T * scale,
-                torch.where(sizes > 0, V.T @ (inverse * self.cross) / sizes, 0),
-            )
+            self._root = gram_root(self.G, self.cross)
         return self._root
 
     def solve(self, ridge: float) -> Tensor:
         """`(n, k)` coefficients, of minimum norm if `ridge` is 0 and columns are dependent."""
         if ridge and is_single(self.moments.dtype):
-            R, found = cholesky(self.penalised(ridge), self._rule, GRAM_CONDITION[True])
+            R, found = cholesky(self.penalised(ridge), self._rule, WIDENED_CONDITION)
             if found.clear:
                 factor = Factor(R, self._rule, found)
                 return self._expand(factor.solve(factor.solve_adjoint(self.cross)))

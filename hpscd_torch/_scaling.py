@@ -8,10 +8,14 @@ from torch import Tensor
 from ._device import is_single
 
 
+def safe_range(dtype: torch.dtype) -> tuple[float, float]:
+    """Sizes of data that can be squared, at eps times that size too."""
+    return (2.0**-22, 2.0**40) if is_single(dtype) else (2.0**-200, 2.0**200)
+
+
 def in_range(size: float, dtype: torch.dtype) -> bool:
-    """Whether data of this size can be squared, at eps times that size too."""
-    low, high = (-22, 40) if is_single(dtype) else (-200, 200)
-    return 2.0**low <= size <= 2.0**high
+    low, high = safe_range(dtype)
+    return low <= size <= high
 
 
 def unit_scale(size: float, dtype: torch.dtype) -> float:

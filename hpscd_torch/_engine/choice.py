@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._device import column_norms, epsilon, to_home
 from .._direct import factorisation_error, solve_directly
-from .._errors import NonFiniteError
 from .._problem import Outcome, Problem
 from .._scaling import largest, unit_scales
 from .ladder import Ladder
@@ -37,30 +36,26 @@ def solve_automatically(problem: Problem) -> Outcome:
 
 
 def _factorise(problem: Problem) -> Outcome:
-    X, Y = (to_home(t.to(problem.dtype)) for t in (problem.X, problem.Y))
-    m, n = X.shape
+    A, B = problem.X.to(problem.dtype), problem.Y.to(problem.dtype)
+    X, Y, (m, n) = to_home(A), to_home(B), A.shape
     if problem.weights is not None:
         root = to_home(problem.weights).sqrt()[:, None]
-        X, Y = root * X, root * Y
-    A, B = X, Y
+        A, B = X, Y = root * X, root * Y
     if problem.ridge:
         # Wide: the extra unknowns are the residuals, and the minimum norm balances the two.
         penalty = math.sqrt(problem.ridge) * torch.eye(min(m, n), dtype=X.dtype, device=X.device)
         A = torch.cat([X, penalty], 0 if m >= n else 1)
         B = torch.nn.functional.pad(Y, (0, 0, 0, len(A) - m))
-    found = solve_directly(A[None], B[None], problem.rule)
-    x = found.x[0, :n]
-    residual = _safe_norms(Y - X @ to_home(x.to(problem.dtype)).nan_to_num(torch.nan))
-    if residual.isnan().any():
-        raise NonFiniteError
-    size = _safe_norms(_safe_norms(A)[:n, None] * x)
+    found = solve_directly(A[None], B[None], problem.rule, finest=bool(problem.tol))
+    x, eps = found.x[0, :n], epsilon(problem.dtype)
+    residual = _safe_norms(Y - X @ x)
+    size = _safe_norms(_safe_norms(to_home(A))[:n, None] * x)
     consistent = m < n and int(found.rank) == m
     misfit = torch.where(size > 0, residual / size, 0).max() * (not consistent)
-    squared = found.method == "cholesky" and problem.dtype != X.dtype
-    error = factorisation_error(found.condition[0], misfit, (m, n), squared)
-    if found.method == "lu":  # refined to a backward error of eps / 100 in single precision
-        error = error + found.condition[0] * epsilon(problem.dtype) / 100
-    error = float(error) + epsilon(problem.dtype) / 2
+    squared = found.method == "cholesky" and found.eps < eps**2
+    error = eps / 2 + float(
+        factorisation_error(found.condition[0], misfit, (m, n), squared, found.eps)
+    )
     return Outcome(x, residual, error, int(found.rank), found.method, "torch")
 
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._device import column_norms, epsilon, is_single, send
-from .._direct import GRAM_CONDITION, factorisation_error
-from .._factor import Factor, RankRule, cholesky
-from .._matrix import Matrix
+from .._direct import factorisation_error
+from .._factor import Factor, RankRule
 from .._problem import Outcome, Problem
 from .._random import isotropic
 from .costs import Costs, Rung
+from .factoring import Factored, by_cholesky, precisely
 from .iteration import Iteration
 from .metrics import ColumnMetric, FactorMetric, Metric
 from .stopping import LOOSEST_PROBE, Monitor, probe_goal
@@ -68,7 +68,7 @@ class Ladder:
         # The probe's start came from a sample's norms. If they were far off, it was not even.
         ratio = metric.spread / guess.spread
         uneven = ~((ratio > 0.25) & (ratio < 4) | self.system.is_dead[:, None])
-        if self._agreed(uneven.any()) and self._can_afford(2):
+        if self.matrix.group.agreed(uneven.any()) and self._can_afford(2):
             self._record()
             return self._iterate(metric, found.point[:, :k], following)
         probe = found.point[:, k:]
@@ -77,41 +77,21 @@ class Ladder:
         )
 
     def _by_factor(self, rung: Rung, following: Rung) -> Outcome | None:
-        source = (self.matrix, self.system.Y)
+        built, goal = self._build(rung), None
         self._record()
+        if built is None or not self._null_space_holds(built.factor):
+            return None
+        if rung.name == "sketch":  # it cannot stretch a direction by much, so its rank is safe
+            goal = LOOSEST_PROBE
+        metric = FactorMetric(f"cg-{rung.name}", built.factor)
+        return self._iterate(metric, built.solution, following, goal, int(built.factor.rank))
+
+    def _build(self, rung: Rung) -> Factored | None:
+        system = self.system
         if rung.name == "gram":
-            built = self._cholesky(source, precise=False, rule=self._rounding_rule)
-        else:
-            source = self.matrix.sketch(self.system.Y, rung.sketch_rows)
-            built = self._cholesky(source, precise=True, rule=self._rounding_rule)
-            built = built or self._householder(source, self._rounding_rule)
-        del source
-        if built is None or not self._null_space_holds(built[0]):
-            return None
-        factor, start = built
-        # A sketch cannot stretch a direction by much, so its rank needs less of the probe.
-        goal = LOOSEST_PROBE if rung.name == "sketch" else None
-        metric = FactorMetric(f"cg-{rung.name}", factor)
-        return self._iterate(metric, start, following, goal, int(factor.rank))
-
-    def _cholesky(
-        self, source: tuple[Matrix, Tensor], precise: bool, rule: RankRule
-    ) -> tuple[Factor, Tensor] | None:
-        """A factor and its solution, unless the Gram matrix is too ill-conditioned for one."""
-        G, b = self.system.gram(source, precise)
-        R, found = cholesky(G, rule, GRAM_CONDITION[True])
-        if not self._agreed(found.clear):
-            return None
-        factor = Factor(R, rule, found._replace(clear=torch.ones_like(found.clear)))
-        return factor, factor.solve(factor.solve_adjoint(b))
-
-    def _householder(self, source: tuple[Matrix, Tensor], rule: RankRule) -> tuple[Factor, Tensor]:
-        R, C = self.system.householder(source)
-        factor = Factor(R, rule)
-        factor.adopt(self.matrix.group.agree)
-        if not self.system.is_tall:
-            C = factor.solve_adjoint(self.system.right_hand_side(C))
-        return factor, factor.solve(C)
+            return by_cholesky(system, *system.gram((self.matrix, system.Y), precise=False))
+        sketch = self.matrix.sketch(system.Y, rung.sketch_rows)
+        return precisely(system, sketch, self._rounding_rule, lambda: None, rough=True)
 
     def _null_space_holds(self, factor: Factor) -> bool:
         """Whether what a sketch found null is null in X: rows that matter may have cancelled."""
@@ -124,10 +104,7 @@ class Ladder:
         found = self.system.evaluate(torch.cat([self.system.start(), N], 1))
         self._record()
         stretch = found.residual[self.system.k :].sqrt() / column_norms(factor.norms[:, None] * N)
-        return self._agreed((stretch <= factor.cutoff).all())
-
-    def _agreed(self, flag: Tensor) -> bool:
-        return bool(self.matrix.group.agree(flag.long()))
+        return self.matrix.group.agreed((stretch <= factor.cutoff).all())
 
     def _iterate(
         self, metric: Metric, start: Tensor, following: Rung,
@@ -204,26 +181,12 @@ class Ladder:
     def _exactly(self) -> Outcome:
         """The last rung: a factorisation in double precision, streamed over row panels."""
         problem, system = self.problem, self.system
-        source, single = (self.matrix, system.Y), is_single(problem.dtype)
         if problem.rule.rcond is not None:
             system.revive()
-        built = None
-        if single and self._can_afford(2):
-            # Judged without the cut-off, which the triangle's SVD can apply afterwards.
-            built = self._cholesky(source, True, RankRule(problem.dtype, drop_small=False))
-            self._record()
-        method = "cholesky" if built else "qr"
-        if built is None:
-            built = self._householder(source, problem.rule)
-            self._record()
-        elif problem.rule.rcond is not None:
-            factor, z = Factor(built[0].R, problem.rule), built[1]
-            factor.adopt(self.matrix.group.agree)
-            built = factor, factor.solve(factor.R @ z)
-        factor, z = built
+        factor, z, method = precisely(system, (self.matrix, system.Y), problem.rule, self._record)
 
         residual, misfit = None, torch.zeros_like(factor.condition)
-        if isinstance(system, WideSystem) and single:
+        if isinstance(system, WideSystem) and is_single(problem.dtype):
             system.anchor(z)
         elif isinstance(system, WideSystem):
             z = self._refine(factor, z)
@@ -232,8 +195,8 @@ class Ladder:
             residual = system.evaluate(z).residual if problem.want_residual else None
             squares = self._opening.residual[: system.k] if residual is None else residual
             misfit = torch.where(size > 0, squares.sqrt() / size, 0).max()
-        shape, squared = (self.matrix.rows, self.matrix.columns), method == "cholesky"
-        bound = factorisation_error(factor.condition, misfit, shape, squared)
+        shape, squared = (self.matrix.rows, self.matrix.columns), is_single(problem.dtype)
+        bound = factorisation_error(factor.condition, misfit, shape, squared, epsilon(z.dtype))
         error = epsilon(problem.dtype) / 2 + float(self.matrix.group.agree(bound))
         rank = int(factor.rank) - system.dead
         outcome = self._outcome(z, residual, error, rank, "svd" if factor.deficient else method)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._device import abs2, epsilon, is_single, to_home
-from .._direct import GRAM_CONDITION, solve_directly
+from .._direct import WIDENED_CONDITION, refinable_condition, solve_directly
 from .._engine import goes_direct, solve_automatically
 from .._errors import warn
 from .._factor import RankRule
@@ -78,7 +78,7 @@ def _solve_stack(A: Tensor, B: Tensor, request: Request) -> Solved:
     if A.is_cpu and n <= min(m, _KERNEL_COLUMNS) and m * n <= _KERNEL_ELEMENTS and count > 1:
         kernels = _kernels.choose(request.backend, A.device, A.dtype, A.numel())
         if kernels.name == "numba" and not (request.spectrum or A.is_neg() or B.is_neg()):
-            return _solve_tiny(A, B, request)
+            return _solve_by_kernel(A, B, request)
     return _solve_small(A, B, request)
 
 
@@ -117,29 +117,29 @@ def _solve_small(A: Tensor, B: Tensor, request: Request) -> Solved:
         return _concatenate(
             [_solve_small(a, b, request) for a, b in zip(A.split(step), B.split(step))]
         )
-    wide_A, wide_B = to_home(A), to_home(B)
-    found = solve_directly(wide_A, wide_B, request.rule, request.spectrum)
+    found = solve_directly(A, B, request.rule, request.spectrum, finest=bool(request.tol))
     if request.tol:
-        reach = epsilon(request.rule.dtype) / 2 + epsilon(wide_A.dtype) * float(
-            found.condition.max()
-        )
+        reach = epsilon(request.rule.dtype) / 2 + found.eps * float(found.condition.max())
         if reach > request.tol:
             warn(f"tol={request.tol:g} is out of reach: rounding leaves about {reach:.1e}.")
-    residuals = abs2(wide_B - wide_A @ found.x).sum(1) if request.residuals else None
+    residuals = _squared_residuals(A, B, found.x) if request.residuals else None
     return _deliver(A, request, found.x, found.rank, residuals, found.singular_values)
 
 
-def _solve_tiny(A: Tensor, B: Tensor, request: Request) -> Solved:
+def _solve_by_kernel(A: Tensor, B: Tensor, request: Request) -> Solved:
     from .._kernels.numba_cpu.batch import solve_batch
 
     rule, single = request.rule, is_single(request.rule.dtype)
     small_column = rule.small_column if rule.rcond is None else 0.0
-    x, good = solve_batch(A, B, GRAM_CONDITION[single], small_column, rule.rcond or 0.0, not single)
+    limit = WIDENED_CONDITION if single else refinable_condition(A.dtype)
+    x, good = solve_batch(A, B, limit, small_column, rule.rcond or 0.0, not single)
     rank = torch.full(good.shape, A.shape[2], device=A.device)
     if not good.all():
         rest = _solve_small(A[~good], B[~good], request._replace(residuals=False))
         x[~good], rank[~good] = rest.x, rest.rank
-    residuals = None
-    if request.residuals:
-        residuals = (to_home(B) - to_home(A) @ to_home(x)).square().sum(1)
+    residuals = _squared_residuals(A, B, x) if request.residuals else None
     return _deliver(A, request, x, rank, residuals, None)
+
+
+def _squared_residuals(A: Tensor, B: Tensor, x: Tensor) -> Tensor:
+    return abs2(to_home(B) - to_home(A) @ to_home(x)).sum(1)

@@ -18,7 +18,7 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 from .._device import HALVES, matmul_dtype, no_autocast
-from .operator import NAME, Outputs, batch_first, batched_outputs
+from .operator import NAME, Outputs, batch_first, batched_outputs, compute
 
 
 def is_transformed() -> bool:
@@ -29,9 +29,21 @@ def is_transformed() -> bool:
 def apply(A: Tensor, B: Tensor, *options: Any) -> Outputs:
     """The operator, with every mode of differentiation."""
     # An operator can register a backward formula only, and Dynamo cannot trace a `jvp`.
-    if not torch.compiler.is_compiling() and is_transformed():
-        return _Lstsq.apply(A, B, *options)
+    if not torch.compiler.is_compiling():
+        if is_transformed():
+            return _Lstsq.apply(A, B, *options)
+        if _unobserved(A, B):  # the dispatcher would double the time of a tiny problem
+            return compute(A, B, *options)
     return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
+
+
+def _unobserved(A: Tensor, B: Tensor) -> bool:
+    """Whether nothing records, traces or overrides this call."""
+    plain = type(A) is type(B) is Tensor and A.is_cpu and not (A.requires_grad or B.requires_grad)
+    watched = torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()
+    return plain and not (
+        watched or torch._C._get_tracing_state() or torch._is_functional_tensor(A)
+    )
 
 
 def known(t: Tensor) -> Tensor | None:

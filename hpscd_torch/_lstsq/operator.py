@@ -13,6 +13,7 @@ from .._device import HALVES, abs2, plain_arithmetic, working
 from .._errors import NonFiniteError, find_non_finite, name_non_finite, warn
 from .._factor import RankRule
 from .batching import Request, Solved, solve_broadcast
+from .tiny import solve_tiny
 
 NAME = "hpscd_torch::lstsq"
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
@@ -40,7 +41,7 @@ def _empty_outputs(
     )
 
 
-def _compute(
+def compute(
     A: Tensor, B: Tensor, rcond: float | None, tol: float | None, backend: str,
     residuals: bool, spectrum: bool, vector: bool, lenient: bool,
 ) -> Outputs:  # fmt: skip
@@ -48,7 +49,11 @@ def _compute(
 
     `lenient` passes NaN and Inf on instead of raising: a loss scaler relies on that of gradients.
     """
-    request = Request(RankRule(working(A.dtype), rcond), tol, backend, residuals, spectrum)
+    rule = RankRule(working(A.dtype), rcond)
+    usual = A.dim() == 2 and backend in ("auto", "torch") and not (spectrum or tol)
+    if usual and (tiny := solve_tiny(A, B, rule, residuals)):
+        return tiny
+    request = Request(rule, tol, backend, residuals, spectrum)
     with plain_arithmetic(A.device):
         try:
             if A.numel() and B.numel():
@@ -96,7 +101,7 @@ def _solve_empty(A: Tensor, B: Tensor, request: Request) -> Solved:
     return Solved(A.new_zeros(*batch, n, k), rank, residuals, values)
 
 
-torch.library.impl(NAME, "CompositeExplicitAutograd", _compute)
+torch.library.impl(NAME, "CompositeExplicitAutograd", compute)
 
 
 def batch_first(in_dims: tuple[int | None, ...], A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:

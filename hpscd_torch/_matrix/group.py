@@ -71,6 +71,9 @@ class Group:
         dist.broadcast(_real(first), dist.get_global_rank(self._group, 0), group=self._group)
         return first.to(t.device)
 
+    def agreed(self, flag: Tensor) -> bool:
+        return bool(self.agree(flag.long()))
+
     def exchange(self, value: Any) -> list[Any]:
         """Every rank's small JSON value."""
         if not self.shared:

@@ -89,12 +89,14 @@ class ColumnSweeper:
             for span, T in matrix.panels(order, multiple=block):
                 J = span if index is None else index[span]
                 da[J] = matrix.kernels.sweep(T.mT, E, self._inverse[J], None, block)
-        da = to_home(da)
-        self.a += da
-        return da
+        # Together, since on MPS this is a transfer to the host.
+        both = to_home(torch.cat([da, plain.column_squares(E, E.dtype)[None]]))
+        self.a += both[:-1]
+        self._residuals = both[-1].real.sqrt()
+        return both[:-1]
 
     def residuals(self) -> Tensor:
-        return to_home(plain.column_squares(self._E, self._E.dtype)).sqrt()
+        return self._residuals
 
     def total_residual(self, residuals: Tensor) -> Tensor:
         return (residuals[:-1] / self._y_scale).norm()

@@ -95,7 +95,7 @@ def solve_batch(
     good = np.empty(count, bool)
     operands = (flat(A), A.stride(), flat(B), B.stride(), x.numpy(), good)
     limits = (condition**2 / n, small_column**2, n * (2 * rcond) ** 2, 1 + refine)
-    spans = chunks(count, 8 * m * n)
+    spans = chunks(count, 16 * m * n)
 
     def task(i: int) -> None:
         scratch = (np.zeros(shape) for shape in ((n, m), (n, n), (3, n), (m,)))

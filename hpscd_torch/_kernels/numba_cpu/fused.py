@@ -4,15 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .lines import combine, copy, dots
+from .lines import Ahead, combine, copy, dots
 from .runtime import Array, buffer, chunks, flat, kernel, padded, run_on_threads
 from .simd import add_line_sums, lanes, least, load_lines, store, zeros
 
 # Rows summed in working precision before the sum moves into float64.
 _FLUSH_ROWS = 256
 # A row-major tile stays in the first-level cache and a column-major one in the second.
-_ROW_TILE_BYTES = 1 << 14
+_ROW_TILE_BYTES = 1 << 15
 _COLUMN_TILE_BYTES = 1 << 18
+# Memory is slow to deliver shorter runs of a column, which costs more than missing the cache.
+_SHORTEST_RUN_BYTES, _LONG_RUN_BYTES = 1 << 11, 1 << 13
 # Shorter rows waste most of a register, so their tiles are transposed first.
 _SHORTEST_ROW = 8
 
@@ -22,7 +24,7 @@ def _pass(
     X: Array, row_step: int, column_step: int, n: int, by_rows: bool, spare: Array,
     Y: Array, y_step: int, y_next: int, k: int, write_back: bool, weights: Array,
     P: Array, K: int, vectors: int, E: Array, G: Array, sums: Array,
-    start: int, stop: int, height: int,
+    start: int, stop: int, height: int, first: Ahead, second: Ahead,
 ) -> None:  # fmt: skip
     """Add rows `start:stop` to `sums`.
 
@@ -32,13 +34,13 @@ def _pass(
     width = len(G) // vectors
     for top in range(start, stop, height):
         rows = least(height, stop - top)
-        source, ahead = X, height * row_step
+        source = X
         tile = (top * row_step, rows, n, row_step) if by_rows else (top, n, rows, column_step)
         if len(spare):
             for j in range(n):
                 at = top * row_step + j * column_step
                 copy(X, at, row_step, spare, j * height, 1, rows)
-            source, tile, ahead = spare, (0, n, rows, height), 0
+            source, tile = spare, (0, n, rows, height)
 
         for i in range(len(E)):
             E[i] = i >= K * height
@@ -46,9 +48,9 @@ def _pass(
             copy(Y, top * y_step + c * y_next, y_step, E, c * height, 1, rows)
         for c in range(0, K, 2):
             if by_rows:
-                dots(source, tile, P, c * width, width, E, c * height, height, c >= K, ahead)
+                dots(source, tile, P, c * width, width, E, c * height, height, c >= K, first)
             else:
-                combine(source, tile, P, c * width, width, E, c * height, height, c >= K, ahead)
+                combine(source, tile, P, c * width, width, E, c * height, height, c >= K, first)
         for c in range(k * write_back):
             copy(E, c * height, 1, Y, top * y_step + c * y_next, y_step, rows)
 
@@ -64,14 +66,31 @@ def _pass(
 
         for c in range(0, vectors, 2):
             if by_rows:
-                combine(source, tile, E, c * height, height, G, c * width, width, c >= K, ahead)
+                combine(source, tile, E, c * height, height, G, c * width, width, c >= K, second)
             else:
-                dots(source, tile, E, c * height, height, G, c * width, width, c >= K, ahead)
+                dots(source, tile, E, c * height, height, G, c * width, width, c >= K, second)
 
         if (top - start + height) % _FLUSH_ROWS < height or top + height >= stop:
             for i in range(len(G)):
                 sums[i] += G[i]
                 G[i] = 0
+
+
+def _tiling(X: Tensor, by_rows: bool, repack: bool) -> tuple[int, Ahead, Ahead]:
+    """Rows of a tile, and what its two readings prefetch.
+
+    The second reading is from cache. To keep memory busy then too, each fetches half a later tile.
+    """
+    n, size, (row_step, column_step) = X.shape[1], X.itemsize, X.stride()
+    if by_rows or repack:
+        height = min(padded(max(1, _ROW_TILE_BYTES // (n * size))), _FLUSH_ROWS)
+        if repack:
+            return height, (0, 0), (0, 0)
+        return height, (2 * height * row_step, 2), (5 * height // 2 * row_step, 2)
+    if n * _SHORTEST_RUN_BYTES > _COLUMN_TILE_BYTES:
+        return _LONG_RUN_BYTES // size, (8 * column_step, 4), (8 * column_step, 4)
+    height = _SHORTEST_RUN_BYTES // size
+    return height, (height, 2), (height + n // 2 * column_step, 2)
 
 
 def fused_pass(
@@ -81,8 +100,7 @@ def fused_pass(
     row_step, column_step = X.stride()
     by_rows = column_step == 1 and n >= _SHORTEST_ROW
     repack = not by_rows and row_step != 1
-    tile_rows = (_ROW_TILE_BYTES if by_rows or repack else _COLUMN_TILE_BYTES) // (n * X.itemsize)
-    height = min(padded(max(tile_rows, 1 if by_rows else 64)), _FLUSH_ROWS * (1 if by_rows else 4))
+    height, first, second = _tiling(X, by_rows, repack)
 
     x, y, p = flat(X), flat(Y), P.numpy()
     w = y[:0] if weights is None else flat(weights.contiguous())
@@ -96,10 +114,11 @@ def fused_pass(
 
     def task(index: int) -> None:
         spare = buffer(n * height, x.dtype) if repack else x[:0]
-        E, G = buffer(vectors * height, p.dtype), buffer(vectors * width, p.dtype)
+        scratch = buffer(vectors * (height + width), p.dtype)
+        E, G = scratch[: vectors * height], scratch[vectors * height :]
         _pass(
             x, row_step, column_step, n, by_rows, spare, y, *y_steps, k, write_back, w,
-            points, paired, vectors, E, G, sums[index], *spans[index], height,
+            points, paired, vectors, E, G, sums[index], *spans[index], height, first, second,
         )  # fmt: skip
 
     run_on_threads(task, len(spans))

@@ -4,9 +4,6 @@ A *line* is a contiguous run of X: a row if X is row-major, else a column. So `X
 in one layout and `combine` in the other, and `Xᵀe` the reverse. Both take four lines and two
 vectors at a time: the vectors start at `v` and `v + v_next`, and their results at `o` and
 `o + o_next`. With `square`, the second vector meets the squares of X.
-
-A tile is read twice, once from memory and once from cache. To keep memory busy throughout, each
-reading prefetches half of the tile that lies `ahead` elements further on.
 """
 
 import numpy as np
@@ -20,31 +17,32 @@ from .simd import (
     least,
     load,
     load_lines,
-    prefetch,
+    prefetch_lines,
     store,
     zeros,
 )
 
 # First element, number of lines, length of a line, distance between lines.
 Tile = tuple[int, int, int, int]
+# How many elements further on to prefetch, and whether 2 or 4 lines for each 4 that are read.
+Ahead = tuple[int, int]
 
 
 @helper
 def dots(
     X: Array, tile: Tile, V: Array, v: int, v_next: int,
-    out: Array, o: int, o_next: int, square: bool, ahead: int,
+    out: Array, o: int, o_next: int, square: bool, ahead: Ahead,
 ) -> None:  # fmt: skip
     """`out[o + i] += <line i, V[v:]>`."""
     first, count, length, step = tile
     last = first + (count - 1) * step
     for i in range(0, count, 4):
-        a = first + i * step
+        a, coming = first + i * step, first + ahead[0] + i // 4 * ahead[1] * step
         # Past the end the last line repeats, into padding that nobody reads.
         starts = (a, least(a + step, last), least(a + 2 * step, last), least(a + 3 * step, last))
         sum0 = sum1 = zeros(X, starts)
         for j in range(0, length, lanes(X)):
-            prefetch(X, a + ahead + j)
-            prefetch(X, a + ahead + j + step)
+            prefetch_lines(X, coming + j, step, ahead[1])
             x = load_lines(X, starts, j, length)
             sum0 = sum0 + x * load(V, v + j)
             if square:
@@ -57,18 +55,17 @@ def dots(
 @helper
 def combine(
     X: Array, tile: Tile, V: Array, v: int, v_next: int,
-    out: Array, o: int, o_next: int, square: bool, ahead: int,
+    out: Array, o: int, o_next: int, square: bool, ahead: Ahead,
 ) -> None:  # fmt: skip
     """`out[o:] += sum(V[v + i] * line i)`. V is zero in the padding after the last line."""
     first, count, length, step = tile
     last = first + (count - 1) * step
     for i in range(0, count, 4):
-        a = first + i * step
+        a, coming = first + i * step, first + ahead[0] + i // 4 * ahead[1] * step
         starts = (a, least(a + step, last), least(a + 2 * step, last), least(a + 3 * step, last))
         v0, v1 = factors(V, v + i), factors(V, v + v_next + i)
         for j in range(0, length, lanes(X)):
-            prefetch(X, a + ahead + j + 2 * step)
-            prefetch(X, a + ahead + j + 3 * step)
+            prefetch_lines(X, coming + j, step, ahead[1])
             x = load_lines(X, starts, j, length)
             store(out, o + j, add_registers(load(out, o + j), x * v0))
             if square:

@@ -17,7 +17,7 @@ Array = np.ndarray[Any, Any]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Enough chunks to balance threads, each large enough to repay a hand-over of the GIL.
 _MOST_CHUNKS = 64
-_CHUNK_ELEMENTS = 1 << 21
+_CHUNK_ELEMENTS = 1 << 22
 _HALF_AS = {torch.float16: torch.int16, torch.bfloat16: torch.uint16}
 
 

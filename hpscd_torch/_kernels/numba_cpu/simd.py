@@ -19,7 +19,7 @@ _FEATURES = binding.get_host_cpu_features() if "x86" in binding.get_process_trip
 VECTOR_BYTES = 64 if _FEATURES.get("avx512f") else 32
 # Lets LLVM fuse multiply-adds. Nothing is reordered, and NaN and Inf still propagate.
 _FUSE = ("contract",)
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32, _I64, _BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
 
 
 class Pack(types.Type):
@@ -166,14 +166,22 @@ def element(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start a line on its way to the second-level cache. Any address is safe."""
+def prefetch_lines(typing: Any, array: Any, index: Any, step: Any, count: Any) -> Any:
+    """Start 2 or 4 cache lines on their way to the second-level cache. Any address is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        def fetch(line: int) -> None:
+            at = builder.add(args[1], builder.mul(args[2], _I64(line)))
+            address = builder.bitcast(_address(context, builder, array, args[0], at), _BYTES)
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
-    return types.void(array, types.int64), emit
+        fetch(0)
+        fetch(1)
+        with builder.if_then(builder.icmp_signed(">", args[3], _I64(2))):
+            fetch(2)
+            fetch(3)
+
+    return types.void(array, types.int64, types.int64, types.int64), emit
 
 
 @intrinsic

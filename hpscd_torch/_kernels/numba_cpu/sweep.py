@@ -131,7 +131,7 @@ def _update_then_dot(
                     V[np.uint64(pair * height + i)] = source[i]
             for i in range(len(G)):
                 G[i] = 0
-            dots(tile, (0, len(J), rows, height), V, 0, height, G, 0, width, c < 0, c)
+            dots(tile, (0, len(J), rows, height), V, 0, height, G, 0, width, c < 0, (c, c))
             for i in range(len(G)):
                 sums[np.uint64(c * width + i)] += G[i]
 

@@ -12,27 +12,32 @@ from .launch import MOST_PROGRAMS, launch, load_tile
 _VECTORS, _MOST_VECTORS = 4, 8
 # A tile that spans a whole row stays in registers for both products, up to this many bytes a row.
 _ROW_BYTES = 4096
-_TILE_BYTES = 1 << 15
+_WIDTHS = (64, 256, 1024)
+_TILE_BYTES = 1 << 14
 # Longer rows are read in pieces, twice. A program's rows are few enough to be in cache still.
 _PIECE, _PIECE_ROWS = 256, 16
 # Tiles that a program sums in working precision before it adds them to its float64 sums.
-_FLUSH_TILES = 32
+_FLUSH_TILES = 64
+# Only what decides the loads of X is specialised on, which keeps the variants to compile few.
+_ANY_VALUE = (
+    "Y_ptr W_ptr K k Y_row_stride Y_column_stride tiles has_weights write_back survey".split()
+)
 
 
 @triton.jit
 def _residuals(
     Y_ptr, W_ptr, product, rows, c, k, m,
-    Y_row_stride, Y_column_stride, WEIGHTED: tl.constexpr, WRITE_BACK: tl.constexpr,
+    Y_row_stride, Y_column_stride, has_weights, write_back,
 ):  # fmt: skip
     """`e = y - product` for vector c, and `w e`. Both are zero beyond the last row."""
     pointers = Y_ptr + rows * Y_row_stride + tl.cast(c, tl.int64) * Y_column_stride
     mask = (rows < m) & (c < k)
     e = tl.load(pointers, mask=mask, other=0.0) - product
-    if WRITE_BACK:
+    if write_back:
         tl.debug_barrier()  # several threads may have loaded the same y
         tl.store(pointers, e, mask=mask)
     weighted = e
-    if WEIGHTED:
+    if has_weights:
         weighted = e * tl.load(W_ptr + rows, mask=rows < m, other=0.0)
     return e, weighted
 
@@ -45,12 +50,12 @@ def _accumulate(pointers, values, mask) -> None:
     tl.store(pointers, total, mask=mask)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def _whole_rows_kernel(
     X_ptr, P_ptr, Y_ptr, W_ptr, S_ptr, m, n, K, k,
     X_row_stride, X_column_stride, Y_row_stride, Y_column_stride, tiles,
     BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr, FLUSH: tl.constexpr,
-    WEIGHTED: tl.constexpr, WRITE_BACK: tl.constexpr, SURVEY: tl.constexpr,
+    has_weights, write_back, survey,
 ) -> None:  # fmt: skip
     """`S[program, c] += Xᵀ w (y_c - X p_c)` over `tiles` tiles, each loaded once."""
     dtype = P_ptr.dtype.element_ty
@@ -69,30 +74,30 @@ def _whole_rows_kernel(
                 p = tl.load(P_ptr + c * n + columns, mask=live, other=0.0)
                 e, weighted = _residuals(
                     Y_ptr, W_ptr, tl.sum(x * p[None, :], 1), rows, c, k, m,
-                    Y_row_stride, Y_column_stride, WEIGHTED, WRITE_BACK,
+                    Y_row_stride, Y_column_stride, has_weights, write_back,
                 )  # fmt: skip
                 G += tl.where(vectors[:, None] == c, tl.sum(x * weighted[:, None], 0)[None, :], 0.0)
                 energy += tl.where(vectors == c, tl.sum(e * weighted), 0.0)
-            if SURVEY:
+            if survey:
                 wx = x
-                if WEIGHTED:
+                if has_weights:
                     wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
                 sums += tl.sum(wx, 0)
                 squares += tl.sum(wx * x, 0)
         starts = S_ptr + vectors * (n + 1)
         _accumulate(starts[:, None] + columns[None, :], G, (vectors < K)[:, None] & live[None, :])
         _accumulate(starts + n, energy, vectors < K)
-        if SURVEY:
+        if survey:
             _accumulate(S_ptr + K * (n + 1) + columns, sums, live)
             _accumulate(S_ptr + (K + 1) * (n + 1) + columns, squares, live)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def _long_rows_kernel(
     X_ptr, P_ptr, Y_ptr, W_ptr, S_ptr, m, n, K, k,
     X_row_stride, X_column_stride, Y_row_stride, Y_column_stride, tiles,
     BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
-    WEIGHTED: tl.constexpr, WRITE_BACK: tl.constexpr, SURVEY: tl.constexpr,
+    has_weights, write_back, survey,
 ) -> None:  # fmt: skip
     """The same for rows too long for registers: forwards for `X p`, then back again from cache."""
     dtype = P_ptr.dtype.element_ty
@@ -115,7 +120,7 @@ def _long_rows_kernel(
             this = vectors[:, None] == c
             e, weighted = _residuals(
                 Y_ptr, W_ptr, tl.sum(tl.where(this, E, 0.0), 0), rows, c, k, m,
-                Y_row_stride, Y_column_stride, WEIGHTED, WRITE_BACK,
+                Y_row_stride, Y_column_stride, has_weights, write_back,
             )  # fmt: skip
             E = tl.where(this, weighted[None, :], E)
             energy += tl.where(vectors == c, tl.sum(e * weighted), 0.0)
@@ -129,9 +134,9 @@ def _long_rows_kernel(
                 weighted = tl.sum(tl.where(vectors[:, None] == c, E, 0.0), 0)
                 g = tl.sum(x * weighted[:, None], 0)
                 _accumulate(S_ptr + c * (n + 1) + columns, g, columns < n)
-            if SURVEY:
+            if survey:
                 wx = x
-                if WEIGHTED:
+                if has_weights:
                     wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
                 _accumulate(S_ptr + K * (n + 1) + columns, tl.sum(wx, 0), columns < n)
                 _accumulate(S_ptr + (K + 1) * (n + 1) + columns, tl.sum(wx * x, 0), columns < n)
@@ -156,9 +161,9 @@ def fused_pass(
         rest = fused_pass(X, P[:, _VECTORS:], Y[:, _VECTORS:], weights, write_back, survey)
         return torch.cat([head, rest], 1)
 
-    width = max(16, triton.next_power_of_2(n))
+    width = next((width for width in _WIDTHS if n <= width), n)
     if width * P.itemsize <= _ROW_BYTES:
-        height = min(256, _TILE_BYTES // (width * P.itemsize))
+        height = _TILE_BYTES // (width * P.itemsize)
         kernel, shape = _whole_rows_kernel, {"BLOCK_N": width, "FLUSH": _FLUSH_TILES}
     else:
         kernel, height, shape = _long_rows_kernel, _PIECE_ROWS, {"BLOCK_N": _PIECE}
@@ -171,7 +176,7 @@ def fused_pass(
         kernel, (programs,), X, points, Y if Y.numel() else points,
         points if weights is None else weights.contiguous(), S, m, n, K, Y.shape[1],
         *X.stride(), *Y.stride(), tiles, BLOCK_M=height, BLOCK_K=_VECTORS, **shape,
-        WEIGHTED=weights is not None, WRITE_BACK=write_back, SURVEY=survey,
+        has_weights=int(weights is not None), write_back=int(write_back), survey=int(survey),
     )  # fmt: skip
     total = S.sum(0)
     if not survey:

@@ -7,7 +7,6 @@ import torch
 import triton
 import triton.language as tl
 
-WARPS = 8
 # Enough programs to fill a large GPU. It is fixed, so the order of the sums is too.
 MOST_PROGRAMS = 512
 
@@ -25,9 +24,12 @@ def interpreted() -> bool:
     return not isinstance(load_tile, triton.runtime.JITFunction)
 
 
-def launch(
-    kernel: Any, grid: tuple[int, ...], X: torch.Tensor, *args: Any, **constants: Any
-) -> None:
+def options(on_amd: bool) -> dict[str, int]:
+    # Left to itself, NVIDIA's assembler spills a few registers in order to fit more warps.
+    return {"num_warps": 8, "num_stages": 1} | ({} if on_amd else {"maxnreg": 255})
+
+
+def launch(kernel: Any, grid: tuple[int, ...], X: torch.Tensor, *args: Any, **named: Any) -> None:
     """Run on the device of the first argument, in that device's current stream."""
     with torch.cuda.device(X.device) if X.is_cuda else contextlib.nullcontext():
-        kernel[grid](X, *args, **constants, num_warps=WARPS, num_stages=1)
+        kernel[grid](X, *args, **named, **options(torch.version.hip is not None))

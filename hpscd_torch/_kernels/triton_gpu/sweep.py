@@ -25,14 +25,16 @@ _GROUP = 16
 _TILE_ROWS = 128
 _ONE_PROGRAM_ROWS = 1 << 14
 _PROGRAM_ROWS = 1 << 12
+# Only what decides the loads of X is specialised on, which keeps the variants to compile few.
+_ANY_VALUE = "inverse_ptr order_ptr n K block first end S_stride ordered".split()
 
 
 @triton.jit
-def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ORDERED: tl.constexpr):
+def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ordered):
     places = first + tl.arange(0, GROUP)
     live = (places >= 0) & (places < stop)
     columns = places.to(tl.int64)
-    if ORDERED:
+    if ordered:
         columns = tl.load(order_ptr + places, mask=live, other=0)
     return columns, live
 
@@ -41,7 +43,7 @@ def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ORDERED: tl.constexpr)
 def _update_and_dot(
     X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
     top, bottom, first, block, n, X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
 ) -> None:  # fmt: skip
     """For one right-hand side and rows `top:bottom`. The step starts at place `first`.
 
@@ -51,9 +53,9 @@ def _update_and_dot(
     lanes = tl.arange(0, GROUP)
     last_stop, stop = tl.minimum(first, n), tl.minimum(first + block, n)
     if SERIAL:
-        done, was = _columns(order_ptr, first - block, last_stop, GROUP, ORDERED)
+        done, was = _columns(order_ptr, first - block, last_stop, GROUP, ordered)
         da = tl.load(A_ptr + done, mask=was, other=0.0)
-        columns, live = _columns(order_ptr, first, stop, GROUP, ORDERED)
+        columns, live = _columns(order_ptr, first, stop, GROUP, ordered)
         dots, G = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP, GROUP), dtype)
         for start in range(top, bottom, BLOCK_M):
             rows = start + tl.arange(0, BLOCK_M)
@@ -93,7 +95,7 @@ def _update_and_dot(
             e = tl.load(E_ptr + rows, mask=inside, other=0.0) - length * q
             q = tl.zeros((BLOCK_M,), dtype)
             for at in range(tl.maximum(first - block, 0), last_stop, GROUP):
-                done, was = _columns(order_ptr, at, last_stop, GROUP, ORDERED)
+                done, was = _columns(order_ptr, at, last_stop, GROUP, ordered)
                 x = load_tile(
                     X_ptr,
                     rows,
@@ -111,7 +113,7 @@ def _update_and_dot(
         tl.store(S_ptr, tl.sum(curvature))
         tl.debug_barrier()
         for at in range(first, stop, GROUP):
-            columns, live = _columns(order_ptr, at, stop, GROUP, ORDERED)
+            columns, live = _columns(order_ptr, at, stop, GROUP, ordered)
             with_e, with_q = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP,), tl.float64)
             for start in range(top, bottom, BLOCK_M):
                 rows = start + tl.arange(0, BLOCK_M)
@@ -136,14 +138,14 @@ def _update_and_dot(
 @triton.jit
 def _divide(
     A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n,
-    GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+    GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
 ) -> None:  # fmt: skip
     """`da = <X_j, e> / <X_j, X_j>` into A. T holds the last step's length, then this one's gain."""
     dtype = A_ptr.dtype.element_ty
     lanes = tl.arange(0, GROUP)
     stop = tl.minimum(first + block, n)
     if SERIAL:
-        columns, live = _columns(order_ptr, first, stop, GROUP, ORDERED)
+        columns, live = _columns(order_ptr, first, stop, GROUP, ordered)
         inverse = tl.load(inverse_ptr + columns, mask=live, other=0.0).to(tl.float64)
         da = tl.load(S_ptr + 1 + lanes) * inverse
         for j in range(GROUP - 1):
@@ -156,13 +158,13 @@ def _divide(
         length = tl.where(rose, gain / tl.where(rose, curvature, 1.0), 1.0)
         last_stop = tl.minimum(first, n)
         for at in range(tl.maximum(first - block, 0), last_stop, GROUP):
-            done, was = _columns(order_ptr, at, last_stop, GROUP, ORDERED)
+            done, was = _columns(order_ptr, at, last_stop, GROUP, ordered)
             shortened = tl.load(A_ptr + done, mask=was, other=0.0) * length.to(dtype)
             tl.debug_barrier()
             tl.store(A_ptr + done, shortened, mask=was)
         gains = tl.zeros((GROUP,), tl.float64)
         for at in range(first, stop, GROUP):
-            columns, live = _columns(order_ptr, at, stop, GROUP, ORDERED)
+            columns, live = _columns(order_ptr, at, stop, GROUP, ordered)
             sums = S_ptr + 1 + at - first + lanes
             dots = tl.load(sums, mask=live, other=0.0) - length * tl.load(
                 sums + block, mask=live, other=0.0
@@ -175,11 +177,11 @@ def _divide(
         tl.store(T_ptr + 1, tl.sum(gains))
 
 
-@triton.jit(do_not_specialize=["end"])
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def _sweep_kernel(
     X_ptr, E_ptr, Q_ptr, A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr,
     m, n, block, end, S_stride, X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
 ) -> None:  # fmt: skip
     """A whole sweep; a program takes one right-hand side."""
     c = tl.program_id(0).to(tl.int64)
@@ -187,21 +189,21 @@ def _sweep_kernel(
     for first in range(0, end, block):
         _update_and_dot(
             X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr, order_ptr, S_ptr, T_ptr, 0, m, first, block, n,
-            X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ORDERED,
+            X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
         )  # fmt: skip
         tl.debug_barrier()
         _divide(
-            A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n, GROUP, SERIAL, ORDERED
+            A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n, GROUP, SERIAL, ordered
         )
         tl.debug_barrier()
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def _update_and_dot_kernel(
     X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
     m, n, K, block, first, height, S_stride,
     X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
 ) -> None:  # fmt: skip
     """Neighbouring programs take the same rows for different right-hand sides, and share a cache."""
     program = tl.program_id(0).to(tl.int64)
@@ -209,19 +211,19 @@ def _update_and_dot_kernel(
     _update_and_dot(
         X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr + c * n, order_ptr, S_ptr + program * S_stride,
         T_ptr + 2 * c, top, tl.minimum(top + height, m), first, block, n,
-        X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ORDERED,
+        X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
     )  # fmt: skip
 
 
-@triton.jit(do_not_specialize=["first"])
+@triton.jit(do_not_specialize=_ANY_VALUE)
 def _divide_kernel(
     A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, n, block, first,
-    S_stride, GROUP: tl.constexpr, SERIAL: tl.constexpr, ORDERED: tl.constexpr,
+    S_stride, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
 ) -> None:  # fmt: skip
     c = tl.program_id(0).to(tl.int64)
     _divide(
         A_ptr + c * n, inverse_ptr, order_ptr, S_ptr + c * S_stride, T_ptr + 2 * c, first, block, n,
-        GROUP, SERIAL, ORDERED,
+        GROUP, SERIAL, ordered,
     )  # fmt: skip
 
 
@@ -238,8 +240,11 @@ def sweep(
 
     A, Q = E.new_zeros(K, n), E if serial else E.new_zeros(K, m)
     S, T = (E.new_zeros(shape, dtype=torch.float64) for shape in ((programs, K, stride), (K, 2)))
-    inverse, places = inverse_squares.contiguous(), A if order is None else order.contiguous()
-    form = {"GROUP": _GROUP, "SERIAL": serial, "ORDERED": order is not None}
+    inverse, places = (
+        inverse_squares.contiguous(),
+        (E.new_zeros(1, dtype=torch.long) if order is None else order.contiguous()),
+    )
+    form = {"GROUP": _GROUP, "SERIAL": serial, "ordered": int(order is not None)}
     if programs == 1:
         launch(
             _sweep_kernel, (K,), X, E, Q, A, inverse, places, S, T, m, n, block, end, stride,

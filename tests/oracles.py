@@ -1,0 +1,133 @@
+"""Test problems, and answers to them that share no code with the package."""
+
+import numpy as np
+import scipy.linalg
+import torch
+
+F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
+DTYPES = [F32, F64, C64, C128]
+LAYOUTS = {
+    "rows": lambda X: X.contiguous(),
+    "columns": lambda X: X.mT.contiguous().mT,
+    "strided": lambda X: X.repeat_interleave(2, -1)[..., ::2],
+}
+
+
+def wide(t):
+    t = t.detach().cpu()
+    return t.to(C128 if t.is_complex() else F64).resolve_conj()
+
+
+def eps(dtype):
+    return torch.finfo(dtype).eps
+
+
+def matrix(m, n, condition=1.0, dtype=F32):
+    """Its singular values spread over `condition`, along directions that no scaling undoes."""
+    short = min(m, n)
+    mix = torch.linalg.qr(torch.randn(short, short, dtype=dtype)).Q
+    sizes = torch.tensor(np.geomspace(1, 1 / condition, short)).to(dtype)
+    tall = (torch.randn(max(m, n), short, dtype=dtype) * sizes) @ mix
+    return tall if m >= n else tall.mT.contiguous()
+
+
+def observe(X, k=2, noise=0.01):
+    signal = X @ torch.randn(X.shape[1], k, dtype=X.dtype)
+    return signal + noise * signal.abs().mean() * torch.randn_like(signal)
+
+
+def exact(X, Y):
+    """SciPy's QR in double precision, refined against extended-precision residuals."""
+    A, B = wide(X).numpy(), wide(Y).numpy()
+    tall = A.shape[0] >= A.shape[1]
+    Q, R = scipy.linalg.qr(A if tall else A.conj().T, mode="economic")
+    long = np.clongdouble if X.is_complex() else np.longdouble
+
+    def back(v, trans):
+        return scipy.linalg.solve_triangular(R, v.astype(R.dtype), trans=trans)
+
+    x = back(Q.conj().T @ B, "N") if tall else Q @ back(B, "C")
+    if X.dtype in (F64, C128):
+        A, x = A.astype(long), x.astype(long) * tall
+        for _ in range(4):
+            e = B - A @ x
+            x += (
+                back(back(A.conj().T @ e, "C"), "N")
+                if tall
+                else A.conj().T @ back(back(e, "C"), "N")
+            )
+    return torch.from_numpy(x.astype(R.dtype))
+
+
+def truncated(X, Y, rank):
+    U, S, Vh = np.linalg.svd(wide(X).numpy(), full_matrices=False)
+    return torch.from_numpy(
+        (Vh[:rank].conj().T / S[:rank]) @ (U[:, :rank].conj().T @ wide(Y).numpy())
+    )
+
+
+def distance(x, truth, X=None):
+    """Relative error of the worst column; given a tall X, weighted by its column norms."""
+    scale = wide(X).norm(dim=0)[:, None] if X is not None and len(X) >= X.shape[1] else 1
+    x, truth = (wide(t).reshape(len(t), -1) for t in (x, truth))
+    return float(((scale * (x - truth)).norm(dim=0) / (scale * truth).norm(dim=0)).max())
+
+
+def assert_like_qr(X, Y, x):
+    """Returns the error."""
+    X, Y, truth = X.cpu(), Y.cpu(), exact(X, Y)
+    qr = distance(torch.linalg.lstsq(X, Y, driver="gels").solution, truth, X)
+    error = distance(x, truth, X)
+    assert error <= max(5 * qr, 20 * eps(X.dtype)), f"error {error:.1e}, QR's {qr:.1e}"
+    return error
+
+
+def paper_sweeps(X, y, sweeps, block=1, a=None, orders=None):
+    """Algorithms 1 and 2 as printed, with the safeguard. Returns `a` and the steps it shortened."""
+    X, y = wide(X).numpy(), wide(y).numpy()
+    a = np.zeros(X.shape[1], X.dtype) if a is None else wide(a).numpy().copy()
+    e, shortened = y - X @ a, 0
+    for i in range(sweeps):
+        order = list(range(len(a))) if orders is None else orders[i].tolist()
+        for first in range(0, len(a), block):
+            J = [j for j in order[first : first + block] if X[:, j].any()]
+            da = np.array([np.vdot(X[:, j], e) / np.vdot(X[:, j], X[:, j]) for j in J], X.dtype)
+            change = X[:, J] @ da
+            if block > 1 and np.linalg.norm(e - change) > np.linalg.norm(e):
+                da, shortened = (
+                    da * np.vdot(change, e).real / np.vdot(change, change).real,
+                    shortened + 1,
+                )
+            e = e - X[:, J] @ da
+            a[J] += da
+    return torch.from_numpy(a), shortened
+
+
+def refit(X, y, columns, intercept=True):
+    """Coefficients and the sum of squared errors."""
+    A, y = wide(X).numpy()[:, list(columns)], wide(y).numpy()
+    if intercept:
+        A, y = A - A.mean(0), y - y.mean(0)
+    scale = np.linalg.norm(A, axis=0) + 1e-300
+    coef = np.linalg.lstsq(A / scale, y, rcond=1e-12)[0]
+    return (coef.T / scale).T, float(((y - A / scale @ coef) ** 2).sum())
+
+
+def brute_force(X, y, count, keep=(), intercept=True):
+    chosen = list(keep)
+    while len(chosen) < count:
+        rest = [j for j in range(X.shape[1]) if j not in chosen]
+        chosen.append(min(rest, key=lambda j: refit(X, y, [*chosen, j], intercept)[1]))
+    return chosen
+
+
+def force_rung(patch, name):
+    from hpscd_torch._engine import costs, ladder
+
+    def rungs(self):
+        first = [] if name in ("columns", "factor") else [costs.Rung(0, name, 12 * self._n)]
+        return [*first, costs.Rung(1e3, "factor")]
+
+    patch(costs.Costs, "rungs", rungs)
+    if name != "columns":
+        patch(ladder.Ladder, "_by_columns", lambda *_: None)

@@ -1,0 +1,187 @@
+"""Living inside someone else's program: its settings, threads, processes and file system."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from oracles import F32, assert_like_qr, matrix, observe
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from hpscd_torch import lstsq, select_features, solve
+
+
+def run(code, **environment):
+    env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=env | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_small_problems_import_no_compiler():
+    code = """
+import sys, torch, hpscd_torch as h
+X = torch.randn(200, 20, requires_grad=True)
+h.lstsq(X, X[:, 0]).solution.sum().backward(), h.solve(X, X[:, 0], method="hpscd")
+print([name for name in ("numba", "triton", "torch._dynamo") if name in sys.modules])
+"""
+    assert run(code).strip() == "[]"
+
+
+def test_without_the_optional_packages():
+    code = """
+import sys
+sys.modules.update(numba=None, triton=None, tqdm=None)
+import warnings, torch, hpscd_torch as h
+warnings.simplefilter("error")
+X = torch.randn(100_000, 30)
+print(h.solve(X, X[:, 0]).backend)
+for backend in ("numba", "triton"):
+    try:
+        h.lstsq(X, X[:, 0], backend=backend)
+    except ImportError as error:
+        print(f"pip install {backend}" in str(error))
+"""
+    assert run(code).split() == ["torch", "True", "True"]
+
+
+def test_triton_on_the_cpu_says_what_is_missing():
+    code = """
+import torch, hpscd_torch as h
+try:
+    h.solve(torch.eye(3), torch.ones(3), backend="triton")
+except RuntimeError as error:
+    print(error)
+"""
+    assert "TRITON_INTERPRET=1" in run(code)
+
+
+def test_compiled_kernels_are_cached_and_work_where_they_cannot_be():
+    solve(torch.eye(9), torch.ones(9), backend="numba")
+    code = """
+import torch, hpscd_torch as h
+{}
+print(h.solve(torch.eye(9), torch.ones(9), backend="numba").coef.sum().item())
+from hpscd_torch._kernels.numba_cpu.fused import _pass
+print(len(_pass.stats.cache_hits))
+"""
+    nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
+    assert run(code.format("")).split() == ["9.0", "1"]
+    assert run(code.format(nowhere)).split() == ["9.0", "0"]
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_the_same_bits_from_concurrent_threads(two_threads):
+    X = matrix(150_000, 60, 100)
+    y = observe(X)
+    with ThreadPoolExecutor(4, initializer=torch.set_num_threads, initargs=(2,)) as pool:
+        results = list(pool.map(lambda _: lstsq(X, y).solution, range(6)))
+    assert all(torch.equal(x, results[0]) for x in results)
+    assert_like_qr(X, y, results[0])
+
+
+def test_kernels_follow_set_num_threads(two_threads):
+    import threading
+    import time
+
+    from hpscd_torch._kernels.numba_cpu.runtime import run_on_threads
+
+    def threads_used():
+        seen = set()
+        run_on_threads(lambda _: (seen.add(threading.get_ident()), time.sleep(0.02)), 16)
+        return len(seen)
+
+    assert threads_used() == 2
+    torch.set_num_threads(1)
+    assert threads_used() == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_data_loader_workers(two_threads):
+    X = torch.randn(100_000, 60)
+    y = observe(X)
+    expected = solve(X, y).coef
+    loader = torch.utils.data.DataLoader(
+        range(2),
+        collate_fn=lambda _: solve(X, y, backend="numba").coef,
+        num_workers=1,
+        multiprocessing_context="fork",
+        timeout=120,
+    )
+    torch.testing.assert_close(list(loader), [expected, expected])
+
+
+class ReducedMatmul(TorchDispatchMode):
+    """What TF32 hardware does to float32 products, on any machine."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if name == "lstsq":
+            from hpscd_torch._lstsq.operator import compute
+
+            with self:
+                return compute(*args)
+        if name in ("mm", "bmm", "addmm", "addmm_", "mv", "matmul") and args[-1].dtype == F32:
+            args = (*args[:-2], *(t.bfloat16().float() for t in args[-2:]))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("shape", [(40, 9), (900, 300), (30_000, 40), (40, 30_000)], ids=str)
+def test_reduced_precision_settings_change_nothing(shape, device):
+    X = matrix(*shape, 3)
+    y = observe(X)
+    A = X.to(device).requires_grad_()
+    expected = torch.autograd.grad(lstsq(A, y.to(device)).solution.sum(), A)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with ReducedMatmul(), torch.autocast(device.type, torch.bfloat16):
+            found = lstsq(A, y.to(device), backend="torch").solution
+            gradient = torch.autograd.grad(found.sum(), A)
+            assert torch.is_autocast_enabled(device.type)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert_like_qr(X.detach(), y, found)
+    torch.testing.assert_close(gradient, expected)
+
+
+def test_global_state_is_neither_needed_nor_touched(rung):
+    X = matrix(3000, 12, 2)
+    y, state = observe(X), torch.get_rng_state()
+
+    def everything():
+        random = solve(X, y, method="hpscd", order="random")
+        return (
+            lstsq(X, y).solution,
+            solve(X.T, y[:12]).coef,
+            random.coef,
+            select_features(X, y, cv=3).coef,
+        )
+
+    expected = everything()
+    torch.use_deterministic_algorithms(True)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"):
+            found = everything()
+    finally:
+        torch.use_deterministic_algorithms(False)
+        torch.set_default_dtype(F32)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert torch.equal(torch.get_rng_state(), state)

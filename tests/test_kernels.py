@@ -1,0 +1,214 @@
+"""Every fused kernel against the plain torch one. With no GPU, Triton's run in its interpreter."""
+
+import importlib
+import pathlib
+import subprocess
+import sys
+import types
+
+import pytest
+import torch
+from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, eps, observe, paper_sweeps, wide
+
+from hpscd_torch import _kernels, lstsq, solve
+from hpscd_torch._kernels import plain
+
+needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+BACKENDS = pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=needs_triton)])
+DTYPES = pytest.mark.parametrize("dtype", [F32, F64, torch.half, torch.bfloat16], ids=str)
+TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def setting(backend, dtype):
+    device = TRITON_DEVICE if backend == "triton" else torch.device("cpu")
+    kernels = _kernels.choose(backend, device, dtype, 0)
+    assert kernels.name == backend
+    return kernels, {"dtype": F64 if dtype == F64 else F32, "device": device}
+
+
+def fenced(X, layout):
+    """X in the middle of NaN, which any stray read would pick up."""
+    frame = LAYOUTS[layout](X.new_full((len(X) + 2, X.shape[1] + 2), torch.nan))
+    return frame[1:-1, 1:-1].copy_(X)
+
+
+def assert_near(got, expected, dtype):
+    for a, b in zip(got, expected):
+        assert (wide(a) - wide(b)).norm() <= 50 * eps(dtype) * wide(b).norm()
+
+
+def test_the_plain_pass_is_its_definition():
+    X, P, Y, w = (
+        torch.randn(shape, dtype=torch.complex128) for shape in ((2500, 7), (7, 3), (2500, 2), 2500)
+    )
+    w, E = w.abs(), torch.nn.functional.pad(Y, (0, 1)) - X @ P
+    sums = plain.fused_pass(X, P, Y, w, True, True)
+    got = sums[:-1, :3], sums[-1, :3], sums[:-1, 3], sums[-1, 3], sums[:-1, 4], Y
+    expected = (
+        X.mH * w @ E,
+        w @ E.abs() ** 2,
+        (X.mH * w).sum(1),
+        w.sum(),
+        w @ X.abs() ** 2,
+        E[:, :2],
+    )
+    assert_near(got, expected, F64)
+
+
+@BACKENDS
+@DTYPES
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "m, n, K, k, extras",
+    [
+        (301, 21, 2, 1, True),
+        (67, 1, 1, 1, False),
+        (37, 131, 5, 3, True),
+        (5, 300, 1, 0, False),
+        (19, 1031, 2, 1, True),
+    ],
+)
+def test_fused_pass(m, n, K, k, extras, layout, dtype, backend):
+    kernels, like = setting(backend, dtype)
+    X = fenced(torch.randn(m, n, **like).to(dtype), layout)
+    P, Y = torch.randn(n, K, **like), torch.randn(m, k, **like)
+    weights = torch.rand(m, **like) if extras else None
+    ours, theirs = fenced(Y, layout), Y.clone()
+    got = kernels.fused_pass(X, P, ours, weights, extras, extras)
+    expected = plain.fused_pass(X, P, theirs, weights, extras, extras)
+    assert_near([got[:-1], got[-1], ours], [expected[:-1], expected[-1], theirs], P.dtype)
+
+
+@BACKENDS
+@DTYPES
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+@pytest.mark.parametrize("many_programs", [False, True])
+@pytest.mark.parametrize("block, shuffled", [(1, False), (1, True), (7, True), (18, False)])
+def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypatch):
+    kernels, like = setting(backend, dtype)
+    module = importlib.import_module(f"{kernels.__name__}.sweep")
+    if many_programs:
+        monkeypatch.setattr(module, "_SHORT_ROWS" if backend == "numba" else "_ONE_PROGRAM_ROWS", 0)
+        monkeypatch.setattr(module, "_PROGRAM_ROWS", 128, raising=False)
+    X = fenced(torch.rand(139, 19, **like).to(dtype), layout)
+    inverse = 1 / X.to(like["dtype"]).square().sum(0)
+    order = torch.randperm(19, device=X.device) if shuffled else None
+    E = torch.rand(1 + (dtype == F32), 139, **like).T
+    ours, theirs = E.clone(), E.clone()
+    got, expected = (
+        kernels.sweep(X, ours, inverse, order, block),
+        plain.sweep(X, theirs, inverse, order, block),
+    )
+    assert_near([got, ours], [expected, theirs], E.dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
+def test_numba_widens_every_half_value_exactly(dtype):
+    values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[None]
+    kernels, _ = setting("numba", dtype)
+    finite = values.isfinite()
+    sums = kernels.fused_pass(
+        values.where(finite, 0), torch.zeros(2**16, 1), torch.ones(1, 1), None, False, False
+    )
+    assert torch.equal(sums[:-1].T, values.where(finite, 0).double())
+    for special in (torch.inf, -torch.inf, torch.nan):
+        X = torch.full((1, 8), special, dtype=dtype)
+        assert (
+            not kernels.fused_pass(X, torch.ones(8, 1), torch.ones(1, 1), None, False, False)
+            .isfinite()
+            .any()
+        )
+
+
+@BACKENDS
+@pytest.mark.parametrize("transpose", [False, True])
+def test_offsets_beyond_32_bits(backend, transpose):
+    kernels, like = setting(backend, torch.half)
+    # Only the pages that are touched become real memory.
+    X = torch.empty_strided((9, 9), (2**28 + 16, 1), dtype=torch.half, device=like["device"])
+    X = (X.T if transpose else X).copy_(torch.randn(9, 9))
+    P, Y, dense = torch.randn(9, 1, **like), torch.randn(9, 1, **like), X.contiguous()
+    inverse = 1 / dense.float().square().sum(0)
+    got = (
+        kernels.fused_pass(X, P, Y, None, False, False),
+        kernels.sweep(X, Y.clone(), inverse, None, 1),
+    )
+    expected = (
+        plain.fused_pass(dense, P, Y, None, False, False),
+        plain.sweep(dense, Y.clone(), inverse, None, 1),
+    )
+    assert_near(got, expected, F32)
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    names = []
+    for name in ("fused", "sweep"):
+        module = importlib.import_module(f"hpscd_torch._kernels.triton_gpu.{name}")
+
+        def counted(kernel, *args, launch=module.launch, **named):
+            names.append(kernel.fn.__name__)
+            launch(kernel, *args, **named)
+
+        monkeypatch.setattr(module, "launch", counted)
+    return names
+
+
+@needs_triton
+@pytest.mark.parametrize("shape", [(1201, 9), (9, 1201)], ids=["tall", "wide"])
+def test_lstsq_on_triton(shape, launches, iterating):
+    X = torch.randn(shape, device=TRITON_DEVICE)
+    Y = observe(X.cpu(), k=1).to(X.device)
+    found = lstsq(X, Y, backend="triton").solution
+    assert_like_qr(X, Y, found)
+    assert len(launches) >= 4 and torch.equal(found, lstsq(X, Y, backend="triton").solution)
+
+
+@needs_triton
+@pytest.mark.parametrize("block", [1, 6])
+def test_a_short_sweep_is_one_launch(block, launches):
+    X, y = torch.rand(101, 20, device=TRITON_DEVICE), torch.randn(101, device=TRITON_DEVICE)
+    found = solve(X, y, method="hpscdp", block_size=block, tol=0, max_sweeps=2, backend="triton")
+    assert launches == ["_sweep_kernel"] * 2 and found.backend == "triton"
+    assert distance(found.coef, paper_sweeps(X, y, 2, block)[0]) < 1e-5
+
+
+@BACKENDS
+def test_complex_goes_to_torch(backend):
+    X = torch.randn(50, 3, dtype=torch.complex64, device=setting(backend, F32)[1]["device"])
+    assert solve(X, X[:, 0], backend=backend).backend == "torch"
+
+
+@needs_triton
+@pytest.mark.parametrize("fault", [None, "wrong", "raises"])
+def test_the_first_use_check(fault, monkeypatch, recwarn):
+    real, _ = setting("triton", F32)
+
+    def fused_pass(*args):
+        if fault == "raises":
+            raise RuntimeError("no compiler")
+        return real.fused_pass(*args) * (1.001 if fault else 1)
+
+    kernels = types.SimpleNamespace(name="triton", fused_pass=fused_pass, sweep=real.sweep)
+    monkeypatch.setattr(_kernels, "_distrusted", set())
+    for dtype in (F32, F64)[: 1 + bool(fault)]:
+        assert _kernels.vetted(kernels, TRITON_DEVICE, dtype) is (plain if fault else kernels)
+    assert sum("failed their check" in str(w.message) for w in recwarn) == bool(fault)
+
+
+@needs_triton
+def test_auto_takes_triton_on_cuda_after_checking_it(monkeypatch):
+    checked = []
+    monkeypatch.setattr(_kernels, "vetted", lambda kernels, *args: checked.append(args) or kernels)
+    device = torch.device("cuda", 99)
+    assert [_kernels.choose("auto", device, F32, 10**8).name for _ in range(2)] == ["triton"] * 2
+    assert checked == [(device, F32)]
+    assert _kernels.choose("auto", torch.device("mps"), F32, 10**8) is plain
+
+
+@needs_triton
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+def test_triton_compiles_without_spills(target):
+    script = pathlib.Path(__file__).with_name("compile_triton.py")
+    done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
+    assert done.returncode == 0 and "of 5 kernels" in done.stdout, done.stdout + done.stderr
