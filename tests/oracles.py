@@ -126,8 +126,9 @@ def force_rung(patch, name):
 
     def rungs(self):
         first = [] if name in ("columns", "factor") else [costs.Rung(0, name, 12 * self._n)]
-        return [*first, costs.Rung(1e3, "factor")]
+        return [*first, costs.Rung(400, "factor")]
 
     patch(costs.Costs, "rungs", rungs)
+    patch(costs, "_OVERHEAD_ELEMENTS", {True: 0, False: 0})
     if name != "columns":
         patch(ladder.Ladder, "_by_columns", lambda *_: None)

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from hpscd_torch import lstsq
 
 
-def check(function, *inputs, fast=False):
+def check(function, *inputs, fast=True):
     inputs = [t.requires_grad_() for t in inputs]
     assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=fast)
     assert gradgradcheck(function, inputs, check_fwd_over_rev=True, fast_mode=True)
@@ -29,13 +29,13 @@ def fields(A, b, **options):
     ids=str,
 )
 def test_small(a, b, dtype):
-    check(fields, torch.randn(a, dtype=dtype), torch.randn(b, dtype=dtype))
+    check(fields, torch.randn(a, dtype=dtype), torch.randn(b, dtype=dtype), fast=False)
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("shape", [(300, 4), (4, 300)], ids=str)
 def test_iterative(rung, shape, dtype):
-    check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype), fast=True)
+    check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])
@@ -43,7 +43,7 @@ def test_iterative(rung, shape, dtype):
 @pytest.mark.parametrize("m, n", [(6, 4), (4, 6), (4, 4)])
 def test_deficient(m, n, backend, dtype):
     inputs = (torch.randn(shape, dtype=dtype) for shape in ((m, 2), (2, n), (m, 1)))
-    check(lambda U, V, b: fields(U @ V, b, backend=backend), *inputs, fast=True)
+    check(lambda U, V, b: fields(U @ V, b, backend=backend), *inputs)
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])

@@ -22,7 +22,8 @@ from .system import Evaluation, System, TallSystem, WideSystem
 _MOST_PASSES = 100
 # The probe sees the extreme singular values only roughly.
 _CUTOFF_MARGIN = 1.5
-_REFINEMENTS = 2
+# A refinement multiplies the error by about eps * cond, so it helps only where that is small.
+_REFINEMENTS, _REFINABLE = 2, 0.1
 
 
 class Ladder:
@@ -188,9 +189,9 @@ class Ladder:
         residual, misfit = None, torch.zeros_like(factor.condition)
         if isinstance(system, WideSystem) and is_single(problem.dtype):
             system.anchor(z)
-        elif isinstance(system, WideSystem):
+        elif not is_single(problem.dtype):
             z = self._refine(factor, z)
-        else:
+        if system.is_tall:
             size = column_norms(factor.norms[:, None] * z)
             residual = system.evaluate(z).residual if problem.want_residual else None
             squares = self._opening.residual[: system.k] if residual is None else residual
@@ -205,8 +206,9 @@ class Ladder:
         return outcome
 
     def _refine(self, factor: Factor, z: Tensor) -> Tensor:
-        """Without Q, a wide system's solution is accurate but leaves a residual of eps * cond."""
-        for _ in range(_REFINEMENTS):
+        """Takes out the rounding of the factor, and for a wide system a residual of eps * cond."""
+        contracts = factor.condition * epsilon(z.dtype) < _REFINABLE
+        for _ in range(_REFINEMENTS * self.matrix.group.agreed(contracts)):
             if self._can_afford(1):
                 found = self.system.evaluate(z)
                 self._record(float(self.system.total_residual(found.residual)))
@@ -217,6 +219,6 @@ class Ladder:
         self, z: Tensor, residual: Tensor | None, error: float, rank: int | None, method: str,
         shortfall: str | None = None,
     ) -> Outcome:  # fmt: skip
-        coef, norms = self.system.finish(z, residual)
+        coef, norms = self.system.finish(self.system.without_dead(z), residual)
         backend = self.matrix.kernels.name
         return Outcome(coef, norms, error, rank, method, backend, self.history, shortfall=shortfall)

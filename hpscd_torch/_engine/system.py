@@ -85,6 +85,9 @@ class System(ABC):
         self._C = ones if self._short_weights is None else self._short_weights.sqrt()
         self._penalty, self.dead = self.ridge * ones, 0
 
+    def without_dead(self, z: Tensor) -> Tensor:
+        return z * ~self.is_dead[:, None] if self.dead else z
+
     def _describe(self, sums: Tensor) -> Survey:
         total = sums[-1, 0].real
         means = torch.where(total > 0, sums[:-1, 0] * total.rsqrt(), 0)
@@ -185,7 +188,7 @@ class TallSystem(System):
         return cross
 
     def finish(self, z: Tensor, residual: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        z = self.matrix.group.agree(z * self._C[:, None])
+        z = self.matrix.group.agree(z)
         if residual is None and self.problem.want_residual:
             residual = self.evaluate(z).residual
         norms = None if residual is None else self._residual_norm(residual)

@@ -17,7 +17,12 @@ def is_memory_mapped(X: Any) -> bool:
         X = X.base if isinstance(X, np.ndarray) else X.obj
     if not isinstance(X, Tensor):
         return isinstance(X, mmap.mmap)
-    if not X.is_cpu or X.nbytes < 1 << 20 or X.untyped_storage().resizable():
+    if (
+        X.layout != torch.strided
+        or not X.is_cpu
+        or X.nbytes < 1 << 20
+        or X.untyped_storage().resizable()
+    ):
         return False
     # torch does not record where such a storage came from, but Linux does.
     try:

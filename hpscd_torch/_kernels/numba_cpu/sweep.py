@@ -113,7 +113,16 @@ def _update_then_dot(
             for i in range(2 * height):
                 V[i] = 0
             combine(
-                tile, (0, len(done), rows, height), da, c * width, width, V, 0, height, c < 0, c
+                tile,
+                (0, len(done), rows, height),
+                da,
+                c * width,
+                width,
+                V,
+                0,
+                height,
+                c < 0,
+                (c, c),
             )
             for pair in range(least(2, K - c)):
                 change, e = V[pair * height : pair * height + rows], E[c + pair, top : top + rows]

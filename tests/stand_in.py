@@ -1,0 +1,263 @@
+"""A device that stands in for a GPU, and every public function run on it.
+
+    python tests/stand_in.py mps|cuda
+
+Its tensors report another device and hold CPU data. Mixing them with host tensors is an error,
+and every wait of the host for the device is counted. With `mps` it also lacks what MPS lacks.
+Registering a device cannot be undone, hence a process of its own.
+"""
+
+import copy
+import sys
+
+import torch
+from oracles import assert_like_qr, distance, force_rung, matrix, observe, truncated
+from torch import nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+import hpscd_torch as hp
+from hpscd_torch._lstsq.operator import compute
+from hpscd_torch._lstsq.truncation import _basis
+
+_setup_privateuseone_for_python_backend("standin")
+DEVICE, LIKE_MPS = torch.device("standin", 0), sys.argv[1] == "mps"
+FACTORISATIONS = ("cholesky", "qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv")
+WAITS = (
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "_linalg_check_errors",
+    "_linalg_svd",
+    "_linalg_eigh",
+)
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+waits = []
+
+
+class Remote(torch.Tensor):
+    @staticmethod
+    def __new__(cls, inner):
+        if LIKE_MPS and inner.dtype in (torch.float64, torch.complex128):
+            raise TypeError("the device has no float64")
+        self = torch.Tensor._make_wrapper_subclass(
+            cls,
+            inner.shape,
+            inner.stride(),
+            inner.storage_offset(),
+            dtype=inner.dtype,
+            device=DEVICE,
+        )
+        self.inner = inner
+        return self
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+def dispatch(func, args, kwargs):
+    name = func.overloadpacket.__name__
+    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    remote = any(isinstance(t, Remote) for t in tensors)
+    goes_there = remote if kwargs.get("device") is None else kwargs["device"].type == DEVICE.type
+    if not (remote or goes_there):
+        return func(*args, **kwargs)
+    if func.namespace == "hpscd_torch":  # look inside our own operators
+        with Device(), Literals():
+            return (compute if name == "lstsq" else _basis)(*args)
+    if func.has_kernel_for_dispatch_key(COMPOSITE):  # as inside an operator, where none is split up
+        with Device():
+            return func._op_dk(COMPOSITE, *args, **kwargs)
+    indexing = name in ("index", "index_put_", "index_put", "_index_put_impl_")
+    if remote and name != "copy_":
+        strays = [t for t in tensors if not isinstance(t, Remote) and t.dim()]
+        assert all(indexing and t is not args[0] and not t.is_floating_point() for t in strays), (
+            f"{name} mixes devices"
+        )
+    if LIKE_MPS:
+        assert not any(word in name for word in (*FACTORISATIONS, "geqrf")), f"MPS has no {name}"
+        if name == "linalg_solve_triangular":
+            assert all(t.is_contiguous() and not t.is_complex() for t in tensors)
+    masked = indexing and any(t is not None and t.dtype == torch.bool for t in args[1])
+    if (
+        name in WAITS
+        or masked
+        or not goes_there
+        or (name == "copy_" and not isinstance(args[0], Remote))
+    ):
+        waits.append(name)
+    inner_args, inner_kwargs = tree_map_only(Remote, lambda t: t.inner, (args, kwargs))
+    if "device" in kwargs:
+        inner_kwargs["device"] = torch.device("cpu")
+    result = func(*inner_args, **inner_kwargs)
+    if name.endswith("_") and not name.endswith("__"):
+        return args[0]
+    if not goes_there:
+        return result
+    result = tree_map_only(torch.Tensor, Remote, result)
+    return return_and_correct_aliasing(func, args, kwargs, result) if func.is_view else result
+
+
+class Device(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+class Literals(TorchFunctionMode):
+    """torch builds tensors from Python values below the dispatcher."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if func is torch.tensor and (device := kwargs.pop("device", None)):
+            return func(*args, **kwargs).to(device)
+        if func is torch.Tensor.new_tensor:
+            return torch.tensor(args[1], dtype=args[0].dtype).to(args[0].device)
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(
+            args[0], Remote
+        ):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(
+                torch.tensor(i, dtype=torch.long) if isinstance(i, list) else i for i in index
+            )
+            values = [
+                v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=args[0].dtype)
+                for v in args[2:]
+            ]
+            args = (args[0], index, *values)
+        return func(*args, **kwargs)
+
+
+def there(*tensors):
+    return [t.to(DEVICE) for t in tensors]
+
+
+def back(t):
+    assert t.device == DEVICE
+    return t.detach().cpu()
+
+
+def check_every_rung():
+    from hpscd_torch._engine import costs, ladder
+
+    original = costs.Costs.rungs, ladder.Ladder._by_columns
+    for rung in ("columns", "sketch", "gram", "factor"):
+        force_rung(setattr, rung)
+        for shape in ((9001, 17), (17, 9001)):
+            for condition in (2, 1e4):
+                X = matrix(*shape, condition)
+                Y = observe(X)
+                assert_like_qr(X, Y, back(hp.solve(*there(X, Y), max_sweeps=500).coef))
+            X = matrix(*shape)
+            X[1], X[:, 1] = X[0], X[:, 0]
+            X[1, 1] = X[0, 1] = X[1, 0] = X[0, 0]
+            found = hp.solve(*there(X, Y), max_sweeps=500)
+            assert found.rank == 16 and distance(back(found.coef), truncated(X, Y, 16)) < 1e-4
+            options = {"ridge": 2, "max_sweeps": 500}
+            weights = torch.rand(len(X))
+            expected = hp.solve(X, Y, weights=weights, **options).coef
+            assert (
+                distance(
+                    back(hp.solve(*there(X, Y), weights=weights.to(DEVICE), **options).coef),
+                    expected,
+                )
+                < 1e-3
+            )
+        costs.Costs.rungs, ladder.Ladder._by_columns = original
+
+
+def check_one_wait_a_sweep():
+    force_rung(setattr, "columns")
+    for shape in ((4000, 70), (70, 4000)):
+        X, y = there(torch.randn(shape), torch.randn(shape[0]))
+        for options in ({}, {"method": "hpscd", "order": "random"}, {"method": "hpscdp"}):
+            counts = []
+            for sweeps in (4, 14):
+                waits.clear()
+                assert hp.solve(X, y, tol=0, max_sweeps=sweeps, **options).sweeps == sweeps
+                counts.append(len(waits))
+            assert counts[1] - counts[0] == 10 and counts[0] <= 4 + 8, (options, counts, waits)
+
+
+def check_streaming():
+    for shape in ((3000, 20), (20, 3000)):
+        X = torch.randn(shape)
+        y = observe(X)
+        for method in ("auto", "hpscd", "hpscdp"):
+            found = hp.solve(X, y.to(DEVICE), method=method, device=DEVICE)
+            assert distance(X @ back(found.coef), X @ hp.solve(X, y).coef) < 1e-5
+
+
+def check_lstsq():
+    for shape in ((9, 4), (4, 9), (3, 9, 4), (300, 300), (40_000, 30)):
+        A, b = torch.randn(shape), torch.randn(shape[:-1])
+        for options in ({"driver": "gels"}, {"driver": "gelsd"}, {"rcond": 0.5}):
+            results = []
+            for inputs in ((A.clone(), b.clone()), there(A, b)):
+                inputs = [t.requires_grad_() for t in inputs]
+                found = hp.lstsq(*inputs, **options)
+                results.append((*found, *torch.autograd.grad(found.solution.sum(), inputs)))
+            for expected, got in zip(*results):
+                assert (back(got) - expected).float().norm() <= 1e-3 * expected.float().norm()
+
+
+def check_selection():
+    X = torch.randn(200, 30) + 100
+    y = X[:, 3] - X[:, 7] + 0.1 * torch.randn(200)
+    for options in ({}, {"cv": 3}, {"n_features": 4, "swap": True, "keep": [0]}, {"refit": False}):
+        found, expected = (
+            hp.select_features(*there(X, y), **options),
+            hp.select_features(X, y, **options),
+        )
+        assert torch.equal(back(found.indices), expected.indices)
+        assert distance(back(found.predict(X.to(DEVICE))), expected.predict(X)) < 1e-4
+
+
+def check_init():
+    X, labels = torch.randn(300, 6), torch.randint(3, (300,))
+    model = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3))
+    moved = copy.deepcopy(model)
+    for layer in moved[::2]:
+        layer.weight, layer.bias = map(
+            nn.Parameter, there(layer.weight.detach(), layer.bias.detach())
+        )
+    for net in (model, moved):
+        hp.init.lstsq_(net[0], X.to(net[0].weight.device), X.repeat(1, 2)[:, :8], ridge=1)
+        hp.init.warm_start_(net, (X, labels), loss="cross_entropy")
+    for got, expected in zip(moved.parameters(), model.parameters()):
+        torch.testing.assert_close(back(got), expected.detach(), rtol=1e-3, atol=1e-3)
+
+
+def check_the_stand_in_itself():
+    x = torch.ones(3, device=DEVICE)
+    faults = [lambda: x + torch.ones(3)] + [x.double, lambda: torch.linalg.qr(x[None])] * LIKE_MPS
+    for fault in faults:
+        try:
+            fault()
+        except (AssertionError, TypeError):
+            continue
+        raise SystemExit("the stand-in let a fault through")
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    torch.autograd.set_multithreading_enabled(False)
+    with Device(), Literals():
+        for check in (
+            check_the_stand_in_itself,
+            check_lstsq,
+            check_selection,
+            check_init,
+            check_streaming,
+            check_every_rung,
+            check_one_wait_a_sweep,
+        ):
+            check()
+            print(check.__name__, "passed", flush=True)
