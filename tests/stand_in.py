@@ -24,7 +24,7 @@ from hpscd_torch._lstsq.truncation import _basis
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, LIKE_MPS = torch.device("standin", 0), sys.argv[1] == "mps"
-FACTORISATIONS = ("cholesky", "qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv")
+FACTORISATIONS = ("cholesky", "_qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv")
 WAITS = (
     "_local_scalar_dense",
     "nonzero",

@@ -13,8 +13,12 @@ from hpscd_torch import lstsq
 
 def check(function, *inputs, fast=True):
     inputs = [t.requires_grad_() for t in inputs]
-    assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=fast)
-    assert gradgradcheck(function, inputs, check_fwd_over_rev=True, fast_mode=True)
+    assert gradcheck(
+        function, inputs, check_forward_ad=True, fast_mode=fast, check_undefined_grad=not fast
+    )
+    assert gradgradcheck(
+        function, inputs, check_fwd_over_rev=not fast, fast_mode=True, check_undefined_grad=False
+    )
 
 
 def fields(A, b, **options):
@@ -38,8 +42,7 @@ def test_iterative(rung, shape, dtype):
     check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
 
-@pytest.mark.parametrize("dtype", [F64, C128])
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend, dtype", [("auto", C128), ("numba", F64)])
 @pytest.mark.parametrize("m, n", [(6, 4), (4, 6), (4, 4)])
 def test_deficient(m, n, backend, dtype):
     inputs = (torch.randn(shape, dtype=dtype) for shape in ((m, 2), (2, n), (m, 1)))

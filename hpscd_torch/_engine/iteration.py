@@ -81,6 +81,15 @@ class Iteration:
             gradient, step, size, fit, residuals, total, amplification, values[5 * k + 2 :]
         )
 
+    def pin(self) -> None:
+        """Pin the system at the trial point, and restart the right-hand sides from there."""
+        self._system.pin(self.found)
+        k, g = self._k, self._g_trial
+        self._a, self._g, self._p = (
+            torch.cat([new[:, :k], old[:, k:]], 1)
+            for new, old in ((self.found.point, self._a), (g, self._g), (g, self._p))
+        )
+
     def drop_probe(self) -> None:
         if self._w is not None:
             k, self._w = self._k, None

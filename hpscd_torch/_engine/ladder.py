@@ -138,13 +138,17 @@ class Ladder:
             slow = monitor.passes_left() * self.costs.one_pass > following.cost
             overdue = passes >= _MOST_PASSES or passes * self.costs.one_pass > 2 * following.cost
             if (slow or overdue) and not done and self._can_afford(3):
+                system.pin(None)
                 return None
+            if monitor.wants_pin():
+                iteration.pin()
             if monitor.certified:
                 iteration.drop_probe()
             if monitor.done.any():
                 iteration.freeze(monitor.done)
             iteration.advance(longest=max(8, 2 / monitor.weakest))
 
+        system.pin(None)
         error, shortfall = float(monitor.error.max()), None
         if not done:
             shortfall = (

@@ -22,9 +22,11 @@ LOOSEST_PROBE = 1e-3
 _SAFETY = 2.0
 # A random error exceeds its typical size by this factor about once in 400 times.
 _THREE_SIGMA = 3.0
-# In units of the rounding model, which is about QR's error: stop below the first; accept a
-# stall below the second; report at least the third.
-_NEGLIGIBLE, _PLAUSIBLE, _REPORTED = 0.1, 100.0, 2.0
+# In units of the rounding model, which is about QR's error.
+_NEGLIGIBLE = 0.2  # stop
+_REPORTED = 2.0  # report at least this
+_PLAUSIBLE = 10.0  # accept a stall
+_NEAR = 50.0  # pin the system
 
 
 def probe_goal(tol: float | None, dtype: torch.dtype, n: int) -> float:
@@ -47,7 +49,8 @@ class Monitor:
         self.certified = False
         self.weakest, self.strongest = 1.0, 1.0  # eigenvalues of the whitened H
         self._ratio = 0.0  # error after the paper's step, over the length of that step
-        self._best = np.full(k, np.inf)
+        self._best, self._strikes = np.full(k, np.inf), np.zeros(k, int)
+        self._near = self._pinned = False
         self._probe: list[float] = []  # logarithms of the distance from the goal, by pass
         self._rest: list[float] = []
 
@@ -83,7 +86,7 @@ class Monitor:
             gain = np.fmax(
                 min(r.amplification**2, _THREE_SIGMA * r.amplification), r.step / r.gradient
             )
-            rounding = self._eps * (size + misfit)
+            rounding = self._eps * (size * share + misfit)
             floor = self._eps * _REPORTED * gain * (size + 4 * misfit) / math.sqrt(weakest)
         else:
             size, gain = np.fmax(r.fit, r.gradient), 1.0
@@ -92,8 +95,13 @@ class Monitor:
         wanted = self._tol * size - (floor if self._tol > WORKING_PRECISION * self._eps else 0)
         target = np.fmax(wanted / gain, _NEGLIGIBLE * rounding)
 
-        plausible = r.gradient <= _PLAUSIBLE * (rounding + self._eps * size)
-        stalled = plausible & (r.gradient > (1 + min(self._ratio, 1)) / 2 * self._best)
+        noise = rounding + self._eps * size
+        self._near = bool((self.done | (r.gradient <= _NEAR * noise)).all())
+        # With a poor metric the gradient may rise for a pass, so that takes two strikes.
+        stuck = r.gradient > (1 + min(self._ratio, 1)) / 2 * self._best
+        self._strikes = (self._strikes + 1) * stuck
+        stalled = self._strikes > (self._ratio > 0.5 or self._is_tall)
+        stalled &= r.gradient <= _PLAUSIBLE * noise
         self._best = np.fmin(self._best, r.gradient)
         left = np.where(stalled, np.fmax(left, r.gradient), left)
         error = np.nan_to_num((gain * left + floor) / size, nan=0.0, posinf=np.inf)
@@ -104,6 +112,14 @@ class Monitor:
             self.done = self.done | (left <= target) | stalled
         distance = np.where(self.done, 0, np.log(np.fmax(left / target, 1)))
         self._rest.append(float(distance.max()) if np.isfinite(r.gradient).all() else math.inf)
+
+    def wants_pin(self) -> bool:
+        """True once, when a tall system's gradients come near their rounding."""
+        if self._pinned or not (self._is_tall and self._near):
+            return False
+        self._pinned = True
+        self._best[:] = np.inf
+        return True
 
     def passes_left(self) -> float:
         """A forecast from the rate over the last two passes."""

@@ -76,6 +76,9 @@ class System(ABC):
     def finish(self, z: Tensor, residual: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Coefficients and residual norms in the caller's units; `residual` if already known."""
 
+    def pin(self, found: Evaluation | None) -> None:  # noqa: B027
+        """Only a tall system needs this."""
+
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=double(self.matrix.dtype), device=self.matrix.home)
 
@@ -161,6 +164,7 @@ class TallSystem(System):
     """Also the normal equations of a wide X, for the paper's methods."""
 
     is_tall = True
+    _pin: Evaluation | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -176,10 +180,31 @@ class TallSystem(System):
         return initial * self._y_scale / self.matrix.scale
 
     def _pass(self, point: Tensor, survey: bool) -> tuple[Evaluation, Tensor]:
-        K, C = point.shape[1], self._C[:, None]
-        sums = self.matrix.fused_pass(C * point if self.dead else point, self.Y, survey=survey)
-        gradient = C * sums[:-1, :K] if self.dead else sums[:-1, :K]
-        return Evaluation(point, gradient, sums[-1, :K].real), sums
+        k, K, pin = self.k, point.shape[1], self._pin
+        move = point.clone()
+        if pin is not None:
+            move[:, :k] -= pin.point
+        move[:, :k] = move[:, :k].to(self.matrix.dtype)  # as the kernels will see it
+        Y, C = self.Y if pin is None else self.Y[:, :0], self._C[:, None]
+        sums = self.matrix.fused_pass(C * move if self.dead else move, Y, survey=survey)
+        gradient, residual = C * sums[:-1, :K], sums[-1, :K].real
+        if pin is not None:
+            residual[:k] += pin.residual - 2 * (move[:, :k].conj() * pin.gradient).real.sum(0)
+            move[:, :k] += pin.point
+            gradient[:, :k] += pin.gradient
+        return Evaluation(move, gradient, residual.clamp(min=0)), sums
+
+    def pin(self, found: Evaluation | None) -> None:
+        """From now on, evaluate only the change from `found`; None undoes that.
+
+        A point in working precision is up to eps from any target. The error that this leaves is
+        in X's strong directions, but an inexact metric spreads it into the weak ones, where it
+        would exceed QR's. A small change rounds at its own size.
+        """
+        self._pin = None
+        if found is not None:
+            point, gradient, residual = (t[..., : self.k] for t in found)
+            self._pin = Evaluation(point, gradient + self._penalty[:, None] * point, residual)
 
     def fit(self, found: Evaluation) -> Tensor:
         return torch.zeros_like(found.residual[: self.k])

@@ -15,7 +15,7 @@ name = "torch"
 
 # Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
 _TRIANGLE_BLOCK = 192
-_SUM_BLOCK = 128
+_SUM_BLOCK = 64
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 

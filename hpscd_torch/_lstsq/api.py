@@ -1,6 +1,5 @@
 """`lstsq`: the contract of `torch.linalg.lstsq` around our operator."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -163,9 +162,10 @@ def _cutoff(rcond: Any, driver: str | None, A: Tensor) -> float | None:
         return None
     eps = epsilon(A.dtype)
     if rcond is None:
-        rcond = eps * int(max(A.shape[-2:]))
+        rcond = eps * max(A.shape[-2:])
+    # The operator takes a plain number, so a compiled graph is specialised on this one.
     rcond = float(rcond)
-    if math.isnan(rcond):
+    if rcond != rcond:
         raise ValueError("lstsq: rcond must be a number, but got NaN")
     if driver == "gelsd" and not 0 < rcond < 1:
         return eps / 2

@@ -60,9 +60,9 @@ def check_writable(layer: nn.Linear, model: nn.Module) -> None:
         ours = layer._parameters[name]
         if ours is None or is_lazy(ours):
             continue
-        if type(ours) is not nn.Parameter or ours.is_meta or not ours.is_floating_point():
+        if hasattr(ours, "device_mesh") or ours.is_meta or not ours.is_floating_point():
             raise TypeError(
-                f"The layer's {name} must be a plain, real parameter with values, "
+                f"The layer's {name} must be a real, unsharded parameter with values, "
                 f"but is a {type(ours).__name__} of {ours.dtype} on {ours.device}"
             )
         for owner, module in model.named_modules():

@@ -9,7 +9,7 @@ from .runtime import Array, buffer, chunks, flat, kernel, padded, run_on_threads
 from .simd import add_line_sums, lanes, least, load_lines, store, zeros
 
 # Rows summed in working precision before the sum moves into float64.
-_FLUSH_ROWS = 256
+_FLUSH_ROWS = 64
 # A row-major tile stays in the first-level cache and a column-major one in the second.
 _ROW_TILE_BYTES = 1 << 15
 _COLUMN_TILE_BYTES = 1 << 18

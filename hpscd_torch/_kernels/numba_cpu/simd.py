@@ -224,8 +224,9 @@ def add_registers(typing: Any, total: Any, pack: Any) -> Any:
     """`total` plus every register of `pack`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = builder.extract_value(args[0], 0)
-        for register in cgutils.unpack_tuple(builder, args[1], pack.registers):
+        # The running total comes last, so that it is rounded once and not once a register.
+        result, *rest = cgutils.unpack_tuple(builder, args[1], pack.registers)
+        for register in (*rest, builder.extract_value(args[0], 0)):
             result = builder.fadd(result, register, flags=_FUSE)
         return cgutils.pack_array(builder, [result])
 
