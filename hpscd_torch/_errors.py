@@ -8,8 +8,8 @@ from types import FrameType
 
 import torch
 from torch import Tensor
+from torch.linalg import LinAlgError
 
-LinAlgError = torch._C._LinAlgError
 _SCAN_ELEMENTS = 1 << 20
 _LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 

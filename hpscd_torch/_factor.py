@@ -125,9 +125,12 @@ class Factor:
     """
 
     def __init__(
-        self, R: Tensor, rule: RankRule, found: Conditioning | None = None,
+        self,
+        R: Tensor,
+        rule: RankRule,
+        found: Conditioning | None = None,
         norms: Tensor | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.R, n = R, R.shape[-1]
         self.norms = column_norms(R) if norms is None else norms
         found = found or assess(R, self.norms, rule)

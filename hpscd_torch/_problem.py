@@ -48,15 +48,21 @@ class Problem:
     def matrix(self, data: Tensor, weights: Tensor | None = None) -> Matrix:
         """X, or a transpose of it, with this problem's placement."""
         return Matrix(
-            data, self.dtype, self.kernels, weights=weights, device=self.device,
-            mapped=self.mapped, group=self.group, rows=self.rows if data is self.X else None,
-        )  # fmt: skip
+            data,
+            self.dtype,
+            self.kernels,
+            weights=weights,
+            device=self.device,
+            mapped=self.mapped,
+            group=self.group,
+            rows=self.rows if data is self.X else None,
+        )
 
     def in_range(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """`t` with any extreme column rescaled, and the scales, in float64 on the host."""
         t = t if t.is_floating_point() or t.is_complex() else t.to(self.dtype)
-        sizes = largest(t if len(t) else t.new_zeros(1, t.shape[1]), 0)
-        sizes = self.group.gather(to_home(sizes)).amax(0).tolist()
+        local = largest(t if len(t) else t.new_zeros(1, t.shape[1]), 0)
+        sizes = self.group.gather(to_home(local)).amax(0).tolist()
         if not all(map(math.isfinite, sizes)):
             raise NonFiniteError
         scales = [1.0 if in_range(s, self.dtype) else unit_scale(s, self.dtype) for s in sizes]

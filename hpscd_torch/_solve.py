@@ -111,14 +111,21 @@ def solve(
         )
         stored = X.dtype if working(X.dtype) == rule.dtype else rule.dtype
         problem = Problem(
-            X, y if y.dim() == 2 else y[:, None], rule,
-            _kernels.choose(backend, target, stored, X.numel()), len(X),
+            X,
+            y if y.dim() == 2 else y[:, None],
+            rule,
+            _kernels.choose(backend, target, stored, X.numel()),
+            len(X),
             ridge=_inputs.non_negative(ridge, "ridge"),
             tol=None if tol is None else _inputs.non_negative(tol, "tol"),
-            max_sweeps=None if max_sweeps is None else _inputs.whole_number(max_sweeps, "max_sweeps"),
-            device=through, mapped=mapped, group=group,
+            max_sweeps=None
+            if max_sweeps is None
+            else _inputs.whole_number(max_sweeps, "max_sweeps"),
+            device=through,
+            mapped=mapped,
+            group=group,
             force_passes=backend in ("numba", "triton") or max_sweeps is not None,
-        )  # fmt: skip
+        )
         _attach(problem, weights, initial, y)
         if progress:
             require_tqdm()
@@ -247,6 +254,13 @@ def _report(outcome: Outcome, problem: Problem, y: Tensor, dtype: torch.dtype) -
     if y.dim() == 1:
         coef, residual = coef[:, 0], residual[0]
     return Solution(
-        coef, shortfall is None, len(outcome.history), residual, error,
-        outcome.rank, outcome.method, outcome.backend, outcome.history,
-    )  # fmt: skip
+        coef,
+        shortfall is None,
+        len(outcome.history),
+        residual,
+        error,
+        outcome.rank,
+        outcome.method,
+        outcome.backend,
+        outcome.history,
+    )

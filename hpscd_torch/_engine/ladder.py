@@ -1,5 +1,6 @@
 """The ladder: iterate in the cheapest metric, and buy a better one when that is quicker."""
 
+import itertools
 import math
 
 import torch
@@ -45,7 +46,7 @@ class Ladder:
             if self._only_exact
             else self._by_columns(found, ColumnMetric(survey), guess, rungs[0])
         )
-        for rung, following in zip(rungs, rungs[1:]):
+        for rung, following in itertools.pairwise(rungs):
             if outcome is None and not self._only_exact:
                 outcome = self._by_factor(rung, following)
         return outcome or self._exactly()
@@ -108,17 +109,25 @@ class Ladder:
         return self.matrix.group.agreed((stretch <= factor.cutoff).all())
 
     def _iterate(
-        self, metric: Metric, start: Tensor, following: Rung,
-        goal: float | None = None, rank: int | None = None,
-    ) -> Outcome | None:  # fmt: skip
+        self,
+        metric: Metric,
+        start: Tensor,
+        following: Rung,
+        goal: float | None = None,
+        rank: int | None = None,
+    ) -> Outcome | None:
         w = metric.reachable(draw_probe(self.system))
         found = self.system.evaluate(torch.cat([start, metric.unwhiten(w)], 1))
         return self._follow(metric, Iteration(self.system, metric, found, w), following, goal, rank)
 
     def _follow(
-        self, metric: Metric, iteration: Iteration, following: Rung,
-        goal: float | None = None, rank: int | None = None,
-    ) -> Outcome | None:  # fmt: skip
+        self,
+        metric: Metric,
+        iteration: Iteration,
+        following: Rung,
+        goal: float | None = None,
+        rank: int | None = None,
+    ) -> Outcome | None:
         """Run an iteration to its end, or return None once the next rung looks cheaper."""
         problem, system, n = self.problem, self.system, self.matrix.columns
         rank = (n if rank is None else rank) - system.dead
@@ -220,9 +229,14 @@ class Ladder:
         return z
 
     def _outcome(
-        self, z: Tensor, residual: Tensor | None, error: float, rank: int | None, method: str,
+        self,
+        z: Tensor,
+        residual: Tensor | None,
+        error: float,
+        rank: int | None,
+        method: str,
         shortfall: str | None = None,
-    ) -> Outcome:  # fmt: skip
+    ) -> Outcome:
         coef, norms = self.system.finish(self.system.without_dead(z), residual)
         backend = self.matrix.kernels.name
         return Outcome(coef, norms, error, rank, method, backend, self.history, shortfall=shortfall)

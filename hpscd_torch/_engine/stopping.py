@@ -39,9 +39,14 @@ class Monitor:
     """Follows one iteration through its readings."""
 
     def __init__(
-        self, shape: tuple[int, int], k: int, dtype: torch.dtype, is_tall: bool,
-        tol: float | None, goal: float,
-    ) -> None:  # fmt: skip
+        self,
+        shape: tuple[int, int],
+        k: int,
+        dtype: torch.dtype,
+        is_tall: bool,
+        tol: float | None,
+        goal: float,
+    ) -> None:
         self._m, self._n = shape
         self._eps, self._is_tall, self._goal = epsilon(dtype), is_tall, goal
         self._tol = tol or WORKING_PRECISION * self._eps

@@ -25,7 +25,7 @@ from .._scaling import in_range, unit_scales
 
 
 class Evaluation(NamedTuple):
-    """A pass at `point`. Its first k columns are the right-hand sides; any others solve `H z = 0`."""
+    """A pass at `point`: k columns for the right-hand sides, then any that solve `H z = 0`."""
 
     point: Tensor
     gradient: Tensor  # b - H z

@@ -96,7 +96,7 @@ def _operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:
         raise RuntimeError(f"lstsq: input must have at least 2 dimensions, but has {A.dim()}")
     if b.dim() < 1:
         raise RuntimeError("lstsq: other must have at least 1 dimension, but b is a scalar")
-    if A.is_cpu and torch.is_autocast_enabled("cpu") or (A.dtype != b.dtype and _autocasting(A)):
+    if (A.is_cpu or A.dtype != b.dtype) and _autocasting(A):  # as torch does on the CPU
         A, b = (t.float() if t.dtype in HALVES else t for t in (A, b))
     if A.dtype != b.dtype:
         raise RuntimeError(

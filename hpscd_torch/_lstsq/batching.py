@@ -97,18 +97,28 @@ def _deliver(A: Tensor, request: Request, x: Tensor, rank: Tensor, *real: Tensor
 def _solve_large(X: Tensor, Y: Tensor, request: Request) -> Solved:
     kernels = _kernels.choose(request.backend, X.device, X.dtype, X.numel())
     problem = Problem(
-        X, Y, request.rule, kernels, len(X), tol=request.tol, force_passes=True,
-        want_residual=request.residuals, want_spectrum=request.spectrum,
-    )  # fmt: skip
+        X,
+        Y,
+        request.rule,
+        kernels,
+        len(X),
+        tol=request.tol,
+        force_passes=True,
+        want_residual=request.residuals,
+        want_spectrum=request.spectrum,
+    )
     found = solve_automatically(problem)
     if found.shortfall:
         warn(found.shortfall)
     norms, values = found.residual_norm, found.singular_values
     return _deliver(
-        X, request, found.coef[None], torch.full((1,), found.rank or 0, device=X.device),
+        X,
+        request,
+        found.coef[None],
+        torch.full((1,), found.rank or 0, device=X.device),
         norms.square()[None] if request.residuals and norms is not None else None,
         None if values is None else values[None],
-    )  # fmt: skip
+    )
 
 
 def _solve_small(A: Tensor, B: Tensor, request: Request) -> Solved:

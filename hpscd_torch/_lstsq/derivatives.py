@@ -10,6 +10,7 @@ formulas can be differentiated in their turn. The second term vanishes when the 
 independent, and the third when the columns are.
 """
 
+import functools
 from typing import Any
 
 import torch
@@ -93,6 +94,7 @@ class _Point:
             return apply(wide, V, *self._options)[0][..., :-1, :]
         return apply(self.A.mH, V, *self._options)[0]
 
+    @functools.cached_property
     def residual(self) -> Tensor:
         return self.B - product(self.A, self.x)
 
@@ -112,7 +114,6 @@ def _backward(
     if x_bar is None and squares_bar is None:
         return (None,) * 9
     at, needs_A = _Point(ctx, *ctx.saved_tensors), ctx.needs_input_grad[0]
-    r = at.residual() if squares_bar is not None or (needs_A and at.has_residual) else None
 
     # The gradient of A is a sum of outer products, `left rightᴴ`, taken as one product.
     lefts, rights, B_bar = [], [], torch.zeros((), dtype=at.A.dtype, device=A.device)
@@ -120,13 +121,13 @@ def _backward(
         x_bar = x_bar.to(at.A.dtype)
         B_bar = at.pinv_adjoint(x_bar)
         if needs_A and at.has_residual:
-            lefts.append(r)
+            lefts.append(at.residual)
             rights.append(at.pinv(B_bar))
         if needs_A and at.has_null_space:
             lefts.append(at.pinv_adjoint(at.x))
             rights.append(x_bar - at.pinv(product(at.A, x_bar)))
     if squares_bar is not None:
-        B_bar = B_bar + 2 * squares_bar.unsqueeze(-2) * r
+        B_bar = B_bar + 2 * squares_bar.unsqueeze(-2) * at.residual
     A_bar = None
     if needs_A:
         A_bar = _outer(torch.cat([-B_bar, *lefts], -1), torch.cat([at.x, *rights], -1), A).to(
@@ -162,7 +163,7 @@ class _Lstsq(torch.autograd.Function):
         with forward_ad._set_fwd_grad_enabled(True):
             A, B, x, rank = (forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
             at = _Point(ctx, A, B, x, rank)
-            r = at.residual()
+            r = at.residual
             change = torch.zeros_like(r) if dB is None else dB.to(r.dtype).expand_as(r)
             source, free = change, torch.zeros_like(at.x)
             if dA is not None:

@@ -27,9 +27,16 @@ torch.library.define(
 
 @torch.library.register_fake(NAME)
 def _empty_outputs(
-    A: Tensor, B: Tensor, rcond: float | None, tol: float | None, backend: str,
-    residuals: bool, spectrum: bool, vector: bool, lenient: bool,
-) -> Outputs:  # fmt: skip
+    A: Tensor,
+    B: Tensor,
+    rcond: float | None,
+    tol: float | None,
+    backend: str,
+    residuals: bool,
+    spectrum: bool,
+    vector: bool,
+    lenient: bool,
+) -> Outputs:
     """Solution, residuals, rank and singular values; what is not wanted has length 0."""
     own, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
     batch, real = torch.broadcast_shapes(own, B.shape[:-2]), A.dtype.to_real()
@@ -42,9 +49,16 @@ def _empty_outputs(
 
 
 def compute(
-    A: Tensor, B: Tensor, rcond: float | None, tol: float | None, backend: str,
-    residuals: bool, spectrum: bool, vector: bool, lenient: bool,
-) -> Outputs:  # fmt: skip
+    A: Tensor,
+    B: Tensor,
+    rcond: float | None,
+    tol: float | None,
+    backend: str,
+    residuals: bool,
+    spectrum: bool,
+    vector: bool,
+    lenient: bool,
+) -> Outputs:
     """A and B have as many dimensions. `vector` says that the caller's b lacks the last.
 
     `lenient` passes NaN and Inf on instead of raising: a loss scaler relies on that of gradients.

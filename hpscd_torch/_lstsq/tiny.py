@@ -14,7 +14,7 @@ from .._factor import RankRule
 
 # Small enough that NumPy's BLAS does not wake threads, which would compete with torch's.
 _MOST_PRODUCTS, _MOST_COLUMNS = 1 << 18, 64
-_WIDE = {
+_WIDE: dict[torch.dtype, type] = {
     torch.float32: np.float64,
     torch.float64: np.float64,
     torch.complex64: np.complex128,
@@ -33,7 +33,8 @@ def solve_tiny(
     if m * n * max(short, k) > _MOST_PRODUCTS:
         return None
     given = A.numpy(force=True)
-    X, Y = (np.asarray(t, _WIDE[A.dtype]) for t in (given, B.numpy(force=True)))
+    X: np.ndarray = given.astype(_WIDE[A.dtype])
+    Y = B.numpy(force=True).astype(X.dtype)
     adjoint, single = X.T.conj(), is_single(A.dtype)
     with np.errstate(all="ignore"):
         G = adjoint @ X if m >= n else X @ adjoint

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.linalg import LinAlgError
 
 from .._device import CPU
-from .._errors import LinAlgError
 
 _MESSAGE_BYTES = 2048
 _ERRORS = (LinAlgError, ValueError, TypeError, IndexError, ImportError, RuntimeError)

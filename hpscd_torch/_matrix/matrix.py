@@ -30,10 +30,17 @@ class Matrix:
     """
 
     def __init__(
-        self, data: Tensor, dtype: torch.dtype, kernels: Kernels, *,
-        weights: Tensor | None = None, device: torch.device | None = None,
-        mapped: bool = False, group: Group = ALONE, rows: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        data: Tensor,
+        dtype: torch.dtype,
+        kernels: Kernels,
+        *,
+        weights: Tensor | None = None,
+        device: torch.device | None = None,
+        mapped: bool = False,
+        group: Group = ALONE,
+        rows: int | None = None,
+    ) -> None:
         self.data, self.dtype, self.kernels, self.weights = data, dtype, kernels, weights
         self.group, self.scale = group, 1.0
         self.rows, self.columns = len(data) if rows is None else rows, data.shape[1]

@@ -69,13 +69,20 @@ def solve_by_sweeps(problem: Problem, schedule: Schedule) -> Outcome:
     if not judge.converged:
         shortfall = (
             f'method="{schedule.method}" did not converge in {len(history)} sweeps: the estimated '
-            f"error is {judge.error:.1e}, and a sweep multiplies it by {judge.rate:.4f}. Correlated or "
-            'uncentred columns make it crawl. Use method="auto", or raise max_sweeps or tol.'
+            f"error is {judge.error:.1e}, and a sweep multiplies it by {judge.rate:.4f}. "
+            "Correlated or uncentred columns make it crawl. "
+            'Use method="auto", or raise max_sweeps or tol.'
         )
     return Outcome(
-        coef, residual, judge.error, judge.rank, schedule.method, sweeper.backend, history,
+        coef,
+        residual,
+        judge.error,
+        judge.rank,
+        schedule.method,
+        sweeper.backend,
+        history,
         shortfall=shortfall,
-    )  # fmt: skip
+    )
 
 
 def _choose_sweeper(problem: Problem) -> Sweeper:

@@ -35,9 +35,15 @@ def beats_chance(state: State, gain: float) -> bool:
 
 
 def cross_validate(
-    X: Tensor, Y: Tensor, folds: int, centre: bool, most: int,
-    begin: Callable[[Table], State], swap: Callable[[State], State], on_step: Callable[[str], None],
-) -> list[float]:  # fmt: skip
+    X: Tensor,
+    Y: Tensor,
+    folds: int,
+    centre: bool,
+    most: int,
+    begin: Callable[[Table], State],
+    swap: Callable[[State], State],
+    on_step: Callable[[str], None],
+) -> list[float]:
     """Held-out squared error after the forced features, and after each further one.
 
     Each fold selects from its own training rows alone.

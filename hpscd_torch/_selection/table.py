@@ -28,7 +28,6 @@ class Table:
         self._X, self._rows, self.centre, self.device = X, rows, centre, home(X.device)
         self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
         self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
-        self.passes = 0
         self._gram: dict[int, Tensor] = {}
 
         y_eps = epsilon(Y.dtype if Y.is_floating_point() else torch.float64)
@@ -87,7 +86,6 @@ class Table:
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """One pass. Each tile is valid until the next."""
-        self.passes += 1
         elements = _TILE_ELEMENTS * (1 if self.device.type == "cpu" else 64)
         by_columns = self._X.stride(0) < self._X.stride(1)
         width = min(self.n, _TILE_COLUMNS // 16 if by_columns else _TILE_COLUMNS)
@@ -114,7 +112,7 @@ class Table:
         return self._gram[j]
 
     def forget(self, needed: list[int]) -> None:
-        """Drop the oldest guesses that did not come true, so that the rows never add up to n x n."""
+        """Drop the oldest wrong guesses, so that the rows never add up to n x n."""
         spare = [j for j in self._gram if j not in set(needed)]
         for j in spare[: -4 * _CANDIDATES]:
             del self._gram[j]

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor, nn
+from torch.linalg import LinAlgError
 from torch.nn.parameter import is_lazy
 
 from .. import _inputs
 from .._device import CPU, FLOATS
-from .._errors import LinAlgError
 from .._matrix import ALONE, Group
 from .._progress import progress_bar
 from .batches import batches

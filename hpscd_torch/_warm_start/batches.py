@@ -44,7 +44,7 @@ def batches(
         targets = as_tensor(parts[1], "targets")
         weights = None if len(parts) == 2 or parts[2] is None else as_tensor(parts[2], "weights")
         if isinstance(inputs, nn.utils.rnn.PackedSequence):  # its batch sizes must stay on the host
-            yield Batch((inputs.to(device),), {}, targets, weights)
+            yield Batch((inputs.to(parameters[0]),), {}, targets, weights)
             continue
         inputs = tree_map_only((Tensor, np.ndarray), move, inputs)
         if isinstance(inputs, dict):

@@ -147,7 +147,8 @@ class Tap:
             raise ValueError(
                 f"The model's output is not that of its last linear layer, {self.name!r}: an "
                 "activation or another operation follows it, so fitting the layer to the targets "
-                f"would be meaningless. If they are meant for the layer itself, pass layer={self.name!r}."
+                "would be meaningless. If they are meant for the layer itself, "
+                f"pass layer={self.name!r}."
             )
 
 

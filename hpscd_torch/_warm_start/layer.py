@@ -25,7 +25,7 @@ def linear_layers(model: nn.Module) -> dict[str, nn.Linear]:
 
 
 def find_layer(model: nn.Module, wrapped: nn.Module, layer: nn.Module | str) -> str:
-    """The name in `model` of a layer given as a module, or by its name inside or outside wrappers."""
+    """The name in `model` of a layer given as a module, or named with or without wrappers."""
     layers = linear_layers(model)
     if isinstance(layer, str):
         names = dict(wrapped.named_modules(remove_duplicate=False))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import LinAlgError
 
-from .._errors import LinAlgError
 from .._moments import Regression
 from .calibration import Calibration, calibrate, mean_loss
 

@@ -124,5 +124,6 @@ def fused_pass(
     run_on_threads(task, len(spans))
     with np.errstate(all="ignore"):  # the caller reports NaN and Inf
         total = sums.sum(0).reshape(vectors, width)
-    total[:, n] = total[:, -1]
+    total[: paired + survey, n] = total[: paired + survey, -1]
+    total[paired + survey :, n] = 0
     return torch.from_numpy(total[[*range(K), *range(paired, vectors)], : n + 1].T)

@@ -19,16 +19,34 @@ _PIECE, _PIECE_ROWS = 256, 16
 # Tiles that a program sums in working precision before it adds them to its float64 sums.
 _FLUSH_TILES = 64
 # Only what decides the loads of X is specialised on, which keeps the variants to compile few.
-_ANY_VALUE = (
-    "Y_ptr W_ptr K k Y_row_stride Y_column_stride tiles has_weights write_back survey".split()
-)
+_ANY_VALUE = [
+    "Y_ptr",
+    "W_ptr",
+    "K",
+    "k",
+    "Y_row_stride",
+    "Y_column_stride",
+    "tiles",
+    "has_weights",
+    "write_back",
+    "survey",
+]
 
 
 @triton.jit
 def _residuals(
-    Y_ptr, W_ptr, product, rows, c, k, m,
-    Y_row_stride, Y_column_stride, has_weights, write_back,
-):  # fmt: skip
+    Y_ptr: tl.tensor,
+    W_ptr: tl.tensor,
+    product: tl.tensor,
+    rows: tl.tensor,
+    c: tl.tensor,
+    k: tl.tensor,
+    m: tl.tensor,
+    Y_row_stride: tl.tensor,
+    Y_column_stride: tl.tensor,
+    has_weights: tl.tensor,
+    write_back: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
     """`e = y - product` for vector c, and `w e`. Both are zero beyond the last row."""
     pointers = Y_ptr + rows * Y_row_stride + tl.cast(c, tl.int64) * Y_column_stride
     mask = (rows < m) & (c < k)
@@ -43,7 +61,7 @@ def _residuals(
 
 
 @triton.jit
-def _accumulate(pointers, values, mask) -> None:
+def _accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
     """Add to sums that only this program touches."""
     total = tl.load(pointers, mask=mask, other=0.0) + values.to(tl.float64)
     tl.debug_barrier()
@@ -52,11 +70,28 @@ def _accumulate(pointers, values, mask) -> None:
 
 @triton.jit(do_not_specialize=_ANY_VALUE)
 def _whole_rows_kernel(
-    X_ptr, P_ptr, Y_ptr, W_ptr, S_ptr, m, n, K, k,
-    X_row_stride, X_column_stride, Y_row_stride, Y_column_stride, tiles,
-    BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr, FLUSH: tl.constexpr,
-    has_weights, write_back, survey,
-) -> None:  # fmt: skip
+    X_ptr: tl.tensor,
+    P_ptr: tl.tensor,
+    Y_ptr: tl.tensor,
+    W_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    m: tl.tensor,
+    n: tl.tensor,
+    K: tl.tensor,
+    k: tl.tensor,
+    X_row_stride: tl.tensor,
+    X_column_stride: tl.tensor,
+    Y_row_stride: tl.tensor,
+    Y_column_stride: tl.tensor,
+    tiles: tl.tensor,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+    FLUSH: tl.constexpr,
+    has_weights: tl.tensor,
+    write_back: tl.tensor,
+    survey: tl.tensor,
+) -> None:
     """`S[program, c] += Xᵀ w (y_c - X p_c)` over `tiles` tiles, each loaded once."""
     dtype = P_ptr.dtype.element_ty
     program = tl.program_id(0).to(tl.int64)
@@ -94,11 +129,27 @@ def _whole_rows_kernel(
 
 @triton.jit(do_not_specialize=_ANY_VALUE)
 def _long_rows_kernel(
-    X_ptr, P_ptr, Y_ptr, W_ptr, S_ptr, m, n, K, k,
-    X_row_stride, X_column_stride, Y_row_stride, Y_column_stride, tiles,
-    BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
-    has_weights, write_back, survey,
-) -> None:  # fmt: skip
+    X_ptr: tl.tensor,
+    P_ptr: tl.tensor,
+    Y_ptr: tl.tensor,
+    W_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    m: tl.tensor,
+    n: tl.tensor,
+    K: tl.tensor,
+    k: tl.tensor,
+    X_row_stride: tl.tensor,
+    X_column_stride: tl.tensor,
+    Y_row_stride: tl.tensor,
+    Y_column_stride: tl.tensor,
+    tiles: tl.tensor,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+    has_weights: tl.tensor,
+    write_back: tl.tensor,
+    survey: tl.tensor,
+) -> None:
     """The same for rows too long for registers: forwards for `X p`, then back again from cache."""
     dtype = P_ptr.dtype.element_ty
     program = tl.program_id(0).to(tl.int64)

@@ -12,7 +12,15 @@ MOST_PROGRAMS = 512
 
 
 @triton.jit
-def load_tile(X_ptr, rows, columns, mask, row_stride, column_stride, dtype: tl.constexpr):
+def load_tile(
+    X_ptr: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    mask: tl.tensor,
+    row_stride: tl.tensor,
+    column_stride: tl.tensor,
+    dtype: tl.constexpr,
+) -> tl.tensor:
     """Triton specialises on a stride of 1, and lays its threads along it: coalesced either way."""
     offsets = (
         rows.to(tl.int64)[:, None] * row_stride + columns.to(tl.int64)[None, :] * column_stride

@@ -26,11 +26,13 @@ _TILE_ROWS = 128
 _ONE_PROGRAM_ROWS = 1 << 14
 _PROGRAM_ROWS = 1 << 12
 # Only what decides the loads of X is specialised on, which keeps the variants to compile few.
-_ANY_VALUE = "inverse_ptr order_ptr n K block first end S_stride ordered".split()
+_ANY_VALUE = ["inverse_ptr", "order_ptr", "n", "K", "block", "first", "end", "S_stride", "ordered"]
 
 
 @triton.jit
-def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ordered):
+def _columns(
+    order_ptr: tl.tensor, first: tl.tensor, stop: tl.tensor, GROUP: tl.constexpr, ordered: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
     places = first + tl.arange(0, GROUP)
     live = (places >= 0) & (places < stop)
     columns = places.to(tl.int64)
@@ -41,10 +43,25 @@ def _columns(order_ptr, first, stop, GROUP: tl.constexpr, ordered):
 
 @triton.jit
 def _update_and_dot(
-    X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
-    top, bottom, first, block, n, X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
-) -> None:  # fmt: skip
+    X_ptr: tl.tensor,
+    E_ptr: tl.tensor,
+    Q_ptr: tl.tensor,
+    A_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    T_ptr: tl.tensor,
+    top: tl.tensor,
+    bottom: tl.tensor,
+    first: tl.tensor,
+    block: tl.tensor,
+    n: tl.tensor,
+    X_row_stride: tl.tensor,
+    X_column_stride: tl.tensor,
+    BLOCK_M: tl.constexpr,
+    GROUP: tl.constexpr,
+    SERIAL: tl.constexpr,
+    ordered: tl.tensor,
+) -> None:
     """For one right-hand side and rows `top:bottom`. The step starts at place `first`.
 
     S receives `|q|²`, the dots with e, and then the Gram matrix or the dots with q.
@@ -137,9 +154,18 @@ def _update_and_dot(
 
 @triton.jit
 def _divide(
-    A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, first, block, n,
-    GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
-) -> None:  # fmt: skip
+    A_ptr: tl.tensor,
+    inverse_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    T_ptr: tl.tensor,
+    first: tl.tensor,
+    block: tl.tensor,
+    n: tl.tensor,
+    GROUP: tl.constexpr,
+    SERIAL: tl.constexpr,
+    ordered: tl.tensor,
+) -> None:
     """`da = <X_j, e> / <X_j, X_j>` into A. T holds the last step's length, then this one's gain."""
     dtype = A_ptr.dtype.element_ty
     lanes = tl.arange(0, GROUP)
@@ -179,17 +205,33 @@ def _divide(
 
 @triton.jit(do_not_specialize=_ANY_VALUE)
 def _sweep_kernel(
-    X_ptr, E_ptr, Q_ptr, A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr,
-    m, n, block, end, S_stride, X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
-) -> None:  # fmt: skip
+    X_ptr: tl.tensor,
+    E_ptr: tl.tensor,
+    Q_ptr: tl.tensor,
+    A_ptr: tl.tensor,
+    inverse_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    T_ptr: tl.tensor,
+    m: tl.tensor,
+    n: tl.tensor,
+    block: tl.tensor,
+    end: tl.tensor,
+    S_stride: tl.tensor,
+    X_row_stride: tl.tensor,
+    X_column_stride: tl.tensor,
+    BLOCK_M: tl.constexpr,
+    GROUP: tl.constexpr,
+    SERIAL: tl.constexpr,
+    ordered: tl.tensor,
+) -> None:
     """A whole sweep; a program takes one right-hand side."""
     c = tl.program_id(0).to(tl.int64)
     A_ptr, S_ptr, T_ptr = A_ptr + c * n, S_ptr + c * S_stride, T_ptr + 2 * c
     for first in range(0, end, block):
         _update_and_dot(
-            X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr, order_ptr, S_ptr, T_ptr, 0, m, first, block, n,
-            X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
+            X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr, order_ptr, S_ptr, T_ptr, 0, m, first,
+            block, n, X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
         )  # fmt: skip
         tl.debug_barrier()
         _divide(
@@ -200,12 +242,28 @@ def _sweep_kernel(
 
 @triton.jit(do_not_specialize=_ANY_VALUE)
 def _update_and_dot_kernel(
-    X_ptr, E_ptr, Q_ptr, A_ptr, order_ptr, S_ptr, T_ptr,
-    m, n, K, block, first, height, S_stride,
-    X_row_stride, X_column_stride,
-    BLOCK_M: tl.constexpr, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
-) -> None:  # fmt: skip
-    """Neighbouring programs take the same rows for different right-hand sides, and share a cache."""
+    X_ptr: tl.tensor,
+    E_ptr: tl.tensor,
+    Q_ptr: tl.tensor,
+    A_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    T_ptr: tl.tensor,
+    m: tl.tensor,
+    n: tl.tensor,
+    K: tl.tensor,
+    block: tl.tensor,
+    first: tl.tensor,
+    height: tl.tensor,
+    S_stride: tl.tensor,
+    X_row_stride: tl.tensor,
+    X_column_stride: tl.tensor,
+    BLOCK_M: tl.constexpr,
+    GROUP: tl.constexpr,
+    SERIAL: tl.constexpr,
+    ordered: tl.tensor,
+) -> None:
+    """Neighbouring programs take the same rows for different right-hand sides, sharing cache."""
     program = tl.program_id(0).to(tl.int64)
     c, top = program % K, program // K * height
     _update_and_dot(
@@ -217,9 +275,19 @@ def _update_and_dot_kernel(
 
 @triton.jit(do_not_specialize=_ANY_VALUE)
 def _divide_kernel(
-    A_ptr, inverse_ptr, order_ptr, S_ptr, T_ptr, n, block, first,
-    S_stride, GROUP: tl.constexpr, SERIAL: tl.constexpr, ordered,
-) -> None:  # fmt: skip
+    A_ptr: tl.tensor,
+    inverse_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    S_ptr: tl.tensor,
+    T_ptr: tl.tensor,
+    n: tl.tensor,
+    block: tl.tensor,
+    first: tl.tensor,
+    S_stride: tl.tensor,
+    GROUP: tl.constexpr,
+    SERIAL: tl.constexpr,
+    ordered: tl.tensor,
+) -> None:
     c = tl.program_id(0).to(tl.int64)
     _divide(
         A_ptr + c * n, inverse_ptr, order_ptr, S_ptr + c * S_stride, T_ptr + 2 * c, first, block, n,

@@ -1,0 +1,73 @@
+"""The manual's snippets, the examples and the benchmarks all run."""
+
+import json
+import os
+import pathlib
+import re
+import runpy
+import socket
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# What each example's output must show.
+EXAMPLES = {
+    "quickstart": r"hpscd_torch.lstsq.*error \S+e-0[78]",
+    "few_shot": r"after: +(8[5-9]|9\d)\.",
+    "warm_start_classifier": r"warm start .*accuracy (89|9\d)\.",
+    "warm_start_regressor": r"warm start .*RMSE [56]\d\.",
+    "select_features": r"chance: bmi, s5",
+    "memory_mapped": r"error \S+e-0[678]",
+}
+
+
+def test_the_readme_snippets_run():
+    snippets = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.S)
+    names = {}
+    for snippet in snippets:
+        exec(snippet, names)
+    assert names["found"].converged and names["report"].loss_after < names["report"].loss_before
+    assert sorted(names["chosen"].indices.tolist()) == [3, 7]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "ddp_warm_start"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(sys, "argv", [name, *["--rows=50000"] * (name == "quickstart")])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_the_torchrun_example():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    script = ROOT / "examples" / "ddp_warm_start.py"
+    done = subprocess.run([*launcher, *address, script], env=env, capture_output=True, text=True, timeout=200)
+    assert re.search(r"warm start on 900 samples.* 9\d\.", done.stdout), done.stderr
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_benchmark_command(tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "tradeoff", "--scale=0.02", f"--out={tmp_path}"]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    machine, *rows = map(json.loads, (tmp_path / "tradeoff.jsonl").read_text().splitlines())
+    assert machine["torch"] and min(row["error"] for row in rows) < 1e-6
+    assert (tmp_path / "tradeoff.png").stat().st_size
