@@ -80,9 +80,8 @@ def _scaled_norm(A: Tensor, norms: Tensor) -> Tensor:
     """The 2-norm of A with unit columns: a power iteration, plus what it may have missed."""
     scale = norms[..., None]
     v = send(isotropic(A.shape[-1]), A.device, A.dtype)
-    for _ in range(2):
-        v = A.mH @ (A @ (v / scale)) / scale
-    return 1.5 * (column_norms(A @ (v / scale)) / column_norms(v)).amax(-1)
+    v = A.mH @ (A @ (v / scale)) / scale
+    return 2 * (column_norms(A @ (v / scale)) / column_norms(v)).amax(-1)
 
 
 def cholesky(G: Tensor, rule: RankRule, limit: float) -> tuple[Tensor, Conditioning]:

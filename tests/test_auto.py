@@ -234,6 +234,19 @@ def test_tol_zero_runs_every_sweep_and_stays_put(iterating, shape):
     assert_like_qr(X, Y, found.coef)
 
 
+@pytest.mark.parametrize("size", [1e3, 1e12, 1e30])
+def test_a_wild_starting_guess_does_no_harm(iterating, size):
+    X = matrix(3000, 12)
+    Y = observe(X)
+    assert_like_qr(X, Y, solve(X, Y, initial=torch.full((12, 2), size)).coef)
+
+
+def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_point(rung):
+    X = matrix(20_000, 19, 1e4)
+    Y = observe(X, noise=0)
+    assert assert_like_qr(X, Y, solve(X, Y).coef) < 0.02 * 1e4 * eps(F32)
+
+
 def test_a_starting_guess_never_costs_the_minimum_norm(rung):
     X = torch.randn(2000, 12)
     X[:, 1], X[:, 2] = X[:, 0], 0

@@ -120,15 +120,14 @@ def test_half_precision_gradients_and_overflow_for_a_loss_scaler():
 @pytest.mark.parametrize(
     "options", [{}, {"driver": "gels"}, {"driver": "gelsd"}, {"rcond": 0.5}], ids=str
 )
-@pytest.mark.parametrize("dynamic", [False, True])
-def test_compile(options, dynamic):
+def test_compile(options):
     torch.compiler.reset()
 
     def loss(A, b):
         found = lstsq(A, b, **options)
         return found.solution.square().sum() + found.residuals.sum()
 
-    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager", dynamic=dynamic)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager", dynamic=None)
     for m in (9, 12):
         inputs = (
             matrix(m, 4, 5, F64).requires_grad_(),
@@ -138,6 +137,15 @@ def test_compile(options, dynamic):
             torch.autograd.grad(compiled(*inputs), inputs),
             torch.autograd.grad(loss(*inputs), inputs),
         )
+
+
+@pytest.mark.parametrize("transform", [grad, jacfwd])
+@pytest.mark.parametrize("rcond", [None, 0.5])
+def test_compile_around_torch_func(transform, rcond):
+    torch.compiler.reset()
+    A, b = matrix(9, 4, 5, F64), torch.randn(9, dtype=F64)
+    derivative = transform(lambda A: lstsq(A, b, rcond).solution.square().sum())
+    assert_close(torch.compile(derivative, fullgraph=True, backend="aot_eager")(A), derivative(A))
 
 
 @pytest.mark.parametrize("strict", [False, True])

@@ -20,7 +20,7 @@ EXAMPLES = {
     "warm_start_classifier": r"warm start .*accuracy (89|9\d)\.",
     "warm_start_regressor": r"warm start .*RMSE [56]\d\.",
     "select_features": r"chance: bmi, s5",
-    "memory_mapped": r"error \S+e-0[678]",
+    "memory_mapped": r"error \S+e-0[6-9]",
 }
 
 
@@ -60,7 +60,9 @@ def test_the_torchrun_example():
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     script = ROOT / "examples" / "ddp_warm_start.py"
-    done = subprocess.run([*launcher, *address, script], env=env, capture_output=True, text=True, timeout=200)
+    done = subprocess.run(
+        [*launcher, *address, script], env=env, capture_output=True, text=True, timeout=200
+    )
     assert re.search(r"warm start on 900 samples.* 9\d\.", done.stdout), done.stderr
     assert done.returncode == 0, done.stderr
 

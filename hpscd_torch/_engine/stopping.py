@@ -114,9 +114,11 @@ class Monitor:
             error = np.fmax(error, self._goal * np.exp(self._probe[-1]) / math.sqrt(self._n))
         self.error = np.where(self.done, self.error, error)
         if self.certified:
-            self.done = self.done | (left <= target) | stalled
+            self.done = self.done | ((left <= target) | stalled) & np.isfinite(noise)
         distance = np.where(self.done, 0, np.log(np.fmax(left / target, 1)))
-        self._rest.append(float(distance.max()) if np.isfinite(r.gradient).all() else math.inf)
+        self._rest.append(
+            float(distance.max()) if np.isfinite(r.gradient + noise).all() else math.inf
+        )
 
     def wants_pin(self) -> bool:
         """True once, when a tall system's gradients come near their rounding."""

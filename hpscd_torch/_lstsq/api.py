@@ -63,9 +63,7 @@ def lstsq(
     B = B[(None,) * extra] if extra else B
     x, residuals, rank, values = apply(A, B, *options)
 
-    moves = (differentiable and A.requires_grad) or (
-        not torch.compiler.is_compiling() and is_transformed()
-    )
+    moves = (differentiable and A.requires_grad) or is_transformed()
     if cutoff is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
         cut = truncate(A, rank)
         through = apply(cut, B.to(cut.dtype), cutoff, tol, backend, False, False, vector, False)[0]

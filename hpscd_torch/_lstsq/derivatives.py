@@ -29,12 +29,18 @@ def is_transformed() -> bool:
 
 def apply(A: Tensor, B: Tensor, *options: Any) -> Outputs:
     """The operator, with every mode of differentiation."""
-    # An operator can register a backward formula only, and Dynamo cannot trace a `jvp`.
-    if not torch.compiler.is_compiling():
-        if is_transformed():
-            return _Lstsq.apply(A, B, *options)
-        if _unobserved(A, B):  # the dispatcher would double the time of a tiny problem
-            return compute(A, B, *options)
+    if torch.compiler.is_compiling() and is_transformed():
+        from .opaque import apply_opaquely
+
+        return apply_opaquely(A, B, *options)
+    return differentiably(A, B, *options)
+
+
+def differentiably(A: Tensor, B: Tensor, *options: Any) -> Outputs:
+    if is_transformed():  # an operator can register a backward formula only
+        return _Lstsq.apply(A, B, *options)
+    if not torch.compiler.is_compiling() and _unobserved(A, B):
+        return compute(A, B, *options)  # the dispatcher would double the time of a tiny problem
     return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
 
 

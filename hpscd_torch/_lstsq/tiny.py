@@ -75,4 +75,5 @@ def solve_tiny(
             np.array(short, np.int64),
             np.empty(0, real),
         )
-    return tuple(map(torch.from_numpy, fields))  # type: ignore[return-value]
+    # Cloned, since memory that NumPy owns cannot be resized.
+    return tuple(torch.from_numpy(t).clone() for t in fields)  # type: ignore[return-value]

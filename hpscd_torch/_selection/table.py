@@ -43,7 +43,8 @@ class Table:
         self.x_mean: Tensor | None = None
         if centre:  # near enough to the means that the correction below cancels nothing
             few = slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
-            self.x_mean = self._read(few, slice(None)).median(0).values
+            sample = self._read(few, slice(None))
+            self.x_mean = sample.sort(0).values[len(sample) // 2].clone()
         sums = Y.new_zeros(Y.shape[1] + 2, self.n)
         V = torch.cat([centred, torch.ones_like(Y[:, :1])], 1)
         for span, columns, tile in self._tiles():

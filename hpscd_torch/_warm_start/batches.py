@@ -43,8 +43,9 @@ def batches(
         inputs = dict(parts[0]) if isinstance(parts[0], Mapping) else parts[0]
         targets = as_tensor(parts[1], "targets")
         weights = None if len(parts) == 2 or parts[2] is None else as_tensor(parts[2], "weights")
-        if isinstance(inputs, nn.utils.rnn.PackedSequence):  # its batch sizes must stay on the host
-            yield Batch((inputs.to(parameters[0]),), {}, targets, weights)
+        if isinstance(inputs, nn.utils.rnn.PackedSequence):
+            packed: Any = inputs  # it moves itself, leaving its batch sizes on the host
+            yield Batch((packed.to(device),), {}, targets, weights)
             continue
         inputs = tree_map_only((Tensor, np.ndarray), move, inputs)
         if isinstance(inputs, dict):

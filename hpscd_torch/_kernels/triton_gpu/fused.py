@@ -219,7 +219,7 @@ def fused_pass(
     else:
         kernel, height, shape = _long_rows_kernel, _PIECE_ROWS, {"BLOCK_N": _PIECE}
     # Each program has its own sums, so it needs enough rows for those to stay small beside X.
-    tiles = max(triton.cdiv(m, height * MOST_PROGRAMS), triton.cdiv(256, height))
+    tiles = max(triton.cdiv(m, height * MOST_PROGRAMS), triton.cdiv(min(m, 256), height))
     programs = triton.cdiv(m, height * tiles)
     S = torch.zeros(programs, K + 2, n + 1, dtype=torch.float64, device=X.device)
     points = P.mT.contiguous()

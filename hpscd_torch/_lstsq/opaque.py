@@ -1,0 +1,17 @@
+"""A call that Dynamo records without looking inside, since it cannot trace a custom `jvp`.
+
+Marking it imports Dynamo, so this module is only imported while compiling.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .derivatives import differentiably
+from .operator import Outputs
+
+
+@torch.compiler.allow_in_graph
+def apply_opaquely(A: Tensor, B: Tensor, *options: Any) -> Outputs:
+    return differentiably(A, B, *options)
