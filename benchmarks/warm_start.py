@@ -66,7 +66,7 @@ def train(X, y, held, width, start, seed, steps):
         with torch.no_grad():
             if step == 0:
                 norm = float(model[-1].weight.norm())
-            if step < 10 or step % 5 == 0:
+            if step < 10 or step % 10 == 0 or (step < 100 and step % 5 == 0):
                 outputs = model(X_test)
                 accuracy = float((outputs.argmax(1) == y_test).float().mean()) if classifies else 0
                 curve.append((spent, float(criterion(outputs, y_test)), accuracy))
@@ -85,7 +85,7 @@ def run(device, scale):
             256,
         ),
     }
-    seeds, steps = range(max(1, int(5 * min(1, scale)))), max(10, int(400 * scale))
+    seeds, steps = range(max(1, int(5 * min(1, scale)))), max(10, int(300 * scale))
     for task, (X, y, held, width) in tasks.items():
         for name, start in STARTS.items():
             if start[0] is probe and task != "MNIST":

@@ -247,6 +247,19 @@ def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_poin
     assert assert_like_qr(X, Y, solve(X, Y).coef) < 0.02 * 1e4 * eps(F32)
 
 
+@pytest.mark.parametrize("fault", [None, "rare column", "heavy row"])
+def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault):
+    X = torch.randn(420_000, 40)
+    if fault == "rare column":
+        X[:, 0] *= torch.arange(len(X)) == 1
+    Y = observe(X, k=1, noise=1e-3)
+    if fault == "heavy row":
+        X[1], Y[1] = 1e3, -1e5
+    found = solve(X, Y)
+    assert distance(found.coef, exact(X, Y), X) < 20 * eps(F32)
+    assert fault or found.sweeps == 3
+
+
 def test_a_starting_guess_never_costs_the_minimum_norm(rung):
     X = torch.randn(2000, 12)
     X[:, 1], X[:, 2] = X[:, 0], 0

@@ -10,14 +10,14 @@ import math
 import numpy as np
 import torch
 
-from .._device import epsilon
+from .._device import epsilon, is_single
 from .iteration import Reading
 
 # `tol=None` asks for this many eps, or for less error than rounding X would cause.
 WORKING_PRECISION = 4
 # The probe starts with entries of size 1. A null direction holds a part of it that is smaller
-# than x with probability about x, so the probe must fall to this even under a loose `tol`.
-LOOSEST_PROBE = 1e-3
+# than x with probability about x, so it must fall to the first, or under a loose `tol` the second.
+_PROBE_GOAL, LOOSEST_PROBE = 2e-5, 1e-3
 # On what the probe measures, since another vector may do worse.
 _SAFETY = 2.0
 # A random error exceeds its typical size by this factor about once in 400 times.
@@ -30,9 +30,8 @@ _NEAR = 50.0  # pin the system
 
 
 def probe_goal(tol: float | None, dtype: torch.dtype, n: int) -> float:
-    return min(
-        LOOSEST_PROBE, max(tol or 0, WORKING_PRECISION * epsilon(dtype), 1e-10) * math.sqrt(n)
-    )
+    usual = _PROBE_GOAL if is_single(dtype) else _PROBE_GOAL**2
+    return min(LOOSEST_PROBE, max(usual, (tol or 0) * math.sqrt(n)))
 
 
 class Monitor:

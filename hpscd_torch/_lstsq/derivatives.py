@@ -33,12 +33,8 @@ def apply(A: Tensor, B: Tensor, *options: Any) -> Outputs:
         from .opaque import apply_opaquely
 
         return apply_opaquely(A, B, *options)
-    return differentiably(A, B, *options)
-
-
-def differentiably(A: Tensor, B: Tensor, *options: Any) -> Outputs:
     if is_transformed():  # an operator can register a backward formula only
-        return _Lstsq.apply(A, B, *options)
+        return Differentiable.apply(A, B, *options)
     if not torch.compiler.is_compiling() and _unobserved(A, B):
         return compute(A, B, *options)  # the dispatcher would double the time of a tiny problem
     return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
@@ -151,7 +147,7 @@ def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
     return product(left, right.mH).reshape(A.shape)
 
 
-class _Lstsq(torch.autograd.Function):
+class Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(A: Tensor, B: Tensor, *options: Any) -> Outputs:
         return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
@@ -167,7 +163,7 @@ class _Lstsq(torch.autograd.Function):
     def jvp(ctx: Any, dA: Tensor | None, dB: Tensor | None, *_: Any) -> tuple[Any, ...]:
         # torch turns forward mode off in here, which would zero a second forward derivative.
         with forward_ad._set_fwd_grad_enabled(True):
-            A, B, x, rank = (forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
+            A, B, x, rank = (forward_ad.unpack_dual(t, level=0).primal for t in ctx.saved_tensors)
             at = _Point(ctx, A, B, x, rank)
             r = at.residual
             change = torch.zeros_like(r) if dB is None else dB.to(r.dtype).expand_as(r)

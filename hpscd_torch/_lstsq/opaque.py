@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .derivatives import differentiably
+from .derivatives import Differentiable
 from .operator import Outputs
 
 
 @torch.compiler.allow_in_graph
 def apply_opaquely(A: Tensor, B: Tensor, *options: Any) -> Outputs:
-    return differentiably(A, B, *options)
+    return Differentiable.apply(A, B, *options)

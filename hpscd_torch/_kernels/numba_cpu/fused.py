@@ -11,10 +11,10 @@ from .simd import add_line_sums, lanes, least, load_lines, store, zeros
 # Rows summed in working precision before the sum moves into float64.
 _FLUSH_ROWS = 64
 # A row-major tile stays in the first-level cache and a column-major one in the second.
-_ROW_TILE_BYTES = 1 << 15
+_ROW_TILE_BYTES = 1 << 16
 _COLUMN_TILE_BYTES = 1 << 18
 # Memory is slow to deliver shorter runs of a column, which costs more than missing the cache.
-_SHORTEST_RUN_BYTES, _LONG_RUN_BYTES = 1 << 11, 1 << 13
+_SHORTEST_RUN_BYTES, _LONG_RUN_BYTES = 1 << 11, 1 << 12
 # Shorter rows waste most of a register, so their tiles are transposed first.
 _SHORTEST_ROW = 8
 
@@ -108,7 +108,7 @@ def fused_pass(
     vectors = paired + 2 * survey
     points = buffer(paired * width, p.dtype)
     points.reshape(paired, width)[:K, :n] = -p.T
-    spans = chunks(m, n, height)
+    spans = chunks(m, n * P.itemsize // 4, height)
     sums = np.zeros((len(spans), vectors * width))
     y_steps, k = Y.stride(), Y.shape[1]
 
