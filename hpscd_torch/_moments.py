@@ -118,7 +118,7 @@ class Regression:
             self._root, self.G, self.cross = (A, B), A.T @ A, A.T @ B
         else:
             assert gram is not None
-            self.G = hermitian(gram[:, :n]) * live * live[:, None]
+            self.G = hermitian(gram[:, :n]).mul_(live).mul_(live[:, None])
             self.cross = gram[:, n:] * live[:, None]
 
     def reduce(self, X: Tensor) -> Tensor:

@@ -151,6 +151,19 @@ def test_after_swap_no_exchange_helps(seed):
     assert found.history[-1] <= min(others) * (1 + 1e-9)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"refit": False}, {"keep": [1], "fit_intercept": False}], ids=str
+)
+def test_a_rehearsal_on_a_sample_alters_nothing(options, monkeypatch):
+    X, y, _ = planted(9000, 40, 6, noise=10)
+    X = X + 0.5 * X.roll(1, 1) + 3
+    rehearsed = select_features(X, y, 9, **options)
+    monkeypatch.setattr("hpscd_torch._selection.api._rehearse", lambda *_: [])
+    plain = select_features(X, y, 9, **options)
+    assert torch.equal(rehearsed.indices, plain.indices)
+    assert rehearsed.history == pytest.approx(plain.history, rel=1e-11)
+
+
 def test_one_pass_carries_many_steps(monkeypatch):
     passes, tiles = [], Table._tiles
     monkeypatch.setattr(Table, "_tiles", lambda self: passes.append(1) or tiles(self))

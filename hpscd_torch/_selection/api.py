@@ -20,6 +20,9 @@ from .state import State
 from .stopping import beats_chance, cross_validate
 from .table import Table
 
+_REHEARSAL_STEP, _LEAST_REHEARSAL_ROWS, _MOST_REHEARSAL_ROWS = 16, 500, 3000
+_MOST_GUESSES = 64
+
 
 def select_features(
     X: Tensor | np.ndarray,
@@ -77,7 +80,8 @@ def select_features(
     total = None if cv or count is None else count - len(keep)
     with plain_arithmetic(X.device), progress_bar(progress, "select", " steps", total) as advance:
         try:
-            state = begin(Table(X, Y, fit_intercept), strict=True)
+            likely = _rehearse(X, Y, fit_intercept, None if cv else count, begin)
+            state = begin(Table(X, Y, fit_intercept, likely=likely), strict=True)
         except NonFiniteError:
             raise name_non_finite({"X": X, "y": y}) from None
         if cv is not None:
@@ -145,6 +149,18 @@ def _grow(state: State, count: int | None, advance: Callable[[str], None]) -> No
         state.table.forget(state.chosen)
         scale = float(state.table.y_scale)
         advance(f"error {state.error / scale / scale:.4g}")
+
+
+def _rehearse(
+    X: Tensor, Y: Tensor, centre: bool, count: int | None, begin: Callable[[Table], State]
+) -> list[int]:
+    """What a sample of the rows would choose. A right guess saves a pass; none alters a choice."""
+    if len(X) < _REHEARSAL_STEP * _LEAST_REHEARSAL_ROWS:
+        return []
+    step = max(_REHEARSAL_STEP, len(X) // _MOST_REHEARSAL_ROWS)
+    state = begin(Table(X[::step], Y[::step], centre))
+    _grow(state, count and min(count, _MOST_GUESSES), lambda remark: None)
+    return state.chosen[:_MOST_GUESSES]
 
 
 def _result(state: State, held_out: list[float] | None, X: Tensor, y: Tensor) -> Selection:

@@ -3,7 +3,7 @@
 All of it is taken in float64 after centring, so no choice depends on a column's units or offset.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -18,17 +18,26 @@ from .._scaling import largest, unit_scales
 # A pass is bound by memory up to about this many candidates, so they ride along cheaply.
 _CANDIDATES = 24
 _SAMPLE_ROWS = 64
-_TILE_ELEMENTS, _TILE_COLUMNS = 1 << 18, 1 << 12
+_TILE_ELEMENTS, _TILE_COLUMNS = 1 << 19, 1 << 12
 
 
 class Table:
-    """`rows` picks some rows without copying X. Values are scaled by `x_scale` and `y_scale`."""
+    """Values are scaled by `x_scale` and `y_scale`.
 
-    def __init__(self, X: Tensor, Y: Tensor, centre: bool, rows: Tensor | None = None) -> None:
+    `rows` picks some rows without copying X. The first pass fetches the Gram rows of `likely`.
+    """
+
+    def __init__(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        centre: bool,
+        rows: Tensor | None = None,
+        likely: Sequence[int] = (),
+    ) -> None:
         self._X, self._rows, self.centre, self.device = X, rows, centre, home(X.device)
         self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
         self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
-        self._gram: dict[int, Tensor] = {}
 
         y_eps = epsilon(Y.dtype if Y.is_floating_point() else torch.float64)
         Y = to_home(Y if rows is None else Y[rows])
@@ -45,22 +54,18 @@ class Table:
             few = slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
             sample = self._read(few, slice(None))
             self.x_mean = sample.sort(0).values[len(sample) // 2].clone()
-        sums = Y.new_zeros(Y.shape[1] + 2, self.n)
-        V = torch.cat([centred, torch.ones_like(Y[:, :1])], 1)
-        for span, columns, tile in self._tiles():
-            sums[:-1, columns].addmm_(V[span].T, tile)
-            sums[-1, columns].addmv_(tile.square_().T, V[span, -1])
-        if not (sums.sum() + self.y_gram.sum()).isfinite():
+        k, raw = Y.shape[1], Y.new_zeros(self.n)
+        sums = self._dots(torch.cat([centred, torch.ones_like(Y[:, :1])], 1), list(likely), raw)
+        if not (sums.sum() + raw.sum() + self.y_gram.sum()).isfinite():
             raise NonFiniteError
-        self.cross, self.squares = sums[:-2].T.contiguous(), sums[-1]
-        raw = self.squares
+        self.cross, self.squares, gram = sums[:k].T.contiguous(), raw, sums[k + 1 :]
         if self.x_mean is not None:
-            shift = sums[-2] / self.m
-            self.x_mean, self.squares = (
-                self.x_mean + shift,
-                (raw - self.m * shift.square()).clamp(min=0),
-            )
+            shift = sums[k] / self.m
+            self.x_mean = self.x_mean + shift
+            self.squares = (raw - self.m * shift.square()).clamp(min=0)
+            gram = gram - self.m * shift[list(likely), None] * shift
             raw = self.squares + self.m * self.x_mean.square()
+        self._gram = dict(zip(likely, gram))
         # Rounding goes by the size of the values, so a column's offset counts.
         self.noise = epsilon(self.dtype) * raw.sqrt()
 
@@ -96,19 +101,26 @@ class Table:
             for columns in plain.slices(self.n, width):
                 yield rows, columns, self._read(rows, columns, buffer)
 
+    def _dots(self, V: Tensor, wanted: list[int], squares: Tensor | None = None) -> Tensor:
+        """`[V X_wanted]ᵀ X` in one pass, which can also add up the columns' `squares`."""
+        index = torch.tensor(wanted, dtype=torch.long, device=self.device)
+        total = V.new_zeros(V.shape[1] + len(wanted), self.n)
+        for rows, columns, tile in self._tiles():
+            if columns.start == 0:
+                whole = tile.shape[1] == self.n
+                picked = tile.index_select(1, index) if whole else self._read(rows, index)
+                left = torch.cat([V[rows], picked], 1).T
+            total[:, columns].addmm_(left, tile)
+            if squares is not None:
+                squares[columns] += tile.square_().sum(0)
+        return total
+
     def gram_row(self, j: int, likely: Callable[[int], list[int]] | None = None) -> Tensor:
         """Column j's dots with every column. A pass for it also fetches the `likely` next ones."""
         if j not in self._gram:
             others = likely(min(self.n, 2 * _CANDIDATES)) if likely else []
             wanted = [j, *(i for i in others if i != j and i not in self._gram)][:_CANDIDATES]
-            index = torch.tensor(wanted, device=self.device)
-            total = self._Y.new_zeros(len(wanted), self.n)
-            for rows, columns, tile in self._tiles():
-                if tile.shape[1] == self.n:
-                    picked = tile[:, index]
-                elif columns.start == 0:
-                    picked = self._read(rows, index)
-                total[:, columns].addmm_(picked.T, tile)
+            total = self._dots(self._Y[:, :0], wanted)
             self._gram.update(zip(wanted, (row.clone() for row in total)))
         return self._gram[j]
 

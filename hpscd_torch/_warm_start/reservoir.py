@@ -35,5 +35,8 @@ class Reservoir:
         cut = group.gather(keys).flatten().sort().values[self._capacity - 1]
         mine = (keys <= cut) & keys.isfinite()
         order = group.concatenate(keys[mine]).argsort()
-        rows = group.concatenate(self._rows[mine.to(device)])[order.to(device)]
+        if group.shared:
+            rows = group.concatenate(self._rows[mine.to(device)])[order.to(device)]
+        else:
+            rows = self._rows.index_select(0, mine.nonzero()[order, 0].to(device))
         return rows[:, :-1], rows[:, -1]
