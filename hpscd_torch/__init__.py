@@ -4,7 +4,8 @@ from . import init
 from ._errors import ConvergenceWarning
 from ._lstsq import lstsq
 from ._selection import Selection, select_features
-from ._solve import Solution, solve
+from ._solution import Solution
+from ._solve import solve
 
 __version__ = "0.1.0"
 __all__ = [

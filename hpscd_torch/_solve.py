@@ -1,6 +1,5 @@
-"""`solve`: checks the input once, picks the method, and builds the `Solution`."""
+"""`solve`: checks the input once, and hands it to the chosen method."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -8,43 +7,15 @@ import torch
 from torch import Tensor
 
 from . import _inputs, _kernels
-from ._device import HALVES, double, has_double, plain_arithmetic, send, working
+from ._device import double, has_double, plain_arithmetic, send, working
 from ._engine import solve_automatically
-from ._errors import NonFiniteError, find_non_finite, name_non_finite, warn
+from ._errors import NonFiniteError, find_non_finite, name_non_finite
 from ._factor import RankRule
 from ._matrix import Group, is_memory_mapped
 from ._paper import Schedule, solve_by_sweeps
 from ._problem import Outcome, Problem
 from ._progress import progress_bar, require_tqdm
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What `solve` found, and how far to trust it.
-
-    Attributes:
-        coef: `(n,)` or `(n, k)`, following `y`, on the device of `y`.
-        converged: whether the accuracy asked for was reached.
-        sweeps: passes over `X`, apart from one that may form the result; 0 for a factorisation
-            of a small system.
-        residual_norm: `|√weights (y - X coef)|`, of shape `()` or `(k,)`.
-        error_estimate: relative error of the worst right-hand side. A tall system's
-            coefficients are weighted by their column norms.
-        rank: of `X`, or with `ridge` of the penalised system. None if the run did not reveal it.
-        method: what really ran, such as `"cg-columns"` or `"qr"`.
-        backend: the kernels that really ran.
-        history: the residual norm, over all right-hand sides, at each sweep.
-    """
-
-    coef: Tensor
-    converged: bool
-    sweeps: int
-    residual_norm: Tensor
-    error_estimate: float
-    rank: int | None
-    method: str
-    backend: str
-    history: list[float]
+from ._solution import Solution, report
 
 
 def solve(
@@ -109,6 +80,7 @@ def solve(
         rule = RankRule(
             working(dtype), None if rcond is None else _inputs.non_negative(rcond, "rcond")
         )
+        limit = None if max_sweeps is None else _inputs.whole_number(max_sweeps, "max_sweeps")
         stored = X.dtype if working(X.dtype) == rule.dtype else rule.dtype
         problem = Problem(
             X,
@@ -118,9 +90,7 @@ def solve(
             len(X),
             ridge=_inputs.non_negative(ridge, "ridge"),
             tol=None if tol is None else _inputs.non_negative(tol, "tol"),
-            max_sweeps=None
-            if max_sweeps is None
-            else _inputs.whole_number(max_sweeps, "max_sweeps"),
+            max_sweeps=limit,
             device=through,
             mapped=mapped,
             group=group,
@@ -142,7 +112,7 @@ def solve(
                 if error := find_non_finite(operands):
                     raise error from None
             raise name_non_finite(operands) from None
-        return _report(outcome, problem, y, dtype)
+        return report(outcome, problem, y, dtype)
 
 
 def _check_method(method: str, block_size: Any, order: str, rcond: Any, generator: Any) -> None:
@@ -236,31 +206,3 @@ def _run(problem: Problem, schedule: Schedule) -> Outcome:
         raise NonFiniteError
     rank = None if problem.rows and n else 0
     return Outcome(Y.new_zeros(n, k), residual, 0.0, rank, "empty", "torch")
-
-
-def _report(outcome: Outcome, problem: Problem, y: Tensor, dtype: torch.dtype) -> Solution:
-    assert outcome.residual_norm is not None
-    coef = outcome.coef.to(dtype).to(y.device).contiguous()
-    residual = outcome.residual_norm.to(problem.dtype.to_real()).to(y.device)
-    error = outcome.error + (torch.finfo(dtype).eps / 2 if dtype in HALVES else 0)
-    shortfall = outcome.shortfall
-    if not coef.isfinite().all():
-        error, shortfall = torch.inf, f"The solution overflows {dtype}. Rescale X or y."
-    elif dtype in HALVES and problem.tol and error > problem.tol and not shortfall:
-        shortfall = f"tol={problem.tol:g} is finer than {dtype} can hold. Use float32."
-    # tol=0 asks for a number of sweeps, not for an accuracy.
-    if shortfall and (problem.tol != 0 or error == torch.inf):
-        warn(shortfall)
-    if y.dim() == 1:
-        coef, residual = coef[:, 0], residual[0]
-    return Solution(
-        coef,
-        shortfall is None,
-        len(outcome.history),
-        residual,
-        error,
-        outcome.rank,
-        outcome.method,
-        outcome.backend,
-        outcome.history,
-    )

@@ -80,6 +80,7 @@ def test_finds_a_solution_where_there_are_many(method, shape, dtype):
     found = solve(X, y, method=method)
     assert found.converged and found.rank is None
     assert distance(X @ found.coef, y) < 100 * eps(dtype)
+    assert (found.residual_norm > eps(dtype) / 100 * y.norm(dim=0)).all()
 
 
 @BOTH

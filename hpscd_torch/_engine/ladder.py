@@ -17,7 +17,9 @@ from .iteration import Iteration
 from .metrics import ColumnMetric, FactorMetric, Metric
 from .stopping import LOOSEST_PROBE, Monitor, probe_goal
 from .survey import draw_probe, first_pass
-from .system import Evaluation, System, TallSystem, WideSystem
+from .system import Evaluation, System
+from .tall import TallSystem
+from .wide import WideSystem
 
 # No rung goes on beyond this, whatever its forecast.
 _MOST_PASSES = 100
@@ -41,13 +43,11 @@ class Ladder:
         found, survey, guess = first_pass(self.system)
         rungs = self.costs.rungs()
         self._opening = found
-        outcome = (
-            None
-            if self._only_exact
-            else self._by_columns(found, ColumnMetric(survey), guess, rungs[0])
-        )
+        outcome = None
+        if not self._only_exact:
+            outcome = self._by_columns(found, ColumnMetric(survey), guess, rungs[0])
         for rung, following in itertools.pairwise(rungs):
-            if outcome is None and not self._only_exact:
+            if outcome is None and not self._only_exact and self._can_afford(3):
                 outcome = self._by_factor(rung, following)
         return outcome or self._exactly()
 

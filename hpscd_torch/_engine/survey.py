@@ -9,7 +9,6 @@ from .._random import probe
 from .metrics import ColumnMetric
 from .system import Evaluation, Survey, System
 
-
 # A sample of this many rows a column is solved first, if that costs under a quarter of a pass.
 _SAMPLE_RATIO, _SAMPLE_FROM_ELEMENTS = 24, 1 << 24
 
@@ -30,7 +29,7 @@ def first_pass(system: System) -> tuple[Evaluation, Survey, ColumnMetric]:
 
 
 def _start(system: System) -> Tensor:
-    """The solution of a few rows, if it fits them well. With little noise it saves a pass or two."""
+    """The solution of a few rows, if it fits them well. With little noise, it saves passes."""
     start, matrix = system.start(), system.matrix
     m, n = matrix.rows, matrix.columns
     rows = _SAMPLE_RATIO * n

@@ -15,6 +15,9 @@ name = "torch"
 
 # Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
 _TRIANGLE_BLOCK = 192
+# What stays in a CPU's cache, or repays a GPU's launches.
+_PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
+# Terms that BLAS may add one after another.
 _SUM_BLOCK = 64
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
@@ -25,8 +28,7 @@ def pass_cost(vectors: int) -> float:
 
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
-    """Rows that stay in a CPU's cache, or that repay a GPU's launches."""
-    rows = (1 << 20 if X.is_cpu else 1 << 24) // max(1, X.shape[1])
+    rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[1])
     return max(least, rows - rows % _SUM_BLOCK * (rows > _SUM_BLOCK))
 
 
@@ -39,8 +41,9 @@ def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
     if X.stride(0) < X.stride(1):
         yield from ((rows, columns) for columns, rows in tiles(X.mT))
         return
-    for rows in slices(X.shape[0], panel_rows(X, 1)):
-        for columns in slices(X.shape[1], panel_rows(X[:, :1], 1)):
+    run = _PANEL_ELEMENTS[X.is_cpu] // 64  # so that a tile has some dozens of rows, for BLAS's sake
+    for rows in slices(X.shape[0], panel_rows(X[:, :run], 1)):
+        for columns in slices(X.shape[1], run):
             yield rows, columns
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._device import abs2, double, send, to_home
-from .._engine.system import TallSystem
+from .._engine.tall import TallSystem
 from .._kernels import plain
 from .._problem import Problem
 from .._random import probe
@@ -103,7 +103,9 @@ class ColumnSweeper:
 
     def finish(self) -> tuple[Tensor, Tensor | None]:
         coef = self.a[:, :-1] * (self._columns.scale / self._y_scale)
-        return coef, self.residuals()[:-1] / self._y_scale
+        self.refresh()  # the carried residual can sink far below the true one
+        squares = to_home(plain.column_squares(self._E[:, :-1], self._E.dtype))
+        return coef, squares.sqrt() / self._y_scale
 
 
 class GramSweeper:

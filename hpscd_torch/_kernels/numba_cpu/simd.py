@@ -160,6 +160,8 @@ def element(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, *args)
+        if array.dtype in types.real_domain:
+            return builder.load(address)
         return builder.extract_element(_read(builder, address, array.dtype, 1), _I32(0))
 
     return _pack_of(array).dtype(array, types.int64), emit

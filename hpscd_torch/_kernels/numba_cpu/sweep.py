@@ -16,7 +16,7 @@ from .runtime import (
     reordering_helper,
     run_on_threads,
 )
-from .simd import element, least
+from .simd import element, least, prefetch_lines
 
 # Up to this many rows, handing a step to other threads costs more than the step.
 _SHORT_ROWS = 1 << 14
@@ -37,14 +37,20 @@ def _gather(
     height: int,
 ) -> None:
     """Columns J of rows `top:top + rows`, widened, one every `height` elements of `out`."""
-    for j in range(len(J)):
-        at = top * row_step + J[j] * column_step
-        if row_step == 1:
+    # Reads go in memory order, and fetch the same part of the next tile meanwhile.
+    if row_step == 1:
+        for j in range(len(J)):
+            at = top + J[j] * column_step
+            for i in range(0, rows, 64):
+                prefetch_lines(X, at + rows + i, 16, 4)
             for i in range(rows):
                 out[np.uint64(j * height + i)] = element(X, at + i)
-        else:
-            for i in range(rows):
-                out[np.uint64(j * height + i)] = element(X, at + i * row_step)
+    elif len(J):
+        for i in range(rows):
+            at = (top + i) * row_step
+            prefetch_lines(X, at + 16 * row_step + J[0] * column_step, 16, 2)
+            for j in range(len(J)):
+                out[np.uint64(j * height + i)] = element(X, at + J[j] * column_step)
 
 
 @reordering_helper
@@ -150,7 +156,8 @@ def _long_sweep(
 ) -> None:
     x, strides, K, gram = flat(X), X.stride(), len(E), block == 1
     size = _GROUP if gram else block
-    width, height = padded(size), min(512, padded(max(1, _TILE_ELEMENTS // size)))
+    # An odd number of cache lines, or a tile's columns would all compete for one cache set.
+    width, height = padded(size), min(512, padded(max(1, _TILE_ELEMENTS // size))) | 16
     spans = chunks(len(X), 4 * size, height)
     factors = buffer((K + 1) * width, E.dtype)
 
