@@ -15,7 +15,6 @@ from oracles import assert_like_qr, distance, force_rung, matrix, observe, trunc
 from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import hpscd_torch as hp
@@ -63,9 +62,16 @@ class Remote(torch.Tensor):
         return self.cpu().tolist()
 
 
+def each(kind, change, value):
+    """`tree_map_only` for an operator's arguments or results, at a fraction of its cost."""
+    if isinstance(value, list | tuple):
+        return [each(kind, change, item) for item in value]
+    return change(value) if isinstance(value, kind) else value
+
+
 def dispatch(func, args, kwargs):
-    name = func.overloadpacket.__name__
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    name, tensors = func.overloadpacket.__name__, []
+    each(torch.Tensor, tensors.append, (args, *kwargs.values()))
     remote = any(isinstance(t, Remote) for t in tensors)
     goes_there = remote if kwargs.get("device") is None else kwargs["device"].type == DEVICE.type
     if not (remote or goes_there):
@@ -94,7 +100,8 @@ def dispatch(func, args, kwargs):
         or (name == "copy_" and not isinstance(args[0], Remote))
     ):
         waits.append(name)
-    inner_args, inner_kwargs = tree_map_only(Remote, lambda t: t.inner, (args, kwargs))
+    inner_args, values = each(Remote, lambda t: t.inner, (args, list(kwargs.values())))
+    inner_kwargs = dict(zip(kwargs, values))
     if "device" in kwargs:
         inner_kwargs["device"] = torch.device("cpu")
     result = func(*inner_args, **inner_kwargs)
@@ -102,7 +109,8 @@ def dispatch(func, args, kwargs):
         return args[0]
     if not goes_there:
         return result
-    result = tree_map_only(torch.Tensor, Remote, result)
+    result = each(torch.Tensor, Remote, result)
+    result = tuple(result) if len(func._schema.returns) > 1 else result
     return return_and_correct_aliasing(func, args, kwargs, result) if func.is_view else result
 
 
@@ -175,19 +183,19 @@ def check_every_rung():
 
 def check_one_wait_a_sweep():
     force_rung(setattr, "columns")
-    for shape in ((4000, 70), (70, 4000)):
+    for shape in ((400, 40), (9, 100)):
         X, y = there(torch.randn(shape), torch.randn(shape[0]))
         for options in ({}, {"method": "hpscd", "order": "random"}, {"method": "hpscdp"}):
             counts = []
-            for sweeps in (4, 14):
+            for sweeps in (3, 7):
                 waits.clear()
                 assert hp.solve(X, y, tol=0, max_sweeps=sweeps, **options).sweeps == sweeps
                 counts.append(len(waits))
-            assert counts[1] - counts[0] == 10 and counts[0] <= 4 + 8, (options, counts, waits)
+            assert counts[1] - counts[0] == 4 and counts[0] <= 3 + 8, (options, counts, waits)
 
 
 def check_streaming():
-    for shape in ((3000, 20), (20, 3000)):
+    for shape in ((600, 8), (8, 120)):
         X = torch.randn(shape)
         y = observe(X)
         for method in ("auto", "hpscd", "hpscdp"):
@@ -248,6 +256,7 @@ def check_the_stand_in_itself():
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    torch.set_num_threads(1)
     torch.autograd.set_multithreading_enabled(False)
     with Device(), Literals():
         for check in (

@@ -53,7 +53,7 @@ def fused_pass(
     (m, n), K, k = X.shape, P.shape[1], Y.shape[1]
     dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
     minus_P = -P.mT.to(dtype).contiguous()
-    total = _Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
+    total = Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
     for rows in slices(m, panel_rows(X)):
         panel = X[rows].to(dtype)
         E = minus_P @ panel.mT  # a residual a row: BLAS is several times faster this way round
@@ -74,16 +74,14 @@ def fused_pass(
     return total.value.mT
 
 
-class _Total:
-    """A running sum; compensated where the device has no double precision to keep it in."""
+class Total:
+    """A running sum, compensated for the terms that are as wide as itself."""
 
     def __init__(self, zeros: Tensor) -> None:
-        self.value = zeros
-        single = zeros.dtype in (torch.float32, torch.complex64)
-        self._lost = torch.zeros_like(zeros) if single else None
+        self.value, self._lost = zeros, 0 * zeros
 
     def add(self, term: Tensor) -> None:
-        if self._lost is None:
+        if term.dtype != self.value.dtype:
             self.value += term
             return
         term = term + self._lost
@@ -96,7 +94,7 @@ def long_product(A: Tensor, B: Tensor) -> Tensor:
     loses digits in proportion to their number.
     """
     length = A.shape[-1]
-    if length < 4 * _SUM_BLOCK or (A.dim() > 2 and len(A) > 1):
+    if length < 2 * _SUM_BLOCK or (A.dim() > 2 and len(A) > 1):
         return A @ B
     if A.dim() > 2:
         return long_product(A[0], B[0])[None]

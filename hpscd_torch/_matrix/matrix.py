@@ -97,11 +97,16 @@ class Matrix:
     ) -> Tensor:
         """See `Kernels.fused_pass`. With `write_back`, Y must be on the device."""
         P = send(P, self.device, self.dtype)
+        parts = (
+            self.kernels.fused_pass(X, P, y, w, write_back, survey) for X, y, w in self._beside(Y)
+        )
+        if self.is_whole and len(self.data):
+            return self.group.sum(to_home(next(parts)).contiguous())
         shape = (self.columns + 1, P.shape[1] + 2 * survey)
-        total = torch.zeros(shape, dtype=widest(self.dtype, self.device), device=self.device)
-        for X, Y_panel, w in self._beside(Y):
-            total += self.kernels.fused_pass(X, P, Y_panel, w, write_back, survey)
-        return self.group.sum(to_home(total))
+        total = plain.Total(P.new_zeros(shape, dtype=widest(self.dtype, self.device)))
+        for part in parts:
+            total.add(part)
+        return self.group.sum(to_home(total.value))
 
     def estimate_survey(self) -> Tensor:
         """The two columns that a survey adds, guessed from a few rows."""

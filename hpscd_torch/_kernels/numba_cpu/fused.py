@@ -72,8 +72,10 @@ def _pass(
 
         if (top - start + height) % _FLUSH_ROWS < height or top + height >= stop:
             for i in range(len(G)):
-                sums[i] += G[i]
-                G[i] = 0
+                # What the sum loses stays in G, since float64 data has no wider type to move to.
+                total = sums[i] + G[i]
+                G[i] -= total - sums[i]
+                sums[i] = total
 
 
 def _tiling(X: Tensor, by_rows: bool, repack: bool) -> tuple[int, Ahead, Ahead]:
@@ -123,7 +125,8 @@ def fused_pass(
 
     run_on_threads(task, len(spans))
     with np.errstate(all="ignore"):  # the caller reports NaN and Inf
-        total = sums.sum(0).reshape(vectors, width)
+        total = sums.sum(0, np.longdouble if p.itemsize == 8 else None).astype(np.float64)
+    total = total.reshape(vectors, width)
     total[: paired + survey, n] = total[: paired + survey, -1]
     total[paired + survey :, n] = 0
     return torch.from_numpy(total[[*range(K), *range(paired, vectors)], : n + 1].T)
