@@ -3,10 +3,14 @@ import os
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # must precede Triton's import
 if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers fill the cores, and idle BLAS threads spin. Subprocesses inherit the variable.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
     torch.set_num_threads(1)
 
 settings.register_profile(

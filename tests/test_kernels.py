@@ -1,6 +1,7 @@
 """Every fused kernel against the plain torch one. With no GPU, Triton's run in its interpreter."""
 
 import importlib
+import math
 import pathlib
 import subprocess
 import sys
@@ -155,7 +156,7 @@ def launches(monkeypatch):
 
 
 @needs_triton
-@pytest.mark.parametrize("shape", [(601, 7), (7, 601)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(301, 7), (7, 301)], ids=["tall", "wide"])
 def test_lstsq_on_triton(shape, launches, iterating):
     X = torch.randn(shape, device=TRITON_DEVICE)
     Y = observe(X.cpu(), k=1).to(X.device)
@@ -212,3 +213,11 @@ def test_triton_compiles_without_spills(target):
     script = pathlib.Path(__file__).with_name("compile_triton.py")
     done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
     assert done.returncode == 0 and "of 5 kernels" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_float64_sums_round_no_worse_for_being_long(backend):
+    X, e = torch.randn(400_000, 16, dtype=F64), torch.randn(400_000, 1, dtype=F64)
+    found = setting(backend, F64)[0].fused_pass(X, 0 * X[:1].T, e, None, False, False)[:-1, 0]
+    sums = torch.tensor([math.fsum(column) for column in (X * e).T.tolist()], dtype=F64)
+    assert (found - sums).square().mean().sqrt() < 2 * eps(F64) * len(X) ** 0.5

@@ -26,7 +26,8 @@ def small_panels(monkeypatch):
 @pytest.mark.parametrize("dtype, condition", [(F32, 2), (F64, 1e9)])
 def test_every_rung_streams(rung, shape, layout, dtype, condition, device):
     X = LAYOUTS[layout](matrix(*shape, condition, dtype))
-    Y = observe(X)
+    # With more noise one direction carries all the error, ours and QR's: a ratio of two draws.
+    Y = observe(X, noise=0.1 / condition)
     found = solve(X, Y, device=device)
     assert found.coef.is_cpu and found.rank == 19
     assert_like_qr(X, Y, found.coef)
