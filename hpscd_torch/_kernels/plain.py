@@ -19,6 +19,8 @@ _TRIANGLE_BLOCK = 192
 _PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
 # Terms that BLAS may add one after another.
 _SUM_BLOCK = 64
+# A few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
+_DOT_BLOCK, _DOT_VECTORS = 512, 4
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 
@@ -29,7 +31,8 @@ def pass_cost(vectors: int) -> float:
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
     rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[1])
-    return max(least, rows - rows % _SUM_BLOCK * (rows > _SUM_BLOCK))
+    whole = _DOT_BLOCK if rows >= _DOT_BLOCK else _SUM_BLOCK if rows >= _SUM_BLOCK else 1
+    return max(least, rows - rows % whole)
 
 
 def slices(length: int, step: int) -> Iterator[slice]:
@@ -54,24 +57,33 @@ def fused_pass(
     dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
     minus_P = -P.mT.to(dtype).contiguous()
     total = Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
-    for rows in slices(m, panel_rows(X)):
-        panel = X[rows].to(dtype)
-        E = minus_P @ panel.mT  # a residual a row: BLAS is several times faster this way round
-        E[:k] += Y[rows].mT
+    # These need no temporary of a panel's size, and longer runs of each column repay the calls.
+    taller = X.stride(0) == 1 and X.dtype == dtype and weights is None
+    for rows in slices(m, panel_rows(X) * (3 if taller else 1)):
+        panel, y = X[rows].to(dtype), Y[rows].mT
+        E = panel.new_empty(K + survey, len(panel))
+        # A residual a row: BLAS is several times faster this way round.
+        torch.mm(minus_P, panel.mT, out=E[:K])
+        E[:k] += y
         if write_back:
-            Y[rows] = E[:k].mT
-            E[:k] = Y[rows].mT
-        if survey:
-            E = torch.cat([E, E.new_ones(1, E.shape[1])])
+            E[:k] = y.copy_(E[:k])  # as Y's dtype rounds it
+        E[K:] = 1
         W = E if weights is None else E * weights[rows]
         sums = torch.cat(
             [long_product(W.conj(), panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
         )
         if survey:
-            squares = torch.nn.functional.pad(long_product(W[-1:].real, abs2(panel)), (0, 1))
-            sums = torch.cat([sums, squares])
+            squares = _sums_of_squares(panel, None if weights is None else W[-1].real)
+            sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
         total.add(sums)
     return total.value.mT
+
+
+def _sums_of_squares(X: Tensor, weights: Tensor | None) -> Tensor:
+    if weights is not None:
+        return weights @ abs2(X)
+    # vector_norm needs no temporary, but is fast only along contiguous memory.
+    return torch.linalg.vector_norm(X, dim=0).square() if X.stride(0) == 1 else abs2(X).sum(0)
 
 
 class Total:
@@ -94,13 +106,15 @@ def long_product(A: Tensor, B: Tensor) -> Tensor:
     loses digits in proportion to their number.
     """
     length = A.shape[-1]
-    if length < 2 * _SUM_BLOCK or (A.dim() > 2 and len(A) > 1):
+    dots = B.is_cpu and B.stride(-2) == 1 and A.shape[-2] <= _DOT_VECTORS
+    block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
+    if length < 2 * block or (A.dim() > 2 and len(A) > 1):
         return A @ B
     if A.dim() > 2:
         return long_product(A[0], B[0])[None]
-    whole = length - length % _SUM_BLOCK
-    left = A[:, :whole].unflatten(1, (-1, _SUM_BLOCK)).transpose(0, 1)
-    total = (left @ B[:whole].unflatten(0, (-1, _SUM_BLOCK))).sum(0)
+    whole = length - length % block
+    left = A[:, :whole].unflatten(1, (-1, block)).transpose(0, 1)
+    total = (left @ B[:whole].unflatten(0, (-1, block))).sum(0)
     return total if whole == length else total.addmm_(A[:, whole:], B[whole:])
 
 
