@@ -107,6 +107,8 @@ def dispatch(func, args, kwargs):
     result = func(*inner_args, **inner_kwargs)
     if name.endswith("_") and not name.endswith("__"):
         return args[0]
+    if "out" in kwargs:
+        return kwargs["out"]
     if not goes_there:
         return result
     result = each(torch.Tensor, Remote, result)

@@ -57,9 +57,12 @@ def fused_pass(
     dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
     minus_P = -P.mT.to(dtype).contiguous()
     total = Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
-    # These need no temporary of a panel's size, and longer runs of each column repay the calls.
-    taller = X.stride(0) == 1 and X.dtype == dtype and weights is None
-    for rows in slices(m, panel_rows(X) * (3 if taller else 1)):
+    # Plain columns need no temporary of a panel's size, and longer runs of them repay the calls.
+    by_columns = X.stride(0) == 1 and X.dtype == dtype and weights is None
+    height = panel_rows(X) * (3 if by_columns else 1)
+    # Reused, since fresh pages cost more than the squaring.
+    spare = minus_P.new_empty(min(m, height) * (survey and not by_columns), n)
+    for rows in slices(m, height):
         panel, y = X[rows].to(dtype), Y[rows].mT
         E = panel.new_empty(K + survey, len(panel))
         # A residual a row: BLAS is several times faster this way round.
@@ -73,17 +76,13 @@ def fused_pass(
             [long_product(W.conj(), panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
         )
         if survey:
-            squares = _sums_of_squares(panel, None if weights is None else W[-1].real)
+            if by_columns:
+                squares = torch.linalg.vector_norm(panel, dim=0).square()
+            else:
+                squares = W[-1] @ torch.mul(panel, panel.conj(), out=spare[: len(panel)])
             sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
         total.add(sums)
     return total.value.mT
-
-
-def _sums_of_squares(X: Tensor, weights: Tensor | None) -> Tensor:
-    if weights is not None:
-        return weights @ abs2(X)
-    # vector_norm needs no temporary, but is fast only along contiguous memory.
-    return torch.linalg.vector_norm(X, dim=0).square() if X.stride(0) == 1 else abs2(X).sum(0)
 
 
 class Total:
