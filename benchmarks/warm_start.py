@@ -85,7 +85,7 @@ def run(device, scale):
             256,
         ),
     }
-    seeds, steps = range(max(1, int(3 * min(1, scale)))), max(10, int(300 * scale))
+    seeds, steps = range(max(1, int(5 * min(1, scale)))), max(10, int(300 * scale))
     for task, (X, y, held, width) in tasks.items():
         for name, start in STARTS.items():
             if start[0] is probe and task != "MNIST":
