@@ -83,8 +83,14 @@ def _matmul_is_reduced(device: torch.device) -> bool:
         return torch.get_float32_matmul_precision() != "highest"
 
 
+def autocasting(device: torch.device) -> bool:
+    # Named first, since torch 2.7 cannot compile the general question.
+    offered = device.type in ("cpu", "cuda", "mps") or torch.amp.is_autocast_available(device.type)
+    return offered and torch.is_autocast_enabled(device.type)
+
+
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if autocasting(device):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 

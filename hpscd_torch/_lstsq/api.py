@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs, _kernels
-from .._device import FLOATS, HALVES, epsilon
+from .._device import FLOATS, HALVES, autocasting, epsilon
 from .derivatives import all_equal, apply, is_transformed
 from .truncation import truncate
 
@@ -57,7 +57,9 @@ def lstsq(
     if out is not None:
         _check_out(out, A, differentiable)
 
-    spectrum, with_residuals = driver in ("gelsd", "gelss"), driver != "gelsy" and bool(m > n)
+    spectrum, with_residuals = driver in ("gelsd", "gelss"), False
+    if driver != "gelsy" and m > n:  # a branch, since traced sizes compare to no plain bool
+        with_residuals = True
     extra = A.dim() - B.dim()
     options = (cutoff, tol, backend, with_residuals, spectrum, vector, False)
     B = B[(None,) * extra] if extra else B
@@ -94,7 +96,7 @@ def _operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:
         raise RuntimeError(f"lstsq: input must have at least 2 dimensions, but has {A.dim()}")
     if b.dim() < 1:
         raise RuntimeError("lstsq: other must have at least 1 dimension, but b is a scalar")
-    if (A.is_cpu or A.dtype != b.dtype) and _autocasting(A):  # as torch does on the CPU
+    if (A.is_cpu or A.dtype != b.dtype) and autocasting(A.device):  # as torch does on the CPU
         A, b = (t.float() if t.dtype in HALVES else t for t in (A, b))
     if A.dtype != b.dtype:
         raise RuntimeError(
@@ -127,10 +129,6 @@ def _operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:
                 f"at non-singleton dimension of the batch, but {_shapes(A, b)}"
             )
     return A, B, vector
-
-
-def _autocasting(A: Tensor) -> bool:
-    return not A.is_meta and torch.is_autocast_enabled(A.device.type)
 
 
 def _shapes(A: Tensor, b: Tensor) -> str:

@@ -25,6 +25,8 @@ _GROUP = 16
 _TILE_ROWS = 128
 _ONE_PROGRAM_ROWS = 1 << 14
 _PROGRAM_ROWS = 1 << 12
+# `tl.dot` takes float64 by this release, and not in 3.3.
+_DOUBLE_DOT = tl.constexpr(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7))
 # Only what decides the loads of X is specialised on, which keeps the variants to compile few.
 _ANY_VALUE = ["inverse_ptr", "order_ptr", "n", "K", "block", "first", "end", "S_stride", "ordered"]
 
@@ -39,6 +41,18 @@ def _columns(
     if ordered:
         columns = tl.load(order_ptr + places, mask=live, other=0)
     return columns, live
+
+
+@triton.jit
+def _gram(x: tl.tensor, GROUP: tl.constexpr) -> tl.tensor:
+    if _DOUBLE_DOT or x.dtype == tl.float32:
+        G = tl.dot(tl.trans(x), x, input_precision="ieee", out_dtype=x.dtype)
+    else:
+        lanes, G = tl.arange(0, GROUP), tl.zeros((GROUP, GROUP), x.dtype)
+        for j in range(GROUP):
+            column = tl.sum(tl.where(lanes[None, :] == j, x, 0.0), 1)
+            G += tl.where(lanes[:, None] == j, tl.sum(x * column[:, None], 0)[None, :], 0.0)
+    return G
 
 
 @triton.jit
@@ -99,7 +113,7 @@ def _update_and_dot(
                 dtype,
             )
             dots += tl.sum(x * e[:, None], 0).to(tl.float64)
-            G += tl.dot(tl.trans(x), x, input_precision="ieee", out_dtype=dtype)
+            G += _gram(x, GROUP)
         tl.store(S_ptr + 1 + lanes, dots)
         tl.store(S_ptr + 1 + GROUP + lanes[:, None] * GROUP + lanes[None, :], G.to(tl.float64))
     else:
