@@ -28,6 +28,7 @@ fused, sweep, launch = (
     importlib.import_module(f"hpscd_torch._kernels.triton_gpu.{name}")
     for name in ("fused", "sweep", "launch")
 )
+CUOBJDUMP = os.path.join(os.path.dirname(triton.__file__), "backends/nvidia/bin/cuobjdump")
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
@@ -95,9 +96,7 @@ def spilled_bytes(compiled):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        usage = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-        )
+        usage = subprocess.check_output([CUOBJDUMP, "-res-usage", file.name])
     return int(re.search(rb"STACK:(\d+)", usage)[1])
 
 
