@@ -60,6 +60,7 @@ def linearity(device, scale):
             X = torch.randn(n, m, device=device).T
             y = X @ torch.randn(n, device=device)
             for method in METHODS:
+                solve(X[:, :50], y, method=method, tol=0, max_sweeps=1)  # loads the kernels
                 seconds, found = timed(partial(solve, X, y, method=method), device, 0.5)
                 yield show(
                     {
@@ -80,11 +81,13 @@ def tradeoff(device, scale):
         torch.manual_seed(0)
         X, Y, exact = systems.with_targets(make(m, 300))
         X, Y = X.to(device), Y.to(device)
+        solve(X, Y)  # loads the kernels
         runs = [
             ("default", tol, partial(solve, tol=tol))
             for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, None)
         ]
         for name, method in (("Algorithm 1", "hpscd"), ("Algorithm 2", "hpscdp")):
+            solve(X, Y, method=method, tol=0, max_sweeps=1)
             runs += [
                 (name, s, partial(solve, method=method, tol=0, max_sweeps=s))
                 for s in (1, 2, 4, 8, 16)
@@ -98,7 +101,7 @@ def tradeoff(device, scale):
             for name in ("torch gels", "normal equations")
         ]
         for name, setting, solver in runs:
-            seconds, x = timed(partial(solver, X, Y), device, 0.3)
+            seconds, x = timed(partial(solver, X, Y), device, 0.3 * min(1, scale))
             miss = error(getattr(x, "coef", x), exact)
             yield show(
                 {

@@ -21,6 +21,7 @@ def normal_equations(X, Y):
     return X.mT @ torch.cholesky_solve(Y, torch.linalg.cholesky_ex(X @ X.mT).L)
 
 
+@np.errstate(over="ignore")  # its own condition estimate overflows in float32
 def by_lsmr(X, Y, steps=LSMR_STEPS):
     return np.stack(
         [lsmr(X.numpy(), y, atol=1e-7, btol=1e-7, conlim=0, maxiter=steps)[0] for y in Y.T.numpy()],

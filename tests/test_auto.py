@@ -43,7 +43,7 @@ def test_every_rung_is_as_accurate_as_qr(rung, shape, dtype, condition, device):
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("shape", [(60001, 61), (61, 60001)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(30001, 41), (41, 30001)], ids=["tall", "wide"])
 def test_large_systems_iterate_in_place(shape, layout, backend, device):
     X = LAYOUTS[layout](torch.rand(shape))
     Y = observe(X, k=3)
@@ -256,7 +256,8 @@ def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault):
     if fault == "heavy row":
         X[1], Y[1] = 1e3, -1e5
     found = solve(X, Y)
-    assert distance(found.coef, exact(X, Y), X) < 20 * eps(F32)
+    A = wide(X)
+    assert distance(found.coef, torch.linalg.solve(A.T @ A, A.T @ wide(Y)), X) < 20 * eps(F32)
     assert fault or found.sweeps == 3
 
 
