@@ -17,7 +17,7 @@ def peers(rows):
     figure, (speed, memory) = plt.subplots(
         1, 2, figsize=(11, 5.5), sharey=True, layout="constrained", width_ratios=(3, 2)
     )
-    markers = itertools.cycle("oDs^vP*X")
+    markers = itertools.cycle("oDs^vph<")
     for (name, own), marker in zip(grouped(rows, "solver").items(), markers):
         color = None
         for row in own:
@@ -44,8 +44,8 @@ def peers(rows):
                 memory.plot(max(0.1, 100 * row["memory"]), place, color=color, **style)
     speed.set_yticks(range(len(cases)), cases)
     speed.invert_yaxis()
-    speed.set(xscale="log", xlabel="speed-up over torch's gels (hollow: less accurate than it)")
-    memory.set(xscale="log", xlabel="peak extra memory, % of the matrix (shown from 0.1)")
+    speed.set(xscale="log", xlabel="speed-up over torch's gels (hollow: over 5 times its error)")
+    memory.set(xscale="log", xlabel="extra memory, % of X (shown from 0.1)")
     for axes in (speed, memory):
         axes.grid(alpha=0.3)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -79,6 +79,8 @@ def warm_start(rows):
             axes.fill_between(seconds, low, high, color=line.get_color(), alpha=0.08)
         axes.set(title=task, xlabel="seconds, initialisation included", yscale="log")
         axes.set_ylabel("held-out loss (mean and range over seeds)")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" * (f"{y:e}"[0] in "2346"))
         axes.grid(alpha=0.3)
     figure.legend(
         *pair[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False

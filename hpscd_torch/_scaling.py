@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ._device import is_single
 
+_FOLD = 64
+
 
 def safe_range(dtype: torch.dtype) -> tuple[float, float]:
     """Sizes of data that can be squared, at eps times that size too."""
@@ -33,4 +35,9 @@ def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The largest real or imaginary part in magnitude, with no temporary of `t`'s size."""
     if t.is_complex():
         return torch.maximum(largest(t.real, dim), largest(t.imag, dim))
+    if dim == 0 and t.dim() == 2 and len(t) > _FOLD**2 and t.shape[1] > 1 and t.is_contiguous():
+        # torch reduces over short rows without SIMD, so they are joined into longer ones.
+        whole = len(t) - len(t) % _FOLD
+        folded = largest(t[:whole].view(-1, _FOLD, t.shape[1]), (0,))
+        t = torch.cat([folded, t[whole:]])
     return torch.maximum(t.amax(dim), -t.amin(dim))

@@ -133,3 +133,13 @@ def test_progress(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     with pytest.raises(ImportError, match="pip install tqdm"):
         solve(X, y, progress=True)
+
+
+@pytest.mark.parametrize("row", [0, 4100, 5002])
+def test_one_huge_target_among_many_rows_is_rescaled(row):
+    X, Y = torch.ones(5003, 1), torch.zeros(5003, 3)
+    Y[row, 1] = -3e38
+    found = solve(X, Y, backend="torch", max_sweeps=20)
+    # The residual is 70 times the fit, and rounding grows with it.
+    torch.testing.assert_close(found.coef, Y.mean(0, keepdim=True), rtol=70 * 2**-23, atol=0)
+    assert found.residual_norm.isfinite().all()
