@@ -19,8 +19,8 @@ _TRIANGLE_BLOCK = 192
 _PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
 # Terms that BLAS may add one after another.
 _SUM_BLOCK = 64
-# A few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
-_DOT_BLOCK, _DOT_VECTORS = 512, 4
+# In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
+_DOT_BLOCK, _DOT_VECTORS = 512, 3
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 
@@ -105,7 +105,13 @@ def long_product(A: Tensor, B: Tensor) -> Tensor:
     loses digits in proportion to their number.
     """
     length = A.shape[-1]
-    dots = B.is_cpu and B.stride(-2) == 1 and A.shape[-2] <= _DOT_VECTORS
+    by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
+    dots = (
+        by_columns
+        and B.is_cpu
+        and torch.backends.mkl.is_available()
+        and A.shape[-2] <= _DOT_VECTORS
+    )
     block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
     if length < 2 * block or (A.dim() > 2 and len(A) > 1):
         return A @ B
