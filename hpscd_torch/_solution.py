@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._device import HALVES
-from ._errors import warn
-from ._problem import Outcome, Problem
+from ._routes.problem import Outcome, Problem
+from ._support.devices import HALVES
+from ._support.errors import warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def device(request):
 @pytest.fixture
 def iterating(monkeypatch):
     """Price passes as for a large matrix, so that small ones climb the same ladder."""
-    from hpscd_torch._engine import choice, costs
+    from hpscd_torch._routes.conjugate import choice, costs
 
     monkeypatch.setattr(choice, "_SMALL_ELEMENTS", 0)
     monkeypatch.setattr(choice, "_LEAST_ASPECT", 1)

@@ -127,7 +127,7 @@ def brute_force(X, y, count, keep=(), intercept=True):
 
 
 def force_rung(patch, name):
-    from hpscd_torch._engine import costs, ladder
+    from hpscd_torch._routes.conjugate import costs, ladder
 
     def rungs(self):
         first = [] if name in ("columns", "factor") else [costs.Rung(0, name, 12 * self._n)]

@@ -155,7 +155,7 @@ def back(t):
 
 
 def check_every_rung():
-    from hpscd_torch._engine import costs, ladder
+    from hpscd_torch._routes.conjugate import costs, ladder
 
     original = costs.Costs.rungs, ladder.Ladder._by_columns
     for rung in ("columns", "sketch", "gram", "factor"):

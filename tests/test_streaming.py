@@ -8,9 +8,9 @@ import torch
 from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, matrix, observe
 
 from hpscd_torch import solve
-from hpscd_torch._engine import costs
 from hpscd_torch._kernels import plain
 from hpscd_torch._matrix import is_memory_mapped, streaming
+from hpscd_torch._routes.conjugate import costs
 
 PANEL = 20_000
 SHAPES = pytest.mark.parametrize("shape", [(4001, 19), (19, 4001)], ids=["tall", "wide"])

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._errors import warn
+from .._support.errors import warn
 from . import plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")

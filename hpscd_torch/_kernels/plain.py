@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._device import abs2, matmul_dtype, widest
+from .._support.devices import abs2, matmul_dtype, widest
 
 name = "torch"
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._device import epsilon, send, working
-from .._random import private_rng
+from .._support.devices import epsilon, send, working
+from .._support.randomness import private_rng
 from . import Kernels, plain
 
 # Far above rounding, and far below any real fault, TF32 products included.

@@ -8,8 +8,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .. import _inputs, _kernels
-from .._device import FLOATS, HALVES, autocasting, epsilon
+from .. import _kernels
+from .._support import inputs as _inputs
+from .._support.devices import FLOATS, HALVES, autocasting, epsilon
 from .derivatives import all_equal, apply, is_transformed
 from .truncation import truncate
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._device import abs2, epsilon, is_single, to_home
-from .._direct import WIDENED_CONDITION, refinable_condition, solve_directly
-from .._engine import goes_direct, solve_automatically
-from .._errors import warn
-from .._factor import RankRule
-from .._problem import Problem
+from .._numerics.factor import RankRule
+from .._routes.conjugate import goes_direct, solve_automatically
+from .._routes.direct import WIDENED_CONDITION, refinable_condition, solve_directly
+from .._routes.problem import Problem
+from .._support.devices import abs2, epsilon, is_single, to_home
+from .._support.errors import warn
 
 # Matrices are widened to double precision this many elements at a time.
 _CHUNK_ELEMENTS = {True: 1 << 20, False: 1 << 25}

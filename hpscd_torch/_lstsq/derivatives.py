@@ -18,7 +18,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
-from .._device import HALVES, matmul_dtype, no_autocast
+from .._support.devices import HALVES, matmul_dtype, no_autocast
 from .operator import NAME, Outputs, batch_first, batched_outputs, compute
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._device import HALVES, abs2, plain_arithmetic, working
-from .._errors import NonFiniteError, find_non_finite, name_non_finite, warn
-from .._factor import RankRule
+from .._numerics.factor import RankRule
+from .._support.devices import HALVES, abs2, plain_arithmetic, working
+from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
 from .batching import Request, Solved, solve_broadcast
 from .tiny import solve_tiny
 

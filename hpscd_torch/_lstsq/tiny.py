@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import is_single
-from .._direct import WIDENED_CONDITION, refinable_condition
-from .._factor import RankRule
+from .._numerics.factor import RankRule
+from .._routes.direct import WIDENED_CONDITION, refinable_condition
+from .._support.devices import is_single
 
 # Small enough that NumPy's BLAS does not wake threads, which would compete with torch's.
 _MOST_PRODUCTS, _MOST_COLUMNS = 1 << 18, 64

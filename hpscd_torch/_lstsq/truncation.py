@@ -18,10 +18,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._device import plain_arithmetic, to_home, working
-from .._factor import householder
 from .._kernels import plain
 from .._matrix import Matrix
+from .._numerics.factor import householder
+from .._support.devices import plain_arithmetic, to_home, working
 from .derivatives import product
 
 _EXACT_ORDERS = 3

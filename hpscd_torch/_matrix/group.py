@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from .._device import CPU
+from .._support.devices import CPU
 
 _MESSAGE_BYTES = 2048
 _ERRORS = (LinAlgError, ValueError, TypeError, IndexError, ImportError, RuntimeError)

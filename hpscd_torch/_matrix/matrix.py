@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._device import abs2, double, home, matmul_dtype, send, to_home, widest, working
-from .._errors import NonFiniteError
-from .._factor import householder
 from .._kernels import Kernels, plain
-from .._random import private_rng
-from .._scaling import largest, unit_scale
+from .._numerics.factor import householder
+from .._numerics.scaling import largest, unit_scale
+from .._support.devices import abs2, double, home, matmul_dtype, send, to_home, widest, working
+from .._support.errors import NonFiniteError
+from .._support.randomness import private_rng
 from . import streaming
 from .group import ALONE, Group
 

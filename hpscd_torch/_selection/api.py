@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _inputs
-from .._device import plain_arithmetic, working
-from .._errors import NonFiniteError, name_non_finite, warn
-from .._factor import householder
-from .._progress import progress_bar
+from .._numerics.factor import householder
+from .._support import inputs as _inputs
+from .._support.devices import plain_arithmetic, working
+from .._support.errors import NonFiniteError, name_non_finite, warn
+from .._support.progress import progress_bar
 from .forward import Forward, swap_until_stable
 from .pursuit import Pursuit
 from .result import Selection

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._device import epsilon
+from .._support.devices import epsilon
 from .table import Table
 
 # Differences of float64 sums of squares resolve no finer than this share of them.

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._device import to_home
 from .._kernels.plain import slices
-from .._random import private_rng
+from .._support.devices import to_home
+from .._support.randomness import private_rng
 from .state import State
 from .table import Table
 

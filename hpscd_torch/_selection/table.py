@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._device import epsilon, home, to_home, working
-from .._errors import NonFiniteError
 from .._kernels import plain
 from .._matrix import ALONE
-from .._moments import Moments, Regression
-from .._scaling import largest, unit_scales
+from .._numerics.scaling import largest, unit_scales
+from .._routes.moments import Moments, Regression
+from .._support.devices import epsilon, home, to_home, working
+from .._support.errors import NonFiniteError
 
 # A pass is bound by memory up to about this many candidates, so they ride along cheaply.
 _CANDIDATES = 24

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.linalg import LinAlgError
 from torch.nn.parameter import is_lazy
 
-from .. import _inputs
-from .._device import CPU, FLOATS
 from .._matrix import ALONE, Group
-from .._progress import progress_bar
+from .._support import inputs as _inputs
+from .._support.devices import CPU, FLOATS
+from .._support.progress import progress_bar
 from .batches import batches
 from .capture import Tap, undisturbed
 from .fit import Fit, Options, Report

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
-from .._device import no_autocast
+from .._support.devices import no_autocast
 from .batches import Batch
 from .layer import linear_layers
 

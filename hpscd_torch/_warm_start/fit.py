@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .. import _inputs
-from .._device import home, plain_arithmetic, to_home, working
 from .._kernels.plain import slices
 from .._matrix import Group
-from .._moments import Moments
+from .._routes.moments import Moments
+from .._support import inputs as _inputs
+from .._support.devices import home, plain_arithmetic, to_home, working
 from .calibration import mean_loss
 from .layer import write
 from .reservoir import Reservoir

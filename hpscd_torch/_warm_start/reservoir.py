@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._matrix import Group
-from .._random import private_rng
+from .._support.randomness import private_rng
 
 
 class Reservoir:

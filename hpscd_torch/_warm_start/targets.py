@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._device import to_home
-from .._errors import find_non_finite
-from .._inputs import as_weights
+from .._support.devices import to_home
+from .._support.errors import find_non_finite
+from .._support.inputs import as_weights
 
 LOSSES = ("mse", "cross_entropy", "binary_cross_entropy")
 

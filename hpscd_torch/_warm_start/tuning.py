@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from .._moments import Regression
+from .._routes.moments import Regression
 from .calibration import Calibration, calibrate, mean_loss
 
 # Ridges are searched by decades of the mean eigenvalue, and then between the best two.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._device import double, send, to_home
-from .._problem import Problem
+from ..._support.devices import double, send, to_home
+from ..problem import Problem
 from .system import Evaluation, System
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ._device import to_home
-from ._errors import NonFiniteError
-from ._factor import RankRule
-from ._kernels import Kernels
-from ._matrix import ALONE, Group, Matrix
-from ._scaling import in_range, largest, unit_scale
+from .._kernels import Kernels
+from .._matrix import ALONE, Group, Matrix
+from .._numerics.factor import RankRule
+from .._numerics.scaling import in_range, largest, unit_scale
+from .._support.devices import to_home
+from .._support.errors import NonFiniteError
 
 
 @dataclass

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._device import epsilon
-from .._engine.stopping import WORKING_PRECISION, probe_goal
-from .._factor import RankRule
-from .._problem import Problem
+from ..._numerics.factor import RankRule
+from ..._support.devices import epsilon
+from ..conjugate.stopping import WORKING_PRECISION, probe_goal
+from ..problem import Problem
 
 # Sweeps over which the rate is measured, and after which a hopeless default run gives up.
 _WINDOW, _PATIENCE = 5, 100

@@ -6,8 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._device import abs2
-from .._factor import Factor
+from ..._numerics.factor import Factor
+from ..._support.devices import abs2
 from .system import Survey
 
 # A constant column has no spread, and a nearly constant one's is lost in the rounding of its sums.

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import column_norms
-from .._errors import NonFiniteError
-from .._problem import Outcome, Problem
+from ..._support.devices import column_norms
+from ..._support.errors import NonFiniteError
+from ..problem import Outcome, Problem
 from .judge import Judge
 from .sweepers import ColumnSweeper, GramSweeper, Sweeper
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._device import column_norms, epsilon, home, is_single, matmul_dtype, send, to_home
-from ._errors import NonFiniteError
-from ._factor import Factor, RankRule, cholesky, householder, judge
-from ._kernels.plain import long_product, self_product
-from ._random import isotropic
-from ._scaling import largest, safe_range, unit_scales
+from .._kernels.plain import long_product, self_product
+from .._numerics.factor import Factor, RankRule, cholesky, householder, judge
+from .._numerics.scaling import largest, safe_range, unit_scales
+from .._support.devices import column_norms, epsilon, home, is_single, matmul_dtype, send, to_home
+from .._support.errors import NonFiniteError
+from .._support.randomness import isotropic
 
 # Cholesky's error is eps cond². On single-precision data widened to double, that is below QR's
 # error up to here.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._device import column_norms, double, send, to_home
-from .._direct import solve_directly
-from .._random import probe
+from ..._support.devices import column_norms, double, send, to_home
+from ..._support.randomness import probe
+from ..direct import solve_directly
 from .metrics import ColumnMetric
 from .system import Evaluation, Survey, System
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._device import abs2, column_norms, send, to_home
-from .._problem import Problem
-from .._scaling import unit_scales
+from ..._numerics.scaling import unit_scales
+from ..._support.devices import abs2, column_norms, send, to_home
+from ..problem import Problem
 from .system import Evaluation, Survey, System
 
 

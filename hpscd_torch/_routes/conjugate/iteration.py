@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import column_norms, send
+from ..._support.devices import column_norms, send
 from .metrics import Metric
 from .system import Evaluation, System
 

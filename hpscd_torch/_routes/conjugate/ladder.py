@@ -6,11 +6,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._device import column_norms, epsilon, is_single, send
-from .._direct import factorisation_error
-from .._factor import Factor, RankRule
-from .._problem import Outcome, Problem
-from .._random import isotropic
+from ..._numerics.factor import Factor, RankRule
+from ..._support.devices import column_norms, epsilon, is_single, send
+from ..._support.randomness import isotropic
+from ..direct import factorisation_error
+from ..problem import Outcome, Problem
 from .costs import Costs, Rung
 from .factoring import Factored, by_cholesky, precisely
 from .iteration import Iteration

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.linalg import LinAlgError
 
 _SCAN_ELEMENTS = 1 << 20
-_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LIBRARIES = (_PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
 
 class ConvergenceWarning(RuntimeWarning):

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._device import double
-from .._errors import NonFiniteError
-from .._factor import householder
-from .._matrix import Matrix
-from .._problem import Problem
-from .._scaling import in_range
+from ..._matrix import Matrix
+from ..._numerics.factor import householder
+from ..._numerics.scaling import in_range
+from ..._support.devices import double
+from ..._support.errors import NonFiniteError
+from ..problem import Problem
 
 
 class Evaluation(NamedTuple):

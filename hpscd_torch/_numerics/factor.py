@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._device import abs2, column_norms, epsilon, is_single, send
-from ._random import isotropic
+from .._support.devices import abs2, column_norms, epsilon, is_single, send
+from .._support.randomness import isotropic
 
 # Estimated bounds must clear a cut-off by this factor; closer calls go to the SVD.
 _MARGIN = 2.0

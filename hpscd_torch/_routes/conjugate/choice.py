@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._device import column_norms, epsilon, to_home
-from .._direct import factorisation_error, solve_directly
-from .._problem import Outcome, Problem
-from .._scaling import largest, unit_scales
+from ..._numerics.scaling import largest, unit_scales
+from ..._support.devices import column_norms, epsilon, to_home
+from ..direct import factorisation_error, solve_directly
+from ..problem import Outcome, Problem
 from .ladder import Ladder
 
 # Below this size the iteration's bookkeeping outweighs its passes.

@@ -6,16 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _inputs, _kernels
-from ._device import double, has_double, plain_arithmetic, send, working
-from ._engine import solve_automatically
-from ._errors import NonFiniteError, find_non_finite, name_non_finite
-from ._factor import RankRule
-from ._matrix import Group, is_memory_mapped
-from ._paper import Schedule, solve_by_sweeps
-from ._problem import Outcome, Problem
-from ._progress import progress_bar, require_tqdm
-from ._solution import Solution, report
+from .. import _kernels
+from .._matrix import Group, is_memory_mapped
+from .._numerics.factor import RankRule
+from .._routes.conjugate import solve_automatically
+from .._routes.problem import Outcome, Problem
+from .._routes.sweeps import Schedule, solve_by_sweeps
+from .._solution import Solution, report
+from .._support import inputs as _inputs
+from .._support.devices import double, has_double, plain_arithmetic, send, working
+from .._support.errors import NonFiniteError, find_non_finite, name_non_finite
+from .._support.progress import progress_bar, require_tqdm
 
 
 def solve(

@@ -7,12 +7,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._device import abs2, double, send, to_home
-from .._engine.tall import TallSystem
-from .._kernels import plain
-from .._problem import Problem
-from .._random import probe
-from .._scaling import in_range
+from ..._kernels import plain
+from ..._numerics.scaling import in_range
+from ..._support.devices import abs2, double, send, to_home
+from ..._support.randomness import probe
+from ..conjugate.tall import TallSystem
+from ..problem import Problem
 
 
 class Sweeper(Protocol):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._device import epsilon, is_single
+from ..._support.devices import epsilon, is_single
 from .system import System
 
 # Multiply-add flops that BLAS does in the time it takes to read an element. CPUs and GPUs are

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._device import FLOATS, has_double
+from .devices import FLOATS, has_double
 
 
 class _Writable:

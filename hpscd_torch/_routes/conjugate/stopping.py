@@ -10,7 +10,7 @@ import math
 import numpy as np
 import torch
 
-from .._device import epsilon, is_single
+from ..._support.devices import epsilon, is_single
 from .iteration import Reading
 
 # `tol=None` asks for this many eps, or for less error than rounding X would cause.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._device import epsilon, is_single
-from .._direct import WIDENED_CONDITION
-from .._factor import Factor, RankRule, cholesky, gram_root
-from .._matrix import Matrix
+from ..._matrix import Matrix
+from ..._numerics.factor import Factor, RankRule, cholesky, gram_root
+from ..._support.devices import epsilon, is_single
+from ..direct import WIDENED_CONDITION
 from .system import System
 
 Source = tuple[Matrix, Tensor]

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ._device import column_norms, epsilon, is_single
-from ._direct import WIDENED_CONDITION
-from ._factor import Factor, RankRule, cholesky, gram_root, householder
-from ._kernels.plain import hermitian, self_product
-from ._matrix import Group
+from .._kernels.plain import hermitian, self_product
+from .._matrix import Group
+from .._numerics.factor import Factor, RankRule, cholesky, gram_root, householder
+from .._support.devices import column_norms, epsilon, is_single
+from .direct import WIDENED_CONDITION
 
 # Rows are held back until there are enough for an efficient product.
 _FOLD_ROWS = 1024

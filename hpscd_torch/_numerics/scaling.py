@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._device import is_single
+from .._support.devices import is_single
 
 _FOLD = 64
 

@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: devices, input checks, errors, randomness, progress."""
