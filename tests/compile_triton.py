@@ -19,9 +19,10 @@ os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
 import triton
-from hpscd_torch._device import working
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
+
+from hpscd_torch._support.devices import working
 
 fused, sweep, launch = (
     importlib.import_module(f"hpscd_torch._kernels.triton_gpu.{name}")

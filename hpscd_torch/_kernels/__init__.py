@@ -30,12 +30,12 @@ class Kernels(Protocol):
         Y: Tensor,
         weights: Tensor | None,
         write_back: bool,
-        survey: bool,
+        statistics: bool,
     ) -> Tensor:
         """With `E = Y - X P`, return `Xᴴ W E` above one more row, the sums of `W |E|²`.
 
         Y may have fewer columns than P; the rest count as zero. `write_back` replaces Y by E.
-        `survey` adds two columns: the weighted column sums above the total weight, and the
+        `statistics` adds two columns: the weighted column sums above the total weight, and the
         weighted sums of squares.
         """
 

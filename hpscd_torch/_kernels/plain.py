@@ -4,23 +4,14 @@ X is read in panels, so that no temporary grows with it and, on a CPU, the secon
 a panel finds it in cache.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
+from .._numerics.products import Total, long_product, panel_rows, slices, tiles
 from .._support.devices import abs2, matmul_dtype, widest
 
 name = "torch"
 
-# Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
-_TRIANGLE_BLOCK = 192
-# What stays in a CPU's cache, or repays a GPU's launches.
-_PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
-# Terms that BLAS may add one after another.
-_SUM_BLOCK = 64
-# In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
-_DOT_BLOCK, _DOT_VECTORS = 512, 3
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 
@@ -29,42 +20,21 @@ def pass_cost(vectors: int) -> float:
     return 3 + vectors / 5
 
 
-def panel_rows(X: Tensor, least: int = 256) -> int:
-    rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[1])
-    whole = _DOT_BLOCK if rows >= _DOT_BLOCK else _SUM_BLOCK if rows >= _SUM_BLOCK else 1
-    return max(least, rows - rows % whole)
-
-
-def slices(length: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
-
-
-def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
-    """Bounded (rows, columns) that cover X of any shape, in memory order."""
-    if X.stride(0) < X.stride(1):
-        yield from ((rows, columns) for columns, rows in tiles(X.mT))
-        return
-    run = _PANEL_ELEMENTS[X.is_cpu] // 64  # so that a tile has some dozens of rows, for BLAS's sake
-    for rows in slices(X.shape[0], panel_rows(X[:, :run], 1)):
-        for columns in slices(X.shape[1], run):
-            yield rows, columns
-
-
 def fused_pass(
-    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
     (m, n), K, k = X.shape, P.shape[1], Y.shape[1]
     dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
     minus_P = -P.mT.to(dtype).contiguous()
-    total = Total(torch.zeros(K + 2 * survey, n + 1, dtype=wide, device=X.device))
+    total = Total(torch.zeros(K + 2 * statistics, n + 1, dtype=wide, device=X.device))
     # Plain columns need no temporary of a panel's size, and longer runs of them repay the calls.
     by_columns = X.stride(0) == 1 and X.dtype == dtype and weights is None
     height = panel_rows(X) * (3 if by_columns else 1)
     # Reused, since fresh pages cost more than the squaring.
-    spare = minus_P.new_empty(min(m, height) * (survey and not by_columns), n)
+    spare = minus_P.new_empty(min(m, height) * (statistics and not by_columns), n)
     for rows in slices(m, height):
         panel, y = X[rows].to(dtype), Y[rows].mT
-        E = panel.new_empty(K + survey, len(panel))
+        E = panel.new_empty(K + statistics, len(panel))
         # A residual a row: BLAS is several times faster this way round.
         torch.mm(minus_P, panel.mT, out=E[:K])
         E[:k] += y
@@ -75,7 +45,7 @@ def fused_pass(
         sums = torch.cat(
             [long_product(W.conj(), panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
         )
-        if survey:
+        if statistics:
             if by_columns:
                 squares = torch.linalg.vector_norm(panel, dim=0).square()
             else:
@@ -83,59 +53,6 @@ def fused_pass(
             sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
         total.add(sums)
     return total.value.mT
-
-
-class Total:
-    """A running sum, compensated for the terms that are as wide as itself."""
-
-    def __init__(self, zeros: Tensor) -> None:
-        self.value, self._lost = zeros, 0 * zeros
-
-    def add(self, term: Tensor) -> None:
-        if term.dtype != self.value.dtype:
-            self.value += term
-            return
-        term = term + self._lost
-        total = self.value + term
-        self._lost, self.value = term - (total - self.value), total
-
-
-def long_product(A: Tensor, B: Tensor) -> Tensor:
-    """`A @ B`, summed in blocks. BLAS may add a thin product's terms one after another, which
-    loses digits in proportion to their number.
-    """
-    length = A.shape[-1]
-    by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
-    dots = (
-        by_columns
-        and B.is_cpu
-        and torch.backends.mkl.is_available()
-        and A.shape[-2] <= _DOT_VECTORS
-    )
-    block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
-    if length < 2 * block or (A.dim() > 2 and len(A) > 1):
-        return A @ B
-    if A.dim() > 2:
-        return long_product(A[0], B[0])[None]
-    whole = length - length % block
-    left = A[:, :whole].unflatten(1, (-1, block)).transpose(0, 1)
-    total = (left @ B[:whole].unflatten(0, (-1, block))).sum(0)
-    return total if whole == length else total.addmm_(A[:, whole:], B[whole:])
-
-
-def self_product(A: Tensor) -> Tensor:
-    """`Aᴴ A`, right in its lower triangle only. torch has no syrk, hence the blocks."""
-    n = A.shape[-1]
-    if n < 2 * _TRIANGLE_BLOCK:
-        return A.mH @ A
-    G = A.new_zeros(*A.shape[:-2], n, n)
-    for block in slices(n, _TRIANGLE_BLOCK):
-        G[..., block, : block.stop] = A[..., block].mH @ A[..., : block.stop]
-    return G
-
-
-def hermitian(lower: Tensor) -> Tensor:
-    return lower.tril() + lower.tril(-1).mH
 
 
 def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._support import inputs as _inputs
+from .._support import checks
 from .._support.devices import FLOATS, HALVES, autocasting, epsilon
 from .derivatives import all_equal, apply, is_transformed
 from .truncation import truncate
@@ -51,7 +51,7 @@ def lstsq(
     m, n = A.shape[-2:]
     named, driver = driver is not None, _driver(driver, A)
     cutoff = _cutoff(rcond, driver if named else None, A)
-    tol = None if tol is None else _inputs.non_negative(tol, "tol")
+    tol = None if tol is None else checks.non_negative(tol, "tol")
     if backend != "auto" and not (torch.compiler.is_compiling() or A.is_meta):
         _kernels.choose(backend, A.device, A.dtype, 0)
     differentiable = torch.is_grad_enabled() and (A.requires_grad or B.requires_grad)

@@ -11,7 +11,7 @@ from .._numerics.factor import RankRule
 from .._routes.conjugate import goes_direct, solve_automatically
 from .._routes.direct import WIDENED_CONDITION, refinable_condition, solve_directly
 from .._routes.problem import Problem
-from .._support.devices import abs2, epsilon, is_single, to_home
+from .._support.devices import abs2, epsilon, is_single, to_double
 from .._support.errors import warn
 
 # Matrices are widened to double precision this many elements at a time.
@@ -152,4 +152,4 @@ def _solve_by_kernel(A: Tensor, B: Tensor, request: Request) -> Solved:
 
 
 def _squared_residuals(A: Tensor, B: Tensor, x: Tensor) -> Tensor:
-    return abs2(to_home(B) - to_home(A) @ to_home(x)).sum(1)
+    return abs2(to_double(B) - to_double(A) @ to_double(x)).sum(1)

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._kernels import plain
 from .._matrix import Matrix
 from .._numerics.factor import householder
-from .._support.devices import plain_arithmetic, to_home, working
+from .._support.devices import plain_arithmetic, to_double, working
 from .derivatives import product
 
 _EXACT_ORDERS = 3
@@ -42,7 +42,7 @@ def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
         if A.dim() == 2:
             R = Matrix(A, A.dtype, plain).householder(A[:, :0])[0]
         else:
-            R = householder(to_home(A), to_home(A[..., :0]))[0]
+            R = householder(to_double(A), to_double(A[..., :0]))[0]
         _, S, Vh = torch.linalg.svd(R)
         V, S = Vh.mH.to(A.dtype).resolve_conj().contiguous(), S.to(A.dtype.to_real())
         return V.to(A.device), S.to(A.device)

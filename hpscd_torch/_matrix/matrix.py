@@ -7,9 +7,19 @@ import torch
 from torch import Tensor
 
 from .._kernels import Kernels, plain
+from .._numerics import products
 from .._numerics.factor import householder
 from .._numerics.scaling import largest, unit_scale
-from .._support.devices import abs2, double, home, matmul_dtype, send, to_home, widest, working
+from .._support.devices import (
+    abs2,
+    double,
+    double_device,
+    matmul_dtype,
+    send,
+    to_double,
+    widest,
+    working,
+)
 from .._support.errors import NonFiniteError
 from .._support.randomness import private_rng
 from . import streaming
@@ -25,7 +35,7 @@ _SKETCH_FLUSH = 32
 class Matrix:
     """`scale * data`, computed on in `dtype` on `device`, with optional row weights.
 
-    Results are summed over the group's ranks, in double precision on `self.home`. A right-hand
+    Results are summed over the group's ranks, in double precision on `self.double_device`. A right-hand
     side Y has this rank's rows, and may live with the data or on the device.
     """
 
@@ -47,7 +57,7 @@ class Matrix:
         self._staged = device is not None
         self.streamed = self._staged or mapped
         self.device = device or data.device
-        self.home = home(self.device)
+        self.double_device = double_device(self.device)
 
     def panels(
         self, order: Tensor | None = None, multiple: int = 1
@@ -56,7 +66,7 @@ class Matrix:
         data = self.data
         height = streaming.PANEL_BYTES // (self.columns * max(data.itemsize, self.dtype.itemsize))
         height = multiple * max(1, height // multiple)
-        spans = list(plain.slices(len(data), max(1, len(data)) if self.is_whole else height))
+        spans = list(products.slices(len(data), max(1, len(data)) if self.is_whole else height))
         parts: Iterator[Tensor] = (data[s if order is None else order[s]] for s in spans)
         if working(data.dtype) != self.dtype:
             parts = (part.to(self.dtype) for part in parts)
@@ -83,41 +93,46 @@ class Matrix:
     def _weighted(self, Y: Tensor, height: int, dtype: torch.dtype) -> Iterator[list[Tensor]]:
         """`√W X` and `√W Y` by `height` rows; on the host if the device has no such dtype."""
         for X, Y_panel, w in self._beside(Y):
-            for rows in plain.slices(len(X), height):
+            for rows in products.slices(len(X), height):
                 parts = [X[rows], Y_panel[rows]] + ([] if w is None else [w[rows]])
                 if dtype == double(dtype):
-                    parts = [to_home(part) for part in parts]
+                    parts = [to_double(part) for part in parts]
                 yield [
                     t.to(dtype) if w is None else t.to(dtype) * parts[2].sqrt()[:, None]
                     for t in parts[:2]
                 ]
 
     def fused_pass(
-        self, P: Tensor, Y: Tensor, write_back: bool = False, survey: bool = False
+        self, P: Tensor, Y: Tensor, write_back: bool = False, statistics: bool = False
     ) -> Tensor:
         """See `Kernels.fused_pass`. With `write_back`, Y must be on the device."""
         P = send(P, self.device, self.dtype)
         parts = (
-            self.kernels.fused_pass(X, P, y, w, write_back, survey) for X, y, w in self._beside(Y)
+            self.kernels.fused_pass(X, P, y, w, write_back, statistics)
+            for X, y, w in self._beside(Y)
         )
         if self.is_whole and len(self.data):
-            return self.group.sum(to_home(next(parts)).contiguous())
-        shape = (self.columns + 1, P.shape[1] + 2 * survey)
-        total = plain.Total(P.new_zeros(shape, dtype=widest(self.dtype, self.device)))
+            return self.group.sum(to_double(next(parts)).contiguous())
+        shape = (self.columns + 1, P.shape[1] + 2 * statistics)
+        total = products.Total(P.new_zeros(shape, dtype=widest(self.dtype, self.device)))
         for part in parts:
             total.add(part)
-        return self.group.sum(to_home(total.value))
+        return self.group.sum(to_double(total.value))
 
     def estimate_survey(self) -> Tensor:
         """The two columns that a survey adds, guessed from a few rows."""
         m = len(self.data)
         rows = slice(_SAMPLE_ROWS) if self.streamed else slice(0, m, max(1, m // _SAMPLE_ROWS))
-        X = send(self.data[rows], self.home, self.dtype) if self._staged else self.data[rows]
-        X = to_home(X.to(self.dtype)) * self.scale
+        X = (
+            send(self.data[rows], self.double_device, self.dtype)
+            if self._staged
+            else self.data[rows]
+        )
+        X = to_double(X.to(self.dtype)) * self.scale
         X = torch.cat([X, X.new_ones(len(X), 1)], 1)
         w = X.real.new_full((len(X),), m / max(1, len(X)))
         if self.weights is not None:
-            w = w * to_home(self.weights[rows]).to(self.home)
+            w = w * to_double(self.weights[rows]).to(self.double_device)
         return self.group.sum(torch.stack([w.to(X.dtype) @ X.conj(), w @ abs2(X)], 1))
 
     def rescale(self, at_least: float = 0.0) -> None:
@@ -134,28 +149,28 @@ class Matrix:
     def gram(self, Y: Tensor, precise: bool) -> tuple[Tensor, Tensor]:
         """`Xᴴ W X` and `Xᴴ W Y`; with `precise`, from products in double precision."""
         dtype = double(self.dtype) if precise else matmul_dtype(self.dtype, self.device)
-        device, n = self.home if dtype == double(dtype) else self.device, self.columns
+        device, n = self.double_device if dtype == double(dtype) else self.device, self.columns
         total = torch.zeros(n, n + Y.shape[1], dtype=widest(dtype, device), device=device)
-        height = max(_GRAM_ROWS, plain.panel_rows(total[:, :n]) // 4)
+        height = max(_GRAM_ROWS, products.panel_rows(total[:, :n]) // 4)
         for X, Y_panel in self._weighted(Y, height, dtype):
-            total[:, :n] += plain.self_product(X)
-            total[:, n:] += plain.long_product(Y_panel.mH, X).mH
-        total = self.group.sum(to_home(total))
-        return plain.hermitian(total[:, :n]), total[:, n:].clone()
+            total[:, :n] += products.self_product(X)
+            total[:, n:] += products.long_product(Y_panel.mH, X).mH
+        total = self.group.sum(to_double(total))
+        return products.hermitian(total[:, :n]), total[:, n:].clone()
 
     def precise_product(self, Z: Tensor, out: Tensor) -> None:
         """`out = X Z`, from products in double precision."""
         for span, X in self.panels():
-            for rows in plain.slices(len(X), plain.panel_rows(X) // 4):
-                out[span][rows] = send((Z.mT @ to_home(X[rows]).mT).mT, out.device, out.dtype)
+            for rows in products.slices(len(X), products.panel_rows(X) // 4):
+                out[span][rows] = send((Z.mT @ to_double(X[rows]).mT).mT, out.device, out.dtype)
 
     def householder(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """R of `√W X = Q R`, and `Qᴴ √W Y`."""
         n, dtype = self.columns, double(self.dtype)
-        empty = torch.zeros(n, n + Y.shape[1], dtype=dtype, device=self.home)
+        empty = torch.zeros(n, n + Y.shape[1], dtype=dtype, device=self.double_device)
         # Merged like a binary counter, so rounding grows with the logarithm of the row count.
         levels: list[tuple[int, Tensor]] = []
-        for X, Y_panel in self._weighted(Y, max(4 * n, plain.panel_rows(empty) // 8), dtype):
+        for X, Y_panel in self._weighted(Y, max(4 * n, products.panel_rows(empty) // 8), dtype):
             depth, top = 0, torch.cat(householder(X, Y_panel), 1)
             while levels and levels[-1][0] == depth:
                 depth, top = depth + 1, _merge([levels.pop()[1], top], n)
@@ -178,7 +193,7 @@ class Matrix:
         flushed: list[Tensor] = []
         pending, shift = 0, 0
         for X, Y_panel, w in self._beside(Y):
-            for rows in plain.slices(len(X), height):
+            for rows in products.slices(len(X), height):
                 count = rows.stop - rows.start
                 signs = torch.from_numpy(2 * rng.integers(2, size=count, dtype="i1") - 1)
                 signs = send(signs, self.device, self.dtype.to_real())

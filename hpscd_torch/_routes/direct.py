@@ -11,10 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.plain import long_product, self_product
 from .._numerics.factor import Factor, RankRule, cholesky, householder, judge
+from .._numerics.products import long_product, self_product
 from .._numerics.scaling import largest, safe_range, unit_scales
-from .._support.devices import column_norms, epsilon, home, is_single, matmul_dtype, send, to_home
+from .._support.devices import (
+    column_norms,
+    double_device,
+    epsilon,
+    is_single,
+    matmul_dtype,
+    send,
+    to_double,
+)
 from .._support.errors import NonFiniteError
 from .._support.randomness import isotropic
 
@@ -52,7 +60,7 @@ def solve_directly(
 
     `spectrum` asks for the singular values, and `finest` for double precision throughout.
     """
-    (m, n), device, single = A.shape[1:], home(A.device), is_single(rule.dtype)
+    (m, n), device, single = A.shape[1:], double_device(A.device), is_single(rule.dtype)
     own_precision = not (spectrum or (single and finest))
     routes: list[_Route] = []
     if own_precision and m == n >= _LU_FROM:
@@ -94,20 +102,20 @@ def _in_range(norms: Tensor, B: Tensor, dtype: torch.dtype) -> Tensor:
 def _normal_step(A: Tensor, R: Tensor, E: Tensor) -> Tensor:
     """`A⁺E`, given the Cholesky factor of the smaller Gram matrix."""
     tall = A.shape[1] >= A.shape[2]
-    g = to_home(long_product(E.mH, A).mH if tall else E)
+    g = to_double(long_product(E.mH, A).mH if tall else E)
     half = torch.linalg.solve_triangular(R.mH, g, upper=False)
     z = torch.linalg.solve_triangular(R, half, upper=True).to(A.dtype)
     return z if tall else A.mH @ z
 
 
 def _gram(A: Tensor) -> Tensor:
-    return to_home(self_product(A if A.shape[1] >= A.shape[2] else A.mH))
+    return to_double(self_product(A if A.shape[1] >= A.shape[2] else A.mH))
 
 
 def _by_widened_cholesky(
     A: Tensor, B: Tensor, rule: RankRule, spectrum: bool
 ) -> tuple[Direct, Tensor]:
-    A, B = to_home(A), to_home(B)  # squares of single-precision values cannot leave its range
+    A, B = to_double(A), to_double(B)  # squares of single-precision values cannot leave its range
     R, found = cholesky(_gram(A), rule, WIDENED_CONDITION)
     values = torch.linalg.svdvals(R.where(found.clear[:, None, None], 0)) if spectrum else None
     return Direct(
@@ -122,7 +130,7 @@ def _by_refined_cholesky(
     G = _gram(A)
     R, found = cholesky(G, rule, refinable_condition(rule.dtype))
     x = _normal_step(A, R, B)
-    x = to_home(x) + _normal_step(A, R, B - long_product(A, x))
+    x = to_double(x) + _normal_step(A, R, B - long_product(A, x))
     good = found.clear & _in_range(G.diagonal(0, 1, 2).real.sqrt(), B, rule.dtype)
     return Direct(
         x, _full_rank(A), found.condition, None, "cholesky", epsilon(rule.dtype) / 8
@@ -132,7 +140,7 @@ def _by_refined_cholesky(
 def _by_lu(A: Tensor, B: Tensor, rule: RankRule, spectrum: bool) -> tuple[Direct, Tensor]:
     """LU in the data's precision, refined against residuals in double."""
     LU, pivots, _ = torch.linalg.lu_factor_ex(A.to(rule.dtype))
-    A, B = to_home(A), to_home(B)
+    A, B = to_double(A), to_double(B)
 
     def step(E: Tensor) -> Tensor:
         size = unit_scales(largest(E, 1))[:, None]
@@ -156,7 +164,7 @@ def _by_lu(A: Tensor, B: Tensor, rule: RankRule, spectrum: bool) -> tuple[Direct
 
 
 def _by_qr(A: Tensor, B: Tensor, rule: RankRule, spectrum: bool) -> tuple[Direct, None]:
-    A, B, (m, n) = to_home(A), to_home(B), A.shape[1:]
+    A, B, (m, n) = to_double(A), to_double(B), A.shape[1:]
     a, b = unit_scales(largest(A, (1, 2)))[:, None, None], unit_scales(largest(B, 1))[:, None]
     A, B = A * a, B * b
     if not (A.sum() + B.sum()).isfinite():

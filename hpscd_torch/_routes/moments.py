@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._kernels.plain import hermitian, self_product
 from .._matrix import Group
 from .._numerics.factor import Factor, RankRule, cholesky, gram_root, householder
+from .._numerics.products import hermitian, self_product
 from .._support.devices import column_norms, epsilon, is_single
 from .direct import WIDENED_CONDITION
 

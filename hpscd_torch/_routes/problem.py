@@ -11,7 +11,7 @@ from .._kernels import Kernels
 from .._matrix import ALONE, Group, Matrix
 from .._numerics.factor import RankRule
 from .._numerics.scaling import in_range, largest, unit_scale
-from .._support.devices import to_home
+from .._support.devices import to_double
 from .._support.errors import NonFiniteError
 
 
@@ -62,7 +62,7 @@ class Problem:
         """`t` with any extreme column rescaled, and the scales, in float64 on the host."""
         t = t if t.is_floating_point() or t.is_complex() else t.to(self.dtype)
         local = largest(t if len(t) else t.new_zeros(1, t.shape[1]), 0)
-        sizes = self.group.gather(to_home(local)).amax(0).tolist()
+        sizes = self.group.gather(to_double(local)).amax(0).tolist()
         if not all(map(math.isfinite, sizes)):
             raise NonFiniteError
         scales = [1.0 if in_range(s, self.dtype) else unit_scale(s, self.dtype) for s in sizes]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.factor import householder
-from .._support import inputs as _inputs
+from .._support import checks
 from .._support.devices import plain_arithmetic, working
 from .._support.errors import NonFiniteError, name_non_finite, warn
 from .._support.progress import progress_bar
@@ -55,7 +55,7 @@ def select_features(
     Warns:
         RuntimeWarning: if the independent columns run out before `n_features`.
     """
-    X, y = _inputs.as_system(X, y)
+    X, y = checks.as_system(X, y)
     keep = _check(X, y, n_features, cv, keep, fit_intercept)
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")
@@ -125,12 +125,12 @@ def _check(X: Tensor, y: Tensor, n_features: Any, cv: Any, keep: Any, centre: bo
     if len(set(indices)) < len(indices):
         raise ValueError(f"keep names a column twice: {indices}")
     if n_features is not None:
-        if _inputs.whole_number(n_features, "n_features", 0) > n:
+        if checks.whole_number(n_features, "n_features", 0) > n:
             raise ValueError(f"n_features is {n_features}, but X has only {n} columns")
         if n_features < len(indices):
             raise ValueError(f"n_features is {n_features}, but keep already has {len(indices)}")
     if cv is not None and (
-        _inputs.whole_number(cv, "cv", 2) > m or m + -m // cv <= centre + len(indices)
+        checks.whole_number(cv, "cv", 2) > m or m + -m // cv <= centre + len(indices)
     ):
         raise ValueError(f"{m} rows are too few for cv={cv} folds")
     return indices
@@ -170,7 +170,7 @@ def _result(state: State, held_out: list[float] | None, X: Tensor, y: Tensor) ->
         R, C = householder(*table.regression(state.chosen).root())
         coef = torch.linalg.solve_triangular(R, C, upper=True)
     coef, intercept = table.in_units(state.chosen, coef)
-    dtype = working(_inputs.result_dtype(X, y, X.device))
+    dtype = working(checks.result_dtype(X, y, X.device))
     coef, intercept = (t.to(dtype).to(X.device) for t in (coef, intercept))
     if y.dim() == 1:
         coef, intercept = coef[:, 0], intercept[0]

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.checks import as_tensor
 from .._support.devices import no_autocast, widest
-from .._support.inputs import as_tensor
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels.plain import slices
-from .._support.devices import to_home
+from .._numerics.products import slices
+from .._support.devices import to_double
 from .._support.randomness import private_rng
 from .state import State
 from .table import Table
@@ -70,6 +70,6 @@ def _held_out_error(state: State, X: Tensor, Y: Tensor, rows: Tensor) -> float:
     coef, intercept = state.table.in_units(state.chosen, state.coef)
     index, total = torch.tensor(state.chosen, dtype=torch.long, device=X.device), 0.0
     for span in slices(len(rows), _HELD_OUT_ROWS):
-        fit = to_home(X[rows[span, None], index]) @ coef + intercept
-        total += float((to_home(Y[rows[span]]) - fit).square().sum())
+        fit = to_double(X[rows[span, None], index]) @ coef + intercept
+        total += float((to_double(Y[rows[span]]) - fit).square().sum())
     return total

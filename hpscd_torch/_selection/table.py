@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._kernels import plain
 from .._matrix import ALONE
+from .._numerics import products
 from .._numerics.scaling import largest, unit_scales
 from .._routes.moments import Moments, Regression
-from .._support.devices import epsilon, home, to_home, working
+from .._support.devices import double_device, epsilon, to_double, working
 from .._support.errors import NonFiniteError
 
 # A pass is bound by memory up to about this many candidates, so they ride along cheaply.
@@ -35,12 +35,12 @@ class Table:
         rows: Tensor | None = None,
         likely: Sequence[int] = (),
     ) -> None:
-        self._X, self._rows, self.centre, self.device = X, rows, centre, home(X.device)
+        self._X, self._rows, self.centre, self.device = X, rows, centre, double_device(X.device)
         self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
         self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
 
         y_eps = epsilon(Y.dtype if Y.is_floating_point() else torch.float64)
-        Y = to_home(Y if rows is None else Y[rows])
+        Y = to_double(Y if rows is None else Y[rows])
         self.y_scale = unit_scales(largest(Y, (0, 1)))
         self._Y = Y = Y * self.y_scale
         self.y_mean = Y.mean(0) * centre
@@ -97,8 +97,8 @@ class Table:
         width = min(self.n, _TILE_COLUMNS // 16 if by_columns else _TILE_COLUMNS)
         height = min(self.m, elements // width)
         buffer = self._Y.new_empty(height * width)
-        for rows in plain.slices(self.m, height):
-            for columns in plain.slices(self.n, width):
+        for rows in products.slices(self.m, height):
+            for columns in products.slices(self.n, width):
                 yield rows, columns, self._read(rows, columns, buffer)
 
     def _dots(self, V: Tensor, wanted: list[int], squares: Tensor | None = None) -> Tensor:
@@ -134,7 +134,7 @@ class Table:
         """The scaled, centred problem on these columns, at the data's full precision."""
         index = torch.tensor(indices, device=self.device)
         moments = Moments(len(indices), self._Y.shape[1], torch.float64, self.centre, self.device)
-        for rows in plain.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
+        for rows in products.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
             moments.add(torch.cat([self._read(rows, index), self._Y[rows]], 1))
         return moments.close(ALONE)
 

@@ -13,7 +13,7 @@ from .._routes.conjugate import solve_automatically
 from .._routes.problem import Outcome, Problem
 from .._routes.sweeps import Schedule, solve_by_sweeps
 from .._solution import Solution, report
-from .._support import inputs as _inputs
+from .._support import checks
 from .._support.devices import double, has_double, plain_arithmetic, send, working
 from .._support.errors import NonFiniteError, find_non_finite, name_non_finite
 from .._support.progress import progress_bar, require_tqdm
@@ -72,16 +72,16 @@ def solve(
         _check_method(method, block_size, order, rcond, generator)
         schedule = Schedule(method, block_size, order, generator)
         mapped = is_memory_mapped(X)
-        X, y = _inputs.as_system(X, y)
+        X, y = checks.as_system(X, y)
         through = _streaming_device(device, X, y)
         target = through or X.device
-        dtype = _inputs.result_dtype(X, y, target)
+        dtype = checks.result_dtype(X, y, target)
         if dtype == double(dtype) and not has_double(target):
             raise TypeError(f"{target} has no double precision; convert X and y to single first")
         rule = RankRule(
-            working(dtype), None if rcond is None else _inputs.non_negative(rcond, "rcond")
+            working(dtype), None if rcond is None else checks.non_negative(rcond, "rcond")
         )
-        limit = None if max_sweeps is None else _inputs.whole_number(max_sweeps, "max_sweeps")
+        limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
         stored = X.dtype if working(X.dtype) == rule.dtype else rule.dtype
         problem = Problem(
             X,
@@ -89,8 +89,8 @@ def solve(
             rule,
             _kernels.choose(backend, target, stored, X.numel()),
             len(X),
-            ridge=_inputs.non_negative(ridge, "ridge"),
-            tol=None if tol is None else _inputs.non_negative(tol, "tol"),
+            ridge=checks.non_negative(ridge, "ridge"),
+            tol=None if tol is None else checks.non_negative(tol, "tol"),
             max_sweeps=limit,
             device=through,
             mapped=mapped,
@@ -117,10 +117,10 @@ def solve(
 
 
 def _check_method(method: str, block_size: Any, order: str, rcond: Any, generator: Any) -> None:
-    _inputs.one_of(method, "method", ("auto", "hpscd", "hpscdp"))
-    _inputs.one_of(order, "order", ("cyclic", "random"))
+    checks.one_of(method, "method", ("auto", "hpscd", "hpscdp"))
+    checks.one_of(order, "order", ("cyclic", "random"))
     if block_size is not None:
-        _inputs.whole_number(block_size, "block_size")
+        checks.whole_number(block_size, "block_size")
         if method != "hpscdp":
             raise ValueError(f'block_size belongs to method="hpscdp", but method is "{method}"')
     if order == "random" and method == "auto":
@@ -156,10 +156,10 @@ def _streaming_device(
 
 def _attach(problem: Problem, weights: Any, initial: Any, y: Tensor) -> None:
     if weights is not None:
-        weights = _inputs.as_weights(weights, len(y))
+        weights = checks.as_weights(weights, len(y))
         problem.weights = send(weights, y.device, problem.dtype.to_real()).resolve_neg()
     if initial is not None:
-        initial, shape = _inputs.as_tensor(initial, "initial"), (problem.X.shape[1], *y.shape[1:])
+        initial, shape = checks.as_tensor(initial, "initial"), (problem.X.shape[1], *y.shape[1:])
         if initial.shape != shape or (initial.is_complex() and not problem.dtype.is_complex):
             raise ValueError(
                 f"initial must be like the result, {problem.dtype} of shape {shape}, "

@@ -45,12 +45,12 @@ def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return double(dtype) if has_double(device) else working(dtype)
 
 
-def home(device: torch.device) -> torch.device:
+def double_device(device: torch.device) -> torch.device:
     """Where double-precision algebra runs for data on `device`."""
     return device if has_double(device) else CPU
 
 
-def to_home(t: Tensor) -> Tensor:
+def to_double(t: Tensor) -> Tensor:
     """`t` in double precision; moved first, since MPS cannot cast to it."""
     return t.to(double(t.dtype)) if has_double(t.device) else t.cpu().to(double(t.dtype))
 

@@ -9,7 +9,7 @@ from torch.linalg import LinAlgError
 from torch.nn.parameter import is_lazy
 
 from .._matrix import ALONE, Group
-from .._support import inputs as _inputs
+from .._support import checks
 from .._support.devices import CPU, FLOATS
 from .._support.progress import progress_bar
 from .batches import batches
@@ -49,7 +49,7 @@ def lstsq_(
     options, layer = Options(loss, ridge, ignore_index), require_linear(layer)
     options.check()
     check_writable(layer, layer)
-    X, Y = _inputs.as_tensor(inputs, "inputs"), _inputs.as_tensor(targets, "targets")
+    X, Y = checks.as_tensor(inputs, "inputs"), checks.as_tensor(targets, "targets")
     if X.dim() == 0 or not (is_lazy(layer.weight) or X.shape[-1] == layer.in_features):
         raise ValueError(
             f"inputs must have shape (*, {layer.in_features}), but have shape {tuple(X.shape)}"
@@ -57,7 +57,7 @@ def lstsq_(
     fit = Fit(
         layer, X.shape[-1], X.dtype if X.dtype in FLOATS else layer.weight.dtype, options, ALONE
     )
-    fit.add(X, Y, None if weights is None else _inputs.as_tensor(weights, "weights"))
+    fit.add(X, Y, None if weights is None else checks.as_tensor(weights, "weights"))
     return fit.finish("", will_train=False)
 
 
@@ -106,7 +106,7 @@ def warm_start_(
     with group.together():
         options.check()
         if max_batches is not None:
-            _inputs.whole_number(max_batches, "max_batches")
+            checks.whole_number(max_batches, "max_batches")
         tap = Tap(inner, None if layer is None else find_layer(inner, model, layer), loss)
     group.require_same(vars(options))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._support.inputs import as_tensor
+from .._support.checks import as_tensor
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 _PAIR_BATCH = 1024

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._kernels.plain import slices
 from .._matrix import Group
+from .._numerics.products import slices
 from .._routes.moments import Moments
-from .._support import inputs as _inputs
-from .._support.devices import home, plain_arithmetic, to_home, working
+from .._support import checks
+from .._support.devices import double_device, plain_arithmetic, to_double, working
 from .calibration import mean_loss
 from .layer import write
 from .reservoir import Reservoir
@@ -57,12 +57,12 @@ class Options:
     ignore_index: int
 
     def check(self) -> None:
-        _inputs.one_of(self.loss, "loss", LOSSES)
+        checks.one_of(self.loss, "loss", LOSSES)
         if not isinstance(self.ridge, str):
-            _inputs.non_negative(self.ridge, "ridge")
+            checks.non_negative(self.ridge, "ridge")
         elif self.ridge not in ("auto", "best"):
             raise ValueError(f'ridge must be "auto", "best" or a number, but got {self.ridge!r}')
-        _inputs.whole_number(self.ignore_index, "ignore_index", -(2**63))
+        checks.whole_number(self.ignore_index, "ignore_index", -(2**63))
 
 
 class Fit:
@@ -72,13 +72,13 @@ class Fit:
         self, layer: nn.Linear, n: int, dtype: torch.dtype, options: Options, group: Group
     ) -> None:
         self.layer, self._options, self._group = layer, options, group
-        self._home, k = home(layer.weight.device), layer.out_features
+        self._device, k = double_device(layer.weight.device), layer.out_features
         if not (n and k):
             raise ValueError(
                 f"The layer has {n} inputs and {k} outputs, so there is nothing to fit"
             )
         self._height = max(_LEAST_ROWS, min(_MOST_ROWS, _ELEMENTS // (n + k)))
-        self.moments = Moments(n, k, working(dtype), layer.bias is not None, self._home)
+        self.moments = Moments(n, k, working(dtype), layer.bias is not None, self._device)
         self._sample = Reservoir(self._height, self.moments.mean.expand(0, -1), group)
         self._multi_label = k == 1 or options.loss == "binary_cross_entropy"
 
@@ -87,12 +87,16 @@ class Fit:
         with plain_arithmetic(features.device):
             batch = as_rows(features, targets, weights, k, options.loss, options.ignore_index)
             for span in slices(len(batch.features), self._height):
-                Y = dense(batch.targets[span], k, self._home)
+                Y = dense(batch.targets[span], k, self._device)
                 if options.loss == "cross_entropy" and batch.targets.dim() == 2:
                     self._multi_label |= bool(((Y.sum(1) - 1).abs() > _SUM_TOLERANCE).any())
                 rows = Y.new_empty(len(Y), n + k)
-                rows[:, :n], rows[:, n:] = batch.features[span].to(self._home), Y
-                w = None if batch.weights is None else to_home(batch.weights[span]).to(self._home)
+                rows[:, :n], rows[:, n:] = batch.features[span].to(self._device), Y
+                w = (
+                    None
+                    if batch.weights is None
+                    else to_double(batch.weights[span]).to(self._device)
+                )
                 self._sample.add(rows, w)
                 self.moments.add(rows, w)
 
@@ -112,8 +116,8 @@ class Fit:
             X, Y = sample[:, :n], sample[:, n:]
 
             def loss_of(weight: Tensor, bias: Tensor | None) -> float:
-                W = to_home(weight).T
-                b = torch.zeros_like(W[0]) if bias is None else to_home(bias)
+                W = to_double(weight).T
+                b = torch.zeros_like(W[0]) if bias is None else to_double(bias)
                 if kind == "mse" and len(sample) < moments.count:
                     return float(regression.squared_error(W, b) / moments.weight / len(b))
                 return mean_loss(kind, X @ W + b, Y, weights)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.devices import to_home
+from .._support.checks import as_weights
+from .._support.devices import to_double
 from .._support.errors import find_non_finite
-from .._support.inputs import as_weights
 
 LOSSES = ("mse", "cross_entropy", "binary_cross_entropy")
 
@@ -99,6 +99,6 @@ def _require(wrong: Tensor, keep: Tensor | None, targets: Tensor, expected: str)
 def dense(targets: Tensor, outputs: int, device: torch.device) -> Tensor:
     """Targets as float64 rows; class indices become one-hot."""
     if targets.dim() == 2:
-        return to_home(targets).to(device)
+        return to_double(targets).to(device)
     rows = torch.zeros(len(targets), outputs, dtype=torch.float64, device=device)
     return rows.scatter_(1, targets.to(device)[:, None], 1.0)

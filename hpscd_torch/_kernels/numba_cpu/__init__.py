@@ -18,7 +18,7 @@ def pass_cost(vectors: int) -> float:
 
 
 def fused_pass(
-    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
     chosen = fused if P.shape[1] <= _MOST_VECTORS else plain
-    return chosen.fused_pass(X, P, Y, weights, write_back, survey)
+    return chosen.fused_pass(X, P, Y, weights, write_back, statistics)

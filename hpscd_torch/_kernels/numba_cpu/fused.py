@@ -29,7 +29,7 @@ def _pass(
     """Add rows `start:stop` to `sums`.
 
     P (negated), G and `sums` hold a vector every `width` elements, and E one every `height`.
-    Vectors beyond K are the survey's.
+    Vectors beyond K are the statistics'.
     """
     width = len(G) // vectors
     for top in range(start, stop, height):
@@ -96,7 +96,7 @@ def _tiling(X: Tensor, by_rows: bool, repack: bool) -> tuple[int, Ahead, Ahead]:
 
 
 def fused_pass(
-    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
     (m, n), K = X.shape, P.shape[1]
     row_step, column_step = X.stride()
@@ -107,7 +107,7 @@ def fused_pass(
     x, y, p = flat(X), flat(Y), P.numpy()
     w = y[:0] if weights is None else flat(weights.contiguous())
     paired, width = K + K % 2, padded(n) + 16  # the last slot sums the squared residual
-    vectors = paired + 2 * survey
+    vectors = paired + 2 * statistics
     points = buffer(paired * width, p.dtype)
     points.reshape(paired, width)[:K, :n] = -p.T
     spans = chunks(m, n * P.itemsize // 4, height)
@@ -127,6 +127,6 @@ def fused_pass(
     with np.errstate(all="ignore"):  # the caller reports NaN and Inf
         total = sums.sum(0, np.longdouble if p.itemsize == 8 else None).astype(np.float64)
     total = total.reshape(vectors, width)
-    total[: paired + survey, n] = total[: paired + survey, -1]
-    total[paired + survey :, n] = 0
+    total[: paired + statistics, n] = total[: paired + statistics, -1]
+    total[paired + statistics :, n] = 0
     return torch.from_numpy(total[[*range(K), *range(paired, vectors)], : n + 1].T)

@@ -29,7 +29,7 @@ _ANY_VALUE = [
     "tiles",
     "has_weights",
     "write_back",
-    "survey",
+    "statistics",
 ]
 
 
@@ -90,7 +90,7 @@ def _whole_rows_kernel(
     FLUSH: tl.constexpr,
     has_weights: tl.tensor,
     write_back: tl.tensor,
-    survey: tl.tensor,
+    statistics: tl.tensor,
 ) -> None:
     """`S[program, c] += Xᵀ w (y_c - X p_c)` over `tiles` tiles, each loaded once."""
     dtype = P_ptr.dtype.element_ty
@@ -113,7 +113,7 @@ def _whole_rows_kernel(
                 )  # fmt: skip
                 G += tl.where(vectors[:, None] == c, tl.sum(x * weighted[:, None], 0)[None, :], 0.0)
                 energy += tl.where(vectors == c, tl.sum(e * weighted), 0.0)
-            if survey:
+            if statistics:
                 wx = x
                 if has_weights:
                     wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
@@ -122,7 +122,7 @@ def _whole_rows_kernel(
         starts = S_ptr + vectors * (n + 1)
         _accumulate(starts[:, None] + columns[None, :], G, (vectors < K)[:, None] & live[None, :])
         _accumulate(starts + n, energy, vectors < K)
-        if survey:
+        if statistics:
             _accumulate(S_ptr + K * (n + 1) + columns, sums, live)
             _accumulate(S_ptr + (K + 1) * (n + 1) + columns, squares, live)
 
@@ -148,7 +148,7 @@ def _long_rows_kernel(
     BLOCK_K: tl.constexpr,
     has_weights: tl.tensor,
     write_back: tl.tensor,
-    survey: tl.tensor,
+    statistics: tl.tensor,
 ) -> None:
     """The same for rows too long for registers: forwards for `X p`, then back again from cache."""
     dtype = P_ptr.dtype.element_ty
@@ -185,7 +185,7 @@ def _long_rows_kernel(
                 weighted = tl.sum(tl.where(vectors[:, None] == c, E, 0.0), 0)
                 g = tl.sum(x * weighted[:, None], 0)
                 _accumulate(S_ptr + c * (n + 1) + columns, g, columns < n)
-            if survey:
+            if statistics:
                 wx = x
                 if has_weights:
                     wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
@@ -202,14 +202,14 @@ def pass_cost(vectors: int) -> float:
 
 
 def fused_pass(
-    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, survey: bool
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
     (m, n), K = X.shape, P.shape[1]
     if K > _MOST_VECTORS:
-        return plain.fused_pass(X, P, Y, weights, write_back, survey)
+        return plain.fused_pass(X, P, Y, weights, write_back, statistics)
     if K > _VECTORS:
         head = fused_pass(X, P[:, :_VECTORS], Y[:, :_VECTORS], weights, write_back, False)
-        rest = fused_pass(X, P[:, _VECTORS:], Y[:, _VECTORS:], weights, write_back, survey)
+        rest = fused_pass(X, P[:, _VECTORS:], Y[:, _VECTORS:], weights, write_back, statistics)
         return torch.cat([head, rest], 1)
 
     width = next((width for width in _WIDTHS if n <= width), n)
@@ -227,10 +227,10 @@ def fused_pass(
         kernel, (programs,), X, points, Y if Y.numel() else points,
         points if weights is None else weights.contiguous(), S, m, n, K, Y.shape[1],
         *X.stride(), *Y.stride(), tiles, BLOCK_M=height, BLOCK_K=_VECTORS, **shape,
-        has_weights=int(weights is not None), write_back=int(write_back), survey=int(survey),
+        has_weights=int(weights is not None), write_back=int(write_back), statistics=int(statistics),
     )  # fmt: skip
     total = S.sum(0)
-    if not survey:
+    if not statistics:
         return total[:K].mT
     total[K, n:].add_(m if weights is None else weights.sum(dtype=torch.float64))
     return total.mT

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.scaling import largest, unit_scales
-from ..._support.devices import column_norms, epsilon, to_home
+from ..._support.devices import column_norms, epsilon, to_double
 from ..direct import factorisation_error, solve_directly
 from ..problem import Outcome, Problem
 from .ladder import Ladder
@@ -37,9 +37,9 @@ def solve_automatically(problem: Problem) -> Outcome:
 
 def _factorise(problem: Problem) -> Outcome:
     A, B = problem.X.to(problem.dtype), problem.Y.to(problem.dtype)
-    X, Y, (m, n) = to_home(A), to_home(B), A.shape
+    X, Y, (m, n) = to_double(A), to_double(B), A.shape
     if problem.weights is not None:
-        root = to_home(problem.weights).sqrt()[:, None]
+        root = to_double(problem.weights).sqrt()[:, None]
         A, B = X, Y = root * X, root * Y
     if problem.ridge:
         # Wide: the extra unknowns are the residuals, and the minimum norm balances the two.
@@ -49,7 +49,7 @@ def _factorise(problem: Problem) -> Outcome:
     found = solve_directly(A[None], B[None], problem.rule, finest=bool(problem.tol))
     x, eps = found.x[0, :n], epsilon(problem.dtype)
     residual = _safe_norms(Y - X @ x)
-    size = _safe_norms(_safe_norms(to_home(A))[:n, None] * x)
+    size = _safe_norms(_safe_norms(to_double(A))[:n, None] * x)
     consistent = m < n and int(found.rank) == m
     misfit = torch.where(size > 0, residual / size, 0).max() * (not consistent)
     squared = found.method == "cholesky" and found.eps < eps**2

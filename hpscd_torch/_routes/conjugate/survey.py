@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._support.devices import column_norms, double, send, to_home
+from ..._support.devices import column_norms, double, send, to_double
 from ..._support.randomness import probe
 from ..direct import solve_directly
 from .metrics import ColumnMetric
@@ -15,7 +15,7 @@ _SAMPLE_RATIO, _SAMPLE_FROM_ELEMENTS = 24, 1 << 24
 
 def draw_probe(system: System) -> Tensor:
     matrix = system.matrix
-    return send(probe(matrix.columns), matrix.home, double(matrix.dtype))
+    return send(probe(matrix.columns), matrix.double_device, double(matrix.dtype))
 
 
 def first_pass(system: System) -> tuple[Evaluation, Survey, ColumnMetric]:
@@ -39,5 +39,5 @@ def _start(system: System) -> Tensor:
         return start
     A, B = (t[:: m // rows].to(matrix.dtype).contiguous() for t in (matrix.data, system.Y))
     x = solve_directly(A[None], B[None], system.problem.rule).x[0]
-    fits = column_norms(to_home(B) - to_home(A) @ x) < column_norms(to_home(B)) / 2
+    fits = column_norms(to_double(B) - to_double(A) @ x) < column_norms(to_double(B)) / 2
     return torch.where(fits, x, start)

@@ -80,7 +80,7 @@ class System(ABC):
         """Only a tall system needs this."""
 
     def _zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=double(self.matrix.dtype), device=self.matrix.home)
+        return torch.zeros(shape, dtype=double(self.matrix.dtype), device=self.matrix.double_device)
 
     def revive(self) -> None:
         """Put every column in play."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._support.devices import double, send, to_home
+from ..._support.devices import double, send, to_double
 from ..problem import Problem
 from .system import Evaluation, System
 
@@ -18,13 +18,13 @@ class TallSystem(System):
         super().__init__(problem)
         self.matrix = problem.matrix(problem.X, self._weights)
         self.Y, scale = problem.in_range(problem.Y)
-        self._y_scale = send(scale, self.matrix.home, scale.dtype)
+        self._y_scale = send(scale, self.matrix.double_device, scale.dtype)
 
     def start(self) -> Tensor:
         initial = self.problem.initial
         if initial is None:
             return self._zeros(self.matrix.columns, self.k)
-        initial = to_home(initial).to(self.matrix.home, double(self.matrix.dtype))
+        initial = to_double(initial).to(self.matrix.double_device, double(self.matrix.dtype))
         return initial * self._y_scale / self.matrix.scale
 
     def _pass(self, point: Tensor, survey: bool) -> tuple[Evaluation, Tensor]:
@@ -34,7 +34,7 @@ class TallSystem(System):
             move[:, :k] -= pin.point
         move[:, :k] = move[:, :k].to(self.matrix.dtype)  # as the kernels will see it
         Y, C = self.Y if pin is None else self.Y[:, :0], self._C[:, None]
-        sums = self.matrix.fused_pass(C * move if self.dead else move, Y, survey=survey)
+        sums = self.matrix.fused_pass(C * move if self.dead else move, Y, statistics=survey)
         gradient, residual = C * sums[:-1, :K], sums[-1, :K].real
         if pin is not None:
             residual[:k] += pin.residual - 2 * (move[:, :k].conj() * pin.gradient).real.sum(0)

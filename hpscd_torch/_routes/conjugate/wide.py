@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.scaling import unit_scales
-from ..._support.devices import abs2, column_norms, send, to_home
+from ..._support.devices import abs2, column_norms, send, to_double
 from ..problem import Problem
 from .system import Evaluation, Survey, System
 
@@ -23,11 +23,11 @@ class WideSystem(System):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.matrix = matrix = problem.matrix(problem.X.mH)
-        self._y = to_home(problem.Y.to(problem.dtype)).to(matrix.home)
-        self._y_scale = send(problem.in_range(problem.Y)[1], matrix.home, torch.float64)
+        self._y = to_double(problem.Y.to(problem.dtype)).to(matrix.double_device)
+        self._y_scale = send(problem.in_range(problem.Y)[1], matrix.double_device, torch.float64)
         self._y = self._y * self._y_scale
         if self._weights is not None:
-            self._short_weights = to_home(self._weights).to(matrix.home)
+            self._short_weights = to_double(self._weights).to(matrix.double_device)
         self._long = torch.zeros(self.k, matrix.rows, dtype=matrix.dtype, device=matrix.device).mT
         self.Y = self._long[:, :0]
         self._base, self._travel = self.start(), self._zeros(self.k).real
@@ -58,7 +58,7 @@ class WideSystem(System):
         move = torch.cat([target - self._base * goes_on, point[:, k:]], 1)
         self._base = target
 
-        sums = self.matrix.fused_pass(-C * move, self._long, write_back=True, survey=survey)
+        sums = self.matrix.fused_pass(-C * move, self._long, write_back=True, statistics=survey)
         gradient, self._fit = -sums[:-1, :K], sums[-1, :k].real.sqrt()
         gradient[:, :k] += self._y
         misfit = abs2(gradient[:, :k])

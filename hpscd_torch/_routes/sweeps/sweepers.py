@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._kernels import plain
+from ..._numerics import products
 from ..._numerics.scaling import in_range
-from ..._support.devices import abs2, double, send, to_home
+from ..._support.devices import abs2, double, send, to_double
 from ..._support.randomness import probe
 from ..conjugate.tall import TallSystem
 from ..problem import Problem
@@ -48,7 +49,7 @@ class ColumnSweeper:
         self._columns = matrix = problem.matrix(problem.X.mT)  # its panels are runs of columns
         self.backend, dtype = matrix.kernels.name, problem.dtype
         self._Y, scale = problem.in_range(problem.Y)
-        self._y_scale = send(scale, matrix.home, scale.dtype)
+        self._y_scale = send(scale, matrix.double_device, scale.dtype)
         squares = self._squares()
         if not in_range(math.sqrt(squares.max()), dtype):
             matrix.rescale()
@@ -59,16 +60,18 @@ class ColumnSweeper:
         self._inverse = send(torch.where(live, 1 / squares, 0), matrix.device, dtype.to_real())
 
         k = self._Y.shape[1]
-        start = torch.zeros(len(squares), k, dtype=double(dtype), device=matrix.home)
+        start = torch.zeros(len(squares), k, dtype=double(dtype), device=matrix.double_device)
         if problem.initial is not None:
-            start += to_home(problem.initial).to(matrix.home) * self._y_scale / matrix.scale
+            start += (
+                to_double(problem.initial).to(matrix.double_device) * self._y_scale / matrix.scale
+            )
         self.a = _with_probe(start, self.norms)
         self._E = torch.empty(k + 1, len(self._Y), dtype=dtype, device=matrix.device).mT
         self.refresh()
 
     def _squares(self) -> Tensor:
         matrix = self._columns
-        return to_home(
+        return to_double(
             torch.cat([plain.column_squares(T.mT, matrix.dtype) for _, T in matrix.panels()])
         )
 
@@ -90,7 +93,7 @@ class ColumnSweeper:
                 J = span if index is None else index[span]
                 da[J] = matrix.kernels.sweep(T.mT, E, self._inverse[J], None, block)
         # Together, since on MPS this is a transfer to the host.
-        both = to_home(torch.cat([da, plain.column_squares(E, E.dtype)[None]]))
+        both = to_double(torch.cat([da, plain.column_squares(E, E.dtype)[None]]))
         self.a += both[:-1]
         self._residuals = both[-1].real.sqrt()
         return both[:-1]
@@ -104,7 +107,7 @@ class ColumnSweeper:
     def finish(self) -> tuple[Tensor, Tensor | None]:
         coef = self.a[:, :-1] * (self._columns.scale / self._y_scale)
         self.refresh()  # the carried residual can sink far below the true one
-        squares = to_home(plain.column_squares(self._E[:, :-1], self._E.dtype))
+        squares = to_double(plain.column_squares(self._E[:, :-1], self._E.dtype))
         return coef, squares.sqrt() / self._y_scale
 
 
@@ -140,7 +143,7 @@ class GramSweeper:
             da = plain.forward_substitution(inverse * G, inverse * g)
         else:
             da = torch.zeros_like(g)
-            for J in plain.slices(len(G), block):
+            for J in products.slices(len(G), block):
                 dots = g[J] - G[J, : J.start] @ da[: J.start]
                 step = inverse[J] * dots
                 gain, curvature = ((step.conj() * t).real.sum(0) for t in (dots, G[J, J] @ step))

@@ -1,0 +1,89 @@
+"""Long sums and products that keep their digits, and the panels that bound their memory."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+# Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
+_TRIANGLE_BLOCK = 192
+# What stays in a CPU's cache, or repays a GPU's launches.
+_PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
+# Terms that BLAS may add one after another.
+_SUM_BLOCK = 64
+# In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
+_DOT_BLOCK, _DOT_VECTORS = 512, 3
+
+
+def panel_rows(X: Tensor, least: int = 256) -> int:
+    rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[1])
+    whole = _DOT_BLOCK if rows >= _DOT_BLOCK else _SUM_BLOCK if rows >= _SUM_BLOCK else 1
+    return max(least, rows - rows % whole)
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
+    """Bounded (rows, columns) that cover X of any shape, in memory order."""
+    if X.stride(0) < X.stride(1):
+        yield from ((rows, columns) for columns, rows in tiles(X.mT))
+        return
+    run = _PANEL_ELEMENTS[X.is_cpu] // 64  # so that a tile has some dozens of rows, for BLAS's sake
+    for rows in slices(X.shape[0], panel_rows(X[:, :run], 1)):
+        for columns in slices(X.shape[1], run):
+            yield rows, columns
+
+
+class Total:
+    """A running sum, compensated for the terms that are as wide as itself."""
+
+    def __init__(self, zeros: Tensor) -> None:
+        self.value, self._lost = zeros, 0 * zeros
+
+    def add(self, term: Tensor) -> None:
+        if term.dtype != self.value.dtype:
+            self.value += term
+            return
+        term = term + self._lost
+        total = self.value + term
+        self._lost, self.value = term - (total - self.value), total
+
+
+def long_product(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`, summed in blocks. BLAS may add a thin product's terms one after another, which
+    loses digits in proportion to their number.
+    """
+    length = A.shape[-1]
+    by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
+    dots = (
+        by_columns
+        and B.is_cpu
+        and torch.backends.mkl.is_available()
+        and A.shape[-2] <= _DOT_VECTORS
+    )
+    block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
+    if length < 2 * block or (A.dim() > 2 and len(A) > 1):
+        return A @ B
+    if A.dim() > 2:
+        return long_product(A[0], B[0])[None]
+    whole = length - length % block
+    left = A[:, :whole].unflatten(1, (-1, block)).transpose(0, 1)
+    total = (left @ B[:whole].unflatten(0, (-1, block))).sum(0)
+    return total if whole == length else total.addmm_(A[:, whole:], B[whole:])
+
+
+def self_product(A: Tensor) -> Tensor:
+    """`Aᴴ A`, right in its lower triangle only. torch has no syrk, hence the blocks."""
+    n = A.shape[-1]
+    if n < 2 * _TRIANGLE_BLOCK:
+        return A.mH @ A
+    G = A.new_zeros(*A.shape[:-2], n, n)
+    for block in slices(n, _TRIANGLE_BLOCK):
+        G[..., block, : block.stop] = A[..., block].mH @ A[..., : block.stop]
+    return G
+
+
+def hermitian(lower: Tensor) -> Tensor:
+    return lower.tril() + lower.tril(-1).mH
