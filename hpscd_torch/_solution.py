@@ -1,13 +1,8 @@
-"""The result of `solve`."""
+"""The result of `solve`. Pickles name this module, so the class must stay importable from it."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
-
-from ._routes.problem import Outcome, Problem
-from ._support.devices import HALVES
-from ._support.errors import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +32,3 @@ class Solution:
     method: str
     backend: str
     history: list[float]
-
-
-def report(outcome: Outcome, problem: Problem, y: Tensor, dtype: torch.dtype) -> Solution:
-    """The outcome in the caller's dtype and shape, with a warning if it falls short."""
-    assert outcome.residual_norm is not None
-    coef = outcome.coef.to(dtype).to(y.device).contiguous()
-    residual = outcome.residual_norm.to(problem.dtype.to_real()).to(y.device)
-    error = outcome.error + (torch.finfo(dtype).eps / 2 if dtype in HALVES else 0)
-    shortfall = outcome.shortfall
-    if not coef.isfinite().all():
-        error, shortfall = torch.inf, f"The solution overflows {dtype}. Rescale X or y."
-    elif dtype in HALVES and problem.tol and error > problem.tol and not shortfall:
-        shortfall = f"tol={problem.tol:g} is finer than {dtype} can hold. Use float32."
-    # tol=0 asks for a number of sweeps, not for an accuracy.
-    if shortfall and (problem.tol != 0 or error == torch.inf):
-        warn(shortfall)
-    if y.dim() == 1:
-        coef, residual = coef[:, 0], residual[0]
-    return Solution(
-        coef,
-        shortfall is None,
-        len(outcome.history),
-        residual,
-        error,
-        outcome.rank,
-        outcome.method,
-        outcome.backend,
-        outcome.history,
-    )

@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from oracles import LARGE_ROUTES, force_route
 from threadpoolctl import threadpool_limits
 
 if not torch.cuda.is_available():
@@ -44,19 +45,12 @@ def device(request):
 
 @pytest.fixture
 def iterating(monkeypatch):
-    """Price passes as for a large matrix, so that small ones climb the same ladder."""
-    from hpscd_torch._routes.conjugate import choice, costs
-
-    monkeypatch.setattr(choice, "_SMALL_ELEMENTS", 0)
-    monkeypatch.setattr(choice, "_LEAST_ASPECT", 1)
-    monkeypatch.setattr(costs, "_OVERHEAD_ELEMENTS", {True: 0, False: 0})
-    monkeypatch.setattr(costs, "_FLOPS_PER_READ", 0.1)
+    """Let small systems take the paper's iteration, as large ones do."""
+    force_route(monkeypatch.setattr, "cg-columns")
 
 
-@pytest.fixture(params=["columns", "sketch", "gram", "factor"])
-def rung(request, iterating, monkeypatch):
-    """Make one rung the first that is tried."""
-    from oracles import force_rung
-
-    force_rung(monkeypatch.setattr, request.param)
+@pytest.fixture(params=LARGE_ROUTES)
+def route(request, monkeypatch):
+    """Make one of the routes for large systems the first that is tried."""
+    force_route(monkeypatch.setattr, request.param)
     return request.param

@@ -59,6 +59,25 @@ def exact(X, Y):
     return torch.from_numpy(x.astype(R.dtype))
 
 
+def rational_solution(X, Y):
+    """Of a real, full-rank problem in NumPy arrays, exact but for its final rounding."""
+
+    def integers(t):
+        ratios = [[float(v).as_integer_ratio() for v in row] for row in t]
+        unit = max(d for row in ratios for _, d in row)
+        return np.array([[p * (unit // d) for p, d in row] for row in ratios], object), unit
+
+    (A, a), (B, b), tall = integers(X), integers(Y), X.shape[0] >= X.shape[1]
+    M = np.hstack([A.T @ A, A.T @ B] if tall else [A @ A.T, B])
+    n, previous = len(M), 1
+    for j in range(n):  # Gauss-Jordan elimination, with Bareiss's exact divisions
+        pivot = M[j].copy()
+        M = (M * pivot[j] - np.outer(M[:, j], pivot)) // previous
+        M[j], previous = pivot, pivot[j]
+    z = M[:, n:] if tall else A.T @ M[:, n:]
+    return (z * a / (previous * b)).astype(float)
+
+
 def truncated(X, Y, rank):
     U, S, Vh = np.linalg.svd(wide(X).numpy(), full_matrices=False)
     return torch.from_numpy(
@@ -126,14 +145,21 @@ def brute_force(X, y, count, keep=(), intercept=True):
     return chosen
 
 
-def force_rung(patch, name):
-    from hpscd_torch._routes.conjugate import costs, ladder
+LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "precise", "householder"]
 
-    def rungs(self):
-        first = [] if name in ("columns", "factor") else [costs.Rung(0, name, 12 * self._n)]
-        return [*first, costs.Rung(400, "factor")]
 
-    patch(costs.Costs, "rungs", rungs)
-    patch(costs, "_OVERHEAD_ELEMENTS", {True: 0, False: 0})
-    if name != "columns":
-        patch(ladder.Ladder, "_by_columns", lambda *_: None)
+def force_route(patch, name):
+    """Plan every single system as a large one that starts with this route."""
+    from hpscd_torch._plan import runner, steps
+    from hpscd_torch._routes.problem import Step
+
+    def plan(facts):
+        if facts.batch or facts.papers_method:
+            return steps.plan(facts)
+        first = [Step(name, sketch_rows=12 * facts.short, budget=200)]
+        if not name.startswith("cg") or facts.want_spectrum:
+            first = []
+        gram = [Step("gram")] if facts.single and name != "householder" else []
+        return (*first, *gram, Step("householder"))
+
+    patch(runner, "plan", plan)

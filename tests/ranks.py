@@ -12,9 +12,10 @@ from oracles import (
     C64,
     F32,
     F64,
+    LARGE_ROUTES,
     assert_like_qr,
     distance,
-    force_rung,
+    force_route,
     matrix,
     observe,
     paper_sweeps,
@@ -50,10 +51,10 @@ def together(X, Y, split=shard, **options):
     return found
 
 
-def check_every_rung():
-    for rung in ("columns", "sketch", "gram", "factor"):
+def check_every_route():
+    for route in LARGE_ROUTES:
         with pytest.MonkeyPatch.context() as patch:
-            force_rung(patch.setattr, rung)
+            force_route(patch.setattr, route)
             for dtype, condition, split in (
                 (F32, 2, halves),
                 (F32, 1e4, shard),
@@ -64,7 +65,7 @@ def check_every_rung():
                 Y = observe(X, noise=1e-3)
                 found = together(X, Y, split)
                 assert_like_qr(X, Y, found.coef)
-                assert condition > 2 or rung == "factor" or found.method == f"cg-{rung}"
+                assert condition > 2 or not route.startswith("cg") or found.method == route
             for dtype in (F32, F64):
                 X = torch.randn(3000, 14, dtype=dtype)
                 X[:, 1], X[:, 2] = 2 * X[:, 0], 0
@@ -95,12 +96,12 @@ def check_the_papers_methods():
 
 
 def check_traffic():
-    for rung in ("columns", "sketch", "factor"):
+    for route in ("cg-columns", "cg-sketch", "precise"):
         largest = []
         for rows in (2000, 40_000):
             sizes = []
             with pytest.MonkeyPatch.context() as patch:
-                force_rung(patch.setattr, rung)
+                force_route(patch.setattr, route)
                 for name, place in (("all_reduce", 0), ("broadcast", 0), ("all_gather", 1)):
                     real = getattr(dist, name)
                     patch.setattr(
@@ -190,7 +191,7 @@ if __name__ == "__main__":
     timeout = datetime.timedelta(seconds=20 if dies else 120)
     dist.init_process_group("gloo", f"file://{sys.argv[3]}", timeout, SIZE, RANK)
     checks = [
-        check_every_rung,
+        check_every_route,
         check_the_papers_methods,
         check_traffic,
         check_faults,

@@ -11,14 +11,14 @@ import copy
 import sys
 
 import torch
-from oracles import assert_like_qr, distance, force_rung, matrix, observe, truncated
+from oracles import LARGE_ROUTES, assert_like_qr, distance, force_route, matrix, observe, truncated
 from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import hpscd_torch as hp
-from hpscd_torch._lstsq.operator import compute
+from hpscd_torch._lstsq.operator import implementation
 from hpscd_torch._lstsq.truncation import _basis
 
 _setup_privateuseone_for_python_backend("standin")
@@ -78,7 +78,7 @@ def dispatch(func, args, kwargs):
         return func(*args, **kwargs)
     if func.namespace == "hpscd_torch":  # look inside our own operators
         with Device(), Literals():
-            return (compute if name == "lstsq" else _basis)(*args)
+            return (implementation if name == "lstsq_v2" else _basis)(*args)
     if func.has_kernel_for_dispatch_key(COMPOSITE):  # as inside an operator, where none is split up
         with Device():
             return func._op_dk(COMPOSITE, *args, **kwargs)
@@ -154,12 +154,9 @@ def back(t):
     return t.detach().cpu()
 
 
-def check_every_rung():
-    from hpscd_torch._routes.conjugate import costs, ladder
-
-    original = costs.Costs.rungs, ladder.Ladder._by_columns
-    for rung in ("columns", "sketch", "gram", "factor"):
-        force_rung(setattr, rung)
+def check_every_route():
+    for route in LARGE_ROUTES:
+        force_route(setattr, route)
         for shape in ((3001, 17), (17, 3001)):
             for condition in (2, 1e4):
                 X = matrix(*shape, condition)
@@ -180,11 +177,10 @@ def check_every_rung():
                 )
                 < 1e-3
             )
-        costs.Costs.rungs, ladder.Ladder._by_columns = original
 
 
 def check_one_wait_a_sweep():
-    force_rung(setattr, "columns")
+    force_route(setattr, "cg-columns")
     for shape in ((400, 40), (9, 100)):
         X, y = there(torch.randn(shape), torch.randn(shape[0]))
         for options in ({}, {"method": "hpscd", "order": "random"}, {"method": "hpscdp"}):
@@ -267,7 +263,7 @@ if __name__ == "__main__":
             check_selection,
             check_init,
             check_streaming,
-            check_every_rung,
+            check_every_route,
             check_one_wait_a_sweep,
         ):
             check()

@@ -1,4 +1,4 @@
-"""The default method: accuracy, rank and honesty, on every rung and route."""
+"""The default method: accuracy, rank and honesty, on every route."""
 
 import pytest
 import torch
@@ -30,20 +30,20 @@ SHAPES = pytest.mark.parametrize("shape", [(3001, 23), (23, 3001)], ids=["tall",
 @pytest.mark.parametrize(
     "dtype, condition", [(F32, 2), (F32, 1e4), (F64, 2), (F64, 1e10), (C64, 30), (C128, 1e5)]
 )
-def test_every_rung_is_as_accurate_as_qr(rung, shape, dtype, condition, device):
+def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device):
     X = matrix(*shape, condition, dtype)
     Y = observe(X, noise=1e-3)
     found = solve(X.to(device), Y.to(device))
     assert assert_like_qr(X, Y, found.coef) <= found.error_estimate
     assert found.converged and found.rank == 23 and found.coef.dtype == dtype
     assert found.sweeps == len(found.history) > 0
-    if condition == 2 and rung != "factor":
-        assert found.method == f"cg-{rung}"
+    if condition == 2 and route.startswith("cg"):
+        assert found.method == route
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("shape", [(30001, 41), (41, 30001)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(60001, 41), (41, 60001)], ids=["tall", "wide"])
 def test_large_systems_iterate_in_place(shape, layout, backend, device):
     X = LAYOUTS[layout](torch.rand(shape))
     Y = observe(X, k=3)
@@ -107,7 +107,7 @@ def test_any_shape_and_rank_gets_the_minimum_norm(m, n, rank, dtype, seed, backe
 
 @SHAPES
 @pytest.mark.parametrize("dtype", [F32, F64, C64])
-def test_dependent_and_zero_columns(rung, shape, dtype, device):
+def test_dependent_and_zero_columns(route, shape, dtype, device):
     T = torch.randn(max(shape), min(shape), dtype=dtype)
     T[:, 4], T[:, 7], T[:, 9] = -8 * T[:, 1], 0, T[:, 2] + T[:, 3]
     X = T if shape[0] > shape[1] else T.T
@@ -117,7 +117,7 @@ def test_dependent_and_zero_columns(rung, shape, dtype, device):
     assert distance(found.coef, truncated(X, Y, 20)) < 500 * eps(dtype)
 
 
-def test_minimum_norm_holds_beside_columns_in_tiny_units(rung):
+def test_minimum_norm_holds_beside_columns_in_tiny_units(route):
     X = torch.randn(4000, 6) * torch.tensor([1e3, 1e3, 1, 1e-3, 1e-2, 1])
     X[:, 1] = X[:, 0]
     y = X @ torch.tensor([1e-3, 1e-3, 1, 1e3, 1e2, 1])
@@ -134,7 +134,7 @@ def test_a_weak_direction_that_the_gradient_hides_is_found(iterating):
     assert distance(found.coef, exact(X, Y), X) <= found.error_estimate <= 1e-3
 
 
-def test_a_few_rows_may_carry_everything(rung):
+def test_a_few_rows_may_carry_everything(route):
     X = 1e-4 * torch.randn(6000, 40)
     X[torch.randperm(6000)[:40]] += torch.eye(40)
     X[:, 0] *= X[:, 0].abs() > 0.5
@@ -174,7 +174,7 @@ def augmented(X, Y, ridge, weights):
 @pytest.mark.parametrize("shape", [(600, 13), (13, 300)], ids=["tall", "wide"])
 @pytest.mark.parametrize("ridge", [0, 30.0])
 @pytest.mark.parametrize("dtype", [F32, C128])
-def test_ridge_and_weights(rung, shape, ridge, dtype, device):
+def test_ridge_and_weights(route, shape, ridge, dtype, device):
     X = matrix(*shape, 3, dtype)
     Y, weights = observe(X, noise=0.3), torch.rand(shape[0]) * (torch.arange(shape[0]) % 5 > 0)
     A, B = augmented(X, Y, ridge, weights)
@@ -241,7 +241,7 @@ def test_a_wild_starting_guess_does_no_harm(iterating, size):
     assert_like_qr(X, Y, solve(X, Y, initial=torch.full((12, 2), size)).coef)
 
 
-def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_point(rung):
+def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_point(route):
     X = matrix(20_000, 19, 1e4)
     Y = observe(X, noise=0)
     assert assert_like_qr(X, Y, solve(X, Y).coef) < 0.02 * 1e4 * eps(F32)
@@ -261,7 +261,7 @@ def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault):
     assert fault or found.sweeps == 3
 
 
-def test_a_starting_guess_never_costs_the_minimum_norm(rung):
+def test_a_starting_guess_never_costs_the_minimum_norm(route):
     X = torch.randn(2000, 12)
     X[:, 1], X[:, 2] = X[:, 0], 0
     Y = observe(X)
@@ -269,7 +269,7 @@ def test_a_starting_guess_never_costs_the_minimum_norm(rung):
 
 
 @SHAPES
-def test_zero_matrix_and_zero_targets(rung, shape):
+def test_zero_matrix_and_zero_targets(route, shape):
     Y = torch.randn(shape[0], 2) * torch.tensor([1, 0])
     found = solve(torch.zeros(shape), Y)
     assert found.rank == 0 and not found.coef.any()
@@ -281,7 +281,7 @@ def test_zero_matrix_and_zero_targets(rung, shape):
 
 @SHAPES
 @pytest.mark.parametrize("rcond", [1e-7, 1e-4, 0.05, 0.7])
-def test_rcond_holds_to_the_letter(rung, shape, rcond):
+def test_rcond_holds_to_the_letter(route, shape, rcond):
     X = matrix(*shape, 1e3)
     Y, values = observe(X), torch.linalg.svdvals(wide(X))
     rank = int((values > rcond * values[0]).sum())

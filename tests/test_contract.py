@@ -164,7 +164,7 @@ def test_batches_are_solved_together_and_a_shared_matrix_once(monkeypatch):
         assert_close(
             lstsq(given_A, B).solution, (torch.linalg.pinv(given_A.double()) @ B.double()).float()
         )
-    assert shapes == [(200, 4, 4), (1, 4, 4), (1, 4, 4)]
+    assert shapes == [(200, 4, 4), (4, 4), (4, 4)]
 
 
 def test_out():

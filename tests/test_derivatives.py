@@ -38,7 +38,7 @@ def test_small(a, b, dtype):
 
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("shape", [(300, 4), (4, 300)], ids=str)
-def test_iterative(rung, shape, dtype):
+def test_iterative(route, shape, dtype):
     check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
 

@@ -132,11 +132,11 @@ class ReducedMatmul(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        if name == "lstsq":
-            from hpscd_torch._lstsq.operator import compute
+        if name == "lstsq_v2":
+            from hpscd_torch._lstsq.operator import implementation
 
             with self:
-                return compute(*args)
+                return implementation(*args)
         if name in ("mm", "bmm", "addmm", "addmm_", "mv", "matmul") and args[-1].dtype == F32:
             args = (*args[:-2], *(t.bfloat16().float() for t in args[-2:]))
         return func(*args, **(kwargs or {}))
@@ -161,7 +161,7 @@ def test_reduced_precision_settings_change_nothing(shape, device):
     torch.testing.assert_close(gradient, expected)
 
 
-def test_global_state_is_neither_needed_nor_touched(rung):
+def test_global_state_is_neither_needed_nor_touched(route):
     X = matrix(3000, 12, 2)
     y, state = observe(X), torch.get_rng_state()
 

@@ -10,7 +10,7 @@ from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, matrix, observe
 from hpscd_torch import solve
 from hpscd_torch._kernels import plain
 from hpscd_torch._matrix import is_memory_mapped, streaming
-from hpscd_torch._routes.conjugate import costs
+from hpscd_torch._plan import costs
 
 PANEL = 20_000
 SHAPES = pytest.mark.parametrize("shape", [(4001, 19), (19, 4001)], ids=["tall", "wide"])
@@ -24,10 +24,9 @@ def small_panels(monkeypatch):
 @SHAPES
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dtype, condition", [(F32, 2), (F64, 1e9)])
-def test_every_rung_streams(rung, shape, layout, dtype, condition, device):
+def test_every_route_streams(route, shape, layout, dtype, condition, device):
     X = LAYOUTS[layout](matrix(*shape, condition, dtype))
-    # With more noise one direction carries all the error, ours and QR's: a ratio of two draws.
-    Y = observe(X, noise=0.1 / condition)
+    Y = observe(X)
     found = solve(X, Y, device=device)
     assert found.coef.is_cpu and found.rank == 19
     assert_like_qr(X, Y, found.coef)
@@ -37,7 +36,7 @@ def test_every_rung_streams(rung, shape, layout, dtype, condition, device):
 @pytest.mark.parametrize("method", ["auto", "hpscd", "hpscdp"])
 def test_no_kernel_sees_more_than_a_panel(shape, method, monkeypatch):
     sizes = []
-    for name in ("fused_pass", "sweep"):
+    for name in ("fused_pass", "gram", "sweep"):
         kernel = getattr(plain, name)
         monkeypatch.setattr(
             plain, name, lambda X, *rest, f=kernel: sizes.append(X.nbytes) or f(X, *rest)
@@ -67,7 +66,7 @@ def test_a_mapped_file_is_read_in_place_and_in_order(kind, method, shape, tmp_pa
     source, path = mapped(kind, X, tmp_path)
     digest, start = hashlib.sha256(path.read_bytes()).digest(), np.asarray(source).ctypes.data
     offsets = []
-    for name in ("fused_pass", "sweep"):
+    for name in ("fused_pass", "gram", "sweep"):
         kernel = getattr(plain, name)
         monkeypatch.setattr(
             plain,

@@ -4,13 +4,18 @@ import functools
 import importlib
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.errors import warn
 from . import plain
+from .speeds import SPEEDS
 
-BACKENDS = ("auto", "torch", "numba", "triton")
+__all__ = ["BACKENDS", "COMPILED", "SPEEDS", "Kernels", "check", "choose", "preferred"]
+
+COMPILED = ("numba", "triton")
+BACKENDS = ("auto", "torch", *COMPILED)
 # Below this many elements a fused kernel saves less than loading its compiler costs.
 FUSED_FROM = 1 << 21
 
@@ -19,9 +24,6 @@ class Kernels(Protocol):
     """X has any strides and is never copied. The other operands are in its working dtype."""
 
     name: str
-
-    def pass_cost(self, vectors: int) -> float:
-        """Time of a fused pass, in reads of X."""
 
     def fused_pass(
         self,
@@ -39,6 +41,22 @@ class Kernels(Protocol):
         weighted sums of squares.
         """
 
+    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+        """`Xᴴ W [X Y]`, above one more row that ends with the sums of `W |Y|²`.
+
+        With `precise` the products are taken in double precision, and so are the weights given.
+        """
+
+    def solve_batch(
+        self, A: Tensor, B: Tensor, refine: bool, residuals: bool
+    ) -> tuple[Tensor, Tensor, np.ndarray] | None:
+        """Tiny tall systems by Cholesky in double precision; None if there is no such kernel.
+
+        Gives the solutions, the residual norms if wanted, and three facts of each system: its
+        amplification, the bound of `RankRule.clears`, and the refinement's step over the
+        solution's size. They are NaN or Inf for a system that is singular or out of range.
+        """
+
     def sweep(
         self, X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int
     ) -> Tensor:
@@ -48,18 +66,34 @@ class Kernels(Protocol):
         """
 
 
-def choose(backend: str, device: torch.device, dtype: torch.dtype, elements: int) -> Kernels:
-    """The kernels to run. A back end that is named and cannot run is an error."""
+def preferred(
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int, batch: int = 0
+) -> str:
+    """The back end that `choose` would try. It depends on the problem, never on earlier calls."""
+    if backend == "torch" or dtype.is_complex:
+        return "torch"
+    if backend != "auto":
+        return backend
+    if elements < FUSED_FROM:
+        return "torch"
+    return _automatic(device, dtype).name
+
+
+def check(backend: str, device: torch.device) -> None:
+    """Raise unless the back end is known and, if it is named, can run on the device."""
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, but got {backend!r}")
-    if backend == "torch":
+    if backend in COMPILED:
+        _require(backend, device)
+
+
+def choose(
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int, batch: int = 0
+) -> Kernels:
+    """The kernels to run."""
+    if preferred(backend, device, dtype, elements, batch) == "torch":
         return plain
-    if backend != "auto":
-        named = _require(backend, device)
-        return plain if dtype.is_complex else named
-    if dtype.is_complex or elements < FUSED_FROM:
-        return plain
-    return _automatic(device, dtype)
+    return _automatic(device, dtype) if backend == "auto" else _require(backend, device)
 
 
 def _load(backend: str) -> Kernels:

@@ -7,17 +7,28 @@ a panel finds it in cache.
 import torch
 from torch import Tensor
 
-from .._numerics.products import Total, long_product, panel_rows, slices, tiles
-from .._support.devices import abs2, matmul_dtype, widest
+from .._numerics.products import (
+    Total,
+    hermitian,
+    long_product,
+    panel_rows,
+    self_product,
+    slices,
+    thin_product,
+    tiles,
+)
+from .._support.devices import abs2, double, double_device, is_single, matmul_dtype, widest
 
 name = "torch"
 
+# Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
+_GRAM_ROWS = 2048
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 
 
-def pass_cost(vectors: int) -> float:
-    return 3 + vectors / 5
+def solve_batch(A: Tensor, B: Tensor, refine: bool, residuals: bool) -> None:
+    """The dense routes are plain torch already."""
 
 
 def fused_pass(
@@ -30,6 +41,7 @@ def fused_pass(
     # Plain columns need no temporary of a panel's size, and longer runs of them repay the calls.
     by_columns = X.stride(0) == 1 and X.dtype == dtype and weights is None
     height = panel_rows(X) * (3 if by_columns else 1)
+    fine = not is_single(dtype) and not by_columns  # double precision has nothing wider to sum in
     # Reused, since fresh pages cost more than the squaring.
     spare = minus_P.new_empty(min(m, height) * (statistics and not by_columns), n)
     for rows in slices(m, height):
@@ -43,7 +55,7 @@ def fused_pass(
         E[K:] = 1
         W = E if weights is None else E * weights[rows]
         sums = torch.cat(
-            [long_product(W.conj(), panel).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
+            [long_product(W.conj(), panel, fine).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
         )
         if statistics:
             if by_columns:
@@ -53,6 +65,25 @@ def fused_pass(
             sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
         total.add(sums)
     return total.value.mT
+
+
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    (m, n), k = X.shape, Y.shape[1]
+    dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
+    device = double_device(X.device) if precise else X.device
+    total = torch.zeros(n + 1, n + k, dtype=widest(dtype, device), device=device)
+    height = max(_GRAM_ROWS, panel_rows(total) // 4)
+    for rows in slices(m, height):
+        x, y = (t[rows].to(device).to(dtype) for t in (X, Y))
+        if weights is not None:
+            root = weights[rows].sqrt()[:, None]
+            x, y = root * x, root * y
+        total[:n, :n] += self_product(x)
+        if k:
+            total[:n, n:] += (thin_product if precise else long_product)(y.mH, x).mH
+            total[n, n:] += abs2(y).sum(0)
+    total[:n, :n] = hermitian(total[:n, :n])
+    return total
 
 
 def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:

@@ -7,14 +7,19 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 
 from .. import _kernels
 from .._support import checks
-from .._support.devices import FLOATS, HALVES, autocasting, epsilon
+from .._support.devices import FLOATS, HALVES, autocasting, epsilon, widest
+from .batching import Operands
+from .compute import Options, compute
 from .derivatives import all_equal, apply, is_transformed
-from .truncation import truncate
+from .truncation import through_cutoff
 
 _DRIVERS = ("gels", "gelsy", "gelsd", "gelss")
+# A table, since torch.compile cannot trace `to_real`.
+_REAL = {dtype: dtype.to_real() for dtype in FLOATS}
 _FIELDS = ("solution", "residuals", "rank", "singular_values")
 
 
@@ -27,6 +32,7 @@ def lstsq(
     out: Sequence[Tensor] | None = None,
     tol: float | None = None,
     backend: Literal["auto", "torch", "numba", "triton"] = "auto",
+    ridge: float | Tensor = 0.0,
 ) -> Any:
     """The minimum-norm least-squares solution of `input @ x = b`, as `torch.linalg.lstsq`.
 
@@ -34,12 +40,14 @@ def lstsq(
         input: `(*, m, n)`.
         b: `(*, m, k)`, or `(*, m)` for a vector. Batches broadcast.
         rcond: drop singular values up to `rcond` times the largest. With neither `rcond` nor a
-            rank-revealing `driver`, only what is at rounding level is dropped.
+            rank-revealing `driver`, the default rank rule applies.
         driver: decides the cut-off and which fields are filled, as in torch. The same solver
             runs for all four, on any device.
         out: four tensors to write into.
         tol: relative error wanted in the solution; None asks for working precision.
         backend: the kernels to use; naming one that cannot run is an error.
+        ridge: a penalty on `|x|²`: a number, or a tensor of shape `()` or `(*,)`. The result is
+            differentiable in it too.
 
     Returns:
         `torch.return_types.linalg_lstsq`. `solution` and `residuals` are differentiable.
@@ -47,40 +55,87 @@ def lstsq(
     Raises:
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
+    if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
+        # torch.fx knows no shapes, so it records this call as a whole.
+        given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
+        proxy = next(t for t in (input, b, ridge) if isinstance(t, Proxy))
+        return proxy.tracer.create_proxy("call_function", lstsq, (input, b, rcond), given)
     A, B, vector = _operands(input, b)
     m, n = A.shape[-2:]
     named, driver = driver is not None, _driver(driver, A)
     cutoff = _cutoff(rcond, driver if named else None, A)
     tol = None if tol is None else checks.non_negative(tol, "tol")
     if backend != "auto" and not (torch.compiler.is_compiling() or A.is_meta):
-        _kernels.choose(backend, A.device, A.dtype, 0)
-    differentiable = torch.is_grad_enabled() and (A.requires_grad or B.requires_grad)
+        _kernels.check(backend, A.device)
+    ridges = None if type(ridge) is float and ridge == 0 else _ridges(ridge, A)
+    needs_grad = A.requires_grad or B.requires_grad or (ridges is not None and ridges.requires_grad)
+    differentiable = needs_grad and torch.is_grad_enabled()
     if out is not None:
         _check_out(out, A, differentiable)
 
     spectrum, with_residuals = driver in ("gelsd", "gelss"), False
     if driver != "gelsy" and m > n:  # a branch, since traced sizes compare to no plain bool
         with_residuals = True
-    extra = A.dim() - B.dim()
-    options = (cutoff, tol, backend, with_residuals, spectrum, vector, False)
-    B = B[(None,) * extra] if extra else B
-    x, residuals, rank, values = apply(A, B, *options)
+    options = Options(cutoff, tol, backend, with_residuals, spectrum, vector)
+    if B.dim() < A.dim():
+        B = B[(None,) * (A.dim() - B.dim())]
+    if not differentiable and _is_unobserved(A, B, ridges):
+        # The dispatcher would double the time of a tiny problem.
+        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False)
+    else:
+        x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
+        moves = differentiable or is_transformed()
+        if cutoff is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
+            x = through_cutoff(x, Operands(A, B, ridges, None), rank, options)
 
-    moves = (differentiable and A.requires_grad) or is_transformed()
-    if cutoff is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
-        cut = truncate(A, rank)
-        through = apply(cut, B.to(cut.dtype), cutoff, tol, backend, False, False, vector, False)[0]
-        x = x.detach() + (through - through.detach()).to(x.dtype)
-
-    if not with_residuals or (spectrum and all_equal(rank, n) is False):
-        residuals = values.new_empty(0)
+    if residuals is None or not with_residuals or (spectrum and all_equal(rank, n) is False):
+        residuals = x.new_empty(0, dtype=_REAL[x.dtype])
+    if values is None or not spectrum:
+        values = x.new_empty(0, dtype=_REAL[x.dtype])
     fields = (
-        x.squeeze(-1) if vector else x,
-        residuals,
-        rank.new_empty(0) if driver == "gels" else rank,
-        values if spectrum else values.new_empty(0),
+        (x.squeeze(-1) if vector else x).contiguous(),
+        residuals.contiguous(),
+        rank.new_empty(0) if driver == "gels" else rank.contiguous(),
+        values.contiguous(),
     )
     return torch.return_types.linalg_lstsq(fields if out is None else _write(out, fields))  # type: ignore[attr-defined]
+
+
+def _is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
+    """Whether nothing records, traces, casts or overrides this call."""
+    if torch.compiler.is_compiling() or not (type(A) is type(B) is Tensor and A.is_cpu):
+        return False
+    C = torch._C
+    return not (
+        A.requires_grad
+        or B.requires_grad
+        or (ridge is not None and (ridge.requires_grad or type(ridge) is not Tensor))
+        or is_transformed()
+        or C._len_torch_dispatch_stack()
+        or C._is_torch_function_mode_enabled()
+        or C._get_tracing_state()
+        or torch.is_autocast_enabled("cpu")
+        or torch._is_functional_tensor(A)
+        or C._functorch.is_legacy_batchedtensor(A)
+        or C._functorch.is_legacy_batchedtensor(B)
+    )
+
+
+def _ridges(ridge: Any, A: Tensor) -> Tensor | None:
+    """One for each matrix, in the widest real dtype. The operator checks their values."""
+    batch, dtype = A.shape[:-2], _REAL[widest(A.dtype, A.device)]
+    if not isinstance(ridge, Tensor):
+        value = checks.non_negative(ridge, "ridge")
+        return torch.full((), value, dtype=dtype, device=A.device).expand(batch) if value else None
+    fits = ridge.dim() <= len(batch) and all(
+        ours == 1 or ours == theirs for ours, theirs in zip(ridge.shape[::-1], batch[::-1])
+    )
+    if ridge.is_complex() or not (fits or ridge.numel() == 1):
+        raise ValueError(
+            f"lstsq: ridge must be real, of shape () or input's batch shape {tuple(batch)}, "
+            f"but has shape {tuple(ridge.shape)} and dtype {ridge.dtype}"
+        )
+    return (ridge if fits else ridge.reshape(())).to(dtype).to(A.device).expand(batch)
 
 
 def _operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:

@@ -3,14 +3,23 @@
 With `x = A⁺b` and `r = b - A x`, and the rank locally constant (Golub and Pereyra, 1973):
 
     dx = A⁺(db - dA x) + A⁺A⁺ᴴ dAᴴ r + (I - A⁺A) dAᴴ A⁺ᴴ x
-    d|r|² = 2 Re rᴴ(db - dA x)
+    d|r|² = 2 Re rᴴ(db - dA x - A dx)
 
-Every `A⁺` is one more call of the fast solver, so nothing larger than A is built, and the
-formulas can be differentiated in their turn. The second term vanishes when the rows are
-independent, and the third when the columns are.
+The second term of dx vanishes when the rows are independent, and the third when the columns are.
+With no ridge `Aᴴr = 0`, so dx drops out of `d|r|²`; with a ridge λ it is `λ x`.
+
+With a ridge, `A⁺` stands for the damped inverse. Let K be the inverse of the smaller Gram matrix
+plus λ. Differentiating `x = K Aᴴ b` if A is tall, or `x = Aᴴ K b` if not, gives
+
+    tall:  dx = A⁺(db - dA x) + K (dAᴴ r - dλ x)
+    wide:  dx = A⁺(db - dA x - dλ K b) + (I - A⁺A) dAᴴ K b
+
+Every `A⁺` is one more call of the fast solver, at the forward pass's rank. So nothing larger than
+A is built, and the formulas can be differentiated in their turn.
 """
 
 import functools
+import math
 from typing import Any
 
 import torch
@@ -19,7 +28,8 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 from .._support.devices import HALVES, matmul_dtype, no_autocast
-from .operator import NAME, Outputs, batch_first, batched_outputs, compute
+from .compute import Options
+from .operator import NAME, Outputs, operator, vmapped
 
 
 def is_transformed() -> bool:
@@ -27,26 +37,18 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def apply(A: Tensor, B: Tensor, *options: Any) -> Outputs:
+def apply(
+    A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
+) -> Outputs:
     """The operator, with every mode of differentiation."""
-    if torch.compiler.is_compiling() and is_transformed():
+    if not is_transformed():
+        return operator(A, B, ridge, decided, *options)
+    if torch.compiler.is_compiling():
         from .opaque import apply_opaquely
 
-        return apply_opaquely(A, B, *options)
-    if is_transformed():  # an operator can register a backward formula only
-        return Differentiable.apply(A, B, *options)
-    if not torch.compiler.is_compiling() and _unobserved(A, B):
-        return compute(A, B, *options)  # the dispatcher would double the time of a tiny problem
-    return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
-
-
-def _unobserved(A: Tensor, B: Tensor) -> bool:
-    """Whether nothing records, traces or overrides this call."""
-    plain = type(A) is type(B) is Tensor and A.is_cpu and not (A.requires_grad or B.requires_grad)
-    watched = torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()
-    return plain and not (
-        watched or torch._C._get_tracing_state() or torch._is_functional_tensor(A)
-    )
+        return apply_opaquely(A, B, ridge, decided, *options)
+    # An operator can register a backward formula only.
+    return Differentiable.apply(A, B, ridge, decided, *options)
 
 
 def known(t: Tensor) -> Tensor | None:
@@ -73,116 +75,190 @@ def product(a: Tensor, b: Tensor) -> Tensor:
         return (a.to(dtype) @ b.to(dtype)).to(a.dtype)
 
 
+def with_ridge(A: Tensor, ridge: Tensor, is_tall: bool) -> Tensor:
+    """The matrix whose plain least-squares problem is A's penalised one."""
+    short = A.shape[-1 if is_tall else -2]
+    root = ridge.sqrt().to(A.dtype)[..., None, None]
+    penalty = root * torch.eye(short, dtype=A.dtype, device=A.device)
+    return torch.cat([A, penalty], -2 if is_tall else -1)
+
+
 class _Point:
     """The forward call, as the formulas need it."""
 
-    def __init__(self, ctx: Any, A: Tensor, B: Tensor, x: Tensor, rank: Tensor) -> None:
-        self._options = (*ctx.options, False, False, False, True)
-        if A.dtype in HALVES:
-            A, B = A.float(), B.float()
-            x = apply(A, B, *self._options)[0]  # the saved one was rounded
-        self.A, self.B, self.x = A, B, x
-        self.has_residual = not all_equal(rank, A.shape[-2])
-        self.has_null_space = not all_equal(rank, A.shape[-1])
+    def __init__(self, ctx: Any, saved: tuple[Any, ...]) -> None:
+        A, B, self.ridge, x, rank, self._decided = saved
+        forward: Options = ctx.options
+        self._options = Options(
+            forward.rcond, forward.tol, forward.backend, lenient=True, adjoint=forward.adjoint
+        )
+        is_half = A.dtype in HALVES
+        self.A, self.B = (A.float(), B.float()) if is_half else (A, B)
+        self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
+        m, n = A.shape[-2:]
+        self.is_tall = bool(m > n if forward.adjoint else m >= n)
+        self.has_residual = self._has_term(rank, m, self.is_tall)
+        self.has_null_space = self._has_term(rank, n, not self.is_tall)
+
+    def _has_term(self, rank: Tensor, size: int, with_ridge: bool) -> bool:
+        return (with_ridge and self.ridge is not None) or not all_equal(rank, size)
+
+    def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
+        options = self._options._replace(adjoint=self._options.adjoint != adjoint)
+        return apply(A.mH if adjoint else A, V, ridge, self._decided, *options)[0]
 
     def pinv(self, V: Tensor) -> Tensor:
-        return apply(self.A, V, *self._options)[0]
+        return self._solve(self.A, V, self.ridge, adjoint=False)
 
     def pinv_adjoint(self, V: Tensor) -> Tensor:
-        if self._options[0] is None and self.A.shape[-1] == self.A.shape[-2]:
-            # The default rule scales a square matrix's columns, which are the rows of Aᴴ.
-            # A zero column more makes Aᴴ wide, so that the same directions are kept.
-            wide = torch.nn.functional.pad(self.A.mH, (0, 1))
-            return apply(wide, V, *self._options)[0][..., :-1, :]
-        return apply(self.A.mH, V, *self._options)[0]
+        return self._solve(self.A, V, self.ridge, adjoint=True)
+
+    def _K(self, V: Tensor) -> Tensor:
+        A = with_ridge(self.A, self.ridge, self.is_tall)
+        half = self._solve(A, V, None, adjoint=self.is_tall)
+        return self._solve(A, half, None, adjoint=not self.is_tall)
+
+    def _unless_penalised(self, term: Tensor) -> Tensor:
+        """A term that only a matrix with no ridge has, and then only if it is deficient."""
+        return term if self.ridge is None else term * (self.ridge == 0)[..., None, None]
+
+    def normal(self, V: Tensor, adjoint_of_V: Tensor | None = None) -> Tensor:
+        """`A⁺A⁺ᴴ V`, or what stands for it with a ridge."""
+        if self.ridge is not None and self.is_tall:
+            return self._K(V)
+        half = self.pinv_adjoint(V) if adjoint_of_V is None else adjoint_of_V
+        return self._unless_penalised(self.pinv(half))
+
+    @functools.cached_property
+    def dual(self) -> Tensor:
+        """`A⁺ᴴ x`, or what stands for it with a ridge."""
+        if self.ridge is not None and not self.is_tall:
+            return self._K(self.B)
+        return self._unless_penalised(self.pinv_adjoint(self.x))
 
     @functools.cached_property
     def residual(self) -> Tensor:
         return self.B - product(self.A, self.x)
 
+    @functools.cached_property
+    def pull(self) -> Tensor:
+        """`Aᴴ r`, which is `λ x`."""
+        return self.ridge.to(self.x.dtype)[..., None, None] * self.x
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-    ctx.options, ctx.has_residuals = inputs[2:5], inputs[5]
-    ctx.save_for_backward(*inputs[:2], output[0], output[2])
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]:
+    ctx.options, saved = Options(*inputs[4:]), (*inputs[:3], output[0], output[2], output[4])
+    ctx.save_for_backward(*saved)
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
+    return saved
 
 
 def _backward(
     ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None, *_: Any
 ) -> tuple[Any, ...]:
-    A, B = ctx.saved_tensors[:2]
-    squares_bar = squares_bar if ctx.has_residuals else None
+    saved, unused = ctx.saved_tensors, (None,) * (1 + len(ctx.options))
+    (A, B, ridge), (needs_A, _, needs_ridge) = saved[:3], ctx.needs_input_grad[:3]
+    squares_bar = squares_bar if ctx.options.residuals else None
     if x_bar is None and squares_bar is None:
-        return (None,) * 9
-    at, needs_A = _Point(ctx, *ctx.saved_tensors), ctx.needs_input_grad[0]
+        return None, None, None, *unused
+    at = _Point(ctx, saved)
+    x_bar = None if x_bar is None else x_bar.to(at.A.dtype)
+    if squares_bar is not None and ridge is not None:
+        through_x = -2 * squares_bar.unsqueeze(-2) * at.pull
+        x_bar = through_x if x_bar is None else x_bar + through_x
 
     # The gradient of A is a sum of outer products, `left rightᴴ`, taken as one product.
-    lefts, rights, B_bar = [], [], torch.zeros((), dtype=at.A.dtype, device=A.device)
+    lefts, rights, A_bar, ridge_bar = [], [], None, None
+    B_bar = torch.zeros((), dtype=at.A.dtype, device=A.device)
     if x_bar is not None:
-        x_bar = x_bar.to(at.A.dtype)
         B_bar = at.pinv_adjoint(x_bar)
-        if needs_A and at.has_residual:
+        if at.has_residual and (needs_A or needs_ridge):
             lefts.append(at.residual)
-            rights.append(at.pinv(B_bar))
-        if needs_A and at.has_null_space:
-            lefts.append(at.pinv_adjoint(at.x))
-            rights.append(x_bar - at.pinv(product(at.A, x_bar)))
+            rights.append(at.normal(x_bar, B_bar))
+        if needs_ridge:
+            u, v = (rights[0], at.x) if at.is_tall else (B_bar, at.dual)
+            ridge_bar = -(u.conj() * v).real.sum((-2, -1)).sum_to_size(ridge.shape).to(ridge.dtype)
+        if at.has_null_space and needs_A:
+            lefts.append(at.dual)
+            rights.append(x_bar - product(at.A.mH, B_bar))
     if squares_bar is not None:
         B_bar = B_bar + 2 * squares_bar.unsqueeze(-2) * at.residual
-    A_bar = None
     if needs_A:
-        A_bar = _outer(torch.cat([-B_bar, *lefts], -1), torch.cat([at.x, *rights], -1), A).to(
-            A.dtype
-        )
-    return A_bar, B_bar.sum_to_size(B.shape).to(B.dtype), *(None,) * 7
+        left, right = torch.cat([-B_bar, *lefts], -1), torch.cat([at.x, *rights], -1)
+        A_bar = _outer(left, right, A).to(A.dtype)
+    return A_bar, B_bar.sum_to_size(B.shape).to(B.dtype), ridge_bar, *unused
 
 
 def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
     """`left rightᴴ`, summed over the batches that share A without being built for each."""
     shared = [d for d in range(A.dim() - 2) if A.shape[d] == 1]
-    if shared:
-        ends = list(range(-len(shared), 0))
-        left, right = (t.movedim(shared, ends).flatten(-len(shared) - 1) for t in (left, right))
+    if not shared:
+        return product(left, right.mH)
+    # Spelt with permute and reshape, which `is_grads_batched` supports.
+    order = [*(d for d in range(A.dim()) if d not in shared), *shared]
+    kept = [A.shape[d] for d in order[: A.dim() - 2 - len(shared)]]
+    left, right = (
+        t.permute(order).reshape(*kept, t.shape[-2], math.prod(t.shape[d] for d in (-1, *shared)))
+        for t in (left, right)
+    )
     return product(left, right.mH).reshape(A.shape)
+
+
+def _forward_derivative(
+    at: _Point, dA: Tensor | None, dB: Tensor | None, dridge: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """dx and `d|r|²`."""
+    r = at.residual
+    change = torch.zeros_like(r) if dB is None else dB.to(r.dtype).expand_as(r)
+    source, direct = change, torch.zeros_like(at.x)
+    if dA is not None:
+        dA = dA.to(r.dtype)
+        source = change = change - product(dA, at.x)
+        if at.has_residual:
+            direct = at.normal(product(dA.mH, r))
+        if at.has_null_space:
+            free = product(dA.mH, at.dual)
+            source, direct = source - product(at.A, free), direct + free
+    if dridge is not None:
+        dridge = dridge.to(r.dtype)[..., None, None]
+        if at.is_tall:
+            direct = direct - dridge * at.normal(at.x)
+        else:
+            source = source - dridge * at.dual
+    dx, squares = at.pinv(source) + direct, 2 * (r.conj() * change).real.sum(-2)
+    if at.ridge is not None:
+        squares = squares - 2 * (at.pull.conj() * dx).real.sum(-2)
+    return dx, squares
 
 
 class Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(A: Tensor, B: Tensor, *options: Any) -> Outputs:
-        return torch.ops.hpscd_torch.lstsq.default(A, B, *options)
+    def forward(*args: Any) -> Outputs:
+        return operator(*args)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-        _save(ctx, inputs, output)
-        ctx.save_for_forward(*inputs[:2], output[0], output[2])
+        ctx.save_for_forward(*_save(ctx, inputs, output))
 
     backward = staticmethod(_backward)
 
     @staticmethod
-    def jvp(ctx: Any, dA: Tensor | None, dB: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
         # torch turns forward mode off in here, which would zero a second forward derivative.
         with forward_ad._set_fwd_grad_enabled(True):
-            A, B, x, rank = (forward_ad.unpack_dual(t, level=0).primal for t in ctx.saved_tensors)
-            at = _Point(ctx, A, B, x, rank)
-            r = at.residual
-            change = torch.zeros_like(r) if dB is None else dB.to(r.dtype).expand_as(r)
-            source, free = change, torch.zeros_like(at.x)
-            if dA is not None:
-                dA = dA.to(r.dtype)
-                source = change = change - product(dA, at.x)
-                if at.has_residual:
-                    source = source + at.pinv_adjoint(product(dA.mH, r))
-                if at.has_null_space:
-                    free = product(dA.mH, at.pinv_adjoint(at.x))
-                    source = source - product(at.A, free)
-            squares = 2 * (r.conj() * change).real.sum(-2)
-            squares = squares if ctx.has_residuals else squares[..., :0].clone()
-            return (at.pinv(source) + free).to(A.dtype), squares.to(A.dtype.to_real()), None, None
+            saved: tuple[Any, ...] = tuple(
+                t if t is None else forward_ad.unpack_dual(t, level=0).primal
+                for t in ctx.saved_tensors
+            )
+            dx, squares = _forward_derivative(_Point(ctx, saved), *tangents[:3])
+            squares = squares if ctx.options.residuals else squares[..., :0].clone()
+            dtype = saved[0].dtype
+            return dx.to(dtype), squares.to(dtype.to_real()), None, None, None
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, A: Tensor, B: Tensor, *options: Any) -> tuple[Outputs, Any]:
-        return batched_outputs(in_dims, apply(*batch_first(in_dims, A, B), *options))
+    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Outputs, Any]:
+        return vmapped(apply, info.batch_size, in_dims, *args)
 
 
 torch.library.register_autograd(NAME, _backward, setup_context=_save)

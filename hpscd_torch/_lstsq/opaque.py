@@ -6,12 +6,11 @@ Marking it imports Dynamo, so this module is only imported while compiling.
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .derivatives import Differentiable
 from .operator import Outputs
 
 
 @torch.compiler.allow_in_graph
-def apply_opaquely(A: Tensor, B: Tensor, *options: Any) -> Outputs:
-    return Differentiable.apply(A, B, *options)
+def apply_opaquely(*args: Any) -> Outputs:
+    return Differentiable.apply(*args)

@@ -20,9 +20,12 @@ from torch import Tensor
 
 from .._kernels import plain
 from .._matrix import Matrix
-from .._numerics.factor import householder
+from .._matrix.qr import PanelQR
+from .._numerics.triangles import Householder
 from .._support.devices import plain_arithmetic, to_double, working
-from .derivatives import product
+from .batching import Operands
+from .compute import Options
+from .derivatives import apply, is_transformed, product, with_ridge
 
 _EXACT_ORDERS = 3
 _NAME = "hpscd_torch::_right_singular_vectors"
@@ -40,9 +43,9 @@ def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
     """V and the singular values of a tall A, without its U."""
     with plain_arithmetic(A.device):
         if A.dim() == 2:
-            R = Matrix(A, A.dtype, plain).householder(A[:, :0])[0]
+            R = PanelQR(Matrix(A, A.dtype, plain), A[:, :0]).R
         else:
-            R = householder(to_double(A), to_double(A[..., :0]))[0]
+            R = Householder(to_double(A)).R
         _, S, Vh = torch.linalg.svd(R)
         V, S = Vh.mH.to(A.dtype).resolve_conj().contiguous(), S.to(A.dtype.to_real())
         return V.to(A.device), S.to(A.device)
@@ -54,6 +57,21 @@ torch.library.impl(_NAME, "CompositeExplicitAutograd", _basis)
 @torch.library.register_vmap(_NAME)
 def _vmap(info: Any, in_dims: Any, A: Tensor) -> tuple[Any, Any]:
     return torch.ops.hpscd_torch._right_singular_vectors(A.movedim(in_dims[0], 0)), (0, 0)
+
+
+def through_cutoff(x: Tensor, operands: Operands, rank: Tensor, options: Options) -> Tensor:
+    """x, with the derivatives of the truncated problem."""
+    A, B, ridge, _ = operands
+    (m, n), moves = A.shape[-2:], A.requires_grad or (ridge is not None and ridge.requires_grad)
+    if not (moves or is_transformed()):
+        return x
+    if ridge is not None:
+        A = with_ridge(A, ridge, m >= n)
+        B = torch.nn.functional.pad(B, (0, 0, 0, A.shape[-2] - m))
+    cut = truncate(A, rank)
+    plain_options = options._replace(residuals=False, spectrum=False)
+    through = apply(cut, B.to(cut.dtype), None, None, *plain_options)[0][..., :n, :]
+    return x.detach() + (through - through.detach()).to(x.dtype)
 
 
 def truncate(A: Tensor, rank: Tensor) -> Tensor:

@@ -1,42 +1,37 @@
-"""The passes that the solvers may ask of a matrix, wherever its rows are."""
+"""The passes that the routes may ask of a matrix, wherever its rows are."""
 
+import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._kernels import Kernels, plain
+from .._kernels import Kernels
 from .._numerics import products
-from .._numerics.factor import householder
-from .._numerics.scaling import largest, unit_scale
-from .._support.devices import (
-    abs2,
-    double,
-    double_device,
-    matmul_dtype,
-    send,
-    to_double,
-    widest,
-    working,
-)
+from .._numerics.scaling import in_range, largest, unit_scale
+from .._support.devices import double_device, send, to_double, widest, working
 from .._support.errors import NonFiniteError
-from .._support.randomness import private_rng
 from . import streaming
 from .group import ALONE, Group
 
-_SAMPLE_ROWS = 256
-# Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
-_GRAM_ROWS = 2048
-# Blocks of rows that a sketch sums before it moves them to a second accumulator.
-_SKETCH_FLUSH = 32
+# Rows that are picked out or converted on their way to a kernel should still be in cache there.
+_COPIED_PANEL_BYTES = 1 << 23
+
+
+class GramSums(NamedTuple):
+    G: Tensor  # Xᴴ W X
+    cross: Tensor  # Xᴴ W Y
+    squares: Tensor  # the diagonal of Yᴴ W Y
 
 
 class Matrix:
     """`scale * data`, computed on in `dtype` on `device`, with optional row weights.
 
-    Results are summed over the group's ranks, in double precision on `self.double_device`. A right-hand
-    side Y has this rank's rows, and may live with the data or on the device.
+    `kept` is a dimension of the data and the indices along it that count; the rest is never read.
+    Results are summed over the group's ranks, in double precision on `double_device`. A
+    right-hand side Y has this rank's rows, and may live with the data or on the device.
     """
 
     def __init__(
@@ -46,97 +41,113 @@ class Matrix:
         kernels: Kernels,
         *,
         weights: Tensor | None = None,
+        kept: tuple[int, Tensor] | None = None,
         device: torch.device | None = None,
         mapped: bool = False,
         group: Group = ALONE,
         rows: int | None = None,
     ) -> None:
         self.data, self.dtype, self.kernels, self.weights = data, dtype, kernels, weights
-        self.group, self.scale = group, 1.0
-        self.rows, self.columns = len(data) if rows is None else rows, data.shape[1]
+        self.group, self.scale, self._kept = group, 1.0, kept
+        shape = list(data.shape)
+        if kept is not None:
+            shape[kept[0]] = len(kept[1])
+        self.own_rows, self.columns = shape
+        self.rows = self.own_rows if rows is None else rows
         self._staged = device is not None
         self.streamed = self._staged or mapped
         self.device = device or data.device
         self.double_device = double_device(self.device)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the kernels can take the data in one piece, as it is."""
+        ready = working(self.data.dtype) == self.dtype and self.scale == 1 and self._kept is None
+        return ready and not self.streamed and not self.data.is_neg()
+
+    def _read(self, rows: slice | Tensor) -> Tensor:
+        if self._kept is None:
+            return self.data[rows]
+        dim, index = self._kept
+        return self.data.index_select(0, index[rows]) if dim == 0 else self.data[rows][:, index]
+
     def panels(
         self, order: Tensor | None = None, multiple: int = 1
     ) -> Iterator[tuple[slice, Tensor]]:
         """Row ranges, of `order` if given, each with its rows ready for the kernels."""
-        data = self.data
-        height = streaming.PANEL_BYTES // (self.columns * max(data.itemsize, self.dtype.itemsize))
+        data, m, size = self.data, self.own_rows, streaming.PANEL_BYTES
+        if self.device.type == "cpu" and not self.streamed:
+            size = min(size, _COPIED_PANEL_BYTES)
+        height = size // (self.columns * max(data.itemsize, self.dtype.itemsize))
         height = multiple * max(1, height // multiple)
-        spans = list(products.slices(len(data), max(1, len(data)) if self.is_whole else height))
-        parts: Iterator[Tensor] = (data[s if order is None else order[s]] for s in spans)
+        spans = list(products.slices(m, max(1, m) if self.is_whole else height))
+        parts: Iterator[Tensor] = (self._read(s if order is None else order[s]) for s in spans)
         if working(data.dtype) != self.dtype:
             parts = (part.to(self.dtype) for part in parts)
         if self._staged:
-            parts = streaming.stream(parts, self.device, min(height, len(data)) * self.columns)
+            parts = streaming.stream(parts, self.device, min(height, m) * self.columns)
         for part, span in zip(parts, spans):
             yield span, part.resolve_neg() if self.scale == 1 else part.to(self.dtype) * self.scale
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether the kernels can take the data in one piece, as it is."""
-        ready = working(self.data.dtype) == self.dtype and self.scale == 1
-        return ready and not self.streamed and not self.data.is_neg()
+    @functools.cached_property
+    def _narrow_weights(self) -> Tensor | None:
+        """Weights for a pass in working precision, which loses those that are far too small."""
+        return None if self.weights is None else self.weights.to(self.dtype.to_real())
 
-    def _beside(self, Y: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    def beside(
+        self, Y: Tensor, precise: bool = False
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Panels of X, Y and the weights. If `precise`, the weights stay in double precision."""
+        w = self.weights if precise else self._narrow_weights
+        device = self.double_device if precise else self.device
         for rows, X in self.panels():
-            w = self.weights
-            yield (
-                X,
-                send(Y[rows], self.device, self.dtype),
-                None if w is None else send(w[rows], self.device, w.dtype),
-            )
+            y = send(Y[rows], self.device, self.dtype).resolve_neg()
+            yield X, y, None if w is None else send(w[rows], device, w.dtype)
 
-    def _weighted(self, Y: Tensor, height: int, dtype: torch.dtype) -> Iterator[list[Tensor]]:
-        """`√W X` and `√W Y` by `height` rows; on the host if the device has no such dtype."""
-        for X, Y_panel, w in self._beside(Y):
-            for rows in products.slices(len(X), height):
-                parts = [X[rows], Y_panel[rows]] + ([] if w is None else [w[rows]])
-                if dtype == double(dtype):
-                    parts = [to_double(part) for part in parts]
-                yield [
-                    t.to(dtype) if w is None else t.to(dtype) * parts[2].sqrt()[:, None]
-                    for t in parts[:2]
-                ]
+    def sample(self, count: int) -> Tensor:
+        """About so many of this rank's rows of `√W X`, in working precision.
+
+        They are spread over a resident matrix, and the first of one that is slow to read.
+        """
+        # An odd step, so as not to keep time with data that alternates.
+        step = 1 if self.streamed else max(1, self.own_rows // count) | 1
+        rows = slice(0, step * count, step)
+        X = self._read(rows).to(self.dtype).resolve_conj().resolve_neg()
+        X = send(X, self.device, self.dtype) * self.scale
+        if self.weights is None:
+            return X
+        return X * send(self.weights[rows].sqrt(), self.device, self.dtype.to_real())[:, None]
 
     def fused_pass(
         self, P: Tensor, Y: Tensor, write_back: bool = False, statistics: bool = False
     ) -> Tensor:
         """See `Kernels.fused_pass`. With `write_back`, Y must be on the device."""
-        P = send(P, self.device, self.dtype)
-        parts = (
-            self.kernels.fused_pass(X, P, y, w, write_back, statistics)
-            for X, y, w in self._beside(Y)
-        )
-        if self.is_whole and len(self.data):
-            return self.group.sum(to_double(next(parts)).contiguous())
+        P, run = send(P, self.device, self.dtype), self.kernels.fused_pass
+        parts = (run(X, P, y, w, write_back, statistics) for X, y, w in self.beside(Y))
         shape = (self.columns + 1, P.shape[1] + 2 * statistics)
-        total = products.Total(P.new_zeros(shape, dtype=widest(self.dtype, self.device)))
+        return self._total(parts, shape, self.device)
+
+    def gram(self, Y: Tensor, precise: bool) -> GramSums:
+        """With `precise`, from products in double precision. See `Kernels.gram`."""
+        n, k = self.columns, Y.shape[1]
+        parts = (self.kernels.gram(X, y, w, precise) for X, y, w in self.beside(Y, precise))
+        total = self._total(parts, (n + 1, n + k), self.double_device if precise else self.device)
+        return GramSums(total[:n, :n], total[:n, n:], total[n, n:].real)
+
+    def _total(
+        self, parts: Iterator[Tensor], shape: tuple[int, int], device: torch.device
+    ) -> Tensor:
+        dtype = widest(self.dtype, device)
+        first = next(parts, None)
+        if first is None:
+            first = torch.zeros(shape, dtype=dtype, device=device)
+        total = products.Total(first.to(dtype))
         for part in parts:
             total.add(part)
         return self.group.sum(to_double(total.value))
 
-    def estimate_survey(self) -> Tensor:
-        """The two columns that a survey adds, guessed from a few rows."""
-        m = len(self.data)
-        rows = slice(_SAMPLE_ROWS) if self.streamed else slice(0, m, max(1, m // _SAMPLE_ROWS))
-        X = (
-            send(self.data[rows], self.double_device, self.dtype)
-            if self._staged
-            else self.data[rows]
-        )
-        X = to_double(X.to(self.dtype)) * self.scale
-        X = torch.cat([X, X.new_ones(len(X), 1)], 1)
-        w = X.real.new_full((len(X),), m / max(1, len(X)))
-        if self.weights is not None:
-            w = w * to_double(self.weights[rows]).to(self.double_device)
-        return self.group.sum(torch.stack([w.to(X.dtype) @ X.conj(), w @ abs2(X)], 1))
-
     def rescale(self, at_least: float = 0.0) -> None:
-        """Set `scale` to bring the largest entry, or `at_least`, near 1. One pass."""
+        """Set `scale` to bring the largest entry, or `at_least`, near 1 if it is far. One pass."""
         self.scale = 1.0
         size = torch.zeros((), dtype=self.dtype.to_real(), device=self.device)
         for _, X in self.panels():
@@ -144,78 +155,29 @@ class Matrix:
         top = float(self.group.gather(size).max())
         if not math.isfinite(top):
             raise NonFiniteError
-        self.scale = unit_scale(max(top, at_least), self.dtype)
+        top = max(top, at_least)
+        # A column's norm is larger than its entries, by up to the root of their number.
+        usual = in_range(top, self.dtype) and in_range(top * self.rows**0.5, self.dtype)
+        self.scale = 1.0 if usual else unit_scale(top, self.dtype)
 
-    def gram(self, Y: Tensor, precise: bool) -> tuple[Tensor, Tensor]:
-        """`Xᴴ W X` and `Xᴴ W Y`; with `precise`, from products in double precision."""
-        dtype = double(self.dtype) if precise else matmul_dtype(self.dtype, self.device)
-        device, n = self.double_device if dtype == double(dtype) else self.device, self.columns
-        total = torch.zeros(n, n + Y.shape[1], dtype=widest(dtype, device), device=device)
-        height = max(_GRAM_ROWS, products.panel_rows(total[:, :n]) // 4)
-        for X, Y_panel in self._weighted(Y, height, dtype):
-            total[:, :n] += products.self_product(X)
-            total[:, n:] += products.long_product(Y_panel.mH, X).mH
-        total = self.group.sum(to_double(total))
-        return products.hermitian(total[:, :n]), total[:, n:].clone()
+    def weighted(self, Y: Tensor, height: int) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """By at most `height` rows: `√W X` in double precision, Y as it is, and `√W`."""
+        for X, y, w in self.beside(Y, precise=True):
+            for rows in products.slices(len(X), height):
+                root = None if w is None else w[rows].sqrt()[:, None]
+                part = to_double(X[rows])
+                yield part if root is None else root * part, y[rows], root
 
-    def precise_product(self, Z: Tensor, out: Tensor) -> None:
-        """`out = X Z`, from products in double precision."""
+    def row_norms(self) -> Tensor:
+        """Of this rank's rows of `√W X`. One pass."""
+        height, none = products.panel_rows(self.data) // 8, self.data.new_empty(self.own_rows, 0)
+        norms = [torch.linalg.vector_norm(X, dim=1) for X, _, _ in self.weighted(none, height)]
+        return torch.cat(norms)
+
+    def precise_product(self, Z: Tensor) -> Tensor:
+        """`X Z` in working precision on the device, from products in double precision."""
+        out = torch.empty(self.own_rows, Z.shape[1], dtype=self.dtype, device=self.device)
         for span, X in self.panels():
             for rows in products.slices(len(X), products.panel_rows(X) // 4):
                 out[span][rows] = send((Z.mT @ to_double(X[rows]).mT).mT, out.device, out.dtype)
-
-    def householder(self, Y: Tensor) -> tuple[Tensor, Tensor]:
-        """R of `√W X = Q R`, and `Qᴴ √W Y`."""
-        n, dtype = self.columns, double(self.dtype)
-        empty = torch.zeros(n, n + Y.shape[1], dtype=dtype, device=self.double_device)
-        # Merged like a binary counter, so rounding grows with the logarithm of the row count.
-        levels: list[tuple[int, Tensor]] = []
-        for X, Y_panel in self._weighted(Y, max(4 * n, products.panel_rows(empty) // 8), dtype):
-            depth, top = 0, torch.cat(householder(X, Y_panel), 1)
-            while levels and levels[-1][0] == depth:
-                depth, top = depth + 1, _merge([levels.pop()[1], top], n)
-            levels.append((depth, top))
-        mine = _merge([top for _, top in levels] or [empty], n)
-        whole = _merge(list(self.group.gather(mine)), n)
-        return whole[:, :n], whole[:, n:]
-
-    def sketch(self, Y: Tensor, height: int) -> tuple["Matrix", Tensor]:
-        """Compress this rank's rows of `√W X` and `√W Y` to at most `height`, nearly isometrically.
-
-        Each block of rows is added in with random signs at a random offset. That is a sparse
-        sketch whose reads and writes are all sequential, and which needs no atomic operation.
-        """
-        rng = private_rng(3, self.group.rank)
-        height = max(1, min(height, len(self.data)))
-        shape, flip = (height, self.columns), self.data.stride(0) < self.data.stride(1)
-        S = torch.zeros(shape[::-1] if flip else shape, dtype=self.dtype, device=self.device)
-        sums = [S.mT if flip else S, S.new_zeros(height, Y.shape[1])]
-        flushed: list[Tensor] = []
-        pending, shift = 0, 0
-        for X, Y_panel, w in self._beside(Y):
-            for rows in products.slices(len(X), height):
-                count = rows.stop - rows.start
-                signs = torch.from_numpy(2 * rng.integers(2, size=count, dtype="i1") - 1)
-                signs = send(signs, self.device, self.dtype.to_real())
-                signs = signs if w is None else signs * w[rows].sqrt()
-                for total, part in zip(sums, (X, Y_panel)):
-                    plain.add_to_sketch(total, part[rows], signs, shift)
-                # Short panels continue where the last one ended, so that every row is filled.
-                full = pending // height < (pending + count) // height
-                shift = int(rng.integers(height)) if full else (shift + count) % height
-                pending += count
-                if pending >= _SKETCH_FLUSH * height:
-                    flushed = [f.add_(t) for f, t in zip(flushed, sums)] or [
-                        t.clone() for t in sums
-                    ]
-                    sums, pending = [t.zero_() for t in sums], 0
-        for total, earlier in zip(sums, flushed):
-            total += earlier
-        return Matrix(sums[0], self.dtype, plain, group=self.group), sums[1]
-
-
-def _merge(triangles: list[Tensor], n: int) -> Tensor:
-    if len(triangles) == 1:
-        return triangles[0]
-    stacked = torch.cat(triangles)
-    return torch.cat(householder(stacked[:, :n], stacked[:, n:]), 1)
+        return out

@@ -9,10 +9,13 @@ from torch import Tensor
 _TRIANGLE_BLOCK = 192
 # What stays in a CPU's cache, or repays a GPU's launches.
 _PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
-# Terms that BLAS may add one after another.
-_SUM_BLOCK = 64
+# Terms that BLAS may add one after another: in a long sum, and in all of a short one.
+_SUM_BLOCK, _SHORT_SUM, _FINE_BLOCK = 64, 256, 16
+# Terms of a thread's share of a product, and the most elements of a result that is split so.
+_THREAD_BLOCK, _SMALL_RESULT = 1024, 64 * 64
 # In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
 _DOT_BLOCK, _DOT_VECTORS = 512, 3
+_HAS_MKL = torch.backends.mkl.is_available()
 
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
@@ -39,8 +42,9 @@ def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
 class Total:
     """A running sum, compensated for the terms that are as wide as itself."""
 
-    def __init__(self, zeros: Tensor) -> None:
-        self.value, self._lost = zeros, 0 * zeros
+    def __init__(self, start: Tensor) -> None:
+        self.value = start
+        self._lost: Tensor | float = 0.0
 
     def add(self, term: Tensor) -> None:
         if term.dtype != self.value.dtype:
@@ -51,34 +55,50 @@ class Total:
         self._lost, self.value = term - (total - self.value), total
 
 
-def long_product(A: Tensor, B: Tensor) -> Tensor:
-    """`A @ B`, summed in blocks. BLAS may add a thin product's terms one after another, which
-    loses digits in proportion to their number.
+def long_product(A: Tensor, B: Tensor, fine: bool = False) -> Tensor:
+    """`A @ B`, summed in blocks, alone or in a batch.
+
+    BLAS may add a product's terms one after another, which loses digits in proportion to their
+    number. `fine` blocks round no more than QR does, for a product that ill-conditioning magnifies.
     """
     length = A.shape[-1]
-    by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
-    dots = (
-        by_columns
-        and B.is_cpu
-        and torch.backends.mkl.is_available()
-        and A.shape[-2] <= _DOT_VECTORS
-    )
-    block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
-    if length < 2 * block or (A.dim() > 2 and len(A) > 1):
+    if length <= _SHORT_SUM and not fine:
         return A @ B
-    if A.dim() > 2:
-        return long_product(A[0], B[0])[None]
+    by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
+    dots = by_columns and B.is_cpu and _HAS_MKL and A.shape[-2] <= _DOT_VECTORS
+    block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
+    # The blocks' results are all held at once: at most a quarter of the larger operand.
+    thinner = min(A.shape[-2], B.shape[-1])
+    least = _FINE_BLOCK * -(-4 * thinner // _FINE_BLOCK)
+    return _in_blocks(A, B, max(_FINE_BLOCK if fine else block, least))
+
+
+def _in_blocks(A: Tensor, B: Tensor, block: int) -> Tensor:
+    length = A.shape[-1]
+    if length < 2 * block:
+        return A @ B
     whole = length - length % block
-    left = A[:, :whole].unflatten(1, (-1, block)).transpose(0, 1)
-    total = (left @ B[:whole].unflatten(0, (-1, block))).sum(0)
-    return total if whole == length else total.addmm_(A[:, whole:], B[whole:])
+    left = A[..., :whole].unflatten(-1, (-1, block)).transpose(-3, -2)
+    total = (left @ B[..., :whole, :].unflatten(-2, (-1, block))).sum(-3)
+    return total if whole == length else total.add_(A[..., whole:] @ B[..., whole:, :])
+
+
+def thin_product(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`, where the rounding of the sums does not matter.
+
+    BLAS splits a product among threads by its result, so a small result of long sums is quicker
+    as a batch of shorter ones.
+    """
+    if A.shape[-1] < 4 * _THREAD_BLOCK or A.dim() > 2 or len(A) * B.shape[1] > _SMALL_RESULT:
+        return A @ B
+    return _in_blocks(A, B, _THREAD_BLOCK)
 
 
 def self_product(A: Tensor) -> Tensor:
     """`Aᴴ A`, right in its lower triangle only. torch has no syrk, hence the blocks."""
     n = A.shape[-1]
     if n < 2 * _TRIANGLE_BLOCK:
-        return A.mH @ A
+        return thin_product(A.mH, A)
     G = A.new_zeros(*A.shape[:-2], n, n)
     for block in slices(n, _TRIANGLE_BLOCK):
         G[..., block, : block.stop] = A[..., block].mH @ A[..., : block.stop]

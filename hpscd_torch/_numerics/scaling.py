@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.devices import is_single
+from .._support.devices import column_norms, is_single, to_double
 
 _FOLD = 64
 
@@ -41,3 +41,11 @@ def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
         folded = largest(t[:whole].view(-1, _FOLD, t.shape[1]), (0,))
         t = torch.cat([folded, t[whole:]])
     return torch.maximum(t.amax(dim), -t.amin(dim))
+
+
+def safe_norms(t: Tensor) -> Tensor:
+    """Column norms in double precision, of columns that may be too large or small to square."""
+    if is_single(t.dtype):
+        return column_norms(to_double(t))
+    scales = unit_scales(largest(t, -2))
+    return column_norms(t * scales[..., None, :]) / scales

@@ -1,86 +1,158 @@
-"""What `solve` and `lstsq` hand to the solvers, and what they get back."""
+"""What every route takes, and what it gives back."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import Kernels
+from .. import _kernels
 from .._matrix import ALONE, Group, Matrix
-from .._numerics.factor import RankRule
+from .._numerics.rank import RankRule
 from .._numerics.scaling import in_range, largest, unit_scale
-from .._support.devices import to_double
+from .._numerics.verdict import Accuracy
+from .._support.devices import to_double, working
 from .._support.errors import NonFiniteError
 
 
-@dataclass
+class Passes:
+    """Counts the passes over X, whichever routes take them, and keeps the residual at each."""
+
+    def __init__(
+        self, limit: int | None = None, on_pass: Callable[[str], None] | None = None
+    ) -> None:
+        self.limit, self.on_pass = limit, on_pass
+        self.history: list[float] = []
+
+    def can_afford(self, passes: int) -> bool:
+        return self.limit is None or len(self.history) + passes <= self.limit
+
+    def count(self) -> None:
+        """A pass that finds no residual takes the last one, or failing that the next."""
+        self.record(self.history[-1] if self.history else math.nan)
+
+    def record(self, residual: float) -> None:
+        if self.history and math.isnan(self.history[-1]):
+            self.history[:] = [residual] * len(self.history)
+        self.history.append(residual)
+        if self.on_pass:
+            self.on_pass(f"residual {residual:.3e}")
+
+
+class Schedule(NamedTuple):
+    """How one of the paper's methods takes the columns."""
+
+    method: str
+    block_size: int | None
+    order: str
+    generator: torch.Generator | None
+
+
+@dataclass(slots=True)
 class Problem:
-    """Minimise `|√weights (Y - X a)|² + ridge |a|²`. The input is checked and not empty."""
+    """Minimise `|√weights (Y - X a)|² + ridge |a|²`. The input is checked and not empty.
+
+    X and Y may have one leading batch dimension, and `ridge` and `rule.decided` then have it too.
+    """
 
     X: Tensor
     Y: Tensor
     rule: RankRule
-    kernels: Kernels
-    rows: int  # over all ranks
-    ridge: float = 0.0
-    weights: Tensor | None = None
-    initial: Tensor | None = None
+    dtype: torch.dtype  # that a pass computes in
+    is_tall: bool  # whether X, and not its adjoint, is the matrix T that routes factorise
+    backend: str = "auto"
     tol: float | None = None
-    max_sweeps: int | None = None
+    ridge: float | Tensor = 0.0
+    want_error: bool = False
+    want_residual: bool = False
+    want_spectrum: bool = False
+    # The rest are for one system only.
+    weights: Tensor | None = None  # in double precision, at most about 1
+    weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by
+    kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
+    initial: Tensor | None = None
+    schedule: Schedule | None = None  # set for the paper's methods
     device: torch.device | None = None  # set to stream X through it
     mapped: bool = False
     group: Group = ALONE
-    force_passes: bool = False  # iterate even where a factorisation would be quicker
-    want_residual: bool = True
-    want_spectrum: bool = False
-    on_sweep: Callable[[str], None] = lambda remark: None
+    passes: Passes = field(default_factory=Passes)
 
     @property
-    def dtype(self) -> torch.dtype:
-        return self.rule.dtype
+    def stored_dtype(self) -> torch.dtype:
+        """Of X, as the kernels get it."""
+        return self.X.dtype if working(self.X.dtype) == self.dtype else self.dtype
 
     @property
-    def is_tall(self) -> bool:
-        return self.rows >= self.X.shape[1]
+    def kernels(self) -> _kernels.Kernels:
+        device, count = self.device or self.X.device, len(self.X) if self.X.dim() == 3 else 0
+        return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
 
-    def matrix(self, data: Tensor, weights: Tensor | None = None) -> Matrix:
-        """X, or a transpose of it, with this problem's placement."""
-        return Matrix(
-            data,
-            self.dtype,
-            self.kernels,
-            weights=weights,
-            device=self.device,
-            mapped=self.mapped,
-            group=self.group,
-            rows=self.rows if data is self.X else None,
-        )
+    def _matrix(self, data: Tensor, **rest: Any) -> Matrix:
+        placement: dict[str, Any] = {"device": self.device, "mapped": self.mapped}
+        return Matrix(data, self.dtype, self.kernels, group=self.group, **placement, **rest)
 
-    def in_range(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """`t` with any extreme column rescaled, and the scales, in float64 on the host."""
-        t = t if t.is_floating_point() or t.is_complex() else t.to(self.dtype)
-        local = largest(t if len(t) else t.new_zeros(1, t.shape[1]), 0)
+    def matrix(self, tall: bool | None = None) -> Matrix:
+        """X with its row weights, or else Xᴴ without; by default whichever is T."""
+        kept = self.kept
+        if self.is_tall if tall is None else tall:
+            rows = self.rule.rows if self.group.shared else None
+            picked = None if kept is None else (0, kept)
+            return self._matrix(self.X, weights=self.weights, kept=picked, rows=rows)
+        return self._matrix(self.X.mH, kept=None if kept is None else (1, kept))
+
+    def columns(self) -> Matrix:
+        """The transpose of X, whose panels are runs of X's columns."""
+        return self._matrix(self.X.mT)
+
+    def scaled_targets(self) -> tuple[Tensor, Tensor]:
+        """Y with any extreme column rescaled, and the scales, in float64 on the host."""
+        Y = self.Y
+        Y = Y if Y.is_floating_point() or Y.is_complex() else Y.to(self.dtype)
+        local = largest(Y if len(Y) else Y.new_zeros(1, Y.shape[1]), 0)
         sizes = self.group.gather(to_double(local)).amax(0).tolist()
         if not all(map(math.isfinite, sizes)):
             raise NonFiniteError
         scales = [1.0 if in_range(s, self.dtype) else unit_scale(s, self.dtype) for s in sizes]
         scale = torch.tensor(scales, dtype=torch.float64, device="cpu")
         if any(s != 1 for s in scales):
-            t = t.to(self.dtype if t.is_complex() else self.dtype.to_real())
-            t = t * scale.to(self.dtype.to_real()).to(t.device)
-        return t.resolve_neg(), scale
+            Y = Y.to(self.dtype if Y.is_complex() else self.dtype.to_real())
+            Y = Y * scale.to(self.dtype.to_real()).to(Y.device)
+        return Y.resolve_neg(), scale
+
+    def record(self, residual_norm: Tensor | None) -> None:
+        """Count a pass that gave these residual norms."""
+        if residual_norm is None:
+            self.passes.count()
+        else:
+            self.passes.record(math.hypot(*residual_norm.tolist()))
 
 
-@dataclass
+@dataclass(slots=True)
 class Outcome:
+    """Tensors have the problem's batch dimension. What was not wanted may be None."""
+
     coef: Tensor  # (n, k), in at least working precision
-    residual_norm: Tensor | None  # (k,)
-    error: float
-    rank: int | None
+    rank: Tensor | int | None
     method: str
-    backend: str
-    history: list[float] = field(default_factory=list)
+    accuracy: Accuracy | None = None  # of the worst target of the worst matrix that was solved
+    residual_norm: Tensor | None = None  # (k,), in the caller's units
     singular_values: Tensor | None = None
-    shortfall: str | None = None  # why the accuracy was not reached, and what to do
+    least_norm: Tensor | bool = True  # see `Pseudoinverse`
+    backend: str = "torch"
+    unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+
+
+class Step(NamedTuple):
+    """One route of a plan, with what it needs to know of the plan."""
+
+    route: str
+    precise: bool = True  # in double precision, and not in the data's own
+    sketch_rows: int = 0
+    budget: float = math.inf  # passes that cost as much as the next step
+
+
+# A route returns None to give up. The last of a plan never does.
+Route = Callable[[Problem, Step], Outcome | None]

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics.factor import householder
 from .._support import checks
 from .._support.devices import plain_arithmetic, working
 from .._support.errors import NonFiniteError, name_non_finite, warn
@@ -167,8 +166,7 @@ def _result(state: State, held_out: list[float] | None, X: Tensor, y: Tensor) ->
     table, coef, errors = state.table, state.coef, state.errors
     if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
         # The Gram matrix holds only half the digits of float64 data.
-        R, C = householder(*table.regression(state.chosen).root())
-        coef = torch.linalg.solve_triangular(R, C, upper=True)
+        coef = table.regression(state.chosen).solve_independent()
     coef, intercept = table.in_units(state.chosen, coef)
     dtype = working(checks.result_dtype(X, y, X.device))
     coef, intercept = (t.to(dtype).to(X.device) for t in (coef, intercept))

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._matrix import ALONE
+from .._matrix.moments import Moments
 from .._numerics import products
 from .._numerics.scaling import largest, unit_scales
-from .._routes.moments import Moments, Regression
+from .._routes.regression import Regression
 from .._support.devices import double_device, epsilon, to_double, working
 from .._support.errors import NonFiniteError
 
@@ -136,7 +137,8 @@ class Table:
         moments = Moments(len(indices), self._Y.shape[1], torch.float64, self.centre, self.device)
         for rows in products.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
             moments.add(torch.cat([self._read(rows, index), self._Y[rows]], 1))
-        return moments.close(ALONE)
+        moments.close(ALONE)
+        return Regression(moments)
 
     def in_units(self, indices: list[int], coef: Tensor) -> tuple[Tensor, Tensor]:
         """The caller's coefficients and intercept, from those of the scaled, centred problem."""

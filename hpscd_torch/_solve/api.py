@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _kernels
+from .. import _kernels, _plan
 from .._matrix import Group, is_memory_mapped
-from .._numerics.factor import RankRule
-from .._routes.conjugate import solve_automatically
-from .._routes.problem import Outcome, Problem
-from .._routes.sweeps import Schedule, solve_by_sweeps
-from .._solution import Solution, report
+from .._numerics.rank import RankRule
+from .._numerics.verdict import Accuracy
+from .._routes.problem import Outcome, Passes, Problem, Schedule
+from .._solution import Solution
 from .._support import checks
-from .._support.devices import double, has_double, plain_arithmetic, send, working
+from .._support.devices import CPU, abs2, double, has_double, plain_arithmetic, to_double
 from .._support.errors import NonFiniteError, find_non_finite, name_non_finite
 from .._support.progress import progress_bar, require_tqdm
+from . import precision
+from .report import report
+from .weights import apply_weights
 
 
 def solve(
@@ -52,9 +54,9 @@ def solve(
         order: of the columns in the paper's sweeps; `"random"` draws a permutation for each.
         initial: a starting guess, shaped like the result.
         ridge: the penalty on `|a|²`.
-        weights: `(m,)` row weights, at least 0.
-        rcond: drop singular values up to `rcond` times the largest. None drops only what is at
-            rounding level.
+        weights: `(m,)` row weights, at least 0. A row of weight 0 may hold anything, even NaN.
+        rcond: drop singular values up to `rcond` times the largest. None drops what is at
+            rounding level, and weak directions that do not help the fit.
         backend: naming one that cannot run is an error.
         device: stream `X` from the host through this device.
         process_group: each rank passes its own rows, and all get the same solution.
@@ -67,10 +69,9 @@ def solve(
     Raises:
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
-    group = Group(process_group, X.device if isinstance(X, Tensor) else torch.device("cpu"))
+    group = Group(process_group, X.device if isinstance(X, Tensor) else CPU)
     with group.together():
         _check_method(method, block_size, order, rcond, generator)
-        schedule = Schedule(method, block_size, order, generator)
         mapped = is_memory_mapped(X)
         X, y = checks.as_system(X, y)
         through = _streaming_device(device, X, y)
@@ -78,41 +79,73 @@ def solve(
         dtype = checks.result_dtype(X, y, target)
         if dtype == double(dtype) and not has_double(target):
             raise TypeError(f"{target} has no double precision; convert X and y to single first")
-        rule = RankRule(
-            working(dtype), None if rcond is None else checks.non_negative(rcond, "rcond")
-        )
+        _kernels.check(backend, target)
+        ridge = checks.non_negative(ridge, "ridge")
+        rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
+        tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
-        stored = X.dtype if working(X.dtype) == rule.dtype else rule.dtype
-        problem = Problem(
-            X,
-            y if y.dim() == 2 else y[:, None],
-            rule,
-            _kernels.choose(backend, target, stored, X.numel()),
-            len(X),
-            ridge=checks.non_negative(ridge, "ridge"),
-            tol=None if tol is None else checks.non_negative(tol, "tol"),
-            max_sweeps=limit,
-            device=through,
-            mapped=mapped,
-            group=group,
-            force_passes=backend in ("numba", "triton") or max_sweeps is not None,
-        )
-        _attach(problem, weights, initial, y)
+        weights = None if weights is None else checks.as_weights(weights, len(y))
+        initial = None if initial is None else _as_initial(initial, X, y, dtype)
+        wide_integers = precision.needs_double(X) or precision.needs_double(y)
         if progress:
             require_tqdm()
-    if group.shared:
-        _join(problem, schedule, y)
+    group.require_same(
+        {
+            "the number of columns": X.shape[1],
+            "the shape of a row of y": tuple(y.shape[1:]),
+            "dtype": (X.dtype, y.dtype),
+            "the type of device": target.type,
+            "whether weights are given": weights is not None,
+            "initial": initial is not None and group.shared and initial.cpu().sum().item(),
+            "rcond": rcond,
+            "ridge": ridge,
+            "tol": tol,
+            "max_sweeps": limit,
+            "method": method,
+            "block_size": block_size,
+            "order": order,
+        }
+    )
 
-    with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", max_sweeps) as bar:
-        problem.on_sweep = bar
+    # Every rank must take the same route, so each takes on the needs of the others.
+    own_rows = len(y) if weights is None else int((weights != 0).sum())
+    rows, streamed, wide = zip(*group.exchange((own_rows, bool(through or mapped), wide_integers)))
+    m, n, computing = sum(rows), X.shape[1], precision.computing_dtype(dtype, any(wide))
+    if group.shared:
+        _require_tall(sum(group.exchange(len(y))), n)
+    Y = y if y.dim() == 2 else y[:, None]
+    if computing == double(computing) and not has_double(target):
+        X, Y, through = X.cpu(), Y.cpu(), None
+    problem = Problem(
+        X,
+        Y,
+        RankRule(precision.data_dtype(X, computing), m, n, rcond, penalised=ridge > 0),
+        computing,
+        is_tall=m >= n or group.shared,
+        backend=backend,
+        tol=tol,
+        ridge=ridge,
+        want_error=True,
+        want_residual=True,
+        initial=initial,
+        schedule=None if method == "auto" else Schedule(method, block_size, order, generator),
+        device=through,
+        mapped=any(streamed) if group.shared else mapped,
+        group=group,
+    )
+
+    with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", limit) as advance:
+        problem.passes = Passes(limit, advance)
         try:
-            outcome = _run(problem, schedule)
+            if weights is not None:
+                apply_weights(problem, weights)
+            outcome = _plan.run(problem) if m and n and Y.shape[1] else _empty(problem)
         except NonFiniteError:
-            operands = {"X": X, "y": y, "weights": problem.weights}
+            operands = {"weights": weights, "X": X, "y": y}
             with group.together():
-                if error := find_non_finite(operands):
+                if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
-            raise name_non_finite(operands) from None
+            raise name_non_finite({"X": None, "y": None}) from None
         return report(outcome, problem, y, dtype)
 
 
@@ -154,56 +187,34 @@ def _streaming_device(
     return through
 
 
-def _attach(problem: Problem, weights: Any, initial: Any, y: Tensor) -> None:
-    if weights is not None:
-        weights = checks.as_weights(weights, len(y))
-        problem.weights = send(weights, y.device, problem.dtype.to_real()).resolve_neg()
-    if initial is not None:
-        initial, shape = checks.as_tensor(initial, "initial"), (problem.X.shape[1], *y.shape[1:])
-        if initial.shape != shape or (initial.is_complex() and not problem.dtype.is_complex):
-            raise ValueError(
-                f"initial must be like the result, {problem.dtype} of shape {shape}, "
-                f"but is {initial.dtype} of shape {tuple(initial.shape)}"
-            )
-        if error := find_non_finite({"initial": initial}):
-            raise error
-        problem.initial = initial.to(problem.dtype).reshape(shape[0], problem.Y.shape[1])
-
-
-def _join(problem: Problem, schedule: Schedule, y: Tensor) -> None:
-    """Make sure that all ranks hold parts of one problem."""
-    group, n = problem.group, problem.X.shape[1]
-    group.require_same(
-        {
-            "the number of columns": n,
-            "the shape of a row of y": tuple(y.shape[1:]),
-            "dtype": (problem.X.dtype, y.dtype),
-            "the type of device": (problem.device or problem.X.device).type,
-            "whether weights are given": problem.weights is not None,
-            "initial": problem.initial is not None and problem.initial.cpu().sum().item(),
-            "rcond": problem.rule.rcond,
-            **{name: getattr(problem, name) for name in ("ridge", "tol", "max_sweeps")},
-            **{name: getattr(schedule, name) for name in ("method", "block_size", "order")},
-        }
-    )
-    rows, streamed = zip(*group.exchange((len(y), bool(problem.device or problem.mapped))))
-    problem.rows, problem.mapped = sum(rows), any(streamed)
-    if 0 < problem.rows < n:
+def _as_initial(value: Any, X: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    initial, shape = checks.as_tensor(value, "initial"), (X.shape[1], *y.shape[1:])
+    if initial.shape != shape or (initial.is_complex() and not dtype.is_complex):
         raise ValueError(
-            f"The system is wide as a whole ({problem.rows} rows over all ranks, {n} columns). Its "
+            f"initial must be like the result, {dtype} of shape {shape}, "
+            f"but is {initial.dtype} of shape {tuple(initial.shape)}"
+        )
+    if error := find_non_finite({"initial": initial}):
+        raise error
+    return initial if y.dim() == 2 else initial[:, None]
+
+
+def _require_tall(rows: int, columns: int) -> None:
+    if 0 < rows < columns:
+        raise ValueError(
+            f"The system is wide as a whole ({rows} rows over all ranks, {columns} columns). Its "
             "rows would all have to meet, so it cannot be sharded by rows: gather it on one rank."
         )
 
 
-def _run(problem: Problem, schedule: Schedule) -> Outcome:
-    (n, k), Y = (problem.X.shape[1], problem.Y.shape[1]), problem.Y
-    if problem.rows and n and k:
-        auto = schedule.method == "auto"
-        return solve_automatically(problem) if auto else solve_by_sweeps(problem, schedule)
-    squares = Y.to(problem.dtype).abs().square()
-    squares = squares if problem.weights is None else problem.weights[:, None] * squares
+def _empty(problem: Problem) -> Outcome:
+    """With no rows, no columns or no targets."""
+    Y, (_, m, n, *_) = problem.Y, problem.rule
+    squares = abs2(to_double(Y.to(problem.dtype)))
+    if problem.weights is not None:
+        squares = problem.weights[:, None] / problem.weight_scale * squares
     residual = problem.group.sum(squares.sum(0)).sqrt()
     if residual.isnan().any():
         raise NonFiniteError
-    rank = None if problem.rows and n else 0
-    return Outcome(Y.new_zeros(n, k), residual, 0.0, rank, "empty", "torch")
+    coef = Y.new_zeros(n, Y.shape[1])
+    return Outcome(coef, None if m and n else 0, "empty", Accuracy(0.0), residual)

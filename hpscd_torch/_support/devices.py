@@ -4,11 +4,13 @@ import contextlib
 import functools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
 HALVES = (torch.float16, torch.bfloat16)
+_DOUBLES = (torch.float64, torch.complex128)
 FLOATS = (*HALVES, torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -22,7 +24,7 @@ def double(dtype: torch.dtype) -> torch.dtype:
 
 
 def is_single(dtype: torch.dtype) -> bool:
-    return dtype != double(dtype)
+    return dtype not in _DOUBLES
 
 
 def epsilon(dtype: torch.dtype) -> float:
@@ -55,6 +57,11 @@ def to_double(t: Tensor) -> Tensor:
     return t.to(double(t.dtype)) if has_double(t.device) else t.cpu().to(double(t.dtype))
 
 
+def on_host(t: Tensor) -> np.ndarray:
+    """For decisions on a few numbers, which cost far less in NumPy. It waits for the device."""
+    return (t if t.is_cpu else t.cpu()).numpy()
+
+
 def send(t: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Cast, then move. Only a copy to the host has to be waited for."""
     t = t.to(dtype)
@@ -70,12 +77,12 @@ def matmul_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     TF32 and its kin are process-wide switches. Flipping them would race with other threads,
     so where one is on, products are taken in double precision instead.
     """
-    if is_single(dtype) and _matmul_is_reduced(device):
+    if is_single(dtype) and matmul_is_reduced(device):
         return widest(dtype, device)
     return working(dtype)
 
 
-def _matmul_is_reduced(device: torch.device) -> bool:
+def matmul_is_reduced(device: torch.device) -> bool:
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     try:
         return backend.matmul.fp32_precision not in ("ieee", "none")

@@ -32,14 +32,18 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def find_non_finite(operands: Mapping[str, Tensor | None]) -> Exception | None:
-    """An error that names the first NaN or Inf, if there is one."""
+def find_non_finite(
+    operands: Mapping[str, Tensor | None], rows: Tensor | None = None
+) -> Exception | None:
+    """An error that names the first NaN or Inf, if there is one in the `rows` that count."""
     for name, t in operands.items():
         if t is None or t.numel() == 0:
             continue
         step = max(1, _SCAN_ELEMENTS * len(t) // t.numel())
         for start in range(0, len(t), step):
             bad = ~t[start : start + step].isfinite()
+            if rows is not None:
+                bad &= rows[start : start + step].to(t.device).view(-1, *[1] * (t.dim() - 1))
             if bad.any():
                 index = bad.cpu().nonzero()[0].tolist()
                 index[0] += start

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._matrix import Group
+from .._matrix.moments import Moments
 from .._numerics.products import slices
-from .._routes.moments import Moments
+from .._routes.regression import Regression
 from .._support import checks
 from .._support.devices import double_device, plain_arithmetic, to_double, working
 from .calibration import mean_loss
@@ -111,7 +112,8 @@ class Fit:
         kind = self._options.loss
         kind = "binary_cross_entropy" if kind != "mse" and any(multi_label) else kind
         with plain_arithmetic(layer.weight.device):
-            regression = moments.close(group)
+            moments.close(group)
+            regression = Regression(moments)
             sample, weights = self._sample.close()
             X, Y = sample[:, :n], sample[:, n:]
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from .._routes.moments import Regression
+from .._numerics.triangles import cholesky
+from .._routes.regression import Regression
 from .calibration import Calibration, calibrate, mean_loss
 
 # Ridges are searched by decades of the mean eigenvalue, and then between the best two.
@@ -62,12 +63,10 @@ class Tuner:
 
     def _try(self, ridge: float) -> Trial | None:
         regression = self._regression
-        L, failed = torch.linalg.cholesky_ex(regression.penalised(ridge))
-        if failed:
+        triangle = cholesky(regression.penalised(ridge), overwrite=True)
+        if not triangle.exists:
             return None
-        both = torch.linalg.solve_triangular(
-            L, torch.cat([self._X, regression.cross.T]).T, upper=False
-        )
+        both = triangle.solve_adjoint(torch.cat([self._X, regression.cross.T]).T)
         Z, C = both[:, : len(self._X)], both[:, len(self._X) :]
         leverage = self._weights * (Z.square().sum(0) + self._own_share)
         centred = self._Y - regression.y_mean

@@ -3,18 +3,16 @@
 from torch import Tensor
 
 from .. import plain
+from ..plain import gram
 from . import fused
+from .batch import solve_batch
 from .sweep import sweep
 
-__all__ = ["fused_pass", "name", "pass_cost", "sweep"]
+__all__ = ["fused_pass", "gram", "name", "solve_batch", "sweep"]
 
 name = "numba"
 # With more vectors a pass is bound by arithmetic, which BLAS does better.
 _MOST_VECTORS = 12
-
-
-def pass_cost(vectors: int) -> float:
-    return min(0.6 + 0.6 * ((vectors + 1) // 2), plain.pass_cost(vectors))
 
 
 def fused_pass(

@@ -4,10 +4,11 @@ All of them read X in place through its strides, widen half types on load, addre
 and reduce in a fixed order without atomics.
 """
 
-from .fused import fused_pass, pass_cost
+from ..plain import gram, solve_batch
+from .fused import fused_pass
 from .launch import interpreted
 from .sweep import sweep
 
-__all__ = ["fused_pass", "interpreted", "name", "pass_cost", "sweep"]
+__all__ = ["fused_pass", "gram", "interpreted", "name", "solve_batch", "sweep"]
 
 name = "triton"

@@ -193,14 +193,6 @@ def _long_rows_kernel(
                 _accumulate(S_ptr + (K + 1) * (n + 1) + columns, tl.sum(wx * x, 0), columns < n)
 
 
-def pass_cost(vectors: int) -> float:
-    return (
-        1.2 * triton.cdiv(vectors, _VECTORS)
-        if vectors <= _MOST_VECTORS
-        else plain.pass_cost(vectors)
-    )
-
-
 def fused_pass(
     X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
@@ -227,7 +219,8 @@ def fused_pass(
         kernel, (programs,), X, points, Y if Y.numel() else points,
         points if weights is None else weights.contiguous(), S, m, n, K, Y.shape[1],
         *X.stride(), *Y.stride(), tiles, BLOCK_M=height, BLOCK_K=_VECTORS, **shape,
-        has_weights=int(weights is not None), write_back=int(write_back), statistics=int(statistics),
+        has_weights=int(weights is not None), write_back=int(write_back),
+        statistics=int(statistics),
     )  # fmt: skip
     total = S.sum(0)
     if not statistics:

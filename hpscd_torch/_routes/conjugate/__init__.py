@@ -1,5 +1,5 @@
-"""The default solver: the paper's update with conjugate steps, a ladder of metrics, a probe."""
+"""The paper's update for all columns at once, with conjugate, preconditioned steps."""
 
-from .choice import goes_direct, solve_automatically
+from .routes import with_columns, with_gram, with_sketch
 
-__all__ = ["goes_direct", "solve_automatically"]
+__all__ = ["with_columns", "with_gram", "with_sketch"]

@@ -1,4 +1,4 @@
-"""Conjugate steps from fresh gradients, in the coordinates where the metric is the identity."""
+"""Conjugate steps from fresh gradients, in the coordinates where the preconditioner is I."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.devices import column_norms, send
-from .metrics import Metric
-from .system import Evaluation, System
+from ..._support.devices import column_norms, on_host, send
+from ..normal import Evaluation, System
+from .preconditioners import Preconditioner
+
+# Trial points stay within these multiples of the paper's step.
+_SHORTEST_TRIAL, LONGEST_TRIAL = 0.5, 8
+
+
+class ProbeReading(NamedTuple):
+    """The probe's whitened error w and gradient `g = -H w`, at the trial point."""
+
+    ww: float  # |w|²
+    wg: float  # -<w, g>
+    gg: float  # |g|²
+    rayleigh: float  # the Rayleigh quotient of H at the last iterate
+    stretch: float  # |H p|² / |p|² along the last direction
 
 
 class Reading(NamedTuple):
@@ -21,9 +34,7 @@ class Reading(NamedTuple):
     residual: np.ndarray
     total_residual: float
     amplification: float
-    # While the probe runs: |w|², -<w, g>, |g|² at the trial point, then Rayleigh quotients of H
-    # at the last iterate and, squared, along the last direction.
-    probe: np.ndarray
+    probe: ProbeReading | None
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -40,27 +51,30 @@ class Iteration:
     `found` holds the right-hand sides and then the probe, whose whitened error is `w`.
     """
 
-    def __init__(self, system: System, metric: Metric, found: Evaluation, w: Tensor) -> None:
-        self._system, self._metric, self._k = system, metric, system.k
+    def __init__(
+        self, system: System, preconditioner: Preconditioner, found: Evaluation, w: Tensor
+    ) -> None:
+        self.system, self.preconditioner, self._k = system, preconditioner, system.k
         self.found, self._a = found, found.point
-        self._g = self._p = self._g_trial = metric.whiten(found.gradient)
+        self._g = self._p = self._g_trial = preconditioner.whiten(found.gradient)
         self._w: Tensor | None = w[:, 0]
         self._w_trial = w[:, 0]
         self._length = torch.ones_like(found.residual)
-        self._amplification = metric.amplification()
-        self._stiffness = torch.zeros_like(self._amplification)
+        self._amplification = preconditioner.amplification()
+        self._stretch = torch.zeros_like(self._amplification)
         self._frozen: Tensor | None = None
+        self._origin: Tensor | float = 0.0
         self._propose()
 
     def _propose(self) -> None:
-        self._step = self._metric.unwhiten(self._g_trial[:, : self._k])
-        answer = self.found.point[:, : self._k] + self._step
+        self._step = self.preconditioner.unwhiten(self._g_trial[:, : self._k])
+        answer = self._origin + (self.found.point[:, : self._k] + self._step)
         self.answer: Tensor = (
             answer if self._frozen is None else torch.where(self._frozen, self.answer, answer)
         )
 
     def read(self) -> Reading:
-        system, k, norms = self._system, self._k, self._system.norms[:, None]
+        system, k, norms = self.system, self._k, self.system.norms[:, None]
         residual = self.found.residual[:k]
         rows = [
             column_norms(self._g_trial[:, :k]),
@@ -73,21 +87,21 @@ class Iteration:
         if self._w is not None:
             w, g = self._w_trial, self._g_trial[:, k]
             rayleigh = -_dot(self._w, self._g[:, k]) / _dot(self._w, self._w)
-            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, self._stiffness]
-        values = system.matrix.group.agree(torch.cat([*rows, torch.stack(scalars)])).cpu().numpy()
+            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, self._stretch]
+        values = on_host(system.matrix.group.agree(torch.cat([*rows, torch.stack(scalars)])))
         gradient, step, size, fit, residuals = values[: 5 * k].reshape(5, k)
-        total, amplification = values[5 * k : 5 * k + 2].tolist()
-        return Reading(
-            gradient, step, size, fit, residuals, total, amplification, values[5 * k + 2 :]
-        )
+        total, amplification, *rest = values[5 * k :]
+        probe = ProbeReading(*rest) if rest else None
+        return Reading(gradient, step, size, fit, residuals, float(total), amplification, probe)
 
-    def pin(self) -> None:
-        """Pin the system at the trial point, and restart the right-hand sides from there."""
-        self._system.pin(self.found)
+    def move_origin(self) -> None:
+        """Move the system's origin to the trial point, and restart the right-hand sides there."""
+        self.system.move_origin(self.found)
         k, g = self._k, self._g_trial
+        self._origin = self.found.point[:, :k]
         self._a, self._g, self._p = (
             torch.cat([new[:, :k], old[:, k:]], 1)
-            for new, old in ((self.found.point, self._a), (g, self._g), (g, self._p))
+            for new, old in ((torch.zeros_like(g), self._a), (g, self._g), (g, self._p))
         )
 
     def drop_probe(self) -> None:
@@ -99,15 +113,15 @@ class Iteration:
     def freeze(self, done: np.ndarray) -> None:
         """Keep the present answer for these right-hand sides, once the probe is dropped."""
         self._frozen = send(torch.from_numpy(done.copy()), self._a.device, torch.bool)
-        self._a = torch.where(self._frozen, self.answer, self._a)
+        self._a = torch.where(self._frozen, self.answer - self._origin, self._a)
 
     def advance(self, longest: float) -> None:
         """One pass. A right-hand side's step length is at most `longest`."""
         k, g, length = self._k, self._g, self._length
         p = self._p if self._frozen is None else self._p * ~self._frozen
-        u = self._metric.unwhiten(p)
-        self.found = self._system.evaluate(self._a + length * u)
-        self._g_trial = self._metric.whiten(self.found.gradient)
+        u = self.preconditioner.unwhiten(p)
+        self.found = self.system.evaluate(self._a + length * u)
+        self._g_trial = self.preconditioner.whiten(self.found.gradient)
         Hp = (g - self._g_trial) / length
 
         alpha = _dot(g, p) / _dot(p, Hp)
@@ -116,10 +130,11 @@ class Iteration:
         sound[:k] &= alpha[:k] <= longest
         alpha = torch.where(sound, alpha, length)
         self._a, self._g = self._a + alpha * u, g - alpha * Hp
+        # Polak and Ribière's formula, which tolerates inexact gradients.
         beta = torch.where(sound, _dot(self._g, self._g - g) / _dot(g, g), 0).clamp(min=0)
-        self._p, self._length = self._g + beta * p, alpha.clamp(0.5, 8)
+        self._p, self._length = self._g + beta * p, alpha.clamp(_SHORTEST_TRIAL, LONGEST_TRIAL)
         if self._w is not None:
             self._w_trial = self._w + length[k] * p[:, k]
             self._w = self._w + alpha[k] * p[:, k]
-            self._stiffness = _dot(Hp[:, k], Hp[:, k]) / _dot(p[:, k], p[:, k])
+            self._stretch = _dot(Hp[:, k], Hp[:, k]) / _dot(p[:, k], p[:, k])
         self._propose()

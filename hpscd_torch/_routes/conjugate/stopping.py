@@ -1,139 +1,146 @@
-"""Knowing when the iteration is right, and how long it would take to get there.
+"""When the iteration may stop, and how long it would take to get there.
 
-A small gradient proves nothing, since a weak or null direction does not show in it. The probe
-solves `H w = 0` from a random start, so its error is known. Once that error is tiny, no direction
-is null, and what the probe met on the way converts the other gradients into errors.
+Once the probe has died out, a right-hand side is done for either of two reasons:
+
+1. What the iteration has left of its error is within `tol`, or negligible beside rounding.
+2. Its gradient has stagnated, at a level that rounding can explain.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..._support.devices import epsilon, is_single
+from ..._numerics import error_model
+from ..._support.devices import epsilon
+from ..normal import System
 from .iteration import Reading
+from .probe import Probe
 
-# `tol=None` asks for this many eps, or for less error than rounding X would cause.
-WORKING_PRECISION = 4
-# The probe starts with entries of size 1. A null direction holds a part of it that is smaller
-# than x with probability about x, so it must fall to the first, or under a loose `tol` the second.
-_PROBE_GOAL, LOOSEST_PROBE = 2e-5, 1e-3
-# On what the probe measures, since another vector may do worse.
-_SAFETY = 2.0
+# The probe is one random vector, so another may do worse: by this factor in general, by
+# `1 + _FEW_DIMENSIONS / n` more in few dimensions, and by `_FIRST_PASS` more after a single pass.
+_SAFETY, _FEW_DIMENSIONS, _FIRST_PASS = 2.0, 4, 3.0
 # A random error exceeds its typical size by this factor about once in 400 times.
 _THREE_SIGMA = 3.0
-# In units of the rounding model, which is about QR's error.
+# Multiples of the error that QR would leave.
 _NEGLIGIBLE = 0.2  # stop
-_REPORTED = 2.0  # report at least this
-_PLAUSIBLE = 10.0  # accept a stall
-_NEAR = 50.0  # pin the system
+_PLAUSIBLE = 10.0  # accept stagnation
+_NEAR = 50.0  # move the origin
+# Above this error per step a preconditioner is poor, and the gradient may rise for a pass.
+_POOR = 0.5
+_FORECAST_PASSES = 2
 
 
-def probe_goal(tol: float | None, dtype: torch.dtype, n: int) -> float:
-    usual = _PROBE_GOAL if is_single(dtype) else _PROBE_GOAL**2
-    return min(LOOSEST_PROBE, max(usual, (tol or 0) * math.sqrt(n)))
+class _Scales(NamedTuple):
+    """For each right-hand side."""
+
+    size: np.ndarray  # of the answer, in the norm that `tol` refers to
+    amplification: np.ndarray | float  # turns a whitened error into one in that norm
+    rounding: error_model.PassRounding
 
 
-class Monitor:
+class StoppingRule:
     """Follows one iteration through its readings."""
 
-    def __init__(
-        self,
-        shape: tuple[int, int],
-        k: int,
-        dtype: torch.dtype,
-        is_tall: bool,
-        tol: float | None,
-        goal: float,
-    ) -> None:
-        self._m, self._n = shape
-        self._eps, self._is_tall, self._goal = epsilon(dtype), is_tall, goal
-        self._tol = tol or WORKING_PRECISION * self._eps
-        self.done, self.error = np.zeros(k, bool), np.full(k, np.inf)
-        self.certified = False
-        self.weakest, self.strongest = 1.0, 1.0  # eigenvalues of the whitened H
-        self._ratio = 0.0  # error after the paper's step, over the length of that step
-        self._best, self._strikes = np.full(k, np.inf), np.zeros(k, int)
-        self._near = self._pinned = False
-        self._probe: list[float] = []  # logarithms of the distance from the goal, by pass
-        self._rest: list[float] = []
+    def __init__(self, system: System, probe: Probe) -> None:
+        matrix, self.probe, self._is_tall = system.matrix, probe, system.is_tall
+        self._n, self._share = matrix.columns, math.sqrt(matrix.columns / matrix.rows)
+        self._eps = epsilon(matrix.dtype)
+        self._tol = system.problem.tol or error_model.WORKING_PRECISION * self._eps
+        self.done, self.error = np.zeros(system.k, bool), np.full(system.k, np.inf)
+        self.size = np.zeros(system.k)
+        self._least_gradient = np.full(system.k, np.inf)
+        self._stagnant_passes = np.zeros(system.k, int)
+        self._is_near_rounding = self._origin_moved = False
+        self._distances: list[float] = []  # logarithms of the worst error over its goal, by pass
 
     def update(self, reading: Reading) -> None:
         with np.errstate(all="ignore"):  # 0 / 0 for a zero right-hand side, and the like
-            if not self.certified:
-                self._follow_probe(*reading.probe)
-            self._follow_answers(reading)
+            if reading.probe is not None and not self.probe.has_died_out:
+                self.probe.update(reading.probe)
+            scales = self._scales(reading)
+            noise = scales.rounding.like_qr + self._eps * scales.size  # in a gradient
+            stagnated = self._has_stagnated(reading.gradient, noise)
+            left = self._error_left(reading.gradient, stagnated)
+            goal = self._goal(scales)
 
-    def _follow_probe(self, ww: float, wg: float, gg: float, rayleigh: float, stiff: float) -> None:
-        if not self._probe:
-            self._probe.append(np.log(max(np.sqrt(ww), self._goal) / self._goal))
-        # Differences of squares resolve no better than this.
-        floor = 1e-15 * ww
-        if gg > 0:
-            self.weakest = max(min(self.weakest, wg / ww, rayleigh), 1e-12)
-            self.strongest = max(self.strongest, np.sqrt(gg / ww), np.sqrt(stiff))
-            self._ratio = max(self._ratio, np.sqrt(max(ww - 2 * wg + gg, floor) / gg))
-            self._ratio = max(self._ratio, 1 / self.weakest - 1)
-        left = np.sqrt(max(ww - wg * wg / gg, floor) if gg > 0 else ww)  # after the best next step
-        self._probe.append(np.log(left / self._goal))
-        self.certified = bool(left <= self._goal)
+            self.size = scales.size
+            self._is_near_rounding = bool((self.done | (reading.gradient <= _NEAR * noise)).all())
+            self.error = np.where(self.done, self.error, self._estimate(left, scales))
+            if self.probe.has_died_out:
+                self.done = self.done | ((left <= goal) | stagnated) & np.isfinite(noise)
+            distance = np.where(self.done, 0, np.log(np.fmax(left / goal, 1))).max()
+            is_finite = np.isfinite(reading.gradient + noise).all()
+            self._distances.append(float(distance) if is_finite else math.inf)
 
-    def _follow_answers(self, r: Reading) -> None:
-        # One random vector is a poor gauge in few dimensions, and so is one pass.
-        safety = _SAFETY * (1 + 4 / self._n) * (1 if self._rest else 3)
-        left = safety * self._ratio * r.gradient  # whitened error of the answer
-        share, weakest = math.sqrt(self._n / self._m), self.weakest
-        # `gain` turns a whitened error into one of the coefficients. `rounding` models QR's
-        # whitened error, and `floor` bounds our own, in the coefficients.
-        if self._is_tall:
-            size, misfit = r.size, r.amplification * r.residual * share / weakest
-            gain = np.fmax(
-                min(r.amplification**2, _THREE_SIGMA * r.amplification), r.step / r.gradient
+    def _scales(self, reading: Reading) -> _Scales:
+        eps, share, typical = self._eps, self._share, reading.amplification
+        if not self._is_tall:  # the whitened error of z is already that of `a = T z`
+            size = np.fmax(reading.fit, reading.gradient)
+            return _Scales(
+                size, 1.0, error_model.wide_rounding(eps, share, size, reading.size, typical)
             )
-            rounding = self._eps * (size * share + misfit)
-            floor = self._eps * _REPORTED * gain * (size + 4 * misfit) / math.sqrt(weakest)
-        else:
-            size, gain = np.fmax(r.fit, r.gradient), 1.0
-            rounding = self._eps * r.amplification * size * share
-            floor = self._eps * _REPORTED * (size + r.size + 2 * r.amplification * size)
-        wanted = self._tol * size - (floor if self._tol > WORKING_PRECISION * self._eps else 0)
-        target = np.fmax(wanted / gain, _NEGLIGIBLE * rounding)
-
-        noise = rounding + self._eps * size
-        self._near = bool((self.done | (r.gradient <= _NEAR * noise)).all())
-        # With a poor metric the gradient may rise for a pass, so that takes two strikes.
-        stuck = r.gradient > (1 + min(self._ratio, 1)) / 2 * self._best
-        self._strikes = (self._strikes + 1) * stuck
-        stalled = self._strikes > (self._ratio > 0.5 or self._is_tall)
-        stalled &= r.gradient <= _PLAUSIBLE * noise
-        self._best = np.fmin(self._best, r.gradient)
-        left = np.where(stalled, np.fmax(left, r.gradient), left)
-        error = np.nan_to_num((gain * left + floor) / size, nan=0.0, posinf=np.inf)
-        if not self.certified:
-            error = np.fmax(error, self._goal * np.exp(self._probe[-1]) / math.sqrt(self._n))
-        self.error = np.where(self.done, self.error, error)
-        if self.certified:
-            self.done = self.done | ((left <= target) | stalled) & np.isfinite(noise)
-        distance = np.where(self.done, 0, np.log(np.fmax(left / target, 1)))
-        self._rest.append(
-            float(distance.max()) if np.isfinite(r.gradient + noise).all() else math.inf
+        # No direction is amplified by more than the square of the typical factor, and a random
+        # one seldom by more than three times it. The last step may show worse.
+        amplification = np.fmax(
+            min(typical, _THREE_SIGMA) * typical, reading.step / reading.gradient
         )
+        residual = typical * reading.residual * share / self.probe.weakest
+        worst = amplification / math.sqrt(self.probe.weakest)
+        rounding = error_model.tall_rounding(eps, share, reading.size, residual, worst)
+        return _Scales(reading.size, amplification, rounding)
 
-    def wants_pin(self) -> bool:
+    def _has_stagnated(self, gradient: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Whether the gradient falls by less than half of what the probe says it should."""
+        expected = min(self.probe.error_per_step, 1)
+        is_stagnant = gradient > (1 + expected) / 2 * self._least_gradient
+        self._stagnant_passes = np.where(is_stagnant, self._stagnant_passes + 1, 0)
+        self._least_gradient = np.fmin(self._least_gradient, gradient)
+        # A tall system's gradient is noisy until its origin has moved, so it gets a second chance.
+        patience = 2 if self._is_tall or expected > _POOR else 1
+        return (self._stagnant_passes >= patience) & (gradient <= _PLAUSIBLE * noise)
+
+    def _error_left(self, gradient: np.ndarray, stagnated: np.ndarray) -> np.ndarray:
+        """The answer's whitened error. After stagnation the last step is itself in doubt."""
+        safety = _SAFETY * (1 + _FEW_DIMENSIONS / self._n) * (1 if self._distances else _FIRST_PASS)
+        left = safety * self.probe.error_per_step * gradient
+        return np.where(stagnated, np.fmax(left, gradient), left)
+
+    def _goal(self, scales: _Scales) -> np.ndarray:
+        """The whitened error at which to stop. A looser `tol` must leave room for rounding."""
+        allowed = self._tol * scales.size
+        if self._tol > error_model.WORKING_PRECISION * self._eps:
+            allowed = allowed - scales.rounding.floor - self._eps * scales.size
+        return np.fmax(allowed / scales.amplification, _NEGLIGIBLE * scales.rounding.like_qr)
+
+    def _estimate(self, left: np.ndarray, scales: _Scales) -> np.ndarray:
+        """Relative error. While the probe lives, any part as large as it may be missing."""
+        absolute = scales.amplification * left + scales.rounding.floor
+        error = np.where(
+            (absolute == 0) | (scales.size == 0) & (left == 0), 0, absolute / scales.size
+        )
+        error = np.where(np.isnan(error), np.inf, error)
+        if self.probe.has_died_out:
+            return error
+        return np.fmax(error, self.probe.size / math.sqrt(self._n))
+
+    def should_move_origin(self) -> bool:
         """True once, when a tall system's gradients come near their rounding."""
-        if self._pinned or not (self._is_tall and self._near):
+        if self._origin_moved or not (self._is_tall and self._is_near_rounding):
             return False
-        self._pinned = True
-        self._best[:] = np.inf
+        self._origin_moved = True
+        self._least_gradient[:] = np.inf
         return True
 
     def passes_left(self) -> float:
-        """A forecast from the rate over the last two passes."""
-        trail = self._probe
-        if self.certified and len(self._rest) > len(self._probe):
-            trail = self._rest
-        recent = trail[-3:]
+        """A forecast from the rate over the last few passes."""
+        if self.probe.has_died_out and self._is_near_rounding:  # the rate is noise by now
+            return _FORECAST_PASSES
+        trail = self.probe.distances
+        if self.probe.has_died_out and len(self._distances) > len(trail):
+            trail = self._distances
+        recent = trail[-1 - _FORECAST_PASSES :]
         rate = (recent[0] - recent[-1]) / (len(recent) - 1)
         if not rate > 0:
             return math.inf
-        return max(1.0, max(self._probe[-1], self._rest[-1]) / rate)
+        return max(1.0, max(self.probe.distances[-1], self._distances[-1]) / rate)

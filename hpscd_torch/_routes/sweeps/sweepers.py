@@ -1,7 +1,6 @@
 """Two ways to take the same sweep. Both carry a probe as their last column."""
 
 import math
-from dataclasses import replace
 from typing import Protocol
 
 import torch
@@ -12,13 +11,15 @@ from ..._numerics import products
 from ..._numerics.scaling import in_range
 from ..._support.devices import abs2, double, send, to_double
 from ..._support.randomness import probe
-from ..conjugate.tall import TallSystem
+from ..normal import TallSystem
 from ..problem import Problem
 
 
 class Sweeper(Protocol):
     a: Tensor  # (n, k + 1), in double precision
     norms: Tensor  # of the columns; 0 for one that takes no step
+    scale: float  # what X was multiplied by
+    is_faithful: bool  # False if a column that is not zero is too small to take steps
     backend: str
 
     def sweep(self, order: Tensor | None, block: int) -> Tensor:
@@ -46,17 +47,18 @@ class ColumnSweeper:
     """The paper's form: the residual e is kept, and each column meets it in turn."""
 
     def __init__(self, problem: Problem) -> None:
-        self._columns = matrix = problem.matrix(problem.X.mT)  # its panels are runs of columns
+        self._columns = matrix = problem.columns()
         self.backend, dtype = matrix.kernels.name, problem.dtype
-        self._Y, scale = problem.in_range(problem.Y)
+        self._Y, scale = problem.scaled_targets()
         self._y_scale = send(scale, matrix.double_device, scale.dtype)
         squares = self._squares()
         if not in_range(math.sqrt(squares.max()), dtype):
             matrix.rescale()
             squares = self._squares()
-        # A sum of squares this small has underflowed; its column is far below rounding level.
+        # A sum of squares this small has underflowed, so its column cannot take steps.
         live = squares > 1024 * len(self._Y) * torch.finfo(dtype).tiny
-        self.norms = (squares * live).sqrt()
+        self.is_faithful = bool(live.all()) or not self._any_entry(~live)
+        self.norms, self.scale = (squares * live).sqrt(), matrix.scale
         self._inverse = send(torch.where(live, 1 / squares, 0), matrix.device, dtype.to_real())
 
         k = self._Y.shape[1]
@@ -68,6 +70,10 @@ class ColumnSweeper:
         self.a = _with_probe(start, self.norms)
         self._E = torch.empty(k + 1, len(self._Y), dtype=dtype, device=matrix.device).mT
         self.refresh()
+
+    def _any_entry(self, columns: Tensor) -> bool:
+        picked = columns.to(self._columns.device)
+        return any(bool(T[picked[span]].any()) for span, T in self._columns.panels())
 
     def _squares(self) -> Tensor:
         matrix = self._columns
@@ -118,16 +124,16 @@ class GramSweeper:
     """
 
     def __init__(self, problem: Problem) -> None:
-        rule = replace(problem.rule, drop_small=False)
-        self._system = system = TallSystem(replace(problem, rule=rule))
+        self._system = system = TallSystem(problem)
         self.backend = system.matrix.kernels.name
-        system.revive()
-        if system.survey(system.start(), rescaled=False) is None:
-            system.revive()
-            system.survey(system.start(), rescaled=True)
-        self._G, _ = system.gram((system.matrix, system.Y[:, :0]), precise=False)
-        self.norms = system.norms * ~system.is_dead
-        self._inverse = torch.where(system.is_dead, 0, 1 / self._G.diagonal().real)[:, None]
+        if system.first_pass(system.start(), rescaled=False) is None:
+            system.first_pass(system.start(), rescaled=True)
+        self._G = system.as_normal(system.matrix.gram(system.Y[:, :0], precise=False).G)
+        squares = self._G.diagonal().real
+        takes_steps = ~system.is_zero & (squares > 0)
+        self.norms, self.scale = system.norms * takes_steps, system.matrix.scale
+        self.is_faithful = not system.has_tiny_column
+        self._inverse = torch.where(takes_steps, 1 / squares, 0)[:, None]
         self.a = _with_probe(system.start(), self.norms)
         self._found = system.evaluate(self.a)
 

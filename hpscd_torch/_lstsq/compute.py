@@ -1,0 +1,139 @@
+"""What the operator does with tensors that have values."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _plan
+from .._numerics.rank import RankRule
+from .._numerics.verdict import Accuracy, judge
+from .._routes.problem import Problem
+from .._support.devices import HALVES, abs2, working
+from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
+from .batching import Operands, Solved, solve_apart, solve_broadcast
+
+
+class Options(NamedTuple):
+    """The operator's arguments after its tensors, in their order."""
+
+    rcond: float | None = None
+    tol: float | None = None
+    backend: str = "auto"
+    residuals: bool = False
+    spectrum: bool = False
+    vector: bool = False  # the caller's b lacks the last dimension
+    lenient: bool = False  # pass NaN and Inf on: a loss scaler relies on that of gradients
+    adjoint: bool = False  # A is the adjoint of the matrix that `decided` was found for
+
+
+def compute(operands: Operands, options: Options, want_decision: bool) -> Solved:
+    """Fields are contiguous, and in the dtypes of the result. Autograd and autocast must be off."""
+    A, B = operands.A, operands.B
+
+    def solve(stack: Operands) -> Solved:
+        return _solve_stack(stack, options, want_decision)
+
+    try:
+        if A.numel() and B.numel():
+            return solve_broadcast(operands, solve)
+        return _solve_empty(operands, options, want_decision)
+    except NonFiniteError:
+        if not options.lenient or find_non_finite({"input": A}) or B.isfinite().all():
+            raise name_non_finite({"input": A, "b": B[..., 0] if options.vector else B}) from None
+    found = compute(operands._replace(B=B.nan_to_num(0, 0, 0)), options, want_decision)
+    spoilt = ~B.isfinite().all(-2, keepdim=True)
+    return found._replace(x=found.x.masked_fill(spoilt, torch.nan))
+
+
+def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> Solved:
+    A, B, ridges, decided = operands
+    ridge: float | Tensor = 0.0
+    penalised = False
+    if ridges is not None:
+        least, most = _check_ridge(ridges)
+        if least == 0 < most:  # the rank rule differs between the two groups
+            return solve_apart(
+                operands, ridges > 0, lambda part: _solve_stack(part, options, want_decision)
+            )
+        ridge, penalised = most if least == most else ridges, most > 0
+
+    (m, n), dtype = A.shape[-2:], working(A.dtype)
+    rows, columns = (n, m) if options.adjoint else (m, n)
+    problem = Problem(
+        A,
+        B,
+        RankRule(dtype, rows, columns, options.rcond, penalised, decided),
+        dtype,
+        is_tall=(rows >= columns) != options.adjoint,
+        backend=options.backend,
+        tol=options.tol,
+        ridge=ridge,
+        want_error=bool(options.tol) or (A.dtype in HALVES and not options.lenient),
+        want_residual=options.residuals,
+        want_spectrum=options.spectrum,
+    )
+    outcome = _plan.run(problem)
+
+    x = _like(outcome.coef, A, A.dtype)
+    if not options.lenient:
+        # Narrowing is the only way left for a solution to overflow.
+        is_finite = math.isfinite(abs(x.sum().item())) or bool(x.isfinite().all())
+        accuracy = outcome.accuracy if problem.want_error else None
+        if accuracy or not is_finite:
+            verdict = judge(accuracy or Accuracy(0.0), options.tol, A.dtype, is_finite)
+            if verdict.warn and verdict.shortfall:
+                warn(verdict.shortfall)
+
+    rank, norms, values = outcome.rank, outcome.residual_norm, outcome.singular_values
+    if isinstance(rank, Tensor):
+        rank = _like(rank, A, torch.long)
+    else:
+        rank = A.new_full(A.shape[:-2], rank or 0, dtype=torch.long)
+    decision = None
+    if want_decision:
+        least_norm = torch.as_tensor(outcome.least_norm).to(rank.device).expand_as(rank)
+        decision = torch.stack([rank, least_norm.long()], -1)
+    real = A.dtype.to_real()
+    return Solved(
+        x,
+        _like(norms.square(), A, real) if options.residuals and norms is not None else None,
+        rank,
+        None if values is None else _like(values, A, real),
+        decision,
+    )
+
+
+def _like(t: Tensor, A: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast first, since a device may lack the dtype that `t` has."""
+    if t.dtype != dtype:
+        t = t.to(dtype)
+    return t if A.is_cpu else t.to(A.device)
+
+
+def _check_ridge(ridge: Tensor) -> tuple[float, float]:
+    least, most = torch.stack(ridge.aminmax()).tolist()
+    if not 0 <= least <= most < math.inf:
+        raise ValueError(
+            f"lstsq: ridge must be finite and at least 0, but got {most if least >= 0 else least}"
+        )
+    return least, most
+
+
+def _solve_empty(operands: Operands, options: Options, want_decision: bool) -> Solved:
+    A, B = operands.A, operands.B
+    own, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
+    batch, real = torch.broadcast_shapes(own, B.shape[:-2]), A.dtype.to_real()
+    if not B.isfinite().all():
+        raise NonFiniteError
+    if A.numel():  # it has a rank even with nothing to solve
+        found = compute(operands._replace(B=A.new_zeros(*own, m, 1)), options, want_decision)
+    else:
+        rank = A.new_zeros(own, dtype=torch.long)
+        values = A.new_zeros(*own, min(m, n), dtype=real) if options.spectrum else None
+        found = Solved(A, None, rank, values, rank.new_zeros(*own, 2))
+    squares = abs2(B.to(working(B.dtype))).sum(-2).to(real).expand(*batch, k)
+    return found._replace(
+        x=A.new_zeros(*batch, n, k), residuals=squares if options.residuals else None
+    )

@@ -1,0 +1,98 @@
+"""A regression's rows, summarised in one pass and in memory that does not grow with them."""
+
+import torch
+from torch import Tensor
+
+from .._numerics.products import self_product
+from .._numerics.triangles import Householder, at_least_square
+from .._support.devices import is_single
+from .group import Group
+
+# Rows are held back until there are enough for an efficient product.
+_FOLD_ROWS = 1024
+
+
+class Moments:
+    """Means and centred second moments of real `[X Y]`, in float64.
+
+    Single-precision data goes into a Gram matrix, which loses nothing at twice its precision.
+    Double-precision data goes into a triangle. Rows that are fewer than the columns are kept.
+    """
+
+    def __init__(
+        self, n: int, k: int, dtype: torch.dtype, centre: bool, device: torch.device
+    ) -> None:
+        self.n, self.dtype, self.centre = n, dtype, centre
+        self.count = 0
+        self.weight = torch.zeros((), dtype=torch.float64, device=device)
+        self.mean = self.weight.new_zeros(n + k)
+        self.squares = self.weight.new_zeros(n + k)
+        self.outside = self.weight.new_zeros(k)  # of Y's squares, what `rows` no longer holds
+        self.rows: Tensor | None = None  # once closed: rows of [X Y] with the same solutions,
+        self.gram: Tensor | None = None  # or else [XᵀX XᵀY], right in its lower triangle
+        self._pending: list[Tensor] = []
+        self._held = 0
+        self._folded: Tensor | None = None
+
+    def add(self, rows: Tensor, weights: Tensor | None = None) -> None:
+        """Take over `rows`, a float64 `[X Y]`. `weights` are positive."""
+        self.count += len(rows)
+        weight = self.weight.new_full((), len(rows)) if weights is None else weights.sum()
+        total = self.weight + weight
+        if self.centre:
+            mean = (rows.sum(0) if weights is None else weights @ rows) / weight
+            rows -= mean
+            # Centring each batch on its own mean leaves out the spread between the means.
+            if self.count > len(rows):
+                self._hold(((mean - self.mean) * (self.weight * weight / total).sqrt())[None])
+            self.mean = self.mean + (mean - self.mean) * (weight / total)
+        self.weight = total
+        self._hold(rows if weights is None else rows.mul_(weights.sqrt()[:, None]))
+        if self.count > self.n and self._held >= max(
+            _FOLD_ROWS, 0 if is_single(self.dtype) else self.n
+        ):
+            self._fold()
+
+    def _hold(self, rows: Tensor) -> None:
+        self._pending.append(rows)
+        self._held += len(rows)
+
+    def _take(self) -> Tensor:
+        rows = torch.cat([self.mean.new_zeros(0, len(self.mean)), *self._pending])
+        self._pending, self._held = [], 0
+        self.squares += rows.square().sum(0)
+        return rows
+
+    def _fold(self) -> None:
+        rows, n = self._take(), self.n
+        if is_single(self.dtype):
+            X = rows[:, :n]
+            update = torch.cat([self_product(X), (rows[:, n:].T @ X).T], 1)
+            self._folded = update if self._folded is None else self._folded.add_(update)
+        else:
+            rows = rows if self._folded is None else torch.cat([self._folded, rows])
+            rows = at_least_square(rows, n)
+            qr = Householder(rows[:, :n])
+            C, outside = qr.split(rows[:, n:])
+            self._folded, self.outside = torch.cat([qr.R, C], 1), self.outside + outside
+
+    def close(self, group: Group) -> None:
+        """Merge with the group's other ranks. Nothing may be added afterwards."""
+        n, counts = self.n, group.exchange(self.count)
+        if group.shared:
+            weight = group.sum(self.weight)
+            mean = group.sum(self.weight * self.mean) / weight
+            self._hold(((self.mean - mean) * self.weight.sqrt())[None])
+            self.weight, self.mean, self.count = weight, mean, sum(counts)
+        if self.count <= n:
+            self.rows = group.concatenate(self._take())
+            self.squares = group.sum(self.squares)
+            return
+        self._fold()
+        assert self._folded is not None
+        self.squares = group.sum(self.squares)
+        if is_single(self.dtype):
+            self.gram = group.sum(self._folded)
+        else:
+            self.rows, self.outside = group.concatenate(self._folded), group.sum(self.outside)
+        self._folded = None

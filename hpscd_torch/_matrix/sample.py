@@ -1,0 +1,58 @@
+"""What a few rows show of a matrix. It steers the plan, and never decides an answer."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics.rank import RankRule
+from .._support.devices import abs2, to_double
+from .matrix import Matrix
+
+SAMPLE_ROWS = 256
+
+
+class Glance(NamedTuple):
+    correlation: float  # the variance of the eigenvalues of the columns' correlation matrix
+    density: float  # the share of the entries that are not zero
+
+
+def glance(matrix: Matrix) -> Glance:
+    """For independent standardised rows z and z', the mean of `<z, z'>²` is the trace of C².
+
+    So a sample measures the spread of C's eigenvalues even if it has fewer rows than columns.
+    """
+    X = to_double(matrix.sample(SAMPLE_ROWS))
+    s, n = X.shape
+    sums = X.real.new_zeros(3)
+    if s > 2:
+        density = (X != 0).sum() / X.numel()
+        X = X - X.mean(0)
+        norms = abs2(X).sum(0).sqrt()
+        Z, varying = X / norms.masked_fill(norms == 0, 1), (norms > 0).sum().clamp(min=1)
+        total = abs2(Z.mH @ Z if n <= s else Z @ Z.mH).sum()
+        between = total - abs2(Z).sum(1).square().sum()
+        # Centring correlates the rows, which adds `varying / s²` to each pair's mean.
+        spread = (between * s / (s - 1) - (varying / (s - 1)) ** 2) / varying - 1
+        sums = s * torch.stack([spread, density, torch.ones_like(spread)])
+    spread, density, count = matrix.group.agree(matrix.group.sum(sums)).tolist()
+    if not count or not math.isfinite(spread):
+        return Glance(math.inf, 1.0)
+    return Glance(max(0.0, spread / count), density / count)
+
+
+def row_cap(matrix: Matrix, rule: RankRule, total_squares: Tensor) -> Tensor | None:
+    """`RankRule.row_cap`, or None if the matrix is not stiff.
+
+    Heavy rows of a tall system escape a sample, but then it falls short of `total_squares`, the
+    sum over all entries. A wide system's test needs the largest rows, so it takes a pass.
+    """
+    group = matrix.group
+    if rule.is_tall or group.shared:
+        sizes = torch.linalg.vector_norm(to_double(matrix.sample(SAMPLE_ROWS)), dim=1)
+        cap = rule.row_cap(group.concatenate(sizes), total_squares / matrix.rows)
+    else:
+        cap = rule.row_cap(matrix.row_norms())
+    cap = group.agree(cap)
+    return cap if cap.isfinite() else None

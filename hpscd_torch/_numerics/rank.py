@@ -1,0 +1,160 @@
+"""The rank rule: which directions of a matrix count. Every route on every device asks it.
+
+Routes factorise T, the matrix turned tall, so "columns" here are the rows of a wide matrix.
+
+Without `rcond`, a direction is one of three kinds.
+
+- *Null:* rounding the data alone could have made it. It is dropped.
+- *Doubtful:* it is weak enough to be what preprocessing left behind, or a basis function that
+  the rows barely touch. It is dropped unless the targets show that it matters.
+- *Sure:* all the others.
+
+A wide or square system has no residual to weigh the evidence by, so it keeps the sure ones only.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.devices import epsilon, is_single
+
+# Centring or a change of units leaves errors of many eps. torch allows for max(m, n) of them,
+# which at a million float32 rows removes real columns; this is where we stop growing.
+_WIDEST_BAND = 128
+# A column under this share of the typical one is judged at its own size, not scaled up.
+_SMALL_COLUMN = 0.25
+# d directions of pure noise lower the squared residual by d variances on average. They exceed
+# `_SIGNIFICANT + 2 d` about once in 5,000 times. NIST's Filip problem is lost from 25 up.
+_SIGNIFICANT = 12
+# Rows are stiff if their root mean square exceeds the typical one's size by this factor. A square
+# matrix has no side that deserves scaling more than the other, so there it takes far less.
+_STIFF, _STIFF_IF_SQUARE = 30.0, 2.0
+
+
+class RankRule(NamedTuple):
+    """The rule for one problem.
+
+    Attributes:
+        dtype: the precision that the data was held in.
+        rows, columns: of the caller's matrix. Rows of weight zero do not count.
+        rcond: if given, the only rule: drop singular values up to it, times the largest.
+        penalised: a ridge already damps the weak directions, so none is doubtful.
+        decided: `(*, 2)`, an earlier solve's `Pseudoinverse.decision`, which a derivative repeats.
+    """
+
+    dtype: torch.dtype
+    rows: int
+    columns: int
+    rcond: float | None = None
+    penalised: bool = False
+    decided: Tensor | None = None
+
+    @property
+    def is_tall(self) -> bool:
+        """Strictly: it has a residual."""
+        return self.rows > self.columns
+
+    @property
+    def weighs_targets(self) -> bool:
+        return self.rows >= self.columns and self.rcond is None and self.decided is None
+
+    @property
+    def null_level(self) -> float:
+        """The singular value, with unit columns, that rounding alone can produce.
+
+        In single precision that is the data's rounding, and absolute. In double the
+        factorisation's own is larger, and goes by the largest singular value.
+        """
+        short = min(self.rows, self.columns)
+        return epsilon(self.dtype) * (2 if is_single(self.dtype) else 16 + math.sqrt(short))
+
+    @property
+    def level(self) -> float:
+        """In the scaling of `scales`, singular values above this times the largest are sure."""
+        if self.rcond is not None:
+            return self.rcond
+        band = epsilon(self.dtype) * min(max(self.rows, self.columns), _WIDEST_BAND)
+        return self.null_level if self.penalised else max(band, self.null_level)
+
+    def clears(self, bound: np.ndarray) -> np.ndarray:
+        """Whether every direction is sure, given `max(diag G) * trace(G⁻¹)` for the Gram matrix G.
+
+        Scaled by `scales`, the largest singular value is at most √n, and the inverse of the
+        smallest at most `2 √bound`. The same holds for their ratio with no scaling.
+        """
+        return bound * (4 * min(self.rows, self.columns) * self.level**2) < 1
+
+    def count_not_null(self, values: Tensor) -> Tensor:
+        """Of singular values with unit columns, in falling order."""
+        largest = 1 if is_single(self.dtype) else values[..., :1]
+        return (values > self.null_level * largest).sum(-1)
+
+    def count_sure(self, values: Tensor) -> Tensor:
+        """Of singular values in the scaling of `scales`, in falling order."""
+        if self.penalised and self.rcond is None:
+            return self.count_not_null(values)
+        return (values > self.level * values[..., :1]).sum(-1)
+
+    def scales(self, norms: Tensor) -> Tensor:
+        """What to divide the columns by, to look for doubtful directions.
+
+        Large columns get unit norm, so that one in large units casts no doubt on the others.
+        Small ones stay small. No scale is more than twice the largest norm.
+        """
+        if self.rcond is not None:
+            return torch.ones_like(norms)
+        if self.penalised or not self.is_tall:
+            return norms
+        visible = norms > self.level * norms.amax(-1, keepdim=True)
+        # Negated for the upper median: of two columns, the smaller is the one in doubt.
+        typical = -torch.where(visible, -norms, torch.nan).nanmedian(-1, keepdim=True).values
+        return torch.where(norms < _SMALL_COLUMN * typical, 2 * typical, norms)
+
+    def variance(self, residual: Tensor, total: Tensor, rank: Tensor) -> Tensor:
+        """Of each target's noise, from its squared residual and norm; at least its rounding."""
+        freedom = (self.rows - rank[..., None]).clamp(min=1)
+        return torch.maximum(residual / freedom, epsilon(self.dtype) ** 2 * total / self.rows)
+
+    def is_significant(self, gain: Tensor, variance: Tensor, count: Tensor, targets: int) -> Tensor:
+        """Whether `count` doubtful directions lower some target's squared residual beyond chance.
+
+        Each target is one more draw, which the logarithm makes up for.
+        """
+        chance = _SIGNIFICANT + 2 * count[..., None] + 2 * math.log(targets)
+        return (gain > chance * variance).any(-1)
+
+    def row_cap(self, sizes: Tensor, mean_square: Tensor | None = None) -> Tensor:
+        """The typical norm of T's rows if a few of them dwarf the rest, else infinity.
+
+        Such *stiff* rows are heavy weights in a tall system, and columns in large units in a wide
+        one. Beside them the other rows look like rounding, so the rank is judged with them scaled
+        down to this cap. `sizes` may be a sample, if `mean_square` is that of all the rows.
+        """
+        is_square = self.rows == self.columns
+        if not self.is_tall:  # most columns of a wide matrix may well be negligible
+            sizes = sizes.topk(min(self.rows, sizes.shape[-1])).values
+        present = torch.where(sizes > 0, sizes, torch.nan)
+        if is_square:
+            typical = present.nan_to_num(math.inf).amin(-1)
+        else:
+            typical = present.nanmedian(-1).values
+        if mean_square is None:
+            spread = (present / typical[..., None]).square().nanmean(-1)
+        else:
+            spread = mean_square / typical.square()
+        stiff = spread > (_STIFF_IF_SQUARE if is_square else _STIFF) ** 2
+        return torch.where(stiff & (self.rcond is None), typical, math.inf)
+
+    def trusts_levelled(self, values: Tensor, rank: Tensor) -> Tensor:
+        """Whether to keep the `rank` directions that are sure once the stiff rows are levelled.
+
+        Heavy rows of X multiply the rounding of the solution too. If it cancels, as along weak
+        directions, that ruins their fit. So it takes a wide gap, or a regular square system.
+        """
+        if self.rows < self.columns:
+            return torch.ones_like(rank, dtype=torch.bool)
+        healthy = (values > math.sqrt(self.level) * values[..., :1]).sum(-1)
+        return (healthy == rank) | (rank == self.rows)

@@ -1,0 +1,189 @@
+"""The two factorisations, Cholesky's and Householder's, and the triangle that both give.
+
+Everything takes leading batch dimensions.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.devices import abs2, column_norms, on_host
+from .conditioning import EXPLICIT_INVERSE, Conditioning, probing_matrix, two_norm
+from .error_model import Arithmetic
+from .estimate import Findings
+from .products import long_product
+from .rank import RankRule
+
+# Up to this size the Frobenius norm is within a small factor of the 2-norm.
+_FROBENIUS_IS_SHARP = 16
+
+
+class Triangle:
+    """An upper triangle R with `RᴴR = TᴴT`, solved by substitution, which no scaling disturbs.
+
+    `squares` are the squared column norms of T. `failed` is non-zero where R does not exist.
+    """
+
+    def __init__(
+        self, R: Tensor, squares: Tensor | None = None, failed: Tensor | None = None
+    ) -> None:
+        self.R, self._failed = R, failed
+        self.squares = abs2(R).sum(-2) if squares is None else squares
+        self._inverse = self.solve(probing_matrix(R))
+
+    @property
+    def norms(self) -> Tensor:
+        return self.squares.sqrt()
+
+    @property
+    def exists(self) -> bool:
+        return self._failed is None or not self._failed.any()
+
+    def solve(self, C: Tensor) -> Tensor:
+        """`R⁻¹ C`."""
+        return torch.linalg.solve_triangular(self.R, C, upper=True)
+
+    def solve_adjoint(self, C: Tensor) -> Tensor:
+        """`R⁻ᴴ C`."""
+        return torch.linalg.solve_triangular(self.R.mH, C, upper=False)
+
+    def solve_normal(self, g: Tensor) -> Tensor:
+        """`(RᴴR)⁻¹ g`. Its error is eps cond² in any case, so an inverse may stand in."""
+        if self.R.shape[-1] <= EXPLICIT_INVERSE:
+            return self._inverse @ (self._inverse.mH @ g)
+        return self.solve(self.solve_adjoint(g))
+
+    def amplification(self) -> float:
+        """Of one triangle: the Frobenius norm of its inverse, with unit columns."""
+        size = torch.linalg.matrix_norm(self.norms[:, None] * self._inverse)
+        if self._failed is not None:
+            size = torch.where(self._failed == 0, size, math.inf)
+        return float(size)
+
+    def condition(self, scales: Tensor) -> Tensor:
+        """An upper estimate of the condition number of R, with its columns divided by `scales`."""
+        R, scales = self.R, scales[..., None]
+        if R.shape[-1] <= _FROBENIUS_IS_SHARP:
+            inverse = torch.linalg.matrix_norm(scales * self._inverse)
+            return inverse * column_norms(self.norms[..., None] / scales)[..., 0]
+        largest = two_norm(lambda v: R @ (v / scales), lambda u: R.mH @ u / scales, R)
+        inverse = two_norm(
+            lambda v: scales * self.solve(v), lambda u: self.solve_adjoint(scales * u), R
+        )
+        return largest * inverse
+
+    def findings(
+        self, arithmetic: Arithmetic, found: Conditioning, rows: int, sharp: bool = True
+    ) -> Findings:
+        """For an error estimate. One that is shown deserves the `sharp` condition number."""
+        norms, condition = self.norms, found.condition
+        if sharp:
+            condition = np.fmin(condition, on_host(self.condition(norms)))
+        return Findings(arithmetic, rows, norms, condition)
+
+    def assess(self, rule: RankRule, limit: float = math.inf) -> Conditioning:
+        """`clear` also needs a condition number of at most `limit`.
+
+        The cheapest bounds come first, and sharper ones only where those leave it open.
+        """
+        n = self.R.shape[-1]
+        squares = on_host(self.squares)
+        rows = on_host(torch.linalg.vector_norm(self._inverse, dim=-1))
+        with np.errstate(all="ignore"):
+            inverse = rows * rows  # the diagonal of the inverse of RᴴR
+            amplification = np.sqrt((squares * inverse).sum(-1))
+            condition = math.sqrt(n) * amplification
+            exists = amplification < math.inf
+            if self._failed is not None:
+                exists &= on_host(self._failed) == 0
+            clear = rule.clears(squares.max(-1) * inverse.sum(-1))
+            if not (clear & (condition <= limit) | ~exists).all():
+                norms = self.norms
+                if (exists & (condition > limit) & (condition < n * limit)).any():
+                    sharper = np.fmin(condition, on_host(self.condition(norms)))
+                    condition = np.where(condition > limit, sharper, condition)
+                if (exists & ~clear & (condition <= limit)).any():
+                    clear |= on_host(self.condition(rule.scales(norms))) * rule.level < 1
+        if rule.decided is not None:
+            clear &= on_host(rule.decided)[..., 0] == n
+        return Conditioning(amplification, condition, clear & exists & (condition <= limit))
+
+
+def cholesky(G: Tensor, overwrite: bool = False, squares: Tensor | None = None) -> Triangle:
+    """The triangle of a Gram matrix, of which only the lower half is read.
+
+    `squares` are the squared column sizes that rounding goes by, if they are not G's diagonal.
+    """
+    squares = G.diagonal(0, -2, -1).real if squares is None else squares
+    if not overwrite:
+        L, failed = torch.linalg.cholesky_ex(G)
+        return Triangle(L.mH, squares, failed)
+    # LAPACK works in place on column-major data. G.mT is that, and its factor is R's conjugate.
+    squares, failed = squares.clone(), G.new_empty(G.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(G.mT, upper=True, out=(G.mT, failed))
+    return Triangle(G.mH, squares, failed)
+
+
+class Householder:
+    """`T = Q R`, for T with at least as many rows as columns.
+
+    Rows whose norm exceeds `cap` are taken first, largest first: only then do the light rows of
+    a stiff matrix keep their digits (Cox and Higham, 1998). With `explicit`, Q is multiplied out,
+    which repays itself on many targets.
+    """
+
+    def __init__(self, T: Tensor, cap: Tensor | None = None, explicit: bool = False) -> None:
+        self._order = None
+        if cap is not None:
+            sizes = torch.linalg.vector_norm(T, dim=-1).maximum(cap[..., None])
+            self._order = sizes.argsort(stable=True, dim=-1, descending=True)[..., None]
+            T = T.take_along_dim(self._order, -2)
+        self._packed, self._tau = torch.geqrf(T.resolve_conj())
+        self.R = self._packed[..., : T.shape[-1], :].triu()
+        self._Q = torch.linalg.householder_product(self._packed, self._tau) if explicit else None
+
+    def _sorted(self, B: Tensor) -> Tensor:
+        return B if self._order is None else B.take_along_dim(self._order, -2)
+
+    def reduce(self, B: Tensor) -> Tensor:
+        """`Qᴴ B`."""
+        if self._Q is None:
+            return self._rotate(B)[..., : self.R.shape[-1], :]
+        return long_product(self._Q.mH, self._sorted(B))
+
+    def split(self, B: Tensor) -> tuple[Tensor, Tensor]:
+        """`Qᴴ B`, and for each of its columns the squared norm of what Q does not reach."""
+        if self._Q is None:
+            rotated, n = self._rotate(B), self.R.shape[-1]
+            return rotated[..., :n, :].clone(), abs2(rotated[..., n:, :]).sum(-2)
+        C = self.reduce(B)
+        return C, abs2(self._sorted(B) - self._Q @ C).sum(-2)
+
+    def _rotate(self, B: Tensor) -> Tensor:
+        if not B.shape[-1]:
+            return B
+        return torch.ormqr(self._packed, self._tau, self._sorted(B), transpose=True)
+
+    def expand(self, W: Tensor) -> Tensor:
+        """`Q W`."""
+        if self._Q is None:
+            padding = (0, 0, 0, self._packed.shape[-2] - W.shape[-2])
+            x = torch.ormqr(self._packed, self._tau, torch.nn.functional.pad(W, padding))
+        else:
+            x = self._Q @ W
+        if self._order is None:
+            return x
+        return x.take_along_dim(self._order.argsort(-2), -2)
+
+
+def at_least_square(T: Tensor, n: int) -> Tensor:
+    """T, with rows of zeros added if it has fewer than n."""
+    missing = n - T.shape[-2]
+    return torch.nn.functional.pad(T, (0, 0, 0, missing)) if missing > 0 else T
+
+
+def level_rows(T: Tensor, cap: Tensor) -> Tensor:
+    """T, with every row whose norm exceeds `cap` scaled down to it."""
+    return T * (cap[..., None] / torch.linalg.vector_norm(T, dim=-1)).clamp(max=1)[..., None]

@@ -1,0 +1,111 @@
+"""Running routes on a batch: in chunks, with only the hard matrices going on to the next."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics.products import slices
+from .._numerics.verdict import Accuracy
+from .._routes.problem import Outcome, Passes, Problem, Route, Step
+
+# Routes copy and widen this many elements at a time: on the host, and on other devices.
+_CHUNK_ELEMENTS = {True: 1 << 21, False: 1 << 27}
+_WHOLE_BATCH_ROUTES = ("batch-kernel", "each")
+
+
+def items(problem: Problem, index: slice | Tensor | int) -> Problem:
+    """The problem of some of the matrices."""
+    rule, ridge = problem.rule, problem.ridge
+    return replace(
+        problem,
+        X=problem.X[index],
+        Y=problem.Y[index],
+        ridge=ridge[index] if isinstance(ridge, Tensor) else ridge,
+        rule=rule if rule.decided is None else rule._replace(decided=rule.decided[index]),
+    )
+
+
+class Collector:
+    """Puts the outcomes of parts of a batch together."""
+
+    def __init__(self, problem: Problem) -> None:
+        X, (count, m, n), k = problem.X, problem.X.shape, problem.Y.shape[-1]
+        self._real = real = problem.dtype.to_real()
+        self._rank = X.new_empty(count, dtype=torch.long)
+        self._least_norm = X.new_empty(count, dtype=torch.bool)
+        self.outcome = Outcome(X.new_empty(count, n, k, dtype=problem.dtype), self._rank, "")
+        self.outcome.least_norm = self._least_norm
+        if problem.want_residual:
+            self.outcome.residual_norm = X.new_empty(count, k, dtype=real)
+        if problem.want_spectrum:
+            self.outcome.singular_values = X.new_empty(count, min(m, n), dtype=real)
+
+    def add(self, index: slice | Tensor | int, part: Outcome) -> None:
+        """What it has for unsolved matrices is overwritten by a later part."""
+        whole = self.outcome
+        for target, value in (
+            (whole.coef, part.coef),
+            (self._rank, part.rank or 0 if not isinstance(part.rank, Tensor) else part.rank),
+            (self._least_norm, part.least_norm),
+            (whole.residual_norm, part.residual_norm),
+            (whole.singular_values, part.singular_values),
+        ):
+            if target is not None and isinstance(value, Tensor):
+                target[index] = value.to(target.dtype).to(target.device)
+            elif target is not None and value is not None:
+                target[index] = value
+        whole.method, whole.backend = part.method, part.backend
+        if part.accuracy is not None:
+            whole.accuracy = _worse(whole.accuracy or part.accuracy, part.accuracy)
+
+
+def _worse(a: Accuracy, b: Accuracy) -> Accuracy:
+    error = float(np.maximum(a.error, b.error))  # NaN stays NaN
+    return Accuracy(error, max(a.reach, b.reach), a.unfinished or b.unfinished)
+
+
+def one_by_one(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
+    collector = Collector(problem)
+    for i in range(len(problem.X)):
+        one = items(problem, i)
+        one.ridge, one.passes = float(one.ridge), Passes()
+        collector.add(i, run(one))
+    return collector.outcome
+
+
+def escalate(problem: Problem, steps: list[tuple[Route, Step]]) -> Outcome:
+    """Each step gets the matrices that are still unsolved."""
+    X, Y = problem.X, problem.Y
+    size = max(1, _CHUNK_ELEMENTS[X.is_cpu] // (X.shape[1] * (X.shape[2] + Y.shape[2])))
+    collector = None
+    left: np.ndarray | None = None  # the matrices that are still unsolved, if not all
+    while steps:
+        (route, step), count = steps[0], len(X) if left is None else len(left)
+        unsolved = np.ones(count, bool)
+        for span in slices(count, count if step.route in _WHOLE_BATCH_ROUTES else size):
+            is_all = left is None and span.stop - span.start == count
+            index = span if left is None else torch.from_numpy(left[span]).to(X.device)
+            part = route(problem if is_all else items(problem, index), step)
+            if part is None:
+                continue
+            if is_all and part.unsolved is None:
+                return part
+            collector = collector or Collector(problem)
+            collector.add(index, part)
+            unsolved[span] = False if part.unsolved is None else part.unsolved
+        if unsolved.all() or not _takes_several_kinds(step):
+            steps = steps[1:]
+        if not unsolved.any():
+            break
+        if not unsolved.all():
+            left = np.flatnonzero(unsolved) if left is None else left[unsolved]
+    assert collector is not None
+    return collector.outcome
+
+
+def _takes_several_kinds(step: Step) -> bool:
+    """The precise routes take matrices of full rank first, and the others when none is left."""
+    return step.precise and step.route in ("cholesky", "qr")

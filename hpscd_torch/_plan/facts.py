@@ -1,0 +1,38 @@
+"""What a plan may know of a problem."""
+
+from typing import NamedTuple
+
+from .._matrix.sample import Glance
+
+
+class Facts(NamedTuple):
+    """All that a plan depends on."""
+
+    rows: int  # of X, over all ranks
+    columns: int
+    targets: int
+    batch: int = 0  # 0 for one system
+    single: bool = True  # precision
+    on_host: bool = True
+    kernels: str = "torch"  # the back end that passes would run on
+    named_kernels: bool = False  # the caller asked for that back end, so it must run
+    reduced_matmul: bool = False  # TF32 or the like is on
+    penalised: bool = False
+    has_tol: bool = False
+    want_error: bool = False
+    want_spectrum: bool = False
+    weighted: bool = False
+    limited: bool = False  # by `max_sweeps`
+    streamed: bool = False
+    ranks: int = 0  # 0 without a process group
+    papers_method: bool = False
+    row_major: bool = True
+    glance: Glance | None = None  # see `wants_glance`
+
+    @property
+    def long(self) -> int:
+        return max(self.rows, self.columns)
+
+    @property
+    def short(self) -> int:
+        return min(self.rows, self.columns)

@@ -1,0 +1,81 @@
+"""Carrying out a plan: each step gets what the steps before it gave up on."""
+
+from .. import _kernels
+from .._matrix.sample import glance
+from .._numerics.error_model import narrowing_error
+from .._numerics.verdict import meets
+from .._routes import conjugate, dense, panels, sweeps
+from .._routes.problem import Outcome, Problem, Route, Step
+from .._support.devices import is_single, matmul_is_reduced
+from . import batches
+from .facts import Facts
+from .steps import plan, wants_glance
+
+ROUTES: dict[str, Route] = {
+    "batch-kernel": dense.by_batch_kernel,
+    "cholesky": dense.by_cholesky,
+    "lu": dense.by_lu,
+    "qr": dense.by_qr,
+    "cg-columns": conjugate.with_columns,
+    "cg-gram": conjugate.with_gram,
+    "cg-sketch": conjugate.with_sketch,
+    "gram": panels.by_gram,
+    "householder": panels.by_householder,
+    "column-sweeps": sweeps.by_sweeps,
+    "row-sweeps": sweeps.by_sweeps,
+    "each": lambda problem, step: batches.one_by_one(problem, run),
+}
+
+
+def run(problem: Problem) -> Outcome:
+    facts = facts_of(problem)
+    if wants_glance(facts):
+        facts = facts._replace(glance=glance(problem.matrix()))
+    steps = plan(facts)
+    if facts.batch:
+        return batches.escalate(problem, [(ROUTES[step.route], step) for step in steps])
+    for step in steps:
+        outcome = ROUTES[step.route](problem, step)
+        if outcome is not None and (
+            step is steps[-1] or not _is_worth_more(problem, outcome, step)
+        ):
+            return outcome
+    raise AssertionError("the last step of a plan never gives up")
+
+
+def facts_of(problem: Problem) -> Facts:
+    X, group = problem.X, problem.group
+    device, single = problem.device or X.device, is_single(problem.dtype)
+    batch, columns = len(X) if X.dim() == 3 else 0, X.shape[-1]
+    return Facts(
+        rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
+        columns=columns,
+        targets=problem.Y.shape[-1],
+        batch=batch,
+        single=single,
+        on_host=device.type == "cpu",
+        kernels=_kernels.preferred(problem.backend, device, problem.dtype, X.numel(), batch),
+        named_kernels=problem.backend in _kernels.COMPILED,
+        reduced_matmul=single and not group.shared and matmul_is_reduced(device),
+        penalised=problem.rule.penalised,
+        has_tol=bool(problem.tol),
+        want_error=problem.want_error,
+        want_spectrum=problem.want_spectrum,
+        weighted=problem.weights is not None,
+        limited=problem.passes.limit is not None,
+        streamed=problem.device is not None or problem.mapped,
+        ranks=group.size if group.shared else 0,
+        papers_method=problem.schedule is not None,
+        row_major=X.stride(-2) >= X.stride(-1),
+    )
+
+
+def _is_worth_more(problem: Problem, outcome: Outcome, step: Step) -> bool:
+    """Whether it missed a `tol` that a later step, which rounds less, may still meet."""
+    if not problem.tol or outcome.accuracy is None or outcome.accuracy.unfinished:
+        return False
+    floor = narrowing_error(problem.dtype, 0.0)
+    if meets(outcome.accuracy.error + floor, problem.tol) or not problem.passes.can_afford(2):
+        return False
+    # In double precision every route rounds alike.
+    return is_single(problem.dtype) and floor < problem.tol

@@ -1,0 +1,137 @@
+"""The only code that picks a route: a pure function of a problem's facts.
+
+A plan is a list of steps, cheapest first. Each route either reaches the accuracy or gives up, and
+the last never gives up.
+"""
+
+import functools
+import math
+
+from .._routes.problem import Step
+from .costs import Costs
+from .facts import Facts
+
+# Below this size the bookkeeping of passes outweighs them: on the host, and on other devices.
+_DENSE_ELEMENTS = {True: 1 << 21, False: 1 << 25}
+# Nearer to square than this, a matrix is not much larger than its factor.
+_LEAST_ASPECT = 4
+# Nearer than this, even a random matrix is too ill-conditioned for single-precision Cholesky.
+_CHOLESKY_ASPECT = 1.1
+# Up to this size a square system takes fewer calls by Cholesky than by LU.
+_LU_FROM = 25
+# Below these sizes, widening single-precision data is cheaper than refining its solution.
+_OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 192, 48, 1 << 24
+# With this many targets a column, and this much work on them, they take more time than the
+# factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
+# are not blocked, hence the limit on the rows.
+_MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
+# The batch kernel is scalar code, which BLAS overtakes on larger matrices.
+_KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
+# The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
+_MOST_GRAM_COLUMNS = 8192
+
+
+@functools.lru_cache(maxsize=256)
+def plan(facts: Facts) -> tuple[Step, ...]:
+    if facts.papers_method:
+        return (_sweeps(facts),)
+    if _is_dense(facts):
+        return tuple(_dense_steps(facts))
+    if facts.batch:  # each of these fills the machine alone
+        return (Step("each"),)
+    return _large_steps(facts)
+
+
+def wants_glance(facts: Facts) -> bool:
+    """Whether the plan depends on what a sample of the rows shows."""
+    return not (facts.papers_method or facts.batch or _is_dense(facts))
+
+
+def _is_dense(facts: Facts) -> bool:
+    if facts.streamed or facts.ranks or facts.limited or (facts.named_kernels and not facts.batch):
+        return False
+    small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host]
+    return small or facts.long < _LEAST_ASPECT * facts.short
+
+
+def _dense_steps(facts: Facts) -> list[Step]:
+    steps = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
+    if first := _quickest_dense_step(facts):
+        steps.append(first)
+    if facts.single:
+        steps.append(Step("cholesky"))
+    return [*steps, Step("qr")]
+
+
+def _suits_batch_kernel(facts: Facts) -> bool:
+    tiny = facts.columns <= _KERNEL_COLUMNS and facts.rows * facts.columns <= _KERNEL_ELEMENTS
+    plain = not (facts.penalised or facts.want_error or facts.want_spectrum)
+    few = facts.targets <= _KERNEL_COLUMNS
+    tall = facts.rows >= facts.columns
+    return facts.batch > 1 and facts.kernels == "numba" and tiny and plain and few and tall
+
+
+def _quickest_dense_step(facts: Facts) -> Step | None:
+    """The first thing to try, unless that is one of the steps that every dense plan ends with."""
+    long, short, k = facts.long, facts.short, facts.targets
+    # Single precision cannot certify a `tol`, hold weights, or give small singular values.
+    needs_double = facts.has_tol or facts.weighted or facts.want_spectrum or facts.reduced_matmul
+    own = not (facts.single and needs_double)
+    elements = max(1, facts.batch) * long * k
+    many = k >= _MANY_TARGETS * short and elements >= _MANY_TARGETS_ELEMENTS
+    if own and many and long <= _OWN_QR_ROWS:
+        return Step("qr", precise=False)
+
+    narrow = facts.single and own and short >= _OWN_LU_FROM
+    if long == short >= _LU_FROM and not (facts.penalised or facts.want_spectrum):
+        # Refining LU takes products in double precision, which many targets would not repay.
+        if narrow and 8 * k > short:
+            return Step("qr", precise=False)
+        return Step("lu", precise=not narrow)
+    if not facts.single:
+        return Step("cholesky")
+    if narrow and (long < _CHOLESKY_ASPECT * short or 2 * k > short) and not facts.penalised:
+        return Step("qr", precise=False) if long < 2 * short else None
+    large = short >= _OWN_CHOLESKY_FROM and long * short * short >= _OWN_CHOLESKY_PRODUCTS
+    return Step("cholesky", precise=False) if own and large and 2 * k <= short else None
+
+
+def _large_steps(facts: Facts) -> tuple[Step, ...]:
+    """The iterative routes that are cheaper than a precise factorisation, and then that."""
+    costs = Costs(facts)
+    last = [Step("householder")]
+    last_cost = costs.householder()
+    if facts.single:
+        last, last_cost = [Step("gram"), *last], costs.gram(precise=True)
+    if facts.want_spectrum:
+        return tuple(last)
+
+    options = [(costs.refined_gram(), Step("cg-gram")), (costs.columns(), Step("cg-columns"))]
+    if rows := costs.sketch_rows():
+        options.append((costs.sketch(rows), Step("cg-sketch", sketch_rows=rows)))
+    options = sorted(option for option in options if option[0] < last_cost)
+    # Only this route can spend any number of passes, and only it is sure to run Triton's kernels.
+    if facts.limited or (facts.named_kernels and facts.kernels == "triton"):
+        options = [(0.0, Step("cg-columns")), *(o for o in options if o[1].route != "cg-columns")]
+    else:  # whatever defeats a better preconditioner defeats it too
+        options = [o for i, o in enumerate(options) if i == 0 or o[1].route != "cg-columns"]
+    following = [cost for cost, _ in options[1:]] + [last_cost]
+    steps = (
+        step._replace(budget=math.ceil(cost / costs.one_pass))
+        for (_, step), cost in zip(options, following)
+    )
+    return (*steps, *last)
+
+
+def _sweeps(facts: Facts) -> Step:
+    """By columns, as printed, or by rows through the Gram matrix."""
+    needs_gram = facts.ranks or facts.penalised or facts.weighted
+    fits = facts.columns <= _MOST_GRAM_COLUMNS
+    if needs_gram and not fits:
+        raise ValueError(
+            "With ridge, weights or process_group, the paper's methods take at most "
+            f'{_MOST_GRAM_COLUMNS} columns, but X has {facts.columns}. Use method="auto".'
+        )
+    # A column of a row-major file is spread over all of it.
+    by_rows = facts.streamed and facts.rows >= facts.columns and facts.row_major
+    return Step("row-sweeps" if needs_gram or (by_rows and fits) else "column-sweeps")

@@ -1,0 +1,110 @@
+"""Ridge solutions from a regression's moments, for warm starts and selection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._matrix.moments import Moments
+from .._numerics.error_model import GRAM_CONDITION
+from .._numerics.products import hermitian
+from .._numerics.pseudoinverse import Evidence, pseudoinverse
+from .._numerics.rank import RankRule
+from .._numerics.spectrum import GramRoot, Spectrum
+from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky
+from .._support.devices import abs2, column_norms, epsilon
+
+
+class Regression:
+    """The centred problem. With fewer rows than columns, it is posed in a basis of their span."""
+
+    def __init__(self, moments: Moments) -> None:
+        n, self.moments = moments.n, moments
+        self.x_mean, self.y_mean = moments.mean[:n], moments.mean[n:]
+        # Rounding goes by the size of the values, so a column's offset counts.
+        raw = (moments.squares[:n] + moments.weight * self.x_mean.square()).sqrt()
+        varies = moments.squares[:n].sqrt() > epsilon(moments.dtype) * raw
+        self._norms = raw * varies
+        self.mean_eigenvalue = float((moments.squares[:n] * varies).mean())
+        self._basis: Tensor | None = None
+        self._rows: tuple[Tensor, Tensor] | None = None
+        if moments.rows is not None:
+            A, B = moments.rows[:, :n] * varies, moments.rows[:, n:]
+            if len(A) < n:
+                qr = Householder(A.T)
+                identity = torch.eye(len(A), dtype=A.dtype, device=A.device)
+                A, self._basis = qr.R.T, qr.expand(identity) * varies[:, None]
+            self._rows, self.G, self.cross = (A, B), A.T @ A, A.T @ B
+        else:
+            assert moments.gram is not None
+            self.G = hermitian(moments.gram[:, :n]).mul_(varies).mul_(varies[:, None])
+            self.cross = moments.gram[:, n:] * varies[:, None]
+
+    def reduce(self, X: Tensor) -> Tensor:
+        """Rows, centred and in the coordinates of `G`."""
+        return X - self.x_mean if self._basis is None else (X - self.x_mean) @ self._basis
+
+    def penalised(self, ridge: float) -> Tensor:
+        G = self.G.clone()
+        G.diagonal().add_(ridge)
+        return G
+
+    def solve(self, ridge: float) -> Tensor:
+        """`(n, k)` coefficients, under the default rank rule."""
+        moments = self.moments
+        rule = RankRule(moments.dtype, moments.count, moments.n, penalised=ridge > 0)
+        if self._rows is None:
+            return self._from_gram(ridge, rule)
+        A, B = self._rows
+        if self._basis is not None and not ridge:  # A is the transpose of T's triangle
+            return self._basis @ pseudoinverse(A.T, rule).solve_adjoint(B)
+        if ridge:
+            penalty = math.sqrt(ridge) * torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
+            A, B = torch.cat([A, penalty]), at_least_square(B, len(A) + len(penalty))
+        qr = Householder(A)
+        C, outside = qr.split(B)
+        norms = column_norms(qr.R)
+        norms = norms.maximum(self._norms) if self._basis is None else norms
+        triangle = Triangle(qr.R, norms.square())
+        if triangle.assess(rule).clear:
+            return self._expand(triangle.solve(C))
+        return self._expand(_at_any_rank(qr.R, C, outside + moments.outside, rule, norms))
+
+    def _from_gram(self, ridge: float, rule: RankRule) -> Tensor:
+        G = self.penalised(ridge)
+        norms = G.diagonal().sqrt().maximum(self._norms)
+        triangle = cholesky(G, squares=norms.square())
+        if triangle.assess(rule, GRAM_CONDITION).clear:
+            return triangle.solve_normal(self.cross)
+        root = GramRoot(G, norms)
+        C = root.basis.mH @ self.cross
+        outside = (self.moments.squares[self.moments.n :] - abs2(C).sum(0)).clamp(min=0)
+        return _at_any_rank(root.R, C, outside, rule, norms, root.spectrum)
+
+    def solve_independent(self) -> Tensor:
+        """Least squares from the rows, for columns that are known to be independent."""
+        assert self._rows is not None
+        qr = Householder(self._rows[0])
+        return self._expand(Triangle(qr.R).solve(qr.reduce(self._rows[1])))
+
+    def _expand(self, z: Tensor) -> Tensor:
+        return z if self._basis is None else self._basis @ z
+
+    def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """The weighted sum of squared errors of `X coef + intercept`."""
+        z = coef if self._basis is None else self._basis.T @ coef
+        spread = self.moments.squares[len(coef) :].sum() + (z * (self.G @ z - 2 * self.cross)).sum()
+        offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
+        return spread.clamp(min=0) + self.moments.weight * offset
+
+
+def _at_any_rank(
+    R: Tensor,
+    C: Tensor,
+    outside: Tensor,
+    rule: RankRule,
+    norms: Tensor,
+    spectrum: Spectrum | None = None,
+) -> Tensor:
+    evidence = Evidence.whole(C, outside, rule)
+    return pseudoinverse(R, rule, evidence, spectrum=spectrum, norms=norms).solve(C)
