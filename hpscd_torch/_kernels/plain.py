@@ -23,6 +23,8 @@ name = "torch"
 
 # Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
 _GRAM_ROWS = 2048
+# Up to this many rows, sharing a sweep's step among threads or programs costs more than the step.
+SHORT_SWEEP_ROWS = 1 << 14
 # Algorithm 1 takes this many columns' steps in one triangular solve.
 _SWEEP_BLOCK = 32
 

@@ -1,30 +1,52 @@
-"""How long each back end's passes take, in reads of X. The plan needs this before any is loaded."""
+"""How long each back end's passes take. The plan needs this before any kernel is loaded.
+
+Times are cycles of one core for one row, fitted on the benchmark machine. Only their ratios are
+used. Triton's are those of the fused CPU pass and of BLAS, as no GPU has been timed.
+"""
 
 import math
-from typing import NamedTuple
+
+from torch import Tensor
+
+_SAMPLE_ROWS = 64
+# Up to this many columns and targets, dot products beat the register-blocked Gram kernel.
+_NARROW, _NARROW_COLUMN_MAJOR = 7, 14
+# With more vectors a pass is bound by arithmetic, which BLAS does better.
+MOST_FUSED_VECTORS = {"torch": 0, "numba": 18, "triton": 8}
+# A multiplication and addition of single-precision numbers, in a large product.
+PRODUCT = 0.06
 
 
-class Speed(NamedTuple):
-    flops_per_read: float  # of a Gram matrix's products, in the time it takes to read an element
-    gram_reads: float  # its cost with no columns to speak of
-    half_gram_from: int  # from this width, it multiplies one triangle only
-    fused_vectors: int  # the most that its own fused pass takes
-    reads_per_group: float  # of that pass
-    group: int  # vectors
-
-    def fused_pass(self, n: int, vectors: int) -> float:
-        by_blas = 3 + vectors / 5 if vectors < 40 else 8 + vectors / 13
-        if vectors > self.fused_vectors:
-            return by_blas
-        return min(by_blas, 0.6 + self.reads_per_group * math.ceil(vectors / self.group))
-
-    def gram(self, n: int, targets: int, widening: float, density: float) -> float:
-        columns = min(2 * n, n + self.half_gram_from) + 2 * targets
-        return self.gram_reads * widening + widening * columns / self.flops_per_read
+def fused_pass(backend: str, n: int, vectors: int, itemsize: int) -> float:
+    width = n * itemsize / 4
+    if vectors > MOST_FUSED_VECTORS[backend]:
+        return 20 + 15 * vectors + width * (3 + 3 * PRODUCT * vectors)
+    groups = math.ceil(vectors / (2 if backend == "numba" else 4))
+    return groups * (min(35, 10 * n) + 0.85 * width)
 
 
-SPEEDS = {
-    "torch": Speed(45, 1.5, 200, 0, 0, 1),
-    "numba": Speed(45, 1.5, 200, 12, 0.6, 2),
-    "triton": Speed(26, 1.5, 200, 8, 0.9, 4),
-}
+def gram(backend: str, n: int, targets: int, itemsize: int, density: float = 1.0) -> float:
+    """With products in numbers of `itemsize` bytes."""
+    product = PRODUCT * itemsize / 4
+    if backend != "numba":
+        return 30 + (n + targets) * itemsize + product * n * (min(n, n / 2 + 100) + targets)
+    dense = 10 + 2.2 * (n + targets) + product * n * (n / 2 + targets)
+    return min(dense, _sparse_gram(n, targets, density * n))
+
+
+def _sparse_gram(n: int, targets: int, nonzeros: float) -> float:
+    product = 2 if n <= 350 else 5  # the sums leave the second-level cache
+    return 30 + 1.3 * (n + targets) + product * nonzeros * (nonzeros / 2 + targets + 8)
+
+
+def gram_kernel(X: Tensor, Y: Tensor, precise: bool) -> str:
+    """Which of Numba's three is the quickest, by the shape and a sample of the rows."""
+    n, k = X.shape[1], Y.shape[1]
+    if n + k <= (_NARROW_COLUMN_MAJOR if X.stride(0) == 1 else _NARROW):
+        return "narrow"
+    dense = gram("numba", n, k, 8 if precise else Y.itemsize)
+    if _sparse_gram(n, k, 1) >= dense:
+        return "dense"
+    counts = (X[:: len(X) // _SAMPLE_ROWS | 1] != 0).sum(1)
+    nonzeros = float(counts.square().double().mean().sqrt())
+    return "sparse" if _sparse_gram(n, k, nonzeros) < dense else "dense"

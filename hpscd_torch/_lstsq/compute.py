@@ -10,7 +10,7 @@ from .. import _plan
 from .._numerics.rank import RankRule
 from .._numerics.verdict import Accuracy, judge
 from .._routes.problem import Problem
-from .._support.devices import HALVES, abs2, working
+from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast
 
@@ -59,6 +59,8 @@ def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> S
             )
         ridge, penalised = most if least == most else ridges, most > 0
 
+    if decided is not None:
+        decided = decided.to(double_device(decided.device))
     (m, n), dtype = A.shape[-2:], working(A.dtype)
     rows, columns = (n, m) if options.adjoint else (m, n)
     problem = Problem(

@@ -11,6 +11,8 @@ from .._support.devices import abs2, to_double
 from .matrix import Matrix
 
 SAMPLE_ROWS = 256
+# A column depends on those before it if they leave this share of its squared norm.
+_DEPENDENT = 1e-10
 
 
 class Glance(NamedTuple):
@@ -28,6 +30,7 @@ def glance(matrix: Matrix) -> Glance:
     sums = X.real.new_zeros(3)
     if s > 2:
         density = (X != 0).sum() / X.numel()
+        dependent = _has_dependent_columns(X)
         X = X - X.mean(0)
         norms = abs2(X).sum(0).sqrt()
         Z, varying = X / norms.masked_fill(norms == 0, 1), (norms > 0).sum().clamp(min=1)
@@ -35,11 +38,24 @@ def glance(matrix: Matrix) -> Glance:
         between = total - abs2(Z).sum(1).square().sum()
         # Centring correlates the rows, which adds `varying / s²` to each pair's mean.
         spread = (between * s / (s - 1) - (varying / (s - 1)) ** 2) / varying - 1
+        spread = torch.where(dependent, math.inf, spread)
         sums = s * torch.stack([spread, density, torch.ones_like(spread)])
     spread, density, count = matrix.group.agree(matrix.group.sum(sums)).tolist()
-    if not count or not math.isfinite(spread):
+    if not count:
         return Glance(math.inf, 1.0)
-    return Glance(max(0.0, spread / count), density / count)
+    return Glance(max(0.0, spread / count) if math.isfinite(spread) else math.inf, density / count)
+
+
+def _has_dependent_columns(X: Tensor) -> Tensor:
+    """As dummies beside an intercept are. One such direction hardly moves the mean eigenvalue."""
+    s, n = X.shape
+    if s < 2 * n:
+        return X.new_zeros((), dtype=torch.bool)
+    G = X.mH @ X
+    squares = G.diagonal().real.clone()
+    G.diagonal().add_(squares == 0)  # a column of zeros does no harm
+    L, failed = torch.linalg.cholesky_ex(G)
+    return (failed > 0) | (L.diagonal().real.square() < _DEPENDENT * squares).any()
 
 
 def row_cap(matrix: Matrix, rule: RankRule, total_squares: Tensor) -> Tensor | None:

@@ -19,12 +19,15 @@ _WHOLE_BATCH_ROUTES = ("batch-kernel", "each")
 def items(problem: Problem, index: slice | Tensor | int) -> Problem:
     """The problem of some of the matrices."""
     rule, ridge = problem.rule, problem.ridge
+    place = index
+    if isinstance(index, Tensor) and rule.decided is not None:
+        place = index.to(rule.decided.device)
     return replace(
         problem,
         X=problem.X[index],
         Y=problem.Y[index],
         ridge=ridge[index] if isinstance(ridge, Tensor) else ridge,
-        rule=rule if rule.decided is None else rule._replace(decided=rule.decided[index]),
+        rule=rule if rule.decided is None else rule._replace(decided=rule.decided[place]),
     )
 
 

@@ -1,23 +1,25 @@
-"""What each route for a large system would cost, in reads of X."""
+"""What each route for a large system would cost, for one row, in the unit of `speeds`."""
 
 import math
 
-from .._kernels import SPEEDS
+from .._kernels import speeds
 from .facts import Facts
 
-# A disk or a PCIe link is this much slower than memory: for the host, and for other devices.
-_STREAMED_READ = {True: 8, False: 50}
-# Elements that could be read during the Python work of one pass.
-_OVERHEAD_ELEMENTS = {True: 2e6, False: 2e8}
-# Of double precision against single; on GPUs it runs from 2 to 64.
-_DOUBLE_COST = {True: 2, False: 16}
-# Multiply-add flops that LAPACK does in the time it takes to read an element.
-_FACTOR_FLOPS, _HOUSEHOLDER_FLOPS = 20, 6
+# Of bringing four bytes from a disk, or over PCIe, which is 50 times slower than a GPU's memory.
+_STREAMING = {True: 8, False: 50}
+# Of the Python work of one pass, for all rows: on the host, and on other devices.
+_OVERHEAD = {True: 5e6, False: 2e8}
+# Of double precision on a GPU, beyond its size. It runs from 1 on server cards to 32.
+_GPU_DOUBLE = 8
+# Of a multiplication and addition in double precision, within LAPACK's Cholesky and QR.
+_CHOLESKY, _HOUSEHOLDER = 0.3, 0.8
 # Passes that follow a Gram matrix in working precision.
-_REFINEMENTS = 2
+_REFINEMENTS = 2.3
 # A sketch of s rows contracts the error by √(n/s) a pass, and takes s/m of the memory of X.
 _SKETCH_RATIOS = (4, 6, 8, 12, 16, 24, 32, 64, 128, 256, 512)
-_SKETCH_SHARE, _SKETCH_ELEMENTS, _SKETCH_READS = 0.12, 1 << 23, 3
+_SKETCH_SHARE, _SKETCH_ELEMENTS = 0.12, 1 << 23
+# Of adding four bytes into a sketch.
+_SKETCHING = 3
 # A sample's estimate of the correlation is good to about this.
 _CORRELATION_NOISE = 0.02
 
@@ -26,31 +28,37 @@ class Costs:
     def __init__(self, facts: Facts) -> None:
         self._facts, self._ranks = facts, max(1, facts.ranks)
         self._m, self._n = facts.long / self._ranks, facts.short
-        self._is_tall = facts.rows >= facts.columns
         # Kernels may differ between ranks, and their plans must not.
-        self._speed = SPEEDS["torch" if facts.ranks else facts.kernels]
+        self._backend = "torch" if facts.ranks else facts.kernels
+        self._itemsize = 4 if facts.single else 8
         self._digits = math.log(2.0**-23 if facts.single else 2.0**-52)
-        self._widening = _DOUBLE_COST[facts.on_host] if facts.single else 1
-        overhead = _OVERHEAD_ELEMENTS[facts.on_host] / (self._m * self._n)
-        self._fetch = overhead + (_STREAMED_READ[facts.on_host] - 1 if facts.streamed else 0)
-        self.one_pass = self._fetch + self._speed.fused_pass(self._n, facts.targets + 1)
-        self._forming = 0 if self._is_tall else self.one_pass  # a wide system's coefficients
+        self._words = self._n * self._itemsize / 4
+        self._double = 1 if facts.on_host or not facts.single else _GPU_DOUBLE
+        self._fetch = _OVERHEAD[facts.on_host] / self._m
+        self._fetch += _STREAMING[facts.on_host] * self._words if facts.streamed else 0
+        vectors = facts.targets + 1
+        self.one_pass = self._fetch + speeds.fused_pass(
+            self._backend, self._n, vectors, self._itemsize
+        )
+        # A wide system's targets do not ride along, and its coefficients take a pass of their own.
+        is_tall = facts.rows >= facts.columns
+        self._riding, self._forming = (facts.targets, 0.0) if is_tall else (0, self.one_pass)
 
     def _gram(self, rows: float, precise: bool, density: float = 1.0) -> float:
         """A Gram matrix of so many rows, and its Cholesky factor."""
-        k = self._facts.targets if self._is_tall else 0
-        widening = self._widening if precise or self._facts.reduced_matmul else 1
-        factor = self._widening * self._n**2 / (3 * self._m * _FACTOR_FLOPS)
-        return self._speed.gram(self._n, k, widening, density) * rows / self._m + factor
+        widened = precise or self._facts.reduced_matmul
+        itemsize, slowdown = (8, self._double) if widened else (self._itemsize, 1)
+        products = slowdown * speeds.gram(self._backend, self._n, self._riding, itemsize, density)
+        return (rows * products + self._double * _CHOLESKY * self._n**3 / 6) / self._m
 
     def gram(self, precise: bool) -> float:
         glance = self._facts.glance
         whole = self._gram(self._m, precise, glance.density if glance else 1.0)
-        return self._fetch + whole + self._widening * self._forming * precise
+        return self._fetch + whole + (3 * self._forming if precise else 0)
 
     def householder(self) -> float:
-        flops = (2 * self._n + 4 * self._facts.targets) * self._widening
-        return (self._fetch + 3 + flops / _HOUSEHOLDER_FLOPS) * (1 if self._is_tall else 2)
+        products = self._double * _HOUSEHOLDER * self._n * (self._n + 2 * self._riding + 30)
+        return (self._fetch + products) * (2 if self._forming else 1)
 
     def refined_gram(self) -> float:
         return self.gram(precise=False) + _REFINEMENTS * self.one_pass + self._forming
@@ -62,12 +70,11 @@ class Costs:
         variance = correlation + self._n / self._facts.long
         if variance >= 1:
             return math.inf
-        passes = max(3.0, 2 * self._digits / math.log(variance))
-        return passes * self.one_pass + self._forming
+        return max(3.0, 2 * self._digits / math.log(variance)) * self.one_pass + self._forming
 
     def sketch(self, rows: int) -> float:
-        passes = 2 * self._digits / math.log(self._n / (rows * self._ranks))
-        build = self._fetch + _SKETCH_READS + self._gram(rows, precise=True)
+        passes = 1 + 2 * self._digits / math.log(self._n / (rows * self._ranks))
+        build = self._fetch + _SKETCHING * (self._words + self._riding) + self._gram(rows, True)
         return build + passes * self.one_pass + self._forming
 
     def sketch_rows(self) -> int:

@@ -27,6 +27,8 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 192, 48, 1 << 24
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
 # The batch kernel is scalar code, which BLAS overtakes on larger matrices.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
+# A failed attempt is costly if it adds this share to the step after it.
+_COSTLY_SHARE = 0.25
 # The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
 _MOST_GRAM_COLUMNS = 8192
 
@@ -117,7 +119,10 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
         options = [o for i, o in enumerate(options) if i == 0 or o[1].route != "cg-columns"]
     following = [cost for cost, _ in options[1:]] + [last_cost]
     steps = (
-        step._replace(budget=math.ceil(cost / costs.one_pass))
+        step._replace(
+            budget=math.ceil(cost / costs.one_pass),
+            rehearse=step.route == "cg-gram" and costs.gram(precise=False) > _COSTLY_SHARE * cost,
+        )
         for (_, step), cost in zip(options, following)
     )
     return (*steps, *last)

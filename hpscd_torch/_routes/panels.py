@@ -10,7 +10,8 @@ from .._matrix.qr import PanelQR
 from .._matrix.sample import row_cap
 from .._numerics import error_model
 from .._numerics.estimate import Findings, estimate
-from .._numerics.pseudoinverse import Evidence, Pseudoinverse, pseudoinverse
+from .._numerics.evidence import Evidence
+from .._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from .._numerics.scaling import safe_norms
 from .._numerics.spectrum import GramRoot
 from .._numerics.triangles import Triangle, cholesky
@@ -36,42 +37,45 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
         G = G * short.scales * short.scales[:, None]
     G.diagonal().add_(problem.ridge)
 
-    factor: Factor = cholesky(G)
-    assert isinstance(factor, Triangle)
-    found = factor.assess(rule, error_model.GRAM_CONDITION)
-    arithmetic, limit = error_model.gram_arithmetic(G.dtype), error_model.LOSSLESS_GRAM_CONDITION
-    clear, lossless = group.exchange((bool(found.clear), bool(found.amplification <= limit)))[0]
-    if not (clear and lossless):
+    triangle = cholesky(G)
+    found = triangle.assess(rule, error_model.GRAM_CONDITION)
+    lossless = found.amplification <= error_model.LOSSLESS_GRAM_CONDITION
+    clear, lossless = group.exchange((bool(found.clear), bool(lossless)))[0]
+    if not (clear and lossless) and problem.passes.can_afford(2):
         resolved = clear or error_model.gram_resolves(rule)
-        if problem.passes.can_afford(2) and (
-            not resolved or row_cap(matrix, rule, total) is not None
-        ):
+        if not resolved or row_cap(matrix, rule, total) is not None:
             problem.passes.count()
             return None
+    arithmetic = error_model.gram_arithmetic(G.dtype)
+    factor: Factor
+    R: Tensor | None
     if clear:
-        R = factor.R
-        findings = factor.findings(arithmetic, found, matrix.rows, sharp=problem.want_error)
-        z = factor.solve_normal(cross if problem.is_tall else short.y)
+        factor, R = triangle, triangle.R
+        findings = triangle.findings(arithmetic, found, matrix.rows, sharp=problem.want_error)
+        z = triangle.solve_normal(cross if problem.is_tall else short.y)
     else:
+        del triangle  # to make room
         root = GramRoot(G)
-        R, C = root.R, root.basis.mH @ cross
+        C, R = root.reduce(cross), root.spectrum.matrix() if problem.want_spectrum else None
         evidence = Evidence.whole(C, (squares - abs2(C).sum(0)).clamp(min=0), rule)
-        factor = pseudoinverse(R, rule, evidence, spectrum=root.spectrum)
+        factor = pseudoinverse(root, rule, evidence if problem.is_tall else None)
         findings = factor.findings(arithmetic, matrix.rows)
-        z = factor.solve(C) if problem.is_tall else root.basis @ factor.solve_adjoint(short.y)
+        z = factor.solve(C) if problem.is_tall else root.expand(factor.solve_adjoint(short.y))
     z = group.agree(z)
 
     if not problem.is_tall:
         coef = matrix.precise_product(z if short.scales is None else short.scales[:, None] * z)
-        residual = short.residual(G @ z, z, problem.ridge)
-        return _outcome(problem, matrix, factor, findings, coef, residual, R, "cholesky")
-    fitted = 2 * (z.conj() * cross).real.sum(0) - (z.conj() * (G @ z)).real.sum(0)
-    left = squares - fitted - problem.ridge * abs2(z).sum(0)
-    # The difference has lost its digits where the fit is close, or the coefficients cancel.
-    terms = squares + abs2(factor.norms[:, None] * z).sum(0)
-    residual = left.clamp(min=0).sqrt()
-    if problem.want_residual and group.agreed((left < _RESOLVED * terms).any()):
-        residual = _residual_norms(matrix, problem.Y, z)
+        norms = short.residual(G @ z, z, problem.ridge)
+        return _outcome(problem, matrix, factor, findings, coef, norms, R, "cholesky")
+    residual: Tensor | None = None
+    if problem.want_residual or problem.want_error:
+        fitted = (z.conj() * (2 * cross - G @ z)).real.sum(0)
+        left = squares - fitted - problem.ridge * abs2(z).sum(0)
+        # The difference has lost its digits where the fit is close, or the coefficients cancel.
+        terms = squares + abs2(factor.norms[:, None] * z).sum(0)
+        residual = left.clamp(min=0).sqrt()
+        if problem.want_residual and group.agreed((left < _RESOLVED * terms).any()):
+            residual = _residual_norms(matrix, problem.Y, z)
     return _outcome(problem, matrix, factor, findings, z, residual, R, "cholesky")
 
 
@@ -167,20 +171,22 @@ def _outcome(
     factor: Factor,
     findings: Findings,
     coef: Tensor,
-    residual: Tensor,
-    R: Tensor,
+    residual: Tensor | None,
+    R: Tensor | None,
     method: str,
 ) -> Outcome:
-    size = safe_norms(findings.norms[:, None] * coef if problem.is_tall else coef)
-    accuracy = estimate(findings, size.to(residual.device), residual, problem.is_tall)
-    rank, least_norm = matrix.columns, True
+    rank, least_norm, accuracy = matrix.columns, True, Accuracy(0.0)
+    if problem.want_error and residual is not None:
+        size = safe_norms(findings.norms[:, None] * coef if problem.is_tall else coef)
+        accuracy = estimate(findings, size.to(residual.device), residual, problem.is_tall)
     if isinstance(factor, Pseudoinverse):
         rank, least_norm, method = int(factor.rank), bool(factor.least_norm), "svd"
     rank, least_norm, error, reach = problem.group.exchange((rank, least_norm, *accuracy[:2]))[0]
     root = math.sqrt(problem.weight_scale)
-    outcome = Outcome(coef, rank, method, Accuracy(error, reach), residual / root)
-    outcome.least_norm, outcome.backend = least_norm, matrix.kernels.name
-    if problem.want_spectrum:
+    outcome = Outcome(coef, rank, method, least_norm=least_norm, backend=matrix.kernels.name)
+    outcome.accuracy = Accuracy(error, reach) if problem.want_error else None
+    outcome.residual_norm = None if residual is None else residual / root
+    if problem.want_spectrum and R is not None:
         outcome.singular_values = torch.linalg.svdvals(R) / root
     problem.record(outcome.residual_norm)
     return outcome

@@ -151,6 +151,7 @@ class Step(NamedTuple):
     route: str
     precise: bool = True  # in double precision, and not in the data's own
     sketch_rows: int = 0
+    rehearse: bool = False  # try it on a sample first, since failing would be costly
     budget: float = math.inf  # passes that cost as much as the next step
 
 

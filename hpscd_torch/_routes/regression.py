@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._matrix.moments import Moments
 from .._numerics.error_model import GRAM_CONDITION
+from .._numerics.evidence import Evidence
 from .._numerics.products import hermitian
-from .._numerics.pseudoinverse import Evidence, pseudoinverse
+from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
-from .._numerics.spectrum import GramRoot, Spectrum
+from .._numerics.spectrum import GramRoot
 from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky
 from .._support.devices import abs2, column_norms, epsilon
 
@@ -68,7 +69,8 @@ class Regression:
         triangle = Triangle(qr.R, norms.square())
         if triangle.assess(rule).clear:
             return self._expand(triangle.solve(C))
-        return self._expand(_at_any_rank(qr.R, C, outside + moments.outside, rule, norms))
+        evidence = Evidence.whole(C, outside + moments.outside, rule)
+        return self._expand(pseudoinverse(qr.R, rule, evidence, sizes=norms).solve(C))
 
     def _from_gram(self, ridge: float, rule: RankRule) -> Tensor:
         G = self.penalised(ridge)
@@ -77,9 +79,9 @@ class Regression:
         if triangle.assess(rule, GRAM_CONDITION).clear:
             return triangle.solve_normal(self.cross)
         root = GramRoot(G, norms)
-        C = root.basis.mH @ self.cross
+        C = root.reduce(self.cross)
         outside = (self.moments.squares[self.moments.n :] - abs2(C).sum(0)).clamp(min=0)
-        return _at_any_rank(root.R, C, outside, rule, norms, root.spectrum)
+        return pseudoinverse(root, rule, Evidence.whole(C, outside, rule), sizes=norms).solve(C)
 
     def solve_independent(self) -> Tensor:
         """Least squares from the rows, for columns that are known to be independent."""
@@ -96,15 +98,3 @@ class Regression:
         spread = self.moments.squares[len(coef) :].sum() + (z * (self.G @ z - 2 * self.cross)).sum()
         offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
         return spread.clamp(min=0) + self.moments.weight * offset
-
-
-def _at_any_rank(
-    R: Tensor,
-    C: Tensor,
-    outside: Tensor,
-    rule: RankRule,
-    norms: Tensor,
-    spectrum: Spectrum | None = None,
-) -> Tensor:
-    evidence = Evidence.whole(C, outside, rule)
-    return pseudoinverse(R, rule, evidence, spectrum=spectrum, norms=norms).solve(C)

@@ -1,120 +1,25 @@
-"""Batches of tiny tall systems: Cholesky in float64, one system at a time, in registers."""
+"""Launching the kernel for batches of tiny tall systems."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.devices import working
-from .runtime import Array, chunks, flat, helper, kernel, run_on_threads
-from .simd import element
-
-Steps = tuple[int, int, int]
-
-
-@helper
-def _invert_gram(T: Array, L: Array, squares: Array) -> tuple[float, float]:
-    """Leave in L the inverse of the Cholesky factor of `T Tᵀ`.
-
-    Returns its squared norm, with T's rows scaled to unit norm and as they are.
-    """
-    n, m = T.shape
-    for i in range(n):
-        for j in range(i + 1):
-            total = 0.0
-            for r in range(m):
-                total += T[i, r] * T[j, r]
-            squares[i] = total
-            for p in range(j):
-                total -= L[i, p] * L[j, p]
-            # The diagonal holds reciprocals. A pivot that is not positive gives NaN or Inf.
-            L[i, j] = total * L[j, j] if j < i else 1 / np.sqrt(total)
-    amplification = trace = 0.0
-    for j in range(n):
-        column = L[j, j] * L[j, j]
-        for i in range(j + 1, n):
-            total = 0.0
-            for p in range(j, i):
-                total -= L[i, p] * L[p, j]
-            L[i, j] = total * L[i, i]
-            column += L[i, j] * L[i, j]
-        amplification += squares[j] * column
-        trace += column
-    return amplification, trace
-
-
-@kernel
-def _solve(
-    A: Array, a: Steps, B: Array, b: Steps, x: Array, norms: Array, facts: Array, rounds: int,
-    T: Array, L: Array, work: Array, e: Array, start: int, stop: int,
-) -> None:  # fmt: skip
-    n, m = T.shape
-    squares, g, z = work[0], work[1], work[2]
-    for item in range(start, stop):
-        for j in range(n):
-            for r in range(m):
-                T[j, r] = element(A, item * a[0] + r * a[1] + j * a[2])
-        amplification, trace = _invert_gram(T, L, squares)
-        low = high = squares[0]
-        for j in range(n):
-            low = squares[j] if squares[j] < low else low
-            high = squares[j] if squares[j] > high else high
-        in_range, worst = 1e-60 < low <= high < 1e60, 0.0
-
-        for c in range(x.shape[2]):
-            for j in range(n):
-                z[j] = 0
-            step = 0.0
-            for round_ in range(rounds):
-                size = 0.0
-                for r in range(m):
-                    e[r] = element(B, item * b[0] + r * b[1] + c * b[2])
-                    size += abs(e[r])
-                in_range = in_range and (size == 0 or 1e-100 < size < 1e100)
-                for j in range(n * round_):
-                    for r in range(m):
-                        e[r] -= T[j, r] * z[j]
-                for j in range(n):
-                    total = 0.0
-                    for r in range(m):
-                        total += T[j, r] * e[r]
-                    g[j] = total
-                for i in range(n):
-                    total = 0.0
-                    for j in range(i + 1):
-                        total += L[i, j] * g[j]
-                    step += round_ * total * total
-                    for j in range(i + 1):
-                        z[j] += L[i, j] * total
-            size = 0.0
-            for j in range(n):
-                x[item, j, c] = z[j]
-                size += squares[j] * z[j] * z[j]
-            worst = step / size if step > worst * size else worst
-            if len(norms):
-                size = 0.0
-                for r in range(m):
-                    total = np.float64(element(B, item * b[0] + r * b[1] + c * b[2]))
-                    for j in range(n):
-                        total -= T[j, r] * z[j]
-                    size += total * total
-                norms[item, c] = np.sqrt(size)
-        facts[0, item] = np.sqrt(amplification) if in_range else np.inf
-        facts[1, item] = high * trace
-        facts[2, item] = np.sqrt(worst)
+from .buffers import Array, chunks, flat
+from .native import launch
+from .threads import worker_count
 
 
 def solve_batch(
     A: Tensor, B: Tensor, refine: bool, residuals: bool
 ) -> tuple[Tensor, Tensor, Array]:
-    count, m, n = A.shape
-    x = torch.empty(count, n, B.shape[2], dtype=working(A.dtype), device="cpu")
-    norms, facts = np.empty((count * residuals, B.shape[2])), np.empty((3, count))
-    operands = (flat(A), A.stride(), flat(B), B.stride(), x.numpy(), norms, facts, 1 + refine)
-    spans = chunks(count, 16 * m * n)
-
-    def task(i: int) -> None:
-        scratch = (np.zeros(shape) for shape in ((n, m), (n, n), (3, n), (m,)))
-        _solve(*operands, *scratch, *spans[i])
-
-    run_on_threads(task, len(spans))
+    (count, m, n), k = A.shape, B.shape[2]
+    x = torch.empty(count, n, k, dtype=working(A.dtype), device="cpu")
+    norms, facts = np.empty((count * residuals, k)), np.empty((3, count))
+    tasks, chunk = chunks(count, 8 * m * n)
+    workers = worker_count(tasks)
+    # Spare rows keep workers off each other's cache lines.
+    scratch = (np.zeros((workers, *shape)) for shape in ((n + 16, m), (n + 16, n), (4, m + 16)))
+    operands = (flat(A), A.stride(), flat(B), B.stride(), x.numpy(), norms, facts)
+    launch("batch.solve", tasks, workers, *operands, 1 + refine, *scratch, chunk)
     return x, torch.from_numpy(norms), facts

@@ -18,12 +18,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import plain
 from .launch import MOST_PROGRAMS, launch, load_tile
 
 # Sixteen columns fill a memory transaction of a row-major X, and are the least that tl.dot takes.
 _GROUP = 16
 _TILE_ROWS = 128
-_ONE_PROGRAM_ROWS = 1 << 14
+_ONE_PROGRAM_ROWS = plain.SHORT_SWEEP_ROWS
 _PROGRAM_ROWS = 1 << 12
 # `tl.dot` takes float64 by this release, and not in 3.3.
 _DOUBLE_DOT = tl.constexpr(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7))

@@ -82,7 +82,7 @@ class TrianglePreconditioner:
 
     def __init__(self, triangle: Triangle, amplification: float) -> None:
         self.whiten, self.unwhiten = triangle.solve_adjoint, triangle.solve
-        self.condition = triangle.condition
+        self.condition, self.total_amplification = triangle.condition, amplification
         self._amplification = triangle.squares.new_full((), amplification / len(triangle.R) ** 0.5)
 
     def reachable(self, probe: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class DeficientPreconditioner:
         self.whiten, self.unwhiten = inverse.solve_adjoint, inverse.solve
 
     def reachable(self, probe: Tensor) -> Tensor:
-        return self._inverse.U @ (self._inverse.U.mH @ probe)
+        return self._inverse.kept.reached(probe)
 
     def explained(self, gradient: Tensor) -> Tensor:
         """The part of a gradient that a step would remove."""

@@ -8,8 +8,9 @@ from ..._matrix.qr import PanelQR
 from ..._matrix.sample import row_cap
 from ..._matrix.sketch import sketch
 from ..._numerics import error_model
+from ..._numerics.evidence import Evidence
 from ..._numerics.products import self_product
-from ..._numerics.pseudoinverse import Evidence, Pseudoinverse, pseudoinverse
+from ..._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from ..._numerics.triangles import cholesky
 from ..._support.devices import column_norms, double, epsilon, send, to_double
 from ..._support.randomness import isotropic, probe
@@ -34,6 +35,8 @@ _REHEARSAL_RATIO = 2
 # A sketch distorts singular values, so its rank is only taken across a gap this wide.
 _CLEAR_GAP = 0.05
 _NULL_MARGIN = 3
+# For a probe that has no rank to prove, and only measures how fast the steps converge.
+_RATE_ONLY_GOAL = 0.1
 
 
 def with_columns(problem: Problem, step: Step) -> Outcome | None:
@@ -63,14 +66,20 @@ def with_gram(problem: Problem, step: Step) -> Outcome | None:
     if not problem.passes.can_afford(PASSES_TO_START):
         return None
     system = system_of(problem)
-    if not _survives_rehearsal(system.matrix, system.ridge):
+    if step.rehearse and not _survives_rehearsal(system.matrix, system.ridge):
         return None
     factored = _factor_gram(system, system.matrix, system.Y, precise=False)
     problem.passes.count()
     if factored is None or not _suits_working_precision(system):
         return None
     preconditioner, start = factored
-    return converge(_run(_begin(system, preconditioner, start), "cg-gram", step))
+    run = _run(_begin(system, preconditioner, start), "cg-gram", step)
+    # Rounding can only hide a null direction in a Gram matrix that is nearly singular itself.
+    is_resolved = preconditioner.total_amplification <= error_model.refinable_condition(
+        problem.dtype
+    )
+    run.probe.goal = _RATE_ONLY_GOAL if is_resolved else LOOSEST_GOAL
+    return converge(run)
 
 
 def with_sketch(problem: Problem, step: Step) -> Outcome | None:
@@ -157,10 +166,12 @@ def _survives_rehearsal(matrix: Matrix, ridge: float) -> bool:
 
 def _factor_gram(
     system: System, source: Matrix, Y: Tensor, precise: bool
-) -> tuple[Preconditioner, Tensor] | None:
+) -> tuple[TrianglePreconditioner, Tensor] | None:
     """The preconditioner and the solution that a Gram matrix gives, unless it is singular."""
     G, cross, _ = source.gram(Y, precise)
-    system.set_columns(G.diagonal().real, G.abs().sum(1) + cross.abs().sum(1))
+    system.set_columns(
+        G.diagonal().real, torch.linalg.vector_norm(G, 1, dim=1) + cross.abs().sum(1)
+    )
     if source is not system.matrix and system.zero_columns:
         return None  # rows may have cancelled in the sketch, so this needs checking
     triangle = cholesky(system.as_normal(G))
@@ -180,7 +191,7 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     qr = PanelQR(small, Y, extra, system.C)
     rule = problem.rule._replace(rcond=None)
     evidence = Evidence.whole(qr.C, qr.outside, rule)
-    inverse = pseudoinverse(qr.R, rule, evidence).map(problem.group.agree)
+    inverse = pseudoinverse(qr.R, rule, evidence).agreed(problem.group.agree)
     rank = int(inverse.rank)
     if inverse.doubtful or not inverse.least_norm or inverse.gap > _CLEAR_GAP:
         return None
@@ -200,7 +211,7 @@ def _null_space_holds(system: System, inverse: Pseudoinverse) -> bool:
     passes = system.problem.passes
     if not passes.can_afford(PASSES_TO_START):
         return False
-    N = inverse.null[:, int(inverse.rank) :]
+    N = inverse.kept.null() / inverse.kept.scales[:, None]
     N = N @ send(isotropic(N.shape[1]), N.device, N.dtype)
     found = system.evaluate(torch.cat([system.start(), N], 1))
     passes.record(float(system.total_residual(found.residual)))

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..._numerics import error_model
 from ..._numerics.conditioning import Conditioning
+from ..._numerics.evidence import Evidence
 from ..._numerics.products import long_product, self_product, thin_product
-from ..._numerics.pseudoinverse import Evidence, pseudoinverse
+from ..._numerics.pseudoinverse import pseudoinverse
 from ..._numerics.spectrum import GramRoot
 from ..._numerics.triangles import Triangle, cholesky
 from ..._support.devices import abs2, on_host
@@ -72,23 +73,23 @@ def _of_any_rank(system: DenseSystem, G: Tensor) -> Outcome | None:
     root = GramRoot(G)
 
     def split(B: Tensor) -> tuple[Tensor, Tensor]:
-        C = root.basis.mH @ thin_product(T.mH, B)
+        C = root.reduce(thin_product(T.mH, B))
         return C, (abs2(B).sum(-2) - abs2(C).sum(-2)).clamp(min=0)
 
     evidence = Evidence.of(system.targets, split, problem.Y.shape[-1], problem.rule)
-    inverse = pseudoinverse(root.R, problem.rule, evidence, spectrum=root.spectrum)
+    inverse = pseudoinverse(root, problem.rule, evidence)
 
     def solver(B: Tensor) -> Tensor:
         if system.is_tall:
-            return inverse.solve(root.basis.mH @ thin_product(T.mH, B))
-        return T @ (root.basis @ inverse.solve_adjoint(B))
+            return inverse.solve(root.reduce(thin_product(T.mH, B)))
+        return T @ root.expand(inverse.solve_adjoint(B))
 
     arithmetic = error_model.gram_arithmetic(system.dtype)
     outcome = system.solve(solver, lambda: inverse.findings(arithmetic, T.shape[-2]), "svd", good)
     if outcome:
         outcome.rank, outcome.least_norm = inverse.rank, inverse.least_norm
         if problem.want_spectrum:
-            outcome.singular_values = system.singular_values(root.R)
+            outcome.singular_values = system.singular_values(root.spectrum.matrix())
     return outcome
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from ..._numerics import error_model
-from ..._numerics.pseudoinverse import Evidence, Pseudoinverse, pseudoinverse
+from ..._numerics.evidence import Evidence
+from ..._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from ..._numerics.triangles import Householder, Triangle, level_rows
 from ..._support.errors import NonFiniteError
 from ..problem import Outcome, Problem, Step

@@ -10,16 +10,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_FEATURES = binding.get_host_cpu_features() if "x86" in binding.get_process_triple() else {}
-VECTOR_BYTES = 64 if _FEATURES.get("avx512f") else 32
+from .compiler import HAS_AVX512
+
+VECTOR_BYTES = 64 if HAS_AVX512 else 32
 # Lets LLVM fuse multiply-adds. Nothing is reordered, and NaN and Inf still propagate.
-_FUSE = ("contract",)
-_I32, _I64, _BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
+FUSE = ("contract",)
+I32, I64, BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
 
 
 class Pack(types.Type):
@@ -42,35 +43,35 @@ def _pack_of(array: Any, registers: int = 1) -> Pack:
     return Pack(types.float64 if array.dtype == types.float64 else types.float32, registers)
 
 
-def _splat(builder: Any, scalar: Any, lanes: int) -> Any:
+def splat(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, scalar, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_I32, lanes)([0] * lanes))
+    first = builder.insert_element(empty, scalar, I32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(I32, lanes)([0] * lanes))
 
 
-def _address(context: Any, builder: Any, array: Any, value: Any, index: Any) -> Any:
+def address_of(context: Any, builder: Any, array: Any, value: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array)(context, builder, value).data, [index])
 
 
-def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+def call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     signature = ir.FunctionType(returns, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def _read(builder: Any, address: Any, dtype: Any, lanes: int, count: Any = None) -> Any:
+def read_vector(builder: Any, address: Any, dtype: Any, lanes: int, count: Any = None) -> Any:
     stored = ir.VectorType(address.type.pointee, lanes)
     pointer = builder.bitcast(address, stored.as_pointer())
     if count is None:
         raw = builder.load(pointer, align=1)
     else:
-        limit = _splat(builder, builder.trunc(count, _I32), lanes)
+        limit = splat(builder, builder.trunc(count, I32), lanes)
         mask = builder.icmp_signed("<", limit.type(list(range(lanes))), limit)
         element = f"{'f' if dtype in types.real_domain else 'i'}{dtype.bitwidth}"
         name = f"llvm.masked.load.v{lanes}{element}.p0"
-        raw = _call(builder, name, stored, pointer, _I32(1), mask, stored(None))
+        raw = call(builder, name, stored, pointer, I32(1), mask, stored(None))
     if dtype in types.real_domain:
         return raw
-    words, floats = ir.VectorType(_I32, lanes), ir.VectorType(ir.FloatType(), lanes)
+    words, floats = ir.VectorType(I32, lanes), ir.VectorType(ir.FloatType(), lanes)
 
     def word(value: int) -> Any:
         return words([value] * lanes)
@@ -78,11 +79,16 @@ def _read(builder: Any, address: Any, dtype: Any, lanes: int, count: Any = None)
     high = builder.shl(builder.zext(raw, words), word(16))
     if dtype == types.uint16:
         return builder.bitcast(high, floats)
-    # float16 by integer steps, since `fpext` needs a runtime library on some processors.
-    moved = builder.bitcast(builder.and_(builder.ashr(high, word(3)), word(~0x70000000)), floats)
-    finite = builder.fmul(moved, floats([2.0**112] * lanes))
-    special = builder.icmp_unsigned("==", builder.and_(high, word(0x7C000000)), word(0x7C000000))
-    return builder.select(special, floats([float("nan")] * lanes), finite)
+    # float16 by integer steps, since `fpext` needs a runtime library on some processors. No step
+    # may pass through a subnormal float32, which `torch.set_flush_denormal` would turn to zero.
+    size = builder.and_(builder.zext(raw, words), word(0x7FFF))
+    rebiased = builder.add(builder.shl(size, word(13)), word((127 - 15) << 23))
+    subnormal = builder.fmul(builder.sitofp(size, floats), floats([2.0**-24] * lanes))
+    is_subnormal = builder.icmp_unsigned("<", size, word(0x0400))
+    bits = builder.select(is_subnormal, builder.bitcast(subnormal, words), rebiased)
+    finite = builder.bitcast(builder.or_(bits, builder.and_(high, word(-(2**31)))), floats)
+    is_special = builder.icmp_unsigned(">=", size, word(0x7C00))
+    return builder.select(is_special, floats([float("nan")] * lanes), finite)
 
 
 @intrinsic
@@ -96,9 +102,19 @@ def least(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The processor's own. NumPy's would call the C library."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return call(builder, "llvm.sqrt.f64", args[0].type, args[0])
+
+    return types.float64(types.float64), emit
+
+
+@intrinsic
 def lanes(typing: Any, array: Any) -> Any:
     """How many of the array's elements one register holds."""
-    return types.int64(array), lambda *_: _I64(_pack_of(array).lanes)
+    return types.int64(array), lambda *_: I64(_pack_of(array).lanes)
 
 
 @intrinsic
@@ -114,8 +130,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     pack = _pack_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, *args)
-        return cgutils.pack_array(builder, [_read(builder, address, array.dtype, pack.lanes)])
+        address = address_of(context, builder, array, *args)
+        return cgutils.pack_array(builder, [read_vector(builder, address, array.dtype, pack.lanes)])
 
     return pack(array, types.int64), emit
 
@@ -125,7 +141,7 @@ def store(typing: Any, array: Any, index: Any, pack: Any) -> Any:
     """One whole register into a padded buffer."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, args[0], args[1])
+        address = address_of(context, builder, array, args[0], args[1])
         pointer = builder.bitcast(address, pack.vector.as_pointer())
         builder.store(builder.extract_value(args[2], 0), pointer, align=1)
 
@@ -139,15 +155,17 @@ def load_lines(typing: Any, array: Any, starts: Any, at: Any, length: Any) -> An
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         addresses = [
-            _address(context, builder, array, args[0], builder.add(start, args[2]))
+            address_of(context, builder, array, args[0], builder.add(start, args[2]))
             for start in cgutils.unpack_tuple(builder, args[1])
         ]
         left = builder.sub(args[3], args[2])
         result = cgutils.alloca_once(builder, ir.ArrayType(pack.vector, pack.registers))
-        with builder.if_else(builder.icmp_signed(">=", left, _I64(pack.lanes)), True) as branches:
+        with builder.if_else(builder.icmp_signed(">=", left, I64(pack.lanes)), True) as branches:
             for branch, count in zip(branches, (None, left)):
                 with branch:
-                    read = [_read(builder, a, array.dtype, pack.lanes, count) for a in addresses]
+                    read = [
+                        read_vector(builder, a, array.dtype, pack.lanes, count) for a in addresses
+                    ]
                     builder.store(cgutils.pack_array(builder, read), result)
         return builder.load(result)
 
@@ -159,10 +177,10 @@ def element(typing: Any, array: Any, index: Any) -> Any:
     """One element, widened."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, *args)
+        address = address_of(context, builder, array, *args)
         if array.dtype in types.real_domain:
             return builder.load(address)
-        return builder.extract_element(_read(builder, address, array.dtype, 1), _I32(0))
+        return builder.extract_element(read_vector(builder, address, array.dtype, 1), I32(0))
 
     return _pack_of(array).dtype(array, types.int64), emit
 
@@ -173,13 +191,13 @@ def prefetch_lines(typing: Any, array: Any, index: Any, step: Any, count: Any) -
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def fetch(line: int) -> None:
-            at = builder.add(args[1], builder.mul(args[2], _I64(line)))
-            address = builder.bitcast(_address(context, builder, array, args[0], at), _BYTES)
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+            at = builder.add(args[1], builder.mul(args[2], I64(line)))
+            address = builder.bitcast(address_of(context, builder, array, args[0], at), BYTES)
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
 
         fetch(0)
         fetch(1)
-        with builder.if_then(builder.icmp_signed(">", args[3], _I64(2))):
+        with builder.if_then(builder.icmp_signed(">", args[3], I64(2))):
             fetch(2)
             fetch(3)
 
@@ -192,7 +210,7 @@ def add_line_sums(typing: Any, array: Any, index: Any, pack: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def pairwise(a: Any, b: Any, count: int) -> Any:
-            picks = (ir.VectorType(_I32, count)(list(range(i, 2 * count, 2))) for i in (0, 1))
+            picks = (ir.VectorType(I32, count)(list(range(i, 2 * count, 2))) for i in (0, 1))
             return builder.fadd(*(builder.shuffle_vector(a, b, pick) for pick in picks))
 
         parts = cgutils.unpack_tuple(builder, args[2], pack.registers)
@@ -201,7 +219,7 @@ def add_line_sums(typing: Any, array: Any, index: Any, pack: Any) -> Any:
         total = parts[0]
         while total.type.count > pack.registers:
             total = pairwise(total, total, total.type.count // 2)
-        address = _address(context, builder, array, args[0], args[1])
+        address = address_of(context, builder, array, args[0], args[1])
         pointer = builder.bitcast(address, total.type.as_pointer())
         builder.store(builder.fadd(builder.load(pointer, align=1), total), pointer, align=1)
 
@@ -214,9 +232,9 @@ def factors(typing: Any, array: Any, index: Any) -> Any:
     pack = _pack_of(array, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, array, *args)
-        values = (builder.load(builder.gep(first, [_I64(r)])) for r in range(pack.registers))
-        return cgutils.pack_array(builder, [_splat(builder, v, pack.lanes) for v in values])
+        first = address_of(context, builder, array, *args)
+        values = (builder.load(builder.gep(first, [I64(r)])) for r in range(pack.registers))
+        return cgutils.pack_array(builder, [splat(builder, v, pack.lanes) for v in values])
 
     return pack(array, types.int64), emit
 
@@ -229,7 +247,7 @@ def add_registers(typing: Any, total: Any, pack: Any) -> Any:
         # The running total comes last, so that it is rounded once and not once a register.
         result, *rest = cgutils.unpack_tuple(builder, args[1], pack.registers)
         for register in (*rest, builder.extract_value(args[0], 0)):
-            result = builder.fadd(result, register, flags=_FUSE)
+            result = builder.fadd(result, register, flags=FUSE)
         return cgutils.pack_array(builder, [result])
 
     return total(total, pack), emit
@@ -248,7 +266,7 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
             for arg, pack in zip(args, signature.args)
         )
         step = getattr(builder, instruction)
-        results = [step(a, b, flags=_FUSE) for a, b in zip(left, itertools.cycle(right))]
+        results = [step(a, b, flags=FUSE) for a, b in zip(left, itertools.cycle(right))]
         return cgutils.pack_array(builder, results)
 
 

@@ -8,7 +8,7 @@ vectors at a time: the vectors start at `v` and `v + v_next`, and their results 
 
 import numpy as np
 
-from .runtime import Array, helper
+from .compiler import Array, helper, reordering_helper
 from .simd import (
     add_line_sums,
     add_registers,
@@ -79,3 +79,11 @@ def copy(A: Array, a: int, a_step: int, B: Array, b: int, b_step: int, count: in
     for i in range(count):
         # Unsigned indices spare Numba's test for negative ones.
         B[np.uint64(b + i * b_step)] = A[np.uint64(a + i * a_step)]
+
+
+@reordering_helper
+def dot(u: Array, v: Array) -> float:
+    total = 0.0
+    for i in range(len(u)):
+        total += np.float64(u[i]) * v[i]
+    return total

@@ -1,0 +1,231 @@
+"""`Xᵀ W [X Y]`, and the sums of `W Y²`.
+
+X and Y count as one matrix of *joint* columns. Its Gram matrix is cut into square tiles, of which
+only those on and above the diagonal, in the rows of X, are computed. A task is one tile over one
+group of rows. `assemble` then adds the groups in a fixed order.
+"""
+
+import numpy as np
+
+from .compiler import Array, helper, kernel
+from .lines import dot
+from .simd import element, least, prefetch_lines, sqrt
+from .strips import (
+    BLOCK_ROWS,
+    BLOCK_STRIPS,
+    add_squares,
+    copy_strip,
+    list_nonzeros,
+    multiply_block,
+    strip_width,
+    transpose_strip,
+)
+
+# Columns, the steps between rows and between columns, and the joint column of the first.
+Operand = tuple[int, int, int, int]
+# The first row, the number of rows, the first joint column and the number of those.
+Region = tuple[int, int, int, int]
+# In a packed tile, the steps between strips and between rows.
+Packing = tuple[int, int]
+
+
+@helper
+def _pack(
+    A: Array, operand: Operand, region: Region, roots: Array, P: Array, packing: Packing
+) -> None:
+    """What A has of a region of the joint matrix, with its rows times `roots`."""
+    columns, row_step, column_step, offset = operand
+    (top, rows, left, width), (strip_step, line_step), lanes = region, packing, strip_width(P)
+    start, stop = max(left, offset), least(left + width, offset + columns)
+    first = top * row_step - offset * column_step
+    aligned = (start - left) % lanes == 0
+    if aligned and column_step == 1:
+        for r in range(rows):
+            at, to = first + r * row_step, (start - left) // lanes * strip_step + r * line_step
+            for j in range(start, stop, lanes):
+                copy_strip(A, at + j, stop - j, roots[np.uint64(r)], P, to)
+                to += strip_step
+    elif aligned and row_step == 1:
+        for j in range(start, stop, lanes):
+            at, to = first + j * column_step, (j - left) // lanes * strip_step
+            for r in range(0, rows, lanes):
+                source = (at + r, column_step, stop - j, rows - r)
+                transpose_strip(A, source, roots, P, (to + r * line_step, line_step, r))
+    else:
+        for j in range(start, stop):
+            at, to = first + j * column_step, (j - left) // lanes * strip_step + (j - left) % lanes
+            for r in range(rows):
+                value = roots[np.uint64(r)] * element(A, at + r * row_step)
+                P[np.uint64(to + r * line_step)] = value
+
+
+@helper
+def _coming(x: Operand, region: Region, part: int, share: int, line: int) -> tuple[int, int, int]:
+    """One part of a region of X, to prefetch: `share` cache lines of `line` elements each.
+
+    Gives the first element, a step and its last multiple, which is negative past the region's end.
+    """
+    n, row_step, column_step, _ = x
+    top, rows, left, width = region
+    width, first = least(width, n - left), top * row_step + left * column_step
+    if width == row_step and column_step == 1:  # one run of memory
+        remaining = (rows * width + line - 1) // line - part * share
+        return first + part * share * line, line, least(share, remaining) - 1
+    # Otherwise a line from each of several runs, which are rows or columns.
+    runs, length, step = (rows, width, row_step) if column_step == 1 else (width, rows, column_step)
+    parts = max(1, (runs + share - 1) // share)
+    skipped, offset = part % parts * share, part // parts * line
+    inside = offset < length + line and width > 0 and (column_step == 1 or row_step == 1)
+    return first + skipped * step + offset, step, least(share, runs - skipped) - 1 if inside else -1
+
+
+@kernel
+def dense(
+    task: int, worker: int,
+    X: Array, x: Operand, Y: Array, y: Operand, weights: Array,
+    tiles: Array, sizes: tuple[int, int, int, int], packs: Array, all_roots: Array, sums: Array,
+) -> None:  # fmt: skip
+    """`tiles` has each tile's first joint row and column. Its sums end with a row of `Y²`."""
+    m, chunk, depth, side = sizes
+    group, tile = task // len(tiles), task % len(tiles)
+    up, left, out, roots = tiles[tile, 0], tiles[tile, 1], sums[task], all_roots[worker]
+    P, lanes = packs[worker], strip_width(roots)
+    second = 0 if up == left else len(P) // 2  # off the diagonal, the tile's rows are packed too
+    height, width = least(side, x[0] - up), least(side, y[3] + y[0] - left)
+    # One spare row keeps the strips out of each other's cache sets.
+    packing, line = ((depth + 1) * lanes, lanes), 64 // X.itemsize
+    stop = least(m, (group + 1) * chunk)
+    # Prefetching is spread over the blocks, since a burst of it would stall them.
+    blocks = (height // BLOCK_ROWS) * (width // (BLOCK_STRIPS * lanes)) // (2 if up == left else 1)
+    needed, pace = (least(side, x[0]) // line + 1) * (1 if up == left else 2), 0
+    while needed << (pace + 1) <= blocks and pace < 3:
+        pace += 1
+    for top in range(group * chunk, stop, depth):
+        rows = least(depth, stop - top)
+        for r in range(rows if len(weights) else 0):
+            roots[np.uint64(r)] = sqrt(weights[np.uint64(top + r)])
+        _pack(X, x, (top, rows, left, side), roots, P, packing)
+        _pack(Y, y, (top, rows, left, side), roots, P, packing)
+        if up != left:
+            _pack(X, x, (top, rows, up, side), roots, P[second:], packing)
+
+        part, fetching = 0, left if top + 2 * depth <= m else -1
+        for j in range(0, width, BLOCK_STRIPS * lanes):
+            end = least(j + BLOCK_STRIPS * lanes, width)
+            for i in range(0, least(height, left + end - up), BLOCK_ROWS):
+                ahead = (0, 0, -1)
+                while ahead[2] < 0 and fetching >= 0:
+                    ahead = _coming(
+                        x, (top + depth, depth, fetching, side), part, depth >> pace, line
+                    )
+                    part += 1
+                    if ahead[2] < 0:
+                        part, fetching = 0, up if fetching != up else -1
+                fetch = (ahead[0], ahead[1], ahead[2], pace) if ahead[2] >= 0 else (0, 0, 0, 0)
+                begin = max(j, (up + i - left) // lanes * lanes)  # nothing below the diagonal
+                strips = (end - begin + lanes - 1) // lanes
+                columns = second + i // lanes * packing[0] + i % lanes
+                block = (columns, begin // lanes * packing[0], packing[0], strips, rows)
+                multiply_block(P, block, out, (i * side + begin, side), X, fetch)
+        if up == 0 and y[0]:
+            for j in range(max(0, y[3] - left) // lanes * lanes, width, lanes):
+                add_squares(P, j // lanes * packing[0], rows, out, len(out) - side + j)
+
+
+@kernel
+def narrow(
+    task: int, worker: int,
+    X: Array, x: Operand, Y: Array, y: Operand, weights: Array,
+    sizes: tuple[int, int, int, int], packs: Array, sums: Array,
+) -> None:  # fmt: skip
+    """For too few columns to fill a strip: they are packed as columns, in float64, and dotted."""
+    m, chunk, depth, side = sizes
+    P, out, n, columns = packs[worker], sums[task], x[0], x[0] + y[0]
+    stop = least(m, (task + 1) * chunk)
+    for top in range(task * chunk, stop, depth):
+        rows = least(depth, stop - top)
+        for j in range(n):
+            _widen(X, top * x[1] + j * x[2], x[1], P[j, :rows])
+        for j in range(y[0]):
+            _widen(Y, top * y[1] + j * y[2], y[1], P[n + j, :rows])
+        for i in range(columns):
+            own = P[i, :rows]
+            if len(weights):
+                own, w = P[columns, :rows], weights[top:]
+                for r in range(rows):
+                    own[r] = w[r] * P[i, r]
+            for j in range(i, columns if i < n else i + 1):
+                out[i * side + j if i < n else len(out) - side + j] += dot(own, P[j, :rows])
+
+
+@helper
+def _widen(A: Array, at: int, step: int, out: Array) -> None:
+    if step == 1:  # spelt out, so that it is vectorised
+        for r in range(len(out)):
+            out[r] = element(A, at + r)
+    else:
+        for r in range(len(out)):
+            out[r] = element(A, at + r * step)
+
+
+@kernel
+def sparse(
+    task: int, worker: int,
+    X: Array, x: Operand, Y: Array, y: Operand, weights: Array,
+    sizes: tuple[int, int, int, int], packs: Array, ones: Array, lists: Array, values: Array,
+    sums: Array,
+) -> None:  # fmt: skip
+    """For rows that are mostly zeros. There is one tile, and all products are in float64."""
+    m, chunk, depth, side = sizes
+    P, columns, row, out = packs[worker], lists[worker], values[worker], sums[task]
+    lanes, n, line = strip_width(P), x[0], 64 // X.itemsize
+    stop = least(m, (task + 1) * chunk)
+    for top in range(task * chunk, stop, depth):
+        rows = least(depth, stop - top)
+        _pack(X, x, (top, rows, 0, side), ones, P, (lanes, side))
+        _pack(Y, y, (top, rows, 0, side), ones, P, (lanes, side))
+        for r in range(rows):
+            if x[2] == 1:
+                for j in range(0, n, 2 * line):
+                    prefetch_lines(X, (top + depth + r) * x[1] + j, line, 2)
+            elif x[1] == 1:
+                for j in range(2 * r, n, 2 * depth):
+                    prefetch_lines(X, top + 2 * depth + j * x[2], x[2], 2)
+            count = 0
+            for j in range(0, side, lanes):
+                count = list_nonzeros(P, r * side + j, j, columns, count)
+            for a in range(count):
+                row[np.uint64(a)] = P[np.uint64(r * side + columns[np.uint64(a)])]
+            weight = weights[np.uint64(top + r)] if len(weights) else 1.0
+            for a in range(count):
+                i, factor = columns[np.uint64(a)], weight * row[np.uint64(a)]
+                if i >= n:
+                    out[np.uint64(len(out) - side + i)] += factor * row[np.uint64(a)]
+                    continue
+                for b in range(a, count):
+                    out[np.uint64(i * side + columns[np.uint64(b)])] += factor * row[np.uint64(b)]
+
+
+@kernel
+def assemble(
+    task: int, worker: int, sums: Array, tiles: Array, sizes: tuple[int, int], total: Array
+) -> None:
+    """Add up `BLOCK_ROWS` rows of one tile, and put them and their mirror image in `total`."""
+    side, offset = sizes
+    blocks, n = side // BLOCK_ROWS, len(total) - 1
+    tile, first = task // blocks, task % blocks * BLOCK_ROWS
+    up, left, last = tiles[tile, 0], tiles[tile, 1], sums.shape[1] // side - 1
+    own = sums[tile]
+    for i in range(first, first + BLOCK_ROWS + (first == 0 and up == 0)):
+        is_squares = i == first + BLOCK_ROWS
+        if up + i >= n and not is_squares:
+            continue
+        row, at = (n, last * side) if is_squares else (up + i, i * side)
+        for group in range(tile + len(tiles), len(sums), len(tiles)):
+            other = sums[group]
+            for j in range(side):
+                own[np.uint64(at + j)] += other[np.uint64(at + j)]
+        for j in range(max(left, row), least(left + side, n)):
+            total[row, j] = total[j, row] = own[at + j - left]
+        for j in range(max(left, offset), least(left + side, offset + total.shape[1] - n)):
+            total[row, n + j - offset] = own[at + j - left]

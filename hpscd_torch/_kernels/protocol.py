@@ -1,0 +1,53 @@
+"""What a back end provides."""
+
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+
+class Kernels(Protocol):
+    """X has any strides and is never copied. The other operands are in its working dtype."""
+
+    @property
+    def name(self) -> str: ...
+
+    def fused_pass(
+        self,
+        X: Tensor,
+        P: Tensor,
+        Y: Tensor,
+        weights: Tensor | None,
+        write_back: bool,
+        statistics: bool,
+    ) -> Tensor:
+        """With `E = Y - X P`, return `Xᴴ W E` above one more row, the sums of `W |E|²`.
+
+        Y may have fewer columns than P; the rest count as zero. `write_back` replaces Y by E.
+        `statistics` adds two columns: the weighted column sums above the total weight, and the
+        weighted sums of squares.
+        """
+
+    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+        """`Xᴴ W [X Y]`, above one more row that ends with the sums of `W |Y|²`.
+
+        With `precise` the products are taken in double precision, and so are the weights given.
+        """
+
+    def solve_batch(
+        self, A: Tensor, B: Tensor, refine: bool, residuals: bool
+    ) -> tuple[Tensor, Tensor, np.ndarray] | None:
+        """Tiny tall systems by Cholesky in double precision; None if there is no such kernel.
+
+        Gives the solutions, the residual norms if wanted, and three facts of each system: its
+        amplification, the bound of `RankRule.clears`, and the refinement's step over the
+        solution's size. They are NaN or Inf for a system that is singular or out of range.
+        """
+
+    def sweep(
+        self, X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int
+    ) -> Tensor:
+        """One sweep of Algorithm 2, or with `block == 1` of Algorithm 1.
+
+        Updates the column-major residual E in place and returns each coefficient's step.
+        """
