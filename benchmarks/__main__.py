@@ -6,11 +6,16 @@ import pathlib
 
 import torch
 
-from . import claims, out_of_core, peers, plots, selection, warm_start
+from . import calls, claims, out_of_core, peers, plots, real, selection, sweep, warm_start
 from .measure import machine
 
 SUITES = {
+    "real": real.run,
     "peers": peers.run,
+    "sweep": sweep.run,
+    "backward": calls.backward,
+    "first_call": calls.first_call,
+    "serial_share": calls.serial_share,
     "grid": claims.grid,
     "linearity": claims.linearity,
     "tradeoff": claims.tradeoff,
@@ -26,7 +31,7 @@ def main():
         "suites",
         nargs="*",
         metavar="SUITE",
-        help=f"of {', '.join(SUITES)}; by default all, or on a GPU peers",
+        help=f"of {', '.join(SUITES)}; by default all, or on a GPU real and peers",
     )
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument(
@@ -39,7 +44,7 @@ def main():
         parser.error(f"no such suite: {', '.join(unknown)}")
     folder = args.out or pathlib.Path(__file__).parent / "results" / args.device.type
     folder.mkdir(parents=True, exist_ok=True)
-    for name in args.suites or (SUITES if args.device.type == "cpu" else ["peers"]):
+    for name in args.suites or (SUITES if args.device.type == "cpu" else ["real", "peers"]):
         path = folder / f"{name}.jsonl"
         if not args.replot:
             print(f"# {name}", flush=True)

@@ -1,8 +1,12 @@
 """Test problems, and answers to them that share no code with the package."""
 
+import weakref
+
 import numpy as np
 import scipy.linalg
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 DTYPES = [F32, F64, C64, C128]
@@ -163,3 +167,26 @@ def force_route(patch, name):
         return (*first, *gram, Step("householder"))
 
     patch(runner, "plan", plan)
+
+
+def peak_bytes(call):
+    """Its result, and the most memory that the tensors made during it held at once."""
+    held, peak = {}, 0
+
+    class Meter(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            nonlocal peak
+            result = func(*args, **(kwargs or {}))
+            before, after = (
+                {t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, torch.Tensor)}
+                for tree in ((args, kwargs), result)
+            )
+            for storage in after - before:
+                held[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, held.pop, id(storage), None)
+            peak = max(peak, sum(held.values()))
+            return result
+
+    with Meter():
+        result = call()
+    return result, peak

@@ -248,7 +248,7 @@ def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_poin
 
 
 @pytest.mark.parametrize("fault", [None, "rare column", "heavy row"])
-def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault):
+def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault, iterating):
     X = torch.randn(420_000, 40)
     if fault == "rare column":
         X[:, 0] *= torch.arange(len(X)) == 1

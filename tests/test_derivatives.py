@@ -179,7 +179,33 @@ def test_meta_and_inference_mode(driver):
 @pytest.mark.parametrize("extras", [False, True])
 def test_opcheck(a, b, extras):
     inputs = (torch.randn(shape, requires_grad=True) for shape in (a, b))
-    report = torch.library.opcheck(
-        torch.ops.hpscd_torch.lstsq, (*inputs, None, None, "auto", extras, extras, False, False)
-    )
+    ridge = torch.rand(a[:-2], dtype=F64, requires_grad=True) if extras else None
+    options = (None, None, "auto", extras, extras, False, False, False)
+    report = torch.library.opcheck(torch.ops.hpscd_torch.lstsq_v2, (*inputs, ridge, None, *options))
     assert set(report.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (6, 3), (3, 6), (2, 4, 4), (1, 5, 3)], ids=str)
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_vectorised_jacobians(shape, strategy):
+    inputs = torch.randn(shape, dtype=F64), torch.randn(*shape[:-1], 2, dtype=F64)
+    jacobian = torch.autograd.functional.jacobian
+    found = jacobian(fields, inputs, vectorize=True, strategy=strategy)
+    assert_close(found, jacobian(fields, inputs))
+
+
+def test_fx_symbolic_trace():
+    class Head(torch.nn.Module):
+        def forward(self, A, b, ridge):
+            x, _, _, _ = lstsq(A, b, driver="gels")
+            return x + lstsq(A, b, ridge=ridge).solution
+
+    inputs = torch.randn(9, 3), torch.randn(9, 2), torch.tensor(0.5)
+    assert torch.equal(torch.fx.symbolic_trace(Head())(*inputs), Head()(*inputs))
+
+
+def test_the_solution_may_be_changed_in_place():
+    A, b = torch.randn(2, 1, 9, 3, requires_grad=True), torch.randn(2, 3, 9, 1)
+    for x in (lstsq(A[0, 0], b[0, 0, :, 0]).solution, lstsq(A, b).solution):
+        assert x.mul_(2).requires_grad
+    assert lstsq(A[0, 0].detach(), b[0, 0]).solution.resize_(50).shape == (50,)

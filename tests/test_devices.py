@@ -12,6 +12,7 @@ import torch.utils.backend_registration as registration
     reason="this torch cannot register a device from Python",
 )
 @pytest.mark.skipif(torch.accelerator.is_available(), reason="the other tests use the real device")
+@pytest.mark.slow
 @pytest.mark.parametrize("like", ["mps", "cuda"])
 def test_every_public_function_on_a_stand_in_device(like):
     script = pathlib.Path(__file__).with_name("stand_in.py")

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def launch(size, folder, *extra):
     script = pathlib.Path(__file__).with_name("ranks.py")

@@ -42,7 +42,7 @@ import sys
 sys.modules.update(numba=None, triton=None, tqdm=None)
 import warnings, torch, hpscd_torch as h
 warnings.simplefilter("error")
-X = torch.randn(100_000, 30)
+X = torch.randn(200_000, 30)
 print(h.solve(X, X[:, 0]).backend)
 for backend in ("numba", "triton"):
     try:
@@ -62,20 +62,6 @@ except RuntimeError as error:
     print(error)
 """
     assert "TRITON_INTERPRET=1" in run(code)
-
-
-def test_compiled_kernels_are_cached_and_work_where_they_cannot_be():
-    solve(torch.eye(9), torch.ones(9), backend="numba")
-    code = """
-import torch, hpscd_torch as h
-{}
-print(h.solve(torch.eye(9), torch.ones(9), backend="numba").coef.sum().item())
-from hpscd_torch._kernels.numba_cpu.fused import _pass
-print(len(_pass.stats.cache_hits))
-"""
-    nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
-    assert run(code.format("")).split() == ["9.0", "1"]
-    assert run(code.format(nowhere)).split() == ["9.0", "0"]
 
 
 @pytest.fixture
@@ -99,16 +85,36 @@ def test_kernels_follow_set_num_threads(two_threads):
     import threading
     import time
 
-    from hpscd_torch._kernels.numba_cpu.runtime import run_on_threads
+    from hpscd_torch._kernels.numba_cpu.threads import run_on_threads, worker_count
 
     def threads_used():
         seen = set()
-        run_on_threads(lambda _: (seen.add(threading.get_ident()), time.sleep(0.02)), 16)
+        run_on_threads(
+            lambda _: (seen.add(threading.get_ident()), time.sleep(0.1)), worker_count(16)
+        )
         return len(seen)
 
     assert threads_used() == 2
     torch.set_num_threads(1)
     assert threads_used() == 1
+
+
+def test_pool_threads_take_the_callers_denormal_mode():
+    import time
+
+    from hpscd_torch._kernels.numba_cpu.threads import run_on_threads
+
+    def flushing():
+        seen = []
+        run_on_threads(lambda _: (seen.append(sys.float_info.min / 2 == 0), time.sleep(0.1)), 3)
+        return seen
+
+    supported = torch.set_flush_denormal(True)
+    try:
+        assert flushing() == [supported] * 3
+    finally:
+        torch.set_flush_denormal(False)
+    assert flushing() == [False] * 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -7,12 +7,14 @@ import subprocess
 import sys
 import types
 
+import numpy as np
 import pytest
 import torch
 from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, eps, observe, paper_sweeps, wide
 
 from hpscd_torch import _kernels, lstsq, solve
 from hpscd_torch._kernels import plain
+from hpscd_torch._kernels.guard import Guarded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
 BACKENDS = pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=needs_triton)])
@@ -104,10 +106,15 @@ def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypat
 
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
-def test_numba_widens_every_half_value_exactly(dtype):
+@pytest.mark.parametrize("flush", [False, True])
+def test_numba_widens_every_half_value_exactly(dtype, flush, request):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[None]
     kernels, _ = setting("numba", dtype)
     finite = values.isfinite()
+    if flush:  # bfloat16's subnormals are float32's too, so that mode does apply to them
+        finite &= (values.float().abs() >= torch.finfo(F32).tiny) | (values == 0)
+        torch.set_flush_denormal(True)
+        request.addfinalizer(lambda: torch.set_flush_denormal(False))
     sums = kernels.fused_pass(
         values.where(finite, 0), torch.zeros(2**16, 1), torch.ones(1, 1), None, False, False
     )
@@ -180,34 +187,106 @@ def test_complex_goes_to_torch(backend):
     assert solve(X, X[:, 0], backend=backend).backend == "torch"
 
 
-@needs_triton
-@pytest.mark.parametrize("fault", [None, "wrong", "raises"])
-def test_the_first_use_check(fault, monkeypatch, recwarn):
-    real, _ = setting("triton", F32)
+@BACKENDS
+@pytest.mark.parametrize("method", ["fused_pass", "gram", "sweep"])
+@pytest.mark.parametrize("fault", [None, "wrong", "raises", "raises later"])
+def test_the_first_use_check(fault, method, backend, recwarn):
+    real, like = setting(backend, F32)
+    X, Y = torch.randn(77, 9, **like), torch.randn(77, 1, **like)
+    arguments = {
+        "fused_pass": lambda: (X, X[:1].T, Y, None, False, False),
+        "gram": lambda: (X, Y, None, True),
+        "sweep": lambda: (X, Y.clone(), 1 / X.square().sum(0), None, 1),
+    }[method]
 
-    def fused_pass(*args):
-        if fault == "raises":
+    def faulty(A, *rest):
+        if fault == "raises" or (fault == "raises later" and A is X):
             raise RuntimeError("no compiler")
-        return real.fused_pass(*args) * (1.001 if fault else 1)
+        return getattr(real, method)(A, *rest) * (1.001 if fault == "wrong" else 1)
 
-    kernels = types.SimpleNamespace(name="triton", fused_pass=fused_pass, sweep=real.sweep)
-    monkeypatch.setattr(_kernels, "_distrusted", set())
-    for dtype in (F32, F64)[: 1 + bool(fault)]:
-        assert _kernels.vetted(kernels, TRITON_DEVICE, dtype) is (plain if fault else kernels)
+    guarded = Guarded(backend, lambda: types.SimpleNamespace(**{method: faulty}), X.device)
+    with torch.autocast(X.device.type, torch.bfloat16, enabled=fault is None):
+        found = [getattr(guarded, method)(*arguments()) for _ in range(2)]
+    if (backend, method) != ("triton", "gram"):  # that one is torch's, so autocast reaches it
+        assert_near(found, [getattr(plain, method)(*arguments())] * 2, F32)
+    assert guarded.name == ("torch" if fault else backend)
     assert sum("failed their check" in str(w.message) for w in recwarn) == bool(fault)
 
 
 @needs_triton
-def test_auto_takes_triton_on_cuda_after_checking_it(monkeypatch):
-    checked = []
-    monkeypatch.setattr(_kernels, "vetted", lambda kernels, *args: checked.append(args) or kernels)
-    device = torch.device("cuda", 99)
-    assert [_kernels.choose("auto", device, F32, 10**8).name for _ in range(2)] == ["triton"] * 2
-    assert checked == [(device, F32)]
+def test_auto_guards_compiled_kernels_and_spares_small_problems():
+    chosen = _kernels.choose("auto", torch.device("cuda", 99), F32, 10**8)
+    assert isinstance(chosen, Guarded) and chosen.name == "triton"
     assert _kernels.choose("auto", torch.device("mps"), F32, 10**8) is plain
+    assert _kernels.choose("auto", torch.device("cpu"), F32, 30_000 * 100) is plain
+
+
+GRAM_SHAPES = {
+    "narrow": (1003, 2, 1),
+    "one tile": (301, 21, 2),
+    "no targets": (130, 16, 0),
+    "several tiles": (700, 300, 9),
+    "tiles of targets": (200, 40, 400),
+    "several groups": (20_011, 13, 3),
+    "mostly zeros": (3001, 150, 2),
+}
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("shape", GRAM_SHAPES)
+@pytest.mark.parametrize(
+    "dtype, precise",
+    [
+        (F32, False),
+        (F32, True),
+        (F64, False),
+        pytest.param(torch.half, True, marks=pytest.mark.slow),
+        pytest.param(torch.bfloat16, False, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_gram(dtype, precise, shape, layout, backend):
+    (m, n, k), (kernels, like) = GRAM_SHAPES[shape], setting(backend, dtype)
+    X, Y = torch.randn(m, n).to(dtype), fenced(torch.randn(m, k, **like), layout)
+    X = fenced(X * (X > 2) if shape == "mostly zeros" else X, layout)
+    for weights in (None, torch.rand(m, dtype=F64 if precise else like["dtype"])):
+        A, B, w = X.double().numpy(), Y.double().numpy(), 1 if weights is None else weights.numpy()
+        got = kernels.gram(X, Y, weights, precise)
+        expected = map(
+            torch.tensor, (A.T * w @ A, A.T * w @ B, np.ascontiguousarray(B.T**2 * w).sum(1))
+        )
+        assert_near([got[:n, :n], got[:n, n:], got[n, n:]], expected, F64 if precise else Y.dtype)
+
+
+@pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
+def test_numba_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
+    kernels, _ = setting("numba", F32)
+    X, Y, P = torch.randn(shape), torch.randn(shape[0], 1), torch.randn(shape[1], 2)
+    results = []
+    for threads in (1, 7):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        sums = kernels.fused_pass(X, P, Y, None, False, True)
+        results.append(torch.cat([sums, kernels.gram(X, Y, None, False)], 1))
+    assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("method", ["fused", "gram"])
+@pytest.mark.parametrize("shape", [(2_100_000, 2), (42_000, 100), (40_000, 1000)], ids=str)
+def test_the_smallest_compiled_problems_have_tasks_for_32_cores(shape, method, monkeypatch):
+    kernels, _ = setting("numba", F32)
+    tasks, X = [], torch.ones(1, 1).expand(shape)
+    module = sys.modules[f"{kernels.__name__}.{method}"]
+    monkeypatch.setattr(module, "launch", lambda name, count, *_: tasks.append(count))
+    if method == "gram":
+        kernels.gram(X, X[:, :1], None, True)
+    else:
+        kernels.fused_pass(X, X[:2].T, X[:, :1], None, False, False)
+    assert tasks[0] >= 32
 
 
 @needs_triton
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
 def test_triton_compiles_without_spills(target):
     script = pathlib.Path(__file__).with_name("compile_triton.py")

@@ -52,6 +52,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_torchrun_example():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -67,6 +68,7 @@ def test_the_torchrun_example():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_benchmark_command(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "tradeoff", "--scale=0.02", f"--out={tmp_path}"]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)

@@ -7,7 +7,8 @@ import torch
 from oracles import C128, F32, F64, LAYOUTS, distance, eps, exact, matrix, observe, paper_sweeps
 from sklearn.datasets import load_diabetes
 
-from hpscd_torch import ConvergenceWarning, solve
+from hpscd_torch import ConvergenceWarning, select_features, solve
+from hpscd_torch._routes.sweeps import reference
 
 BOTH = pytest.mark.parametrize("method", ["hpscd", "hpscdp"])
 
@@ -127,3 +128,30 @@ def test_extreme_scales(method, scale):
 def test_zero_matrix_and_zero_targets(method):
     assert not solve(torch.zeros(9, 3), torch.ones(9), method=method).coef.any()
     assert not solve(torch.randn(90, 3), torch.zeros(90), method=method).coef.any()
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("dtype", [F64, C128])
+@pytest.mark.parametrize("block", [1, 6])
+def test_the_fast_sweeps_are_the_reference(block, dtype, backend):
+    X, y = torch.rand(90, 20, dtype=dtype), torch.randn(90, dtype=dtype)
+    expected = reference.hpscd(X, y, 4) if block == 1 else reference.hpscdp(X, y, 4, block)
+    assert distance(expected, paper_sweeps(X, y, 4, block)[0]) < 1e-12
+    found = solve(X, y, tol=0, max_sweeps=4, backend=backend, **options(block))
+    assert distance(found.coef, expected) < 1e-11
+
+
+def test_selection_without_refitting_is_the_reference():
+    X = torch.randn(200, 30, dtype=F64) + 0.5 * torch.randn(200, 1, dtype=F64)
+    y = observe(X)[:, 0]
+    J, a = reference.hpscdf(X, y, 12)
+    found = select_features(X, y, 12, refit=False, fit_intercept=False)
+    assert found.indices.tolist() == J and distance(found.coef, a[J]) < 1e-11
+
+
+@BOTH
+@pytest.mark.parametrize("ridge", [0, 1e-70])
+def test_a_column_too_small_to_square_is_not_passed_over_in_silence(method, ridge):
+    X = torch.randn(300, 4) * torch.tensor([1, 1, 1, 1e-28])
+    with pytest.warns(ConvergenceWarning, match="smallest columns"):
+        assert not solve(X, X[:, 3] * 1e28, method=method, ridge=ridge).converged

@@ -10,7 +10,6 @@ from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, matrix, observe
 from hpscd_torch import solve
 from hpscd_torch._kernels import plain
 from hpscd_torch._matrix import is_memory_mapped, streaming
-from hpscd_torch._plan import costs
 
 PANEL = 20_000
 SHAPES = pytest.mark.parametrize("shape", [(4001, 19), (19, 4001)], ids=["tall", "wide"])
@@ -89,7 +88,6 @@ def test_what_counts_as_mapped(tmp_path):
 
 def test_a_streamed_pass_counts_as_expensive(monkeypatch):
     monkeypatch.setattr(streaming, "PANEL_BYTES", 1 << 22)
-    monkeypatch.setattr(costs, "_OVERHEAD_ELEMENTS", {True: 0, False: 0})
     X = torch.randn(30_000, 200)
     y = observe(X, k=1)
     assert solve(X, y, device="cpu").sweeps < solve(X, y).sweeps

@@ -10,7 +10,9 @@ from torch import Tensor
 from .._numerics.products import (
     Total,
     hermitian,
+    is_narrow,
     long_product,
+    narrow_gram,
     panel_rows,
     self_product,
     slices,
@@ -74,18 +76,29 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
     device = double_device(X.device) if precise else X.device
     total = torch.zeros(n + 1, n + k, dtype=widest(dtype, device), device=device)
-    height = max(_GRAM_ROWS, panel_rows(total) // 4)
+    height = max(_GRAM_ROWS, panel_rows(total) // 8)
     for rows in slices(m, height):
-        x, y = (t[rows].to(device).to(dtype) for t in (X, Y))
+        x, y = X[rows].to(device), Y[rows].to(device)
+        if weights is None and not y.is_complex() and is_narrow(x, y):
+            joint = narrow_gram(x, y)
+            total[:n] += joint[:n]
+            total[n, n:] += joint.diagonal()[n:]
+            continue
+        x, y = x.to(dtype), y.to(dtype)
         if weights is not None:
             root = weights[rows].sqrt()[:, None]
             x, y = root * x, root * y
         total[:n, :n] += self_product(x)
         if k:
             total[:n, n:] += (thin_product if precise else long_product)(y.mH, x).mH
-            total[n, n:] += abs2(y).sum(0)
+            total[n, n:] += _column_squares(y)
     total[:n, :n] = hermitian(total[:n, :n])
     return total
+
+
+def _column_squares(Y: Tensor) -> Tensor:
+    """torch reduces over a few long columns without SIMD, which BLAS does not."""
+    return thin_product(Y.mH, Y).diagonal().real if Y.shape[1] <= 8 else abs2(Y).sum(0)
 
 
 def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:

@@ -40,7 +40,7 @@ class Kernels(Protocol):
         """Tiny tall systems by Cholesky in double precision; None if there is no such kernel.
 
         Gives the solutions, the residual norms if wanted, and three facts of each system: its
-        amplification, the bound of `RankRule.clears`, and the refinement's step over the
+        amplification, the bound of `RankRule.clear_below`, and the refinement's step over the
         solution's size. They are NaN or Inf for a system that is singular or out of range.
         """
 

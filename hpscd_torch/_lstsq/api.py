@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -13,13 +13,17 @@ from .. import _kernels
 from .._support import checks
 from .._support.devices import FLOATS, HALVES, autocasting, epsilon, widest
 from .batching import Operands
-from .compute import Options, compute
-from .derivatives import all_equal, apply, is_transformed
+from .compute import compute
+from .derivatives import all_equal, apply, is_transformed, is_unobserved
+from .options import Options
+from .shortcuts import Fields, whole_call
 from .truncation import through_cutoff
 
 _DRIVERS = ("gels", "gelsy", "gelsd", "gelss")
 # A table, since torch.compile cannot trace `to_real`.
 _REAL = {dtype: dtype.to_real() for dtype in FLOATS}
+_NO_RIDGE = 0.0
+_Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 _FIELDS = ("solution", "residuals", "rank", "singular_values")
 
 
@@ -32,7 +36,7 @@ def lstsq(
     out: Sequence[Tensor] | None = None,
     tol: float | None = None,
     backend: Literal["auto", "torch", "numba", "triton"] = "auto",
-    ridge: float | Tensor = 0.0,
+    ridge: float | Tensor = _NO_RIDGE,
 ) -> Any:
     """The minimum-norm least-squares solution of `input @ x = b`, as `torch.linalg.lstsq`.
 
@@ -55,6 +59,11 @@ def lstsq(
     Raises:
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
+    is_usual = rcond is None and out is None and tol is None and ridge is _NO_RIDGE
+    if is_usual and is_unobserved(input, b, None) and not (input.requires_grad or b.requires_grad):
+        fields = _by_remembered_call(input, b, driver, backend)
+        if fields is not None:
+            return _Result(fields)
     if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
         # torch.fx knows no shapes, so it records this call as a whole.
         given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
@@ -62,9 +71,7 @@ def lstsq(
         return proxy.tracer.create_proxy("call_function", lstsq, (input, b, rcond), given)
     A, B, vector = _operands(input, b)
     m, n = A.shape[-2:]
-    named, driver = driver is not None, _driver(driver, A)
-    cutoff = _cutoff(rcond, driver if named else None, A)
-    tol = None if tol is None else checks.non_negative(tol, "tol")
+    options, driver = _options(A, vector, rcond, driver, tol, backend)
     if backend != "auto" and not (torch.compiler.is_compiling() or A.is_meta):
         _kernels.check(backend, A.device)
     ridges = None if type(ridge) is float and ridge == 0 else _ridges(ridge, A)
@@ -73,24 +80,20 @@ def lstsq(
     if out is not None:
         _check_out(out, A, differentiable)
 
-    spectrum, with_residuals = driver in ("gelsd", "gelss"), False
-    if driver != "gelsy" and m > n:  # a branch, since traced sizes compare to no plain bool
-        with_residuals = True
-    options = Options(cutoff, tol, backend, with_residuals, spectrum, vector)
     if B.dim() < A.dim():
         B = B[(None,) * (A.dim() - B.dim())]
-    if not differentiable and _is_unobserved(A, B, ridges):
-        # The dispatcher would double the time of a tiny problem.
+    if not needs_grad and is_unobserved(A, B, ridges):
         x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False)
     else:
         x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()
-        if cutoff is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
+        if options.rcond is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
             x = through_cutoff(x, Operands(A, B, ridges, None), rank, options)
 
-    if residuals is None or not with_residuals or (spectrum and all_equal(rank, n) is False):
+    is_deficient = options.spectrum and all_equal(rank, n) is False
+    if residuals is None or not options.residuals or is_deficient:
         residuals = x.new_empty(0, dtype=_REAL[x.dtype])
-    if values is None or not spectrum:
+    if values is None or not options.spectrum:
         values = x.new_empty(0, dtype=_REAL[x.dtype])
     fields = (
         (x.squeeze(-1) if vector else x).contiguous(),
@@ -98,27 +101,51 @@ def lstsq(
         rank.new_empty(0) if driver == "gels" else rank.contiguous(),
         values.contiguous(),
     )
-    return torch.return_types.linalg_lstsq(fields if out is None else _write(out, fields))  # type: ignore[attr-defined]
+    return _Result(fields if out is None else _write(out, fields))
 
 
-def _is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
-    """Whether nothing records, traces, casts or overrides this call."""
-    if torch.compiler.is_compiling() or not (type(A) is type(B) is Tensor and A.is_cpu):
-        return False
-    C = torch._C
-    return not (
-        A.requires_grad
-        or B.requires_grad
-        or (ridge is not None and (ridge.requires_grad or type(ridge) is not Tensor))
-        or is_transformed()
-        or C._len_torch_dispatch_stack()
-        or C._is_torch_function_mode_enabled()
-        or C._get_tracing_state()
-        or torch.is_autocast_enabled("cpu")
-        or torch._is_functional_tensor(A)
-        or C._functorch.is_legacy_batchedtensor(A)
-        or C._functorch.is_legacy_batchedtensor(B)
-    )
+def _options(
+    A: Tensor, vector: bool, rcond: Any, driver: Any, tol: Any, backend: str
+) -> tuple[Options, str]:
+    """The operator's options, and the driver whose fields the result has."""
+    named, driver = driver is not None, _driver(driver, A)
+    cutoff = _cutoff(rcond, driver if named else None, A)
+    tol = None if tol is None else checks.non_negative(tol, "tol")
+    with_residuals = False
+    if driver != "gelsy" and A.shape[-2] > A.shape[-1]:  # traced sizes compare to no plain bool
+        with_residuals = True
+    return Options(
+        cutoff, tol, backend, with_residuals, driver in ("gelsd", "gelss"), vector
+    ), driver
+
+
+# Calls that have been checked once, by all that the checks depend on. None if no shortcut applies.
+_remembered: dict[Hashable, Callable[[Tensor, Tensor], Fields | None] | None] = {}
+_MOST_REMEMBERED = 1024
+
+
+def _by_remembered_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Fields | None:
+    """A tiny call takes less time than its checks. None leaves it, and any error, to the rest."""
+    try:
+        key = (A.shape, b.shape, A.dtype, b.dtype, driver, backend)
+        if key not in _remembered:
+            if len(_remembered) >= _MOST_REMEMBERED:
+                _remembered.clear()
+            _remembered[key] = _whole_call(A, b, driver, backend)
+        call = _remembered.get(key)
+        # A matrix that is expanded over the batch is better prepared once.
+        return call(A, b) if call and b.is_cpu and A.stride(0) else None
+    except (TypeError, RuntimeError):  # as from a sparse tensor, or a lazily negated one
+        return None
+
+
+def _whole_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Any:
+    A, B, vector = _operands(A, b)
+    is_stack = A.dim() == B.dim() and A.shape[:-2] == B.shape[:-2] and A.dim() <= 3
+    if not (is_stack and A.numel() and B.numel() and backend in ("auto", "torch")):
+        return None
+    options, driver = _options(A, vector, None, driver, None, backend)
+    return whole_call(A.shape, B.shape[-1], A.dtype, options, has_rank=driver != "gels")
 
 
 def _ridges(ridge: Any, A: Tensor) -> Tensor | None:

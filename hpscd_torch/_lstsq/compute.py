@@ -1,31 +1,18 @@
 """What the operator does with tensors that have values."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _plan
-from .._numerics.rank import RankRule
 from .._numerics.verdict import Accuracy, judge
 from .._routes.problem import Problem
 from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast
-
-
-class Options(NamedTuple):
-    """The operator's arguments after its tensors, in their order."""
-
-    rcond: float | None = None
-    tol: float | None = None
-    backend: str = "auto"
-    residuals: bool = False
-    spectrum: bool = False
-    vector: bool = False  # the caller's b lacks the last dimension
-    lenient: bool = False  # pass NaN and Inf on: a loss scaler relies on that of gradients
-    adjoint: bool = False  # A is the adjoint of the matrix that `decided` was found for
+from .options import Options
+from .shortcuts import by_shortcuts
 
 
 def compute(operands: Operands, options: Options, want_decision: bool) -> Solved:
@@ -48,27 +35,40 @@ def compute(operands: Operands, options: Options, want_decision: bool) -> Solved
 
 
 def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> Solved:
-    A, B, ridges, decided = operands
-    ridge: float | Tensor = 0.0
-    penalised = False
+    """One matrix, or a stack of them."""
+    ridges, ridge = operands.ridge, 0.0
     if ridges is not None:
-        least, most = _check_ridge(ridges)
-        if least == 0 < most:  # the rank rule differs between the two groups
+        least, ridge = _check_ridge(ridges)
+        if least == 0 < ridge:  # the rank rule differs between the two groups
             return solve_apart(
                 operands, ridges > 0, lambda part: _solve_stack(part, options, want_decision)
             )
-        ridge, penalised = most if least == most else ridges, most > 0
+        if least < ridge:
+            return _by_plan(operands, ridges, options, want_decision)
+    return by_shortcuts(
+        operands,
+        ridge,
+        options,
+        want_decision,
+        lambda rest: _by_plan(rest, ridge, options, want_decision),
+    )
 
+
+def _by_plan(
+    operands: Operands, ridge: float | Tensor, options: Options, want_decision: bool
+) -> Solved:
+    A, B, _, decided = operands
+    penalised = isinstance(ridge, Tensor) or ridge > 0
     if decided is not None:
         decided = decided.to(double_device(decided.device))
     (m, n), dtype = A.shape[-2:], working(A.dtype)
-    rows, columns = (n, m) if options.adjoint else (m, n)
+    rule, is_tall = options.rule(m, n, dtype, penalised)
     problem = Problem(
         A,
         B,
-        RankRule(dtype, rows, columns, options.rcond, penalised, decided),
+        rule._replace(decided=decided),
         dtype,
-        is_tall=(rows >= columns) != options.adjoint,
+        is_tall=is_tall,
         backend=options.backend,
         tol=options.tol,
         ridge=ridge,

@@ -27,9 +27,11 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
-from .._support.devices import HALVES, matmul_dtype, no_autocast
-from .compute import Options
-from .operator import NAME, Outputs, operator, vmapped
+from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
+from .operator import NAME, Outputs, evaluate, operator, vmapped
+from .options import Options
+
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_transformed() -> bool:
@@ -37,10 +39,33 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
+    """Whether nothing but autograd records, traces, casts or overrides this call."""
+    if torch.compiler.is_compiling() or not (type(A) in _PLAIN and type(B) in _PLAIN and A.is_cpu):
+        return False
+    C = torch._C
+    return not (
+        (ridge is not None and type(ridge) not in _PLAIN)
+        or is_transformed()
+        or C._len_torch_dispatch_stack()
+        or C._is_torch_function_mode_enabled()
+        or C._get_tracing_state()
+        or torch.is_autocast_enabled("cpu")
+        or torch._is_functional_tensor(A)
+        or C._functorch.is_legacy_batchedtensor(A)
+        or C._functorch.is_legacy_batchedtensor(B)
+    )
+
+
 def apply(
     A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
 ) -> Outputs:
     """The operator, with every mode of differentiation."""
+    if is_unobserved(A, B, ridge):  # the dispatcher would take longer than a small problem
+        tracked = A.requires_grad or B.requires_grad or (ridge is not None and ridge.requires_grad)
+        if tracked and torch.is_grad_enabled():
+            return _Eager.apply(A, B, ridge, decided, *options)
+        return evaluate(A, B, ridge, decided, *options)
     if not is_transformed():
         return operator(A, B, ridge, decided, *options)
     if torch.compiler.is_compiling():
@@ -64,6 +89,8 @@ def all_equal(rank: Tensor, value: int) -> bool | None:
     values = known(rank)
     if values is None:
         return None
+    if values is rank and not values.dim():
+        return values.item() == value
     with torch._C._DisableFuncTorch():
         return bool((values == value).all())
 
@@ -71,6 +98,8 @@ def all_equal(rank: Tensor, value: int) -> bool | None:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` at full precision, whatever autocast and TF32 are set to."""
     dtype = matmul_dtype(a.dtype, a.device)
+    if dtype == a.dtype == b.dtype and not autocasting(a.device):
+        return a @ b
     with no_autocast(a.device):
         return (a.to(dtype) @ b.to(dtype)).to(a.dtype)
 
@@ -97,11 +126,10 @@ class _Point:
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
         m, n = A.shape[-2:]
         self.is_tall = bool(m > n if forward.adjoint else m >= n)
-        self.has_residual = self._has_term(rank, m, self.is_tall)
-        self.has_null_space = self._has_term(rank, n, not self.is_tall)
-
-    def _has_term(self, rank: Tensor, size: int, with_ridge: bool) -> bool:
-        return (with_ridge and self.ridge is not None) or not all_equal(rank, size)
+        # Which terms of dx there are.
+        is_full, has_ridge = all_equal(rank, min(m, n)), self.ridge is not None
+        self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
+        self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         options = self._options._replace(adjoint=self._options.adjoint != adjoint)
@@ -230,6 +258,18 @@ def _forward_derivative(
     if at.ridge is not None:
         squares = squares - 2 * (at.pull.conj() * dx).real.sum(-2)
     return dx, squares
+
+
+class _Eager(torch.autograd.Function):
+    """Reverse mode only. Without a `setup_context`, torch spares it some costly introspection."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Outputs:
+        outputs = evaluate(*inputs)
+        _save(ctx, inputs, outputs)
+        return outputs
+
+    backward = staticmethod(_backward)
 
 
 class Differentiable(torch.autograd.Function):

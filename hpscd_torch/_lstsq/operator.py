@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .._support.devices import plain_arithmetic
 from .batching import Operands
-from .compute import Options, compute
+from .compute import compute
+from .options import Options
 
 NAME, _FIRST_NAME = "hpscd_torch::lstsq_v2", "hpscd_torch::lstsq"
 # Solution, residuals, rank, singular values, and the decision that derivatives repeat.
@@ -53,25 +54,29 @@ def _empty_outputs(A: Tensor, B: Tensor, ridge: Any, decided: Any, *rest: Any) -
     )
 
 
-def implementation(
+def evaluate(
     A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
 ) -> Outputs:
     """A and B have as many dimensions. `ridge` and `decided` have A's batch shape."""
+    A, B, ridge = (t.detach() if t is not None and t.requires_grad else t for t in (A, B, ridge))  # type: ignore[assignment]
+    found = compute(Operands(A, B, ridge, decided), Options(*options), want_decision=True)
+    x, residuals, rank, values, decision = found
+    assert decision is not None
+    if residuals is None:
+        residuals = x.new_empty((*x.shape[:-2], 0), dtype=A.dtype.to_real())
+    if values is None:
+        values = x.new_empty((*A.shape[:-2], 0), dtype=A.dtype.to_real())
+    return _own(x), _own(residuals), rank.contiguous(), values.contiguous(), decision.contiguous()
+
+
+def _own(t: Tensor) -> Tensor:
+    """Contiguous, and no view, or autograd would forbid writing to it."""
+    return t.contiguous() if t._base is None else t.clone(memory_format=torch.contiguous_format)
+
+
+def implementation(A: Tensor, *rest: Any) -> Outputs:
     with plain_arithmetic(A.device):
-        found = compute(Operands(A, B, ridge, decided), Options(*options), want_decision=True)
-        x, residuals, rank, values, decision = found
-        assert decision is not None
-        if residuals is None:
-            residuals = x.new_empty((*x.shape[:-2], 0), dtype=A.dtype.to_real())
-        if values is None:
-            values = x.new_empty((*A.shape[:-2], 0), dtype=A.dtype.to_real())
-        return (
-            x.contiguous(),
-            residuals.contiguous(),
-            rank.contiguous(),
-            values.contiguous(),
-            decision.contiguous(),
-        )
+        return evaluate(A, *rest)
 
 
 torch.library.impl(NAME, "CompositeExplicitAutograd", implementation)

@@ -24,8 +24,8 @@ from .._matrix.qr import PanelQR
 from .._numerics.triangles import Householder
 from .._support.devices import plain_arithmetic, to_double, working
 from .batching import Operands
-from .compute import Options
 from .derivatives import apply, is_transformed, product, with_ridge
+from .options import Options
 
 _EXACT_ORDERS = 3
 _NAME = "hpscd_torch::_right_singular_vectors"

@@ -34,12 +34,13 @@ def probing_matrix(like: Tensor) -> Tensor:
     if n > EXPLICIT_INVERSE:
         return send(isotropic(n), like.device, like.dtype)
     if like.is_cpu:
-        return _identity(n, like.dtype)
+        return identity(n, like.dtype)
     return torch.eye(n, dtype=like.dtype, device=like.device)
 
 
 @functools.cache
-def _identity(n: int, dtype: torch.dtype) -> Tensor:
+def identity(n: int, dtype: torch.dtype) -> Tensor:
+    """On the host. It is shared, so it must not be written to."""
     return torch.eye(n, dtype=dtype, device="cpu")
 
 

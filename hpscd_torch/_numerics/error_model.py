@@ -33,6 +33,14 @@ GRAM_CONDITION = 1e6
 LOSSLESS_GRAM_CONDITION = 2e4
 # Up to this condition number, the Gram matrix has the singular values to a few eps of the largest.
 SPECTRUM_CONDITION = 8
+# An explicit inverse of the Gram matrix may cost `eps κ⁴`. Up to here single precision has room.
+INVERSE_CONDITION = 300
+# Beyond this, one step of refinement in double precision seldom satisfies `is_refined`.
+REFINED_ONCE_CONDITION = 1e6
+# Bits that double precision has over single, as their number and as a factor.
+HARMLESS_GROWTH_BITS, SINGLE_OVER_DOUBLE = 24, 2.0**29
+# From this typical amplification, and this many rows, the rounding of `Xᴴ r` decides the error.
+MAGNIFYING, FINE_FROM_ROWS = 8, 64
 # Errors in eps that even a perfectly conditioned problem may get, and the factor on the rest.
 _UNAVOIDABLE, _SAFETY = 16, 4
 # BLAS adds about this many terms in one run. The error grows with the root of the number of runs.
@@ -104,13 +112,13 @@ def gram_resolves(rule: RankRule) -> bool:
     return is_single(rule.dtype) and (rule.rcond is None or rule.rcond >= 1 / GRAM_CONDITION)
 
 
-def is_refined(condition: Values, step: Values, size: Values) -> np.ndarray:
+def is_refined(condition: np.ndarray, step: np.ndarray, size: Values) -> np.ndarray:
     """Whether refinement has reached the residual, and so the coefficients, that QR would give.
 
     `step` is what the last one changed in the fit `X a`. It leaves `eps κ²` times as much to be
     corrected, which must be under the `eps |a|` that rounding the solution costs anyway.
     """
-    return np.asarray(condition * condition * step <= size)
+    return condition * condition * step <= size
 
 
 def backward_error_goal(dtype: torch.dtype) -> float:

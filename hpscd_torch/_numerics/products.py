@@ -13,9 +13,10 @@ _PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
 _SUM_BLOCK, _SHORT_SUM, _FINE_BLOCK = 64, 256, 16
 # Terms of a thread's share of a product, and the most elements of a result that is split so.
 _THREAD_BLOCK, _SMALL_RESULT = 1024, 64 * 64
+_NARROW = 4
 # In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
 _DOT_BLOCK, _DOT_VECTORS = 512, 3
-_HAS_MKL = torch.backends.mkl.is_available()
+HAS_MKL = torch.backends.mkl.is_available()
 
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
@@ -65,7 +66,7 @@ def long_product(A: Tensor, B: Tensor, fine: bool = False) -> Tensor:
     if length <= _SHORT_SUM and not fine:
         return A @ B
     by_columns = B.stride(-2) == 1 < B.stride(-1) and B.shape[-1] > 1
-    dots = by_columns and B.is_cpu and _HAS_MKL and A.shape[-2] <= _DOT_VECTORS
+    dots = by_columns and B.is_cpu and HAS_MKL and A.shape[-2] <= _DOT_VECTORS
     block = _DOT_BLOCK if dots and length >= 2 * _DOT_BLOCK else _SUM_BLOCK
     # The blocks' results are all held at once: at most a quarter of the larger operand.
     thinner = min(A.shape[-2], B.shape[-1])
@@ -78,8 +79,12 @@ def _in_blocks(A: Tensor, B: Tensor, block: int) -> Tensor:
     if length < 2 * block:
         return A @ B
     whole = length - length % block
-    left = A[..., :whole].unflatten(-1, (-1, block)).transpose(-3, -2)
-    total = (left @ B[..., :whole, :].unflatten(-2, (-1, block))).sum(-3)
+    # Views, spelt so that each is one call.
+    (*batch, p, _), q, count = A.shape, B.shape[-1], whole // block
+    a, b = A.stride(), B.stride()
+    left = A.as_strided((*batch, count, p, block), (*a[:-2], block * a[-1], *a[-2:]))
+    right = B.as_strided((*B.shape[:-2], count, block, q), (*b[:-2], block * b[-2], *b[-2:]))
+    total = (left @ right).sum(-3)
     return total if whole == length else total.add_(A[..., whole:] @ B[..., whole:, :])
 
 
@@ -92,6 +97,23 @@ def thin_product(A: Tensor, B: Tensor) -> Tensor:
     if A.shape[-1] < 4 * _THREAD_BLOCK or A.dim() > 2 or len(A) * B.shape[1] > _SMALL_RESULT:
         return A @ B
     return _in_blocks(A, B, _THREAD_BLOCK)
+
+
+def is_narrow(X: Tensor, Y: Tensor) -> bool:
+    """Whether BLAS would leave most of its registers empty on the products of these columns."""
+    long = X.dim() == 2 and X.is_cpu and len(X) >= 4 * _THREAD_BLOCK and not X.is_complex()
+    return long and X.shape[1] + Y.shape[1] <= _NARROW
+
+
+def narrow_gram(X: Tensor, Y: Tensor) -> Tensor:
+    """The Gram matrix of `[X Y]` in float64, by dot products of contiguous columns."""
+    n = X.shape[1]
+    Z = X.new_empty(n + Y.shape[1], len(X), dtype=torch.float64)
+    Z[:n], Z[n:] = X.mT, Y.mT
+    G = Z.new_empty(len(Z), len(Z))
+    for i, column in enumerate(Z):
+        G[i:, i] = torch.mv(Z[i:], column, out=G[i, i:]).clone()
+    return G
 
 
 def self_product(A: Tensor) -> Tensor:

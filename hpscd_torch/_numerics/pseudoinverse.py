@@ -88,10 +88,8 @@ class Pseudoinverse:
 
     def agreed(self, agree: Callable[[Tensor], Tensor]) -> "Pseudoinverse":
         """The first rank's, since other hardware may choose other bases or even another rank."""
-        n, kept = (
-            self.norms.shape[-1],
-            Truncation(*(t if t is None else agree(t) for t in self.kept)),
-        )  # type: ignore[arg-type]
+        U, *rest = self.kept
+        kept, n = Truncation(None if U is None else agree(U), *map(agree, rest)), len(self.norms)
         N, width = None, n - int(kept.rank)
         if width:
             has_same = self.N is not None and self.N.shape[-1] == width
@@ -148,7 +146,7 @@ def pseudoinverse(
     N, spread = least_norm.null_basis(multiply, kept, sensitivities, level, rule)
     if rule.decided is not None:
         found.least_norm = rule.decided[..., 1] > 0
-    elif evidence is not None:
+    elif evidence is not None and not rule.is_harmless(norms, kept.largest_dropped, largest):
         found.least_norm, distance = least_norm.keeps_fit(multiply, kept, N, rule, evidence)
         found.forgone = forgone + distance
     found.N = torch.where(found.least_norm[..., None, None], N, 0)

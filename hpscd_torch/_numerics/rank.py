@@ -32,6 +32,8 @@ _SIGNIFICANT = 12
 # Rows are stiff if their root mean square exceeds the typical one's size by this factor. A square
 # matrix has no side that deserves scaling more than the other, so there it takes far less.
 _STIFF, _STIFF_IF_SQUARE = 30.0, 2.0
+# Columns within this factor are of like size, unless they are too small to square.
+_LIKE_SIZE, _SMALLEST_NORM = 16, 1e-100
 
 
 class RankRule(NamedTuple):
@@ -79,13 +81,66 @@ class RankRule(NamedTuple):
         band = epsilon(self.dtype) * min(max(self.rows, self.columns), _WIDEST_BAND)
         return self.null_level if self.penalised else max(band, self.null_level)
 
-    def clears(self, bound: np.ndarray) -> np.ndarray:
-        """Whether every direction is sure, given `max(diag G) * trace(G⁻¹)` for the Gram matrix G.
+    @property
+    def clear_below(self) -> float:
+        """Every direction is sure if `max(diag G) * trace(G⁻¹)` is under this, for the Gram matrix.
 
         Scaled by `scales`, the largest singular value is at most √n, and the inverse of the
-        smallest at most `2 √bound`. The same holds for their ratio with no scaling.
+        smallest at most twice the root of that product. Their ratio with no scaling is no larger.
         """
-        return bound * (4 * min(self.rows, self.columns) * self.level**2) < 1
+        return 1 / (4 * min(self.rows, self.columns) * max(self.level**2, 1e-300))
+
+    def judge_diagonals(
+        self, squares: np.ndarray, inverse: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the diagonals of a Gram matrix and of its inverse: a bound on the condition number
+        with unit columns, and whether every direction is sure.
+        """
+        n = squares.shape[-1]
+        if squares.ndim == 1:
+            condition = (n * squares.dot(inverse)) ** 0.5
+        else:
+            condition = (n * np.einsum("bi,bi->b", squares, inverse)) ** 0.5
+        possible = condition * self.level < 1
+        if self.rcond is None and (self.penalised or not self.is_tall):
+            return condition, possible
+        if self.rcond is not None:
+            return condition, squares.sum(-1) * inverse.sum(-1) * self.rcond**2 < 1
+        clear = squares.max(-1) * inverse.sum(-1) < self.clear_below
+        if (possible & ~clear).any():
+            scales = self.scales(torch.from_numpy(np.sqrt(squares))).numpy() ** 2
+            bound = (squares / scales).sum(-1) * (scales * inverse).sum(-1)
+            clear |= bound * self.level**2 < 1
+        return condition, clear
+
+    def judge_gap(
+        self, values: np.ndarray, norms: np.ndarray, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From singular values with no scaling: which to keep, and whether that is beyond doubt.
+
+        It is if T's column `norms` are of like size, no norm of its `rows` is far above the median,
+        and every value is far on one side of the rule whichever way those are scaled. The
+        least-norm step is then harmless too.
+        """
+        largest, widest = values[..., :1], norms.max(-1, keepdims=True)
+        if self.rcond is not None:
+            kept = values > self.rcond * largest
+            weakest = np.where(kept, values, np.inf).min(-1)
+            # Far below the largest value an SVD loses digits that substitution keeps.
+            return kept, (weakest > 1e-5 * largest[..., 0]) & (widest[..., 0] > _SMALLEST_NORM)
+        narrowest = np.where(norms > 0, norms, np.inf).min(-1, keepdims=True)
+        null = self.null_level * narrowest * (1 if is_single(self.dtype) else largest / widest)
+        kept = values > math.sqrt(self.level) * largest
+        alike = (widest <= _LIKE_SIZE * narrowest) & (narrowest > _SMALLEST_NORM)
+        rows = np.sort(rows)
+        alike &= rows[..., -1:] <= _STIFF * rows[..., (rows.shape[-1] - 1) // 2, None]
+        return kept, (kept | (values <= null)).all(-1) & alike[..., 0]
+
+    def is_harmless(self, norms: Tensor, largest_dropped: Tensor, largest: Tensor) -> bool:
+        """Whether least-norm steps go along null directions of like columns, at no cost."""
+        narrowest = norms.masked_fill(norms == 0, math.inf).amin(-1)
+        is_null = largest_dropped <= self.null_level * (1 if is_single(self.dtype) else largest / 4)
+        return bool((is_null & (norms.amax(-1) <= _LIKE_SIZE * narrowest)).all())
 
     def count_not_null(self, values: Tensor) -> Tensor:
         """Of singular values with unit columns, in falling order."""

@@ -13,11 +13,12 @@ from .._support.devices import abs2, column_norms, on_host
 from .conditioning import EXPLICIT_INVERSE, Conditioning, probing_matrix, two_norm
 from .error_model import Arithmetic
 from .estimate import Findings
-from .products import long_product
+from .products import HAS_MKL, long_product, slices
 from .rank import RankRule
 
 # Up to this size the Frobenius norm is within a small factor of the 2-norm.
 _FROBENIUS_IS_SHARP = 16
+_BLOCKED_COLUMNS, _BLOCKED_ROWS, _PANEL_COLUMNS = (112, 320), 6000, 16
 
 
 class Triangle:
@@ -98,7 +99,7 @@ class Triangle:
             exists = amplification < math.inf
             if self._failed is not None:
                 exists &= on_host(self._failed) == 0
-            clear = rule.clears(squares.max(-1) * inverse.sum(-1))
+            clear = squares.max(-1) * inverse.sum(-1) < rule.clear_below
             if not (clear & (condition <= limit) | ~exists).all():
                 norms = self.norms
                 if (exists & (condition > limit) & (condition < n * limit)).any():
@@ -140,7 +141,7 @@ class Householder:
             sizes = torch.linalg.vector_norm(T, dim=-1).maximum(cap[..., None])
             self._order = sizes.argsort(stable=True, dim=-1, descending=True)[..., None]
             T = T.take_along_dim(self._order, -2)
-        self._packed, self._tau = torch.geqrf(T.resolve_conj())
+        self._packed, self._tau = _geqrf(T.resolve_conj())
         self.R = self._packed[..., : T.shape[-1], :].triu()
         self._Q = torch.linalg.householder_product(self._packed, self._tau) if explicit else None
 
@@ -176,6 +177,25 @@ class Householder:
         if self._order is None:
             return x
         return x.take_along_dim(self._order.argsort(-2), -2)
+
+
+def _geqrf(T: Tensor) -> tuple[Tensor, Tensor]:
+    """As torch's. On mid-sized tall matrices MKL's own is up to three times slower than this."""
+    m, n = T.shape[-2:]
+    suits = _BLOCKED_COLUMNS[0] <= n <= _BLOCKED_COLUMNS[1] and 4 * n <= m <= _BLOCKED_ROWS
+    if not (suits and T.dim() == 2 and T.is_cpu and not T.is_complex() and HAS_MKL):
+        return torch.geqrf(T)
+    packed, taus = T.mT.clone(memory_format=torch.contiguous_format).mT, []
+    for J in slices(n, _PANEL_COLUMNS):
+        V, tau = torch.geqrf(packed[J.start :, J])
+        packed[J.start :, J] = V
+        taus.append(tau)
+        # The panel's reflectors together are `I - V S⁻ᵀ Vᵀ` (Joffrain et al., 2006).
+        V[: len(tau)].tril_(-1).diagonal().fill_(1)
+        S, rest = V.mT @ V, packed[J.start :, J.stop :]
+        S.diagonal().copy_(1 / tau)
+        rest.addmm_(V, torch.linalg.solve_triangular(S, V.mT @ rest, upper=False), alpha=-1)
+    return packed, torch.cat(taus)
 
 
 def at_least_square(T: Tensor, n: int) -> Tensor:

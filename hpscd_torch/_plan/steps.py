@@ -25,8 +25,13 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 192, 48, 1 << 24
 # factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
 # are not blocked, hence the limit on the rows.
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
+# Up to these sizes, the time of the dense routes goes into Python. See `shortcuts`.
+_SHORTCUT_COLUMNS, _SHORTCUT_ELEMENTS, _GAP_ELEMENTS = 128, 1 << 20, 1 << 13
+_NUMPY_COLUMNS, _NUMPY_SQUARE_COLUMNS, _NUMPY_PRODUCTS = 24, 48, 1 << 17
 # The batch kernel is scalar code, which BLAS overtakes on larger matrices.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
+# A route that may give up must promise to cost under this share of one that will not.
+_WORTH_TRYING = 0.85
 # A failed attempt is costly if it adds this share to the step after it.
 _COSTLY_SHARE = 0.25
 # The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
@@ -42,6 +47,27 @@ def plan(facts: Facts) -> tuple[Step, ...]:
     if facts.batch:  # each of these fills the machine alone
         return (Step("each"),)
     return _large_steps(facts)
+
+
+def shortcuts(facts: Facts) -> tuple[str, ...]:
+    """What `lstsq` tries on real data on the host, before it poses a `Problem` for the plan."""
+    long, short, k, count = facts.long, facts.short, facts.targets, max(1, facts.batch)
+    special = facts.want_error or facts.named_kernels or facts.kernels != "torch"
+    if special or short > _SHORTCUT_COLUMNS or count * long * (short + k) > _SHORTCUT_ELEMENTS:
+        return ()
+    if _has_many_targets(facts) or (facts.penalised and facts.want_spectrum):
+        return ()
+    # NumPy's BLAS must not wake its threads, which would compete with torch's.
+    is_square = long == short and not facts.penalised
+    widest = _NUMPY_SQUARE_COLUMNS if is_square else _NUMPY_COLUMNS
+    tiny = not facts.batch and short <= widest and long * short * max(short, k) <= _NUMPY_PRODUCTS
+    first = "tiny-inverse" if tiny else "inverse"
+    return (first, "gap") if long * short <= _GAP_ELEMENTS and not facts.penalised else (first,)
+
+
+def _has_many_targets(facts: Facts) -> bool:
+    k, elements = facts.targets, max(1, facts.batch) * facts.long * facts.targets
+    return k >= _MANY_TARGETS * facts.short and elements >= _MANY_TARGETS_ELEMENTS
 
 
 def wants_glance(facts: Facts) -> bool:
@@ -79,9 +105,7 @@ def _quickest_dense_step(facts: Facts) -> Step | None:
     # Single precision cannot certify a `tol`, hold weights, or give small singular values.
     needs_double = facts.has_tol or facts.weighted or facts.want_spectrum or facts.reduced_matmul
     own = not (facts.single and needs_double)
-    elements = max(1, facts.batch) * long * k
-    many = k >= _MANY_TARGETS * short and elements >= _MANY_TARGETS_ELEMENTS
-    if own and many and long <= _OWN_QR_ROWS:
+    if own and _has_many_targets(facts) and long <= _OWN_QR_ROWS:
         return Step("qr", precise=False)
 
     narrow = facts.single and own and short >= _OWN_LU_FROM
@@ -111,7 +135,7 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
     options = [(costs.refined_gram(), Step("cg-gram")), (costs.columns(), Step("cg-columns"))]
     if rows := costs.sketch_rows():
         options.append((costs.sketch(rows), Step("cg-sketch", sketch_rows=rows)))
-    options = sorted(option for option in options if option[0] < last_cost)
+    options = sorted(option for option in options if option[0] < _WORTH_TRYING * last_cost)
     # Only this route can spend any number of passes, and only it is sure to run Triton's kernels.
     if facts.limited or (facts.named_kernels and facts.kernels == "triton"):
         options = [(0.0, Step("cg-columns")), *(o for o in options if o[1].route != "cg-columns")]

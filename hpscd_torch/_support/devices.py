@@ -110,7 +110,8 @@ def plain_arithmetic(device: torch.device) -> Iterator[None]:
 
 
 def abs2(t: Tensor) -> Tensor:
-    return t.real.square() + t.imag.square() if t.is_complex() else t.square()
+    # A product is several times quicker than `square`, which goes through `pow`.
+    return t.real * t.real + t.imag * t.imag if t.is_complex() else t * t
 
 
 def column_norms(t: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ _SIDE, _WIDEST_SINGLE_TILE = 192, 288
 _DEPTH, _SPARSE_DEPTH, _NARROW_DEPTH = 128, 16, 256
 # Up to this many targets share X's last strip. More start one of their own, and pack faster.
 _SHARING_TARGETS = 7
-# The groups' partial sums may take this share of the memory of X and Y.
-_SUMS_SHARE = 0.08
+# The groups' partial sums may take this share of the memory of X and Y, or this much.
+_SUMS_SHARE, _SUMS_BYTES = 0.085, 3 << 20
 
 
 def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
@@ -26,7 +26,7 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     offset = n if k <= _SHARING_TARGETS or kind == "narrow" else padded(n)
     w = np.empty(0) if weights is None else weights.double().contiguous().numpy()
     operands = (flat(X), (n, *_steps(X), 0), flat(Y), (k, *_steps(Y), offset), w)
-    budget = _SUMS_SHARE * (X.numel() + Y.numel()) * working.itemsize
+    budget = max(_SUMS_BYTES, _SUMS_SHARE * (X.numel() + Y.numel()) * working.itemsize)
     dtype = np.dtype("f8") if precise else working
     if kind == "narrow":
         tiles, side, sums = _narrow(operands, m, n, n + k)

@@ -196,6 +196,8 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     if inverse.doubtful or not inverse.least_norm or inverse.gap > _CLEAR_GAP:
         return None
     preconditioner: Preconditioner = DeficientPreconditioner(qr.R, inverse)
+    if rank < n and not system.is_tall and row_cap(matrix, rule, system.norms.square().sum()):
+        return None
     if rank < n and not _null_space_holds(system, inverse):
         return None
     C = qr.C if system.is_tall else inverse.solve_adjoint(system.right_hand_side(qr.C))

@@ -18,8 +18,6 @@ from ..problem import Outcome, Problem, Step
 from .system import DenseSystem
 
 _MOST_REFINEMENTS = 3
-# From this typical amplification, and this many rows, the rounding of `Aᴴ e` decides the error.
-_MAGNIFIES, _FINE_FROM = 8, 64
 # From this many columns, a second copy of the Gram matrix is worth avoiding.
 _OVERWRITE_FROM = 256
 
@@ -104,7 +102,7 @@ def _refined(
     steps = 1 if good.ndim else _MOST_REFINEMENTS
 
     # Per matrix, this would make its bits depend on the others in the batch.
-    fine = good.ndim > 0 or found.amplification > _MAGNIFIES * math.sqrt(len(norms))
+    fine = good.ndim > 0 or found.amplification > error_model.MAGNIFYING * math.sqrt(len(norms))
 
     def correction(E: Tensor, fine: bool) -> Tensor:
         if system.is_tall:
@@ -115,7 +113,7 @@ def _refined(
         x = correction(B, fine=False)
         for _ in range(steps):
             E = B - long_product(A, x)
-            dx = correction(E, bool(fine) and A.shape[-2] > _FINE_FROM)
+            dx = correction(E, bool(fine) and A.shape[-2] > error_model.FINE_FROM_ROWS)
             x += dx
             moved, scaled = (triangle.R @ dx, norms * x) if system.is_tall else (E / norms, x)
             step, size = on_host(moved.abs().amax(-2)), on_host(scaled.abs().amax(-2))

@@ -21,7 +21,7 @@ def by_batch_kernel(problem: Problem, step: Step) -> Outcome | None:
     limit = error_model.GRAM_CONDITION if single else error_model.refinable_condition(A.dtype)
     with np.errstate(all="ignore"):
         condition = n**0.5 * amplification
-        good = (condition <= limit) & problem.rule.clears(bound)
+        good = (condition <= limit) & (bound < problem.rule.clear_below)
         good &= error_model.is_refined(condition, step_over_size, 1.0)
     if not good.any():
         return None

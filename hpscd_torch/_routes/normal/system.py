@@ -42,6 +42,7 @@ class System(ABC):
     is_tall: bool
     norms: Tensor  # the roots of H's diagonal, once `set_columns` has been called
     is_zero: Tensor
+    is_tiny: Tensor  # too small to square in working precision
     _y_scale: Tensor
 
     def __init__(self, problem: Problem, matrix: Matrix, short_weights: Tensor | None) -> None:
@@ -51,7 +52,7 @@ class System(ABC):
         self._filler = torch.zeros_like(ones)
         self.zero_columns = 0
         self.is_finite, self.is_in_range = True, True
-        self.has_tiny_column = False  # one that is too small to square in working precision
+        self.has_tiny_column = False
 
     @property
     def ridge(self) -> float:
@@ -96,14 +97,14 @@ class System(ABC):
         """
         squares = self.C.square() * squares + self.ridge
         is_zero = (squares == 0) & (traces == 0)
-        smallest = torch.where(is_zero, math.inf, squares).min()
-        facts = torch.stack([squares.max(), smallest, is_zero.sum(), traces.sum()])
-        top, smallest, count, check = self.matrix.group.agree(facts).tolist()
         dtype = self.matrix.dtype
+        self.is_tiny = ~is_zero & (squares < (safe_range(dtype)[0] * epsilon(dtype)) ** 2)
+        facts = torch.stack([squares.max(), self.is_tiny.sum(), is_zero.sum(), traces.sum()])
+        top, tiny, count, check = self.matrix.group.agree(facts).tolist()
         self.zero_columns, self.is_zero = int(count), is_zero
         self._filler = is_zero.to(squares.dtype) * (top or 1.0)
         self.norms = (squares + self._filler).sqrt()
-        self.has_tiny_column = smallest < (safe_range(dtype)[0] * epsilon(dtype)) ** 2
+        self.has_tiny_column = tiny > 0
         self.is_finite = math.isfinite(top + check)
         self.is_in_range = self.is_finite and (top == 0 == check or in_range(top**0.5, dtype))
 

@@ -130,7 +130,7 @@ class GramSweeper:
             system.first_pass(system.start(), rescaled=True)
         self._G = system.as_normal(system.matrix.gram(system.Y[:, :0], precise=False).G)
         squares = self._G.diagonal().real
-        takes_steps = ~system.is_zero & (squares > 0)
+        takes_steps = ~(system.is_zero | system.is_tiny)
         self.norms, self.scale = system.norms * takes_steps, system.matrix.scale
         self.is_faithful = not system.has_tiny_column
         self._inverse = torch.where(takes_steps, 1 / squares, 0)[:, None]

@@ -1,0 +1,27 @@
+"""The operator's options."""
+
+from typing import NamedTuple
+
+import torch
+
+from .._numerics.rank import RankRule
+
+
+class Options(NamedTuple):
+    """The operator's arguments after its tensors, in their order."""
+
+    rcond: float | None = None
+    tol: float | None = None
+    backend: str = "auto"
+    residuals: bool = False
+    spectrum: bool = False
+    vector: bool = False  # the caller's b lacks the last dimension
+    lenient: bool = False  # pass NaN and Inf on: a loss scaler relies on that of gradients
+    adjoint: bool = False  # A is the adjoint of the matrix that `decided` was found for
+
+    def rule(self, m: int, n: int, dtype: torch.dtype, penalised: bool) -> tuple[RankRule, bool]:
+        """For an `(m, n)` matrix: the rank rule, and whether routes factorise it as it stands."""
+        rows, columns = (n, m) if self.adjoint else (m, n)
+        return RankRule(dtype, rows, columns, self.rcond, penalised), (
+            rows >= columns
+        ) != self.adjoint

@@ -1,0 +1,109 @@
+"""Small systems and batches, by the inverse of a square matrix or of a Gram matrix's triangle.
+
+It computes in double precision. For single-precision data that is enough as it is, and otherwise
+one step of refinement follows.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._numerics import error_model
+from ..._numerics.conditioning import identity
+from ..._numerics.products import is_narrow, long_product, narrow_gram, thin_product
+from ..._support.devices import abs2
+from . import shortcut
+from .shortcut import Quick, Shortcut
+
+# The solution, which matrices it is good for, and the Cholesky factor if there is one.
+_Found = tuple[Tensor, Any, Tensor | None]
+
+
+def by_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
+    is_vector = B.dim() < A.dim()
+    B = B.unsqueeze(-1) if is_vector else B
+    narrow = how.is_single and how.is_tall and is_narrow(A, B) and not how.residuals
+    X, Y = (A.double(), B.double()) if how.is_single and not narrow else (A, B)
+    with np.errstate(all="ignore"):
+        found = _square(X, Y, how) if how.is_square else _normal(X, Y, ridge, how)
+    if found is None:
+        return None
+    x, good, L = found
+    residuals = values = None
+    if how.residuals:
+        residuals = abs2(Y - X @ x).sum(-2).to(A.dtype)
+    if how.spectrum:
+        values = _singular_values(X, L, how).to(A.dtype)
+    x = x.float() if how.is_single else x
+    if how.is_single and not math.isfinite(x.sum().item()):
+        good = good & x.isfinite().all(-1).all(-1).numpy()
+    return Quick(
+        x.squeeze(-1) if is_vector else x, True if good.all() else good, None, residuals, values
+    )
+
+
+def _products(X: Tensor, Y: Tensor, how: Shortcut) -> tuple[Tensor, Tensor]:
+    """Both sides of the normal equations. Narrow operands are widened on the way."""
+    if X.dtype == torch.float32:
+        joint, n = narrow_gram(X, Y), how.rank
+        return joint[:n, :n], joint[:n, n:]
+    if how.is_tall:
+        return thin_product(X.mT, X), thin_product(X.mT, Y)
+    return thin_product(X, X.mT), Y
+
+
+def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
+    adjoint, eye = X.mT, identity(how.rank, torch.float64)
+    G, right = _products(X, Y, how)
+    L, failed = torch.linalg.cholesky_ex(G.add_(eye, alpha=ridge) if ridge else G)
+    root = torch.linalg.solve_triangular(L, eye, upper=False)
+    diagonal, half = G.numpy().diagonal(0, -2, -1), root.numpy()
+    condition, good = shortcut.judge_gram(diagonal, np.einsum("...ij,...ij->...j", half, half), how)
+    good &= failed.numpy() == 0
+    if not good.any():
+        return None
+
+    z = root.mT @ (root @ right)
+    x = z if how.is_tall else adjoint @ z
+    if how.is_single:
+        return x, good, L
+    E = Y - long_product(X, x)
+    if how.is_tall:
+        E = long_product(adjoint, E, shortcut.needs_fine_sums(X.shape[-2], condition, how))
+    dz = root.mT @ (root @ (E - ridge * z if ridge else E))
+    dx = dz if how.is_tall else adjoint @ dz
+    x, scales = x + dx, diagonal[..., None] ** 0.5 if how.is_tall else 1.0
+    return x, good & shortcut.is_finished(x.numpy(), dx.numpy(), scales, condition, how), L
+
+
+def _square(X: Tensor, Y: Tensor, how: Shortcut) -> _Found | None:
+    H = torch.linalg.inv_ex(X)[0]
+    entries, inverse = X.numpy(), H.numpy()
+    # Pivoting can lose a bit for each row.
+    refine = how.rank > error_model.HARMLESS_GROWTH_BITS * how.is_single
+    if not refine:
+        good = shortcut.squares(entries) * shortcut.squares(inverse) < how.benign
+        if good.all():
+            return H @ Y, good, None
+    condition, scales = shortcut.equilibrated(entries, inverse, how)
+    good = condition * how.level < 1 if refine else good | (condition * how.level < 1)
+    if not good.any():
+        return None
+    x = H @ Y
+    if not refine:
+        return x, good, None
+    dx = H @ (Y - X @ x)
+    x += dx
+    return x, good & shortcut.is_finished(x.numpy(), dx.numpy(), scales, condition, how), None
+
+
+def _singular_values(X: Tensor, L: Tensor | None, how: Shortcut) -> Tensor:
+    """From the Cholesky factor, if there is one and it holds them well enough."""
+    if L is not None and (how.is_single or X.dim() == 2):
+        values = torch.linalg.svdvals(L.nan_to_num(0, 0, 0))
+        if how.is_single or values[0] <= error_model.SPECTRUM_CONDITION * values[-1]:
+            return values
+    return torch.linalg.svdvals(X.nan_to_num(0, 0, 0))

@@ -1,0 +1,180 @@
+"""The default rank rule, on every route and front door."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import (
+    F32,
+    F64,
+    LARGE_ROUTES,
+    assert_like_qr,
+    distance,
+    eps,
+    force_route,
+    rational_solution,
+    wide,
+)
+from torch import nn
+
+from hpscd_torch import init, lstsq, solve
+
+
+def by_solve(X, Y):
+    return solve(X, Y).coef
+
+
+def by_lstsq(X, Y):
+    return lstsq(X, Y).solution
+
+
+def in_a_batch(X, Y):
+    return lstsq(torch.stack([torch.randn_like(X), X]), torch.stack([Y, Y])).solution[1]
+
+
+@pytest.fixture(params=["solve", "lstsq", "batch", *LARGE_ROUTES])
+def solver(request, monkeypatch):
+    doors = {"solve": by_solve, "lstsq": by_lstsq, "batch": in_a_batch}
+    if request.param not in doors:
+        force_route(monkeypatch.setattr, request.param)
+    return doors.get(request.param, by_solve)
+
+
+def misfit(X, x, Y):
+    return float((wide(Y) - wide(X) @ wide(x)).norm() / wide(Y).norm())
+
+
+def truth(X, Y):
+    return torch.tensor(rational_solution(X.numpy(), Y.numpy()))
+
+
+def grid(m):
+    return torch.linspace(0, 1, m, dtype=F64)[:, None]
+
+
+def test_a_polynomial_in_large_units_keeps_its_intercept(solver):
+    X = ((9000 * grid(700)) ** torch.arange(4)).float()
+    Y = (3 + torch.cos(2 * grid(700)) + 0.01 * torch.randn(700, 1)).float()
+    assert_like_qr(X, Y, solver(X, Y))
+
+
+@pytest.mark.parametrize("dtype, unit", [(F32, 1e-9), (F32, 1e-25), (F64, 1e-20), (F64, 1e-170)])
+def test_a_column_in_tiny_units_is_kept_if_it_matters(solver, dtype, unit):
+    Z = torch.randn(600, 5, dtype=dtype)
+    Y = Z.sum(1, keepdim=True) + 0.1 * torch.randn(600, 1, dtype=dtype)
+    units = torch.tensor([1, 1, unit, 1, 1], dtype=dtype)
+    assert distance(solver(Z * units, Y) * units[:, None], truth(Z, Y)) < 50 * eps(dtype)
+
+
+def test_a_rare_dummy_beside_a_column_in_large_units_is_kept_whatever_its_effect(solver):
+    X = torch.cat([torch.eye(6)[torch.randint(5, (2000,))], 4e3 * torch.rand(2000, 1)], 1)
+    X[7, :6] = torch.eye(6)[5]
+    Y = torch.randn(2000, 1)
+    assert_like_qr(X, Y, solver(X, Y))
+
+
+def test_what_centring_leaves_of_a_constant_column_is_not_fitted(solver):
+    X = torch.randn(900, 6)
+    X[:, 2] = 1e-7 * torch.randint(-1, 2, (900,))
+    assert solver(X, X[:, :1] + torch.randn(900, 1)).norm() < 2
+
+
+def test_one_quantity_in_two_units_is_one_column(solver):
+    X = 20 + 4 * torch.randn(1200, 4)
+    X[:, 1] = 1.8 * X[:, 0] + 300
+    X = (X - X.mean(0)) / X.std(0)
+    x = solver(X, X[:, :1] + torch.randn(1200, 1))
+    torch.testing.assert_close(x[:2, 0], torch.tensor([0.5, 0.5]), atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("rows", [30, 120])
+def test_standardised_wide_and_square_data_predict_new_rows(solver, rows):
+    X = torch.randn(400, 5) @ torch.randn(5, 120) / 2 + 0.3 * torch.randn(400, 120) + 10
+    Y, X = X[:, :1] - 10, (X - X[:rows].mean(0)) / X[:rows].std(0)
+    assert (X[rows:] @ solver(X[:rows], Y[:rows]) - Y[rows:]).square().mean() < 1
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (30, 30), (8, 200)], ids=str)
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_timestamp_hides_no_other_column_of_a_wide_or_square_system(solver, shape, dtype):
+    X, Y = torch.randn(shape, dtype=dtype), torch.randn(shape[0], 1, dtype=dtype)
+    X[:, 3] = (1 + torch.rand(shape[0])) * 100 / eps(dtype)
+    assert misfit(X, solver(X, Y), Y) < 2000 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype, degree", [(F32, 14), (F64, 28)])
+def test_the_least_norm_never_costs_the_fit(solver, dtype, degree):
+    X = ((3 * grid(500)) ** torch.arange(degree)).to(dtype)
+    Y = (torch.sin(5 * grid(500)) + 0.01 * torch.randn(500, 1)).to(dtype)
+    assert misfit(X, solver(X, Y), Y) < 0.017
+
+
+@pytest.mark.parametrize("dtype, weight", [(F32, 1e5), (F32, 1e9), (F64, 1e10), (F64, 1e20)])
+def test_very_heavy_rows_cost_the_others_no_digits(solver, dtype, weight):
+    X, Y = torch.randn(900, 6, dtype=dtype), torch.randn(900, 1, dtype=dtype)
+    X[[400, 801]], Y[[400, 801]] = weight * X[[400, 801]], weight * Y[[400, 801]]
+    assert distance(solver(X, Y), truth(X, Y)) < 100 * eps(dtype)
+
+
+def test_many_targets_of_noise_do_not_vote_a_doubtful_direction_in():
+    X = torch.randn(300, 4) * torch.tensor([1, 1, 1, 1e-8])
+    Y = torch.randn(300, 5000)
+    assert lstsq(X, Y).rank == 3
+    Y[:, -1] = 1e8 * X[:, 3]
+    assert lstsq(X, Y).rank == 4
+
+
+def test_the_estimate_owns_up_to_a_column_that_went_for_its_size():
+    X = torch.randn(500, 4) * torch.tensor([1, 1, 1, 1e-8])
+    Y = X[:, :1] + torch.randn(500, 1)
+    found = solve(X, Y)
+    assert found.rank == 3 and distance(found.coef, truth(X, Y), X) <= found.error_estimate
+
+
+@pytest.mark.parametrize("shape", [(9, 3), (400, 3)], ids=str)
+def test_rcond_zero_keeps_all_that_is_not_exactly_null(shape):
+    X, Y = torch.randn(shape) * torch.tensor([1, 1e-12, 0]), torch.randn(shape[0], 1)
+    assert solve(X, Y, rcond=0).rank == 2 and solve(X[:, :2], Y, rcond=0).rank == 2
+    assert distance(lstsq(X, Y, 0.0).solution[:2], truth(X[:, :2], Y), X[:, :2]) < 1e-5
+
+
+def test_a_wider_target_does_not_make_the_columns_more_precise():
+    X = torch.randn(800, 3)
+    X[:, 2] = X[:, 0] / 3 + X[:, 1] / 7
+    found = solve(X, torch.randn(800, dtype=F64))
+    assert found.rank == 2 and found.coef.dtype == F64
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_warm_starts_follow_the_rule(dtype):
+    X = 20 + 4 * torch.randn(1500, 4, dtype=dtype)
+    X[:, 1] = 1.8 * X[:, 0] + 300
+    X = (X - X.mean(0)) / X.std(0) * torch.tensor([1, 1, 1e-20, 1])
+    layer = nn.Linear(4, 1, dtype=dtype)
+    init.lstsq_(layer, X, X[:, 0] + 1e20 * X[:, 2] + 0.1 * torch.randn(1500), ridge=0)
+    assert layer.weight[0, 2].item() == pytest.approx(1e20, rel=0.02)
+    X[:, 2] = torch.randn(1500)
+    init.lstsq_(layer, X, X[:, 0] + 0.1 * torch.randn(1500), ridge=0)
+    np.testing.assert_allclose(layer.weight[0, :2].detach(), 0.5, atol=0.02)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("case", ["kept", "dropped", "wide", "least norm declined"])
+def test_derivatives_keep_the_forward_decision(case, large, monkeypatch):
+    """The solution is linear in b at a fixed decision, so `<v, x> = <grad b, b>`."""
+    if large:
+        force_route(monkeypatch.setattr, "cg-columns")
+    X = torch.randn(400, 4, dtype=F64) * torch.tensor([1, 1, 1, 1e-17], dtype=F64)
+    b = torch.randn(400, 1, dtype=F64) + (1e17 * X[:, 3:] if case == "kept" else 0)
+    if case == "wide":
+        X, b = torch.randn(5, 90, dtype=F64), b[:5]
+        X[4] = X[0] + 3e-15 * X[4]
+    if case == "least norm declined":
+        X, b = (3 * grid(400)) ** torch.arange(28), torch.sin(5 * grid(400)) + 0.01 * b
+    found = lstsq(X, b.requires_grad_())
+    assert found.rank == {"kept": 4, "dropped": 3, "wide": 4}.get(case, found.rank)
+    v = torch.randn_like(found.solution)
+    value = (v * found.solution).sum()
+    (gradient,) = torch.autograd.grad(value, b)
+    _, tangent = torch.func.jvp(lambda b: lstsq(X, b).solution, (b.detach(),), (2 * b.detach(),))
+    assert (gradient * b).sum().item() == pytest.approx(value.item(), rel=1e-3)
+    assert distance(tangent, 2 * found.solution) < 1e-3
