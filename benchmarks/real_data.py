@@ -28,7 +28,7 @@ def _flights():
 
 
 def air_time(every_level=False, dtype=torch.float32):
-    """Minutes in the air, from the delay and from dummies for destination, month, day and carrier."""
+    """Minutes in the air, from departure and from dummies for airport, month, day and carrier."""
     table = _flights()
     columns = [torch.tensor(table[["dep_delay", "sched_dep_time"]].to_numpy(float), dtype=dtype)]
     for factor in ("dest", "month", "day", "carrier"):

@@ -159,12 +159,12 @@ def test_batches_are_solved_together_and_a_shared_matrix_once(monkeypatch):
     monkeypatch.setattr(
         torch.linalg, "cholesky_ex", lambda G: shapes.append(G.shape) or cholesky(G)
     )
-    A, B = torch.randn(40, 60, 30), torch.randn(40, 60, 2)
-    for given_A in (A, A[:1], A[:1].expand(40, 60, 30)):
+    A, B = torch.randn(40, 160, 40), torch.randn(40, 160, 2)
+    for given_A in (A, A[:1], A[:1].expand(40, 160, 40)):
         assert_close(
             lstsq(given_A, B).solution, (torch.linalg.pinv(given_A.double()) @ B.double()).float()
         )
-    assert shapes == [(40, 30, 30), (30, 30), (30, 30)]
+    assert shapes == [(40, 40, 40), (40, 40), (40, 40)]
 
 
 def test_out():

@@ -60,10 +60,13 @@ def test_the_plan(shape, facts, expected):
 @pytest.mark.parametrize(
     "shape, facts, expected",
     [
-        ((6, 7, 1), {}, ("tiny-inverse", "gap")),
-        ((6, 6, 1), {"batch": 64}, ("inverse", "gap")),
-        ((6, 7, 1), {"penalised": True}, ("tiny-inverse",)),
+        ((6, 7, 1), {}, ("tiny-inverse", "qr")),
+        ((12, 3, 1), {"batch": 16}, ("tiny-inverses", "qr", "gap")),
+        ((6, 6, 1), {"batch": 500}, ("inverse", "gap")),
+        ((100, 100, 1), {}, ("qr",)),
+        ((6, 7, 1), {"penalised": True}, ("tiny-inverse", "inverse")),
         ((300_000, 2, 1), {}, ("inverse",)),
+        ((300_000, 2, 1), {"single": False}, ("inverse", "qr")),
         ((6, 7, 1), {"want_error": True}, ()),
         ((2000, 200, 1), {}, ()),
     ],

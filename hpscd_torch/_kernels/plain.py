@@ -76,7 +76,7 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
     device = double_device(X.device) if precise else X.device
     total = torch.zeros(n + 1, n + k, dtype=widest(dtype, device), device=device)
-    height = max(_GRAM_ROWS, panel_rows(total) // 8)
+    height = max(_GRAM_ROWS, panel_rows(total) // 4)
     for rows in slices(m, height):
         x, y = X[rows].to(device), Y[rows].to(device)
         if weights is None and not y.is_complex() and is_narrow(x, y):
@@ -98,6 +98,8 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
 
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
+    if Y.shape[1] == 1:
+        return torch.vdot(Y[:, 0], Y[:, 0]).real
     return thin_product(Y.mH, Y).diagonal().real if Y.shape[1] <= 8 else abs2(Y).sum(0)
 
 

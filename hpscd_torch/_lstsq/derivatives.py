@@ -30,6 +30,7 @@ from torch.autograd import forward_ad
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
+from .shortcuts import at_full_rank
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -50,7 +51,7 @@ def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
         or C._len_torch_dispatch_stack()
         or C._is_torch_function_mode_enabled()
         or C._get_tracing_state()
-        or torch.is_autocast_enabled("cpu")
+        or C._is_any_autocast_enabled()
         or torch._is_functional_tensor(A)
         or C._functorch.is_legacy_batchedtensor(A)
         or C._functorch.is_legacy_batchedtensor(B)
@@ -123,16 +124,23 @@ class _Point:
         )
         is_half = A.dtype in HALVES
         self.A, self.B = (A.float(), B.float()) if is_half else (A, B)
-        self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
         m, n = A.shape[-2:]
         self.is_tall = bool(m > n if forward.adjoint else m >= n)
         # Which terms of dx there are.
         is_full, has_ridge = all_equal(rank, min(m, n)), self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
+        # A first derivative of a small call would spend most of its time on the way to the solver.
+        is_final = is_full and not has_ridge and not torch.is_grad_enabled()
+        self._detached = self.A.detach() if is_final else None
+        self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         options = self._options._replace(adjoint=self._options.adjoint != adjoint)
+        if self._detached is not None and is_unobserved(A, V, None):
+            x = at_full_rank(self._detached.mH if adjoint else self._detached, V.detach(), options)
+            if x is not None:
+                return x
         return apply(A.mH if adjoint else A, V, ridge, self._decided, *options)[0]
 
     def pinv(self, V: Tensor) -> Tensor:
@@ -198,8 +206,9 @@ def _backward(
 
     # The gradient of A is a sum of outer products, `left rightᴴ`, taken as one product.
     lefts, rights, A_bar, ridge_bar = [], [], None, None
-    B_bar = torch.zeros((), dtype=at.A.dtype, device=A.device)
-    if x_bar is not None:
+    if x_bar is None:
+        B_bar = at.A.new_zeros(())
+    else:
         B_bar = at.pinv_adjoint(x_bar)
         if at.has_residual and (needs_A or needs_ridge):
             lefts.append(at.residual)
@@ -213,9 +222,17 @@ def _backward(
     if squares_bar is not None:
         B_bar = B_bar + 2 * squares_bar.unsqueeze(-2) * at.residual
     if needs_A:
-        left, right = torch.cat([-B_bar, *lefts], -1), torch.cat([at.x, *rights], -1)
-        A_bar = _outer(left, right, A).to(A.dtype)
-    return A_bar, B_bar.sum_to_size(B.shape).to(B.dtype), ridge_bar, *unused
+        left, right = -B_bar, at.x
+        if lefts:
+            left, right = torch.cat([left, *lefts], -1), torch.cat([right, *rights], -1)
+        A_bar = _outer(left, right, A)
+    # Autograd casts each gradient to its operand's dtype.
+    return (
+        A_bar,
+        B_bar if B_bar.shape == B.shape else B_bar.sum_to_size(B.shape),
+        ridge_bar,
+        *unused,
+    )
 
 
 def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:

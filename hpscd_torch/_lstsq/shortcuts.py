@@ -20,8 +20,8 @@ Fields = tuple[Tensor, Tensor, Tensor, Tensor]
 @functools.lru_cache(maxsize=1024)
 def _prepare(
     shape: tuple[int, ...], targets: int, dtype: torch.dtype, penalised: bool, options: Options
-) -> tuple[tuple[Attempt, ...], quick.Shortcut, Tensor]:
-    """The shortcuts in their order, what they need, and a full rank: cloning it is quick."""
+) -> tuple[tuple[Attempt, ...], quick.Shortcut, Tensor, Tensor]:
+    """The shortcuts, what they need, and the rank and decision to clone at full rank."""
     (m, n), batch = shape[-2:], shape[0] if len(shape) == 3 else 0
     facts = _plan.Facts(
         m,
@@ -36,8 +36,8 @@ def _prepare(
     )
     names = _plan.shortcuts(facts) if dtype in (torch.float32, torch.float64) else ()
     how = quick.prepare(*options.rule(m, n, dtype, penalised), options.residuals, options.spectrum)
-    full_rank = torch.full((), min(m, n), device=CPU).expand(shape[:-2])
-    return tuple(quick.SHORTCUTS[name] for name in names), how, full_rank
+    decision = torch.tensor([min(m, n), 1], device=CPU).expand(*shape[:-2], 2)
+    return tuple(quick.SHORTCUTS[name] for name in names), how, decision[..., 0], decision
 
 
 def by_shortcuts(
@@ -52,7 +52,9 @@ def by_shortcuts(
     A, B = operands.A, operands.B
     if not A.is_cpu or A.is_neg() or B.is_neg():
         return by_plan(operands)
-    attempts, how, full_rank = _prepare(A.shape, B.shape[-1], A.dtype, ridge > 0, options)
+    attempts, how, full_rank, full_decision = _prepare(
+        A.shape, B.shape[-1], A.dtype, ridge > 0, options
+    )
     if skip >= len(attempts):
         return by_plan(operands)
 
@@ -68,7 +70,11 @@ def by_shortcuts(
         decided = operands.decided.numpy()
         agrees = (decided[..., 0] == rank.numpy()) & (decided[..., 1] > 0)
         good = good if agrees.all() else good & agrees
-    decision = torch.stack([rank, torch.ones_like(rank)], -1) if want_decision else None
+    decision = None
+    if want_decision:
+        decision = full_decision.clone(memory_format=torch.contiguous_format)
+        if found.rank is not None:
+            decision[..., 0] = rank
     solved = Solved(x, residuals, rank, values, decision)
     if good is True:
         return solved
@@ -82,11 +88,20 @@ def by_shortcuts(
     return solved
 
 
+def at_full_rank(A: Tensor, B: Tensor, options: Options) -> Tensor | None:
+    """The solution, if a shortcut finds full rank. A and B must be unobserved and detached."""
+    if A.dim() > 3 or A.shape[:-2] != B.shape[:-2] or not B.numel() or A.is_neg() or B.is_neg():
+        return None
+    attempts, how, _, _ = _prepare(A.shape, B.shape[-1], A.dtype, False, options)
+    found = attempts[0](A, B, 0.0, how) if attempts and A.numel() else None
+    return found.x if found and found.good is True and found.rank is None else None
+
+
 def whole_call(
     shape: tuple[int, ...], targets: int, dtype: torch.dtype, options: Options, has_rank: bool
 ) -> Callable[[Tensor, Tensor], Fields | None] | None:
     """A function from checked operands to `lstsq`'s fields, or to None if no shortcut works."""
-    attempts, how, full_rank = _prepare(shape, targets, dtype, False, options)
+    attempts, how, full_rank, _ = _prepare(shape, targets, dtype, False, options)
     nothing = torch.empty(0, dtype=dtype, device=CPU)
     usual_rank = full_rank.contiguous() if has_rank else nothing.long()
     # A batch that the first does not finish needs sorting, which is not done here.
@@ -102,9 +117,9 @@ def whole_call(
                     residuals = None
                 return (
                     x.contiguous(),
-                    nothing.clone() if residuals is None else residuals,
+                    torch.empty_like(nothing) if residuals is None else residuals,
                     usual_rank.clone() if rank is None or not has_rank else rank,
-                    nothing.clone() if values is None else values,
+                    torch.empty_like(nothing) if values is None else values,
                 )
         return None
 

@@ -33,7 +33,7 @@ _SIGNIFICANT = 12
 # matrix has no side that deserves scaling more than the other, so there it takes far less.
 _STIFF, _STIFF_IF_SQUARE = 30.0, 2.0
 # Columns within this factor are of like size, unless they are too small to square.
-_LIKE_SIZE, _SMALLEST_NORM = 16, 1e-100
+_LIKE_SIZE, _SMALLEST_SQUARE = 16, 1e-200
 
 
 class RankRule(NamedTuple):
@@ -114,27 +114,29 @@ class RankRule(NamedTuple):
         return condition, clear
 
     def judge_gap(
-        self, values: np.ndarray, norms: np.ndarray, rows: np.ndarray
+        self, values: np.ndarray, squares: np.ndarray, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """From singular values with no scaling: which to keep, and whether that is beyond doubt.
 
-        It is if T's column `norms` are of like size, no norm of its `rows` is far above the median,
-        and every value is far on one side of the rule whichever way those are scaled. The
-        least-norm step is then harmless too.
+        `squares` are the squared norms of T's columns, and `rows` those of a sample of its rows.
+        There is no doubt if the columns are of like size, no rows are stiff, and every value is
+        far on one side of the rule however those are scaled. The least-norm step is then harmless.
         """
-        largest, widest = values[..., :1], norms.max(-1, keepdims=True)
+        largest, widest = values[..., :1], squares.max(-1, keepdims=True)
         if self.rcond is not None:
             kept = values > self.rcond * largest
-            weakest = np.where(kept, values, np.inf).min(-1)
             # Far below the largest value an SVD loses digits that substitution keeps.
-            return kept, (weakest > 1e-5 * largest[..., 0]) & (widest[..., 0] > _SMALLEST_NORM)
-        narrowest = np.where(norms > 0, norms, np.inf).min(-1, keepdims=True)
-        null = self.null_level * narrowest * (1 if is_single(self.dtype) else largest / widest)
-        kept = values > math.sqrt(self.level) * largest
-        alike = (widest <= _LIKE_SIZE * narrowest) & (narrowest > _SMALLEST_NORM)
-        rows = np.sort(rows)
-        alike &= rows[..., -1:] <= _STIFF * rows[..., (rows.shape[-1] - 1) // 2, None]
-        return kept, (kept | (values <= null)).all(-1) & alike[..., 0]
+            precise = ~kept | (values > math.sqrt(epsilon(torch.float64)) * largest)
+            return kept, (precise & (widest > _SMALLEST_SQUARE)).all(-1)
+        narrowest = np.where(squares, squares, widest).min(-1, keepdims=True)
+        scale = narrowest if is_single(self.dtype) else narrowest / widest * largest**2
+        kept = values**2 * narrowest > (4 * self.level * largest) ** 2 * widest
+        alike = (widest <= _LIKE_SIZE**2 * narrowest) & (narrowest > _SMALLEST_SQUARE)
+        # Stiff rows escape a sample, but they show in the largest value.
+        rows.sort()
+        median, count = rows[..., (rows.shape[-1] - 1) // 2, None], max(self.rows, self.columns)
+        alike &= largest**2 <= _STIFF**2 * count * median
+        return kept, (alike & (kept | (values**2 <= self.null_level**2 * scale))).all(-1)
 
     def is_harmless(self, norms: Tensor, largest_dropped: Tensor, largest: Tensor) -> bool:
         """Whether least-norm steps go along null directions of like columns, at no cost."""

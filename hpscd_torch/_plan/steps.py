@@ -20,14 +20,18 @@ _CHOLESKY_ASPECT = 1.1
 # Up to this size a square system takes fewer calls by Cholesky than by LU.
 _LU_FROM = 25
 # Below these sizes, widening single-precision data is cheaper than refining its solution.
-_OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 192, 48, 1 << 24
+_OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 220, 48, 1 << 25
 # With this many targets a column, and this much work on them, they take more time than the
 # factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
 # are not blocked, hence the limit on the rows.
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
 # Up to these sizes, the time of the dense routes goes into Python. See `shortcuts`.
-_SHORTCUT_COLUMNS, _SHORTCUT_ELEMENTS, _GAP_ELEMENTS = 128, 1 << 20, 1 << 13
-_NUMPY_COLUMNS, _NUMPY_SQUARE_COLUMNS, _NUMPY_PRODUCTS = 24, 48, 1 << 17
+_SHORTCUT_COLUMNS, _SHORTCUT_SQUARE_COLUMNS, _SHORTCUT_ELEMENTS = 128, 220, 1 << 21
+# The work up to which QR is the quicker shortcut, and what each matrix of a batch adds to it.
+_QR_PRODUCTS, _QR_ITEM_PRODUCTS = 1 << 19, 1 << 14
+_NUMPY_COLUMNS, _NUMPY_SQUARE_COLUMNS, _NUMPY_PRODUCTS = 36, 48, 1 << 19
+_NUMPY_BATCH_PRODUCTS, _NUMPY_ITEM_PRODUCTS = 1 << 16, 200
+_GAP_ELEMENTS = 1 << 16
 # The batch kernel is scalar code, which BLAS overtakes on larger matrices.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # A route that may give up must promise to cost under this share of one that will not.
@@ -53,16 +57,40 @@ def shortcuts(facts: Facts) -> tuple[str, ...]:
     """What `lstsq` tries on real data on the host, before it poses a `Problem` for the plan."""
     long, short, k, count = facts.long, facts.short, facts.targets, max(1, facts.batch)
     special = facts.want_error or facts.named_kernels or facts.kernels != "torch"
-    if special or short > _SHORTCUT_COLUMNS or count * long * (short + k) > _SHORTCUT_ELEMENTS:
+    widest = _SHORTCUT_SQUARE_COLUMNS if long < _CHOLESKY_ASPECT * short else _SHORTCUT_COLUMNS
+    if special or short > widest or count * long * (short + k) > _SHORTCUT_ELEMENTS:
         return ()
     if _has_many_targets(facts) or (facts.penalised and facts.want_spectrum):
         return ()
-    # NumPy's BLAS must not wake its threads, which would compete with torch's.
+    if _quickest_dense_step(facts) == Step("cholesky", precise=False):
+        return ()
+    if facts.penalised:
+        return ("tiny-inverse", "inverse") if _is_tiny(facts) and not facts.batch else ("inverse",)
+    first = ("tiny-inverses" if facts.batch else "tiny-inverse",) if _is_tiny(facts) else ()
+    # QR tries the SVD itself if it solves nothing, so only a batch can leave it something.
+    by_qr = ("qr", "gap") if facts.batch else ("qr",)
+    if long == short > _NUMPY_SQUARE_COLUMNS:
+        return by_qr
+    # The normal equations take fewer products than QR, but more calls to make them safe.
+    work = count * (long * short * (short + 2 * k + 10) + _QR_ITEM_PRODUCTS)
+    if first or work < _QR_PRODUCTS * (1 if facts.single else 4):
+        return (*first, *by_qr)
+    if not facts.single:
+        return ("inverse", *by_qr)
+    # On larger matrices the plan's route, by the Gram matrix's eigenvalues, is quicker.
+    return ("inverse", "gap") if long * short <= _GAP_ELEMENTS else ("inverse",)
+
+
+def _is_tiny(facts: Facts) -> bool:
+    """Whether NumPy is quicker than torch. Its BLAS must not wake threads to compete with ours."""
+    long, short = facts.long, facts.short
+    products = long * short * max(short, facts.targets)
+    if facts.batch:
+        work = facts.batch * (products + _NUMPY_ITEM_PRODUCTS + 20 * short * short)
+        return work <= _NUMPY_BATCH_PRODUCTS and short <= 16 and not facts.want_spectrum
     is_square = long == short and not facts.penalised
     widest = _NUMPY_SQUARE_COLUMNS if is_square else _NUMPY_COLUMNS
-    tiny = not facts.batch and short <= widest and long * short * max(short, k) <= _NUMPY_PRODUCTS
-    first = "tiny-inverse" if tiny else "inverse"
-    return (first, "gap") if long * short <= _GAP_ELEMENTS and not facts.penalised else (first,)
+    return short <= widest and products <= _NUMPY_PRODUCTS
 
 
 def _has_many_targets(facts: Facts) -> bool:
@@ -78,7 +106,9 @@ def wants_glance(facts: Facts) -> bool:
 def _is_dense(facts: Facts) -> bool:
     if facts.streamed or facts.ranks or facts.limited or (facts.named_kernels and not facts.batch):
         return False
-    small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host]
+    # Cholesky in the data's own precision copies nothing, so it can go on up to the kernels.
+    in_place = not facts.weighted and (not facts.single or facts.short >= _OWN_CHOLESKY_FROM)
+    small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host] * (2 if in_place else 1)
     return small or facts.long < _LEAST_ASPECT * facts.short
 
 
@@ -88,6 +118,8 @@ def _dense_steps(facts: Facts) -> list[Step]:
         steps.append(first)
     if facts.single:
         steps.append(Step("cholesky"))
+    elif facts.batch and steps[-1] != Step("qr", precise=False):
+        steps.append(Step("qr", precise=False))  # it spares most matrices the last step's care
     return [*steps, Step("qr")]
 
 
@@ -110,8 +142,8 @@ def _quickest_dense_step(facts: Facts) -> Step | None:
 
     narrow = facts.single and own and short >= _OWN_LU_FROM
     if long == short >= _LU_FROM and not (facts.penalised or facts.want_spectrum):
-        # Refining LU takes products in double precision, which many targets would not repay.
-        if narrow and 8 * k > short:
+        # Refining LU takes several products with the targets, where QR takes one.
+        if 16 * k > short and (narrow or not facts.single):
             return Step("qr", precise=False)
         return Step("lu", precise=not narrow)
     if not facts.single:

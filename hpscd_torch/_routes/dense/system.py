@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._matrix.sample import SAMPLE_ROWS
 from ..._numerics import products
 from ..._numerics.estimate import Findings, estimate
 from ..._numerics.scaling import largest, safe_norms, unit_scales
@@ -17,6 +18,7 @@ from ..problem import Outcome, Problem
 _BLOCK_ELEMENTS = {True: 1 << 18, False: 1 << 26}
 # Fewer at a time would make products inefficient.
 _LEAST_TARGETS = 32
+_MODERATE_EXPONENT = 100
 
 
 class DenseSystem:
@@ -67,7 +69,10 @@ class DenseSystem:
     def rescale(self) -> None:
         """Bring A, and each target, near 1 by powers of two."""
         self._scale = unit_scales(largest(self.A, (-2, -1)))[..., None, None]
-        self.A = self.A * self._scale
+        if self._scale.log2().abs().max() < _MODERATE_EXPONENT:  # which spares a copy
+            self._scale = torch.ones_like(self._scale)
+        else:
+            self.A = self.A * self._scale
 
     def _blocks(self) -> list[Tensor]:
         Y = self.problem.Y
@@ -154,7 +159,13 @@ class DenseSystem:
 
     def row_cap(self) -> Tensor | None:
         """See `RankRule.row_cap`. None if no matrix is stiff."""
-        cap = self.problem.rule.row_cap(torch.linalg.vector_norm(self.T, dim=-1))
+        rule, T = self.problem.rule, self.T
+        if rule.is_tall and T.shape[-2] > 2 * SAMPLE_ROWS:
+            sample = T[..., :: T.shape[-2] // SAMPLE_ROWS | 1, :]
+            mean_square = torch.linalg.matrix_norm(T).square() / T.shape[-2]
+            cap = rule.row_cap(torch.linalg.vector_norm(sample, dim=-1), mean_square)
+        else:
+            cap = rule.row_cap(torch.linalg.vector_norm(T, dim=-1))
         return cap if cap.isfinite().any() else None
 
     def is_in_range(self, squares: Tensor) -> np.ndarray:

@@ -6,35 +6,55 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .shortcut import Quick, Shortcut
+from .shortcut import Quick, Shortcut, reduce
+
+# Rows that stand for the rest, in telling whether some are stiff.
+_SAMPLE_ROWS = 64
 
 
-def by_clear_gap(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
-    """None if no matrix has such a gap. The plan leaves it out if there is a ridge."""
+def by_clear_gap(
+    A: Tensor,
+    B: Tensor,
+    ridge: float,
+    how: Shortcut,
+    reduced: tuple[Tensor, Tensor, Tensor] | None = None,
+) -> Quick | None:
+    """None if no matrix has such a gap. There must be no ridge."""
     is_vector = B.dim() < A.dim()
     B = B.unsqueeze(-1) if is_vector else B
-    X, Y = (A.double(), B.double()) if how.is_single else (A, B)
-    T = X.numpy() if how.is_tall else X.numpy().swapaxes(-1, -2)
+    outside = None
+    # Forming a long U would cost more than QR.
+    if how.is_tall and (reduced or A.shape[-2] > 2 * how.rank):
+        R, Y, outside = reduced or reduce(A, B, how)
+        M = R.triu()
+    else:
+        M, Y = A.double(), B.double()
+    entries, given = M.numpy(), A.numpy()
+    T, whole = (t if how.is_tall else t.swapaxes(-1, -2) for t in (entries, given))
     with np.errstate(all="ignore"):
-        norms = np.sqrt(np.einsum("...ij,...ij->...j", T, T))
-        if not math.isfinite(norms.sum()):
+        squares = np.einsum("...ij,...ij->...j", T, T)
+        if not math.isfinite(squares.sum()):
             return None
-        if not (how.is_single or norms.all()):  # a column may be too small to square
-            norms = np.where((norms == 0) & T.any(-2), np.finfo(float).tiny, norms)
-        U, S, Vh = torch.linalg.svd(X, full_matrices=False)
-        kept, good = how.rule.judge_gap(
-            S.numpy(), norms, np.sqrt(np.einsum("...ij,...ij->...i", T, T))
-        )
+        if not (how.is_single or squares.all()):  # a column may be too small to square
+            squares[(squares == 0) & T.any(-2)] = np.finfo(float).tiny
+        sample = whole[..., :: whole.shape[-2] // _SAMPLE_ROWS + 1, :]
+        rows = np.einsum("...ij,...ij->...i", sample, sample, dtype=np.float64)
+        U, S, Vh = torch.linalg.svd(M, full_matrices=False)
+        values = S.numpy()
+        kept, good = how.rule.judge_gap(values, squares, rows)
         if not good.any():
             return None
-        gains = torch.from_numpy(np.where(kept, 1 / S.numpy(), 0)[..., None])
+        gains = torch.from_numpy((kept / (values + ~kept))[..., None])
     x = Vh.mT @ (gains * (U.mT @ Y))
-    residuals = (Y - X @ x).square().sum(-2).to(A.dtype) if how.residuals else None
-    x = x.to(A.dtype)
+    residuals = None
+    if how.residuals:
+        left = Y - M @ x if outside is None else torch.cat([Y - M @ x, outside], -2)
+        residuals = (left * left).sum(-2).to(A.dtype)
+    x = x.float() if how.is_single else x
     if not math.isfinite(x.sum().item()):
         return None
     rank = torch.from_numpy(np.asarray(kept.sum(-1), np.int64)).clone()
-    values = S.to(A.dtype) if how.spectrum else None
+    spectrum = S.to(A.dtype) if how.spectrum else None
     return Quick(
-        x.squeeze(-1) if is_vector else x, True if good.all() else good, rank, residuals, values
+        x.squeeze(-1) if is_vector else x, bool(good.all()) or good, rank, residuals, spectrum
     )

@@ -61,7 +61,7 @@ def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
     L, failed = torch.linalg.cholesky_ex(G.add_(eye, alpha=ridge) if ridge else G)
     root = torch.linalg.solve_triangular(L, eye, upper=False)
     diagonal, half = G.numpy().diagonal(0, -2, -1), root.numpy()
-    condition, good = shortcut.judge_gram(diagonal, np.einsum("...ij,...ij->...j", half, half), how)
+    condition, good = _judge_gram(diagonal, np.einsum("...ij,...ij->...j", half, half), how)
     good &= failed.numpy() == 0
     if not good.any():
         return None
@@ -72,7 +72,7 @@ def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
         return x, good, L
     E = Y - long_product(X, x)
     if how.is_tall:
-        E = long_product(adjoint, E, shortcut.needs_fine_sums(X.shape[-2], condition, how))
+        E = long_product(adjoint, E, _needs_fine_sums(X.shape[-2], condition, how))
     dz = root.mT @ (root @ (E - ridge * z if ridge else E))
     dx = dz if how.is_tall else adjoint @ dz
     x, scales = x + dx, diagonal[..., None] ** 0.5 if how.is_tall else 1.0
@@ -107,3 +107,18 @@ def _singular_values(X: Tensor, L: Tensor | None, how: Shortcut) -> Tensor:
         if how.is_single or values[0] <= error_model.SPECTRUM_CONDITION * values[-1]:
             return values
     return torch.linalg.svdvals(X.nan_to_num(0, 0, 0))
+
+
+def _judge_gram(diagonal: np.ndarray, inverse: np.ndarray, how: Shortcut) -> tuple[np.ndarray, Any]:
+    """`RankRule.judge_diagonals`, within the limits of the normal equations."""
+    condition, clear = how.rule.judge_diagonals(diagonal, inverse)
+    if how.is_single:
+        return condition, clear & (condition <= error_model.GRAM_CONDITION)
+    in_range = diagonal.min(-1) > shortcut.SMALLEST
+    return condition, clear & (condition <= error_model.REFINED_ONCE_CONDITION) & in_range
+
+
+def _needs_fine_sums(rows: int, condition: Any, how: Shortcut) -> bool:
+    """For `Xᵀ r` in double precision. A batch always takes them, so that its items are alike."""
+    magnifies = np.ndim(condition) > 0 or condition > error_model.MAGNIFYING * how.rank
+    return not how.is_single and rows > error_model.FINE_FROM_ROWS and bool(magnifies)

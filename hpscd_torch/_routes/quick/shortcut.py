@@ -24,7 +24,11 @@ class Shortcut(NamedTuple):
     is_single: bool
     rank: int
     level: float
-    benign: float  # an unscaled condition number, squared, that needs no closer look
+    clear_below: float
+    # Unscaled condition numbers, squared, that need no closer look: with an inverse as it is, and
+    # after a step of refinement.
+    benign: float
+    refinable: float
     residuals: bool
     spectrum: bool
 
@@ -39,10 +43,24 @@ class Quick(NamedTuple):
 
 def prepare(rule: RankRule, is_tall: bool, residuals: bool, spectrum: bool) -> Shortcut:
     n, is_square = min(rule.rows, rule.columns), rule.rows == rule.columns and not rule.penalised
-    limit = error_model.INVERSE_CONDITION ** (4 if is_square else 2)
-    benign = min(limit, rule.clear_below / n**0.5)
-    single = is_single(rule.dtype)
-    return Shortcut(rule, is_tall, is_square, single, n, rule.level, benign, residuals, spectrum)
+    single, power = is_single(rule.dtype), 4 if is_square else 2
+    benign, refinable = (
+        min(condition**power, rule.clear_below / n**0.5)
+        for condition in (error_model.INVERSE_CONDITION, error_model.REFINED_INVERSE_CONDITION)
+    )
+    limits = (benign, refinable) if single else (0.0, benign)
+    return Shortcut(
+        rule,
+        is_tall,
+        is_square,
+        single,
+        n,
+        rule.level,
+        rule.clear_below,
+        *limits,
+        residuals,
+        spectrum,
+    )
 
 
 def equilibrated(X: np.ndarray, H: np.ndarray, how: Shortcut) -> tuple[np.ndarray, np.ndarray]:
@@ -82,16 +100,16 @@ def is_finished(
     )
 
 
-def judge_gram(diagonal: np.ndarray, inverse: np.ndarray, how: Shortcut) -> tuple[np.ndarray, Any]:
-    """`RankRule.judge_diagonals`, within the limits of the normal equations."""
-    condition, clear = how.rule.judge_diagonals(diagonal, inverse)
-    if how.is_single:
-        return condition, clear & (condition <= error_model.GRAM_CONDITION)
-    in_range = diagonal.min(-1) > SMALLEST
-    return condition, clear & (condition <= error_model.REFINED_ONCE_CONDITION) & in_range
+def reduce(A: Tensor, B: Tensor, how: Shortcut) -> tuple[Tensor, Tensor, Tensor]:
+    """Of a tall system: R and `Qᵀ B`, and all the rest of the rotated B.
 
-
-def needs_fine_sums(rows: int, condition: Any, how: Shortcut) -> bool:
-    """For `Xᵀ r` in double precision. A batch always takes them, so that its items are alike."""
-    magnifies = np.ndim(condition) > 0 or condition > error_model.MAGNIFYING * how.rank
-    return not how.is_single and rows > error_model.FINE_FROM_ROWS and bool(magnifies)
+    R is right in its upper triangle only.
+    """
+    n = how.rank
+    if B.shape[-1] > 1:
+        packed, tau = torch.geqrf(A.double())
+        rotated = torch.ormqr(packed, tau, B.double(), transpose=True)
+        return packed[..., :n, :], rotated[..., :n, :], rotated[..., n:, :]
+    # One more column costs less than a call. Its own reflector gathers the residual in one entry.
+    packed = torch.geqrf(torch.cat([A, B], -1).double())[0]
+    return packed[..., :n, :n], packed[..., :n, n:], packed[..., n : n + 1, n:]

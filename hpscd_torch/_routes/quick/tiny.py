@@ -1,4 +1,4 @@
-"""One tiny system, by an explicit inverse in double precision, in NumPy: its calls are cheaper.
+"""Tiny systems, by an explicit inverse in double precision, in NumPy: its calls are cheaper.
 
 Every call counts here, which is why the usual case is spelt out with no helper.
 """
@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from ..._numerics import error_model
-from ..._numerics.products import long_product
 from . import shortcut
+from .gap import by_clear_gap
 from .shortcut import LARGEST, LARGEST_SINGLE, SMALLEST, Quick, Shortcut
 
 # NumPy's own loop skips checks that take longer than the inversion, and gives NaN where `inv`
 # raises. It is private, hence the fallback.
 _invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
+# Beyond this squared condition number of M, dependent columns are likelier than bad scaling.
+_SINGULAR = 1e28
 
 
 def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
-    _, is_tall, is_square, is_single, n, _, benign, residuals, spectrum = how
+    _, is_tall, is_square, is_single, n, _, _, benign, refinable, residuals, spectrum = how
     X, Y = A.numpy().astype(np.float64), B.numpy()
     with np.errstate(all="ignore"):
         M = X if is_square else X.T.dot(X) if is_tall else X.dot(X.T)
@@ -30,24 +32,29 @@ def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick 
             return None
         m, h = M.ravel("K"), H.ravel("K")
         bound = m.dot(m) * h.dot(h)  # on the squared condition number of M
+        bound = bound if is_square else bound**0.5
+        # Pivoting can lose a bit for each row.
+        is_plain = bound < refinable and not (is_square and n > error_model.HARMLESS_GROWTH_BITS)
+        if not is_plain:
+            if not bound < (_SINGULAR if is_square else _SINGULAR**0.5):
+                return None if ridge else by_clear_gap(A, B, ridge, how)
+            if not is_square:
+                return None
         z = H.dot(X.T.dot(Y) if is_tall and not is_square else Y)
         x = z if is_square or is_tall else X.T.dot(z)
-
-        is_benign = bound < (benign if is_square else benign * benign)
-        # Pivoting can lose a bit for each row.
-        if not is_benign or (is_square and n > error_model.HARMLESS_GROWTH_BITS):
-            if not _refine_with_care(X, Y, M, H, x, z, ridge, how):
+        if not is_plain:
+            if not _refine_square(X, Y, H, x, how):
                 return None
         else:
-            if not is_single:
-                x += _correction(X, Y, H, x, z, ridge, how, fine=False)
+            if bound >= benign:
+                x += _correction(X, Y - X.dot(x), H, ridge * z if ridge else None, how)
             flat = x.ravel("K")
             size = flat.dot(flat)
             if not (size < LARGEST_SINGLE if is_single else SMALLEST < size < LARGEST):
                 return None
 
         # Copied, since memory that NumPy owns cannot be resized.
-        solution = torch.from_numpy(x.astype(np.float32) if is_single else x).clone()
+        solution = torch.from_numpy(x).float() if is_single else torch.from_numpy(x).clone()
         if not (residuals or spectrum):
             return Quick(solution)
         squares = values = None
@@ -59,50 +66,52 @@ def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick 
         return Quick(solution, True, None, squares, values)
 
 
+def by_tiny_inverses(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
+    """The same for a short batch. All its matrices are refined, so that their bits are alike."""
+    is_vector = B.dim() < A.dim()
+    X, Y = A.numpy().astype(np.float64), B.numpy()[..., None] if is_vector else B.numpy()
+    adjoint = X.swapaxes(1, 2)
+    with np.errstate(all="ignore"):
+        M = X if how.is_square else adjoint @ X if how.is_tall else X @ adjoint
+        try:
+            H = _invert(M)
+        except np.linalg.LinAlgError:
+            return None
+        P = H if how.is_square else H @ adjoint if how.is_tall else adjoint @ H
+        x = P @ Y
+        E = Y - X @ x
+        # `P E` would round `Xᵀ E` at the size of P's entries, before the residual cancels in it.
+        x += H @ (adjoint @ E) if how.is_tall and not how.is_square else P @ E
+        bound, size = shortcut.squares(M) * shortcut.squares(H), shortcut.squares(x)
+        good = bound < how.refinable ** (1 if how.is_square else 2)
+        good &= size < LARGEST_SINGLE if how.is_single else (size > SMALLEST) & (size < LARGEST)
+        solution = torch.from_numpy((x[..., 0] if is_vector else x).astype(Y.dtype)).clone()
+        squares = None
+        if how.residuals:
+            E = Y - X @ x
+            squares = torch.from_numpy(np.einsum("bij,bij->bj", E, E).astype(Y.dtype)).clone()
+    return Quick(solution, bool(good.all()) or good, None, squares)
+
+
 def _correction(
-    X: np.ndarray,
-    Y: np.ndarray,
-    H: np.ndarray,
-    x: np.ndarray,
-    z: np.ndarray,
-    ridge: float,
-    how: Shortcut,
-    fine: bool,
+    X: np.ndarray, E: np.ndarray, H: np.ndarray, pull: np.ndarray | None, how: Shortcut
 ) -> np.ndarray:
-    """A step of refinement. z is x, or for a wide system what x is `Xᵀ` times."""
-    E = Y - X.dot(x)
+    """A step of refinement, from the residual E and what the ridge takes off it."""
     if how.is_square:
         return H.dot(E)
-    if how.is_tall and fine:
-        left, right = torch.from_numpy(X.T), torch.from_numpy(E.reshape(len(E), -1))
-        E = long_product(left, right, fine=True).numpy().reshape(x.shape)
-    elif how.is_tall:
-        E = X.T.dot(E)
-    dz = H.dot(E - ridge * z if ridge else E)
+    gradient = X.T.dot(E) if how.is_tall else E
+    dz = H.dot(gradient if pull is None else gradient - pull)
     return dz if how.is_tall else X.T.dot(dz)
 
 
-def _refine_with_care(
-    X: np.ndarray,
-    Y: np.ndarray,
-    M: np.ndarray,
-    H: np.ndarray,
-    x: np.ndarray,
-    z: np.ndarray,
-    ridge: float,
-    how: Shortcut,
+def _refine_square(
+    X: np.ndarray, Y: np.ndarray, H: np.ndarray, x: np.ndarray, how: Shortcut
 ) -> bool:
-    """Judge the matrix with its columns scaled, refine x in place, and judge that step."""
-    scales: np.ndarray | float
-    if how.is_square:
-        condition, scales = shortcut.equilibrated(X, H, how)
-        good = condition * how.level < 1
-    else:
-        condition, good = shortcut.judge_gram(M.diagonal(), abs(H.diagonal()), how)
-        scales = M.diagonal()[:, None] ** 0.5 if how.is_tall else 1.0
-    if not good:
+    """Judge the matrix with its rows and columns scaled, refine x in place, and judge that step."""
+    condition, scales = shortcut.equilibrated(X, H, how)
+    if not condition * how.level < 1:
         return False
-    dx = _correction(X, Y, H, x, z, ridge, how, shortcut.needs_fine_sums(len(X), condition, how))
+    dx = H.dot(Y - X.dot(x))
     x += dx
-    columns = (t.reshape(len(x), -1) for t in (x, dx))
-    return bool(shortcut.is_finished(next(columns), next(columns), scales, condition, how))
+    n = how.rank
+    return bool(shortcut.is_finished(x.reshape(n, -1), dx.reshape(n, -1), scales, condition, how))
