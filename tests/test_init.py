@@ -83,6 +83,13 @@ def test_dead_and_duplicate_units_get_the_minimum_norm(rows, dtype):
     assert distance(layer.weight.T, torch.tensor(np.linalg.lstsq(A, B, rcond=1e-9)[0])) < 1e-5
 
 
+def test_a_long_stream_takes_the_gram_kernel(monkeypatch):
+    monkeypatch.setattr("hpscd_torch._kernels.COMPILED_FROM_ELEMENTS", 100_000)
+    X, Y, layer = torch.randn(9000, 30) + 5, torch.randn(9000, 2), nn.Linear(30, 2)
+    lstsq_(layer, X, Y, ridge=0)
+    assert distance(layer.weight.T, torch.tensor(refit(X, Y, range(30))[0])) < 1e-6
+
+
 def test_lazy_layers_and_leading_dimensions():
     X, teacher, layer = torch.randn(7, 11, 4), nn.Linear(4, 2), nn.LazyLinear(2)
     with pytest.raises(ValueError, match="targets must have"):

@@ -249,6 +249,8 @@ GRAM_SHAPES = {
 def test_gram(dtype, precise, shape, layout, backend):
     (m, n, k), (kernels, like) = GRAM_SHAPES[shape], setting(backend, dtype)
     X, Y = torch.randn(m, n).to(dtype), fenced(torch.randn(m, k, **like), layout)
+    if shape == "several tiles":  # with margins of zeros, which are skipped
+        X[:, :70], X[:400, 130:260] = 0, 0
     X = fenced(X * (X > 2) if shape == "mostly zeros" else X, layout)
     for weights in (None, torch.rand(m, dtype=F64 if precise else like["dtype"])):
         A, B, w = X.double().numpy(), Y.double().numpy(), 1 if weights is None else weights.numpy()
@@ -300,3 +302,19 @@ def test_float64_sums_round_no_worse_for_being_long(backend):
     found = setting(backend, F64)[0].fused_pass(X, 0 * X[:1].T, e, None, False, False)[:-1, 0]
     sums = torch.tensor([math.fsum(column) for column in (X * e).T.tolist()], dtype=F64)
     assert (found - sums).square().mean().sqrt() < 2 * eps(F64) * len(X) ** 0.5
+
+
+@pytest.mark.parametrize("dtype", [F32, pytest.param(torch.half, marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "m, n, K, k", [(301, 21, 9, 2), (5, 1, 17, 0), (9001, 130, 11, 10), (70, 1031, 50, 50)]
+)
+@pytest.mark.parametrize("extras", [False, True])
+def test_the_blocked_pass_for_several_vectors(extras, m, n, K, k, layout, dtype):
+    X, P, Y = fenced(torch.randn(m, n).to(dtype), layout), torch.randn(n, K), torch.randn(m, k)
+    weights, ours = torch.rand(m) if extras else None, fenced(Y, layout)
+    got = setting("numba", dtype)[0].fused_pass(X, P, ours, weights, extras, False)
+    E = torch.nn.functional.pad(wide(Y), (0, K - k)) - wide(X) @ wide(P)
+    weighted = weights[:, None] * E if extras else E
+    expected = [wide(X).T @ weighted, (E * weighted).sum(0), E[:, :k] if extras else Y]
+    assert_near([got[:-1], got[-1], ours], expected, F32)

@@ -200,3 +200,16 @@ def test_progress_and_a_table_of_the_wrong_width(capsys):
     assert "2/2" in capsys.readouterr().err
     with pytest.raises(ValueError, match="the 6 columns"):
         found.predict(found.transform(X))
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("offset", [2, 1e4])
+def test_the_gram_kernel_makes_the_same_choices(offset, intercept, monkeypatch):
+    X = torch.randn(3000, 60) + 0.5 * torch.randn(3000, 1) + offset
+    X[:, 9], X[:, 11] = X[:, 4], 0
+    y = X[:, :8] @ torch.randn(8, 2) + torch.randn(3000, 2)
+    expected = select_features(X, y, 12, fit_intercept=intercept)
+    monkeypatch.setattr("hpscd_torch._kernels.COMPILED_FROM_ELEMENTS", 0)
+    found = select_features(X, y, 12, fit_intercept=intercept)
+    assert torch.equal(found.indices, expected.indices)
+    assert found.history == pytest.approx(expected.history, rel=1e-5)

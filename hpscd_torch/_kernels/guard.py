@@ -21,7 +21,7 @@ from .speeds import gram_kernel
 
 # Far above rounding, and far below any real fault, TF32 products included.
 _TOLERANCE = 500
-_ROWS, _COLUMNS = 301, 21
+_ROWS, _COLUMNS, _MOST_VECTORS = 301, 21, 9
 # A trial must reach the same kernel as the call, and no other, which would have to be compiled.
 _GRAM_COLUMNS = {"narrow": 3, "dense": _COLUMNS, "sparse": 200}
 # Gives pairs of a kernel's result and what it should be.
@@ -66,7 +66,7 @@ class Guarded:
 
     def fused_pass(self, X: Tensor, P: Tensor, Y: Tensor, *rest: Any) -> Tensor:
         # Triton compiles a variant for each width, so the trial has the width of X.
-        n, K = X.shape[1], min(P.shape[1], 4)
+        n, K, statistics = X.shape[1], min(P.shape[1], _MOST_VECTORS), rest[-1]
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
             A = self._like(X, max(8, min(_ROWS, _ROWS * 100 // n)), n)
@@ -76,11 +76,11 @@ class Guarded:
                 self._draw(P.dtype, len(A), 1),
                 None,
                 False,
-                True,
+                statistics,
             )
             yield kernels.fused_pass(*operands), plain.fused_pass(*operands)
 
-        variant = (X.dtype, _is_column_major(X), (n - 1).bit_length(), K)
+        variant = (X.dtype, _is_column_major(X), (n - 1).bit_length(), K, statistics)
         return self._run("fused_pass", variant, trial, X, P, Y, *rest)
 
     def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
@@ -90,7 +90,7 @@ class Guarded:
             yield kernels.gram(A, B, None, precise), plain.gram(A, B, None, precise)
 
         kind = gram_kernel(X, Y, precise) if self.name == "numba" else "dense"
-        variant = (X.dtype, _is_column_major(X), precise, kind)
+        variant = (X.dtype, Y.dtype, _is_column_major(X), precise, kind)
         return self._run("gram", variant, trial, X, Y, weights, precise)
 
     def sweep(

@@ -80,8 +80,9 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     for rows in slices(m, height):
         x, y = X[rows].to(device), Y[rows].to(device)
         if weights is None and not y.is_complex() and is_narrow(x, y):
-            joint = narrow_gram(x, y)
-            total[:n] += joint[:n]
+            joint = narrow_gram(x, y, n + k)
+            total[:n, :n] += joint[:n, :n].mT
+            total[:n, n:] += joint[:n, n:]
             total[n, n:] += joint.diagonal()[n:]
             continue
         x, y = x.to(dtype), y.to(dtype)

@@ -17,8 +17,18 @@ MOST_FUSED_VECTORS = {"torch": 0, "numba": 18, "triton": 8}
 PRODUCT = 0.06
 
 
+def takes_blocked_pass(n: int, vectors: int, itemsize: int) -> bool:
+    """Numba's kernel for many vectors, whose tile must fit the cache.
+
+    Its sums are not compensated, as those of float64 must be.
+    """
+    return itemsize == 4 and 9 <= vectors <= 96 and n <= 2048
+
+
 def fused_pass(backend: str, n: int, vectors: int, itemsize: int) -> float:
     width = n * itemsize / 4
+    if backend == "numba" and takes_blocked_pass(n, vectors, itemsize):
+        return 15 * vectors + n * (2 + 0.2 * vectors)
     if vectors > MOST_FUSED_VECTORS[backend]:
         return 20 + 15 * vectors + width * (3 + 3 * PRODUCT * vectors)
     groups = math.ceil(vectors / (2 if backend == "numba" else 4))

@@ -113,7 +113,8 @@ class Matrix:
         step = 1 if self.streamed else max(1, self.own_rows // count) | 1
         rows = slice(0, step * count, step)
         X = self._read(rows).to(self.dtype).resolve_conj().resolve_neg()
-        X = send(X, self.device, self.dtype) * self.scale
+        X = send(X, self.device, self.dtype)
+        X = X if self.scale == 1 else X * self.scale
         if self.weights is None:
             return X
         return X * send(self.weights[rows].sqrt(), self.device, self.dtype.to_real())[:, None]

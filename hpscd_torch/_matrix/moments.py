@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._numerics.products import self_product
+from .. import _kernels
 from .._numerics.triangles import Householder, at_least_square
 from .._support.devices import is_single
 from .group import Group
@@ -29,7 +29,7 @@ class Moments:
         self.squares = self.weight.new_zeros(n + k)
         self.outside = self.weight.new_zeros(k)  # of Y's squares, what `rows` no longer holds
         self.rows: Tensor | None = None  # once closed: rows of [X Y] with the same solutions,
-        self.gram: Tensor | None = None  # or else [XᵀX XᵀY], right in its lower triangle
+        self.gram: Tensor | None = None  # or else [XᵀX XᵀY]
         self._pending: list[Tensor] = []
         self._held = 0
         self._folded: Tensor | None = None
@@ -66,8 +66,9 @@ class Moments:
     def _fold(self) -> None:
         rows, n = self._take(), self.n
         if is_single(self.dtype):
-            X = rows[:, :n]
-            update = torch.cat([self_product(X), (rows[:, n:].T @ X).T], 1)
+            # By the rows so far: a long stream repays the compiled kernel, though no one fold does.
+            kernels = _kernels.choose("auto", rows.device, rows.dtype, self.count * n)
+            update = kernels.gram(rows[:, :n], rows[:, n:], None, True)[:n]
             self._folded = update if self._folded is None else self._folded.add_(update)
         else:
             rows = rows if self._folded is None else torch.cat([self._folded, rows])

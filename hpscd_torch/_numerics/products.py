@@ -105,14 +105,17 @@ def is_narrow(X: Tensor, Y: Tensor) -> bool:
     return long and X.shape[1] + Y.shape[1] <= _NARROW
 
 
-def narrow_gram(X: Tensor, Y: Tensor) -> Tensor:
-    """The Gram matrix of `[X Y]` in float64, by dot products of contiguous columns."""
+def narrow_gram(X: Tensor, Y: Tensor, rows: int) -> Tensor:
+    """The first rows of the Gram matrix of `[X Y]`, in float64, from contiguous columns.
+
+    It is right in its upper triangle only.
+    """
     n = X.shape[1]
     Z = X.new_empty(n + Y.shape[1], len(X), dtype=torch.float64)
     Z[:n], Z[n:] = X.mT, Y.mT
-    G = Z.new_empty(len(Z), len(Z))
-    for i, column in enumerate(Z):
-        G[i:, i] = torch.mv(Z[i:], column, out=G[i, i:]).clone()
+    G = Z.new_zeros(rows, len(Z))
+    for i in range(rows):
+        torch.mv(Z[i:], Z[i], out=G[i, i:])
     return G
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._matrix.moments import Moments
 from .._numerics.error_model import GRAM_CONDITION
 from .._numerics.evidence import Evidence
-from .._numerics.products import hermitian
 from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
 from .._numerics.spectrum import GramRoot
@@ -38,7 +37,7 @@ class Regression:
             self._rows, self.G, self.cross = (A, B), A.T @ A, A.T @ B
         else:
             assert moments.gram is not None
-            self.G = hermitian(moments.gram[:, :n]).mul_(varies).mul_(varies[:, None])
+            self.G = (moments.gram[:, :n] * varies).mul_(varies[:, None])
             self.cross = moments.gram[:, n:] * varies[:, None]
 
     def reduce(self, X: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .. import _kernels
 from .._matrix import ALONE
 from .._matrix.moments import Moments
 from .._numerics import products
@@ -20,6 +21,9 @@ from .._support.errors import NonFiniteError
 _CANDIDATES = 24
 _SAMPLE_ROWS = 64
 _TILE_ELEMENTS, _TILE_COLUMNS = 1 << 19, 1 << 12
+_FUSED_ELEMENTS = 1 << 20
+# Centring after the sums loses the square of this ratio of a column's offset to its spread.
+_LARGEST_OFFSET = 10
 
 
 class Table:
@@ -51,10 +55,14 @@ class Table:
 
         self.x_scale = self._extreme_scales() if X.dtype == torch.float64 else None
         self.x_mean: Tensor | None = None
+        self._is_fused = rows is None and X.dtype == torch.float32 and not X.is_neg()
+        self._is_fused &= _kernels.preferred("auto", X.device, X.dtype, X.numel()) == "numba"
         if centre:  # near enough to the means that the correction below cancels nothing
             few = slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
             sample = self._read(few, slice(None))
             self.x_mean = sample.sort(0).values[len(sample) // 2].clone()
+            spread = (sample - self.x_mean).abs().amax(0)
+            self._is_fused &= bool((self.x_mean.abs() <= _LARGEST_OFFSET * spread).all())
         k, raw = Y.shape[1], Y.new_zeros(self.n)
         sums = self._dots(torch.cat([centred, torch.ones_like(Y[:, :1])], 1), list(likely), raw)
         if not (sums.sum() + raw.sum() + self.y_gram.sum()).isfinite():
@@ -105,6 +113,8 @@ class Table:
     def _dots(self, V: Tensor, wanted: list[int], squares: Tensor | None = None) -> Tensor:
         """`[V X_wanted]ᵀ X` in one pass, which can also add up the columns' `squares`."""
         index = torch.tensor(wanted, dtype=torch.long, device=self.device)
+        if self._is_fused:
+            return self._fused_dots(V, index, squares)
         total = V.new_zeros(V.shape[1] + len(wanted), self.n)
         for rows, columns, tile in self._tiles():
             if columns.start == 0:
@@ -115,6 +125,24 @@ class Table:
             if squares is not None:
                 squares[columns] += tile.square_().sum(0)
         return total
+
+    def _fused_dots(self, V: Tensor, index: Tensor, squares: Tensor | None) -> Tensor:
+        """The same by the Gram kernel, with X as its targets. X is centred after the sums."""
+        kernels = _kernels.choose("auto", self.device, self.dtype, self._X.numel())
+        width = 1 + V.shape[1] + len(index)
+        total = V.new_zeros(width + 1, width + self.n)
+        for rows in products.slices(self.m, max(1024, _FUSED_ELEMENTS // width)):
+            left = torch.cat(
+                [V.new_ones(rows.stop - rows.start, 1), V[rows], self._read(rows, index)], 1
+            )
+            total += kernels.gram(left, self._X[rows], None, True)
+        dots, sums, raw = total[1:width, width:], total[0, width:], total[width, width:]
+        if self.x_mean is not None:
+            dots = dots - total[1:width, :1] * self.x_mean
+            raw = raw - self.x_mean * (2 * sums - self.m * self.x_mean)
+        if squares is not None:
+            squares += raw
+        return dots
 
     def gram_row(self, j: int, likely: Callable[[int], list[int]] | None = None) -> Tensor:
         """Column j's dots with every column. A pass for it also fetches the `likely` next ones."""

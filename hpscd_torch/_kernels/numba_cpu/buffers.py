@@ -1,5 +1,6 @@
 """Handing tensors and scratch space to the kernels, and cutting their work into tasks."""
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 Array = np.ndarray[Any, Any]
-LINE_BYTES = 64
+LINE_BYTES, _MAPPED_FROM = 64, 1 << 22
 # Enough tasks to balance 32 threads, each long enough to outweigh its own partial sums.
 MOST_TASKS, _TASK_ELEMENTS = 128, 1 << 15
 _HALF_AS = {torch.float16: torch.int16, torch.bfloat16: torch.uint16}
@@ -27,6 +28,10 @@ def padded(length: int, multiple: int = 16) -> int:
 
 def buffer(rows: int, length: int, dtype: Any) -> Array:
     """Rows of zeros. Each starts a cache line, if its length is `padded`."""
+    size = rows * length * np.dtype(dtype).itemsize
+    if size >= _MAPPED_FROM:  # unlike malloc's, these pages go back to the system when freed
+        memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+        return np.frombuffer(memory, dtype).reshape(rows, length)
     raw = np.zeros(rows * length + LINE_BYTES, dtype)
     skip = -raw.ctypes.data % LINE_BYTES // raw.itemsize
     return raw[skip : skip + rows * length].reshape(rows, length)
@@ -53,3 +58,8 @@ def pairwise_sum(parts: Array) -> Array:
             parts[:half] += parts[count - half : count]
             count -= half
     return parts[0]
+
+
+def steps(t: Tensor) -> tuple[int, int]:
+    """A single column counts as a row-major one, whatever its stride says."""
+    return t.stride(0), t.stride(1) if t.shape[1] > 1 else 1

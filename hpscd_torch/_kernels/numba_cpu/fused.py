@@ -1,16 +1,18 @@
 """Launching the fused pass."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import plain, speeds
-from .buffers import buffer, chunks, flat, padded, pairwise_sum
+from .buffers import buffer, chunks, flat, padded, pairwise_sum, steps
 from .native import launch
 from .threads import worker_count
 
 # With several pairs of vectors, a segment of a tile is reread from the first-level cache.
 _SEGMENT_BYTES = 1 << 14
 _HIGHEST_ROW_TILE = 64
+_PACKED_COLUMNS = 144  # `SEGMENT` of `source/many.py`, which cannot be imported without Numba
 # A task's partial sums are under a hundredth of its rows if it has this many for each vector.
 _ROWS_PER_VECTOR = 200
 # A row-major tile stays in the first-level cache and a column-major one in the second.
@@ -47,6 +49,8 @@ def fused_pass(
     X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
     (m, n), K = X.shape, P.shape[1]
+    if speeds.takes_blocked_pass(n, K, P.itemsize) and not statistics:
+        return _many_pass(X, P, Y, weights, write_back)
     if speeds.MOST_FUSED_VECTORS["numba"] < K:
         return plain.fused_pass(X, P, Y, weights, write_back, statistics)
     row_step, column_step = X.stride()
@@ -75,3 +79,24 @@ def fused_pass(
     total[: paired + statistics, n] = total[: paired + statistics, -1]
     total[paired + statistics :, n] = 0
     return torch.from_numpy(total[[*range(K), *range(paired, vectors)], : n + 1].T)
+
+
+def _many_pass(X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool) -> Tensor:
+    (m, n), K = X.shape, P.shape[1]
+    side, width = padded(n) + 16, padded(K)  # the last slot sums the squared residual
+    height = _HIGHEST_ROW_TILE
+    points, y = buffer(n, width, "f4"), flat(Y)
+    points[:, :K] = P.numpy()
+    w = y[:0] if weights is None else flat(weights.contiguous())
+    tasks, chunk = chunks(m, n, height, most=m // (_ROWS_PER_VECTOR * padded(K, 8) // 3))
+    workers, sums = worker_count(tasks), buffer(tasks, padded(K, 8) * side, "f8")
+    tiles = buffer(workers, height * padded(n, _PACKED_COLUMNS), "f4")
+    launch(
+        "many.many_pass", tasks, workers,
+        flat(X), (n, *steps(X), 0), y, (*Y.stride(), Y.shape[1], write_back), w, points.ravel(),
+        (m, chunk, height, side, K), tiles, np.ones(height, "f4"),
+        buffer(workers, height * width, "f8"), buffer(workers, height * width, "f4"), sums,
+    )  # fmt: skip
+    total = pairwise_sum(sums).reshape(-1, side)[:K]
+    total[:, n] = total[:, -1]
+    return torch.from_numpy(total[:, : n + 1].T.copy())

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from ..speeds import gram_kernel
-from .buffers import LINE_BYTES, MOST_TASKS, Array, buffer, chunks, flat, padded
+from .buffers import LINE_BYTES, MOST_TASKS, Array, buffer, chunks, flat, padded, steps
 from .native import launch
 from .threads import worker_count
 
 # A tile's two packs and its sums together fit the second-level cache.
-_SIDE, _WIDEST_SINGLE_TILE = 192, 288
+_WIDEST_TILE, _WIDEST_SINGLE_TILE = 224, 288
 # Rows that are packed at a time. Three strips of the dense kernel then fit the first-level cache.
 _DEPTH, _SPARSE_DEPTH, _NARROW_DEPTH = 128, 16, 256
 # Up to this many targets share X's last strip. More start one of their own, and pack faster.
@@ -21,11 +21,11 @@ _SUMS_SHARE, _SUMS_BYTES = 0.085, 3 << 20
 
 def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     (m, n), k = X.shape, Y.shape[1]
-    working = flat(Y).dtype
+    working = np.dtype("f8" if torch.float64 in (X.dtype, Y.dtype) else "f4")
     kind = gram_kernel(X, Y, precise)
     offset = n if k <= _SHARING_TARGETS or kind == "narrow" else padded(n)
     w = np.empty(0) if weights is None else weights.double().contiguous().numpy()
-    operands = (flat(X), (n, *_steps(X), 0), flat(Y), (k, *_steps(Y), offset), w)
+    operands = (flat(X), (n, *steps(X), 0), flat(Y), (k, *steps(Y), offset), w)
     budget = max(_SUMS_BYTES, _SUMS_SHARE * (X.numel() + Y.numel()) * working.itemsize)
     dtype = np.dtype("f8") if precise else working
     if kind == "narrow":
@@ -43,16 +43,12 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
     return total
 
 
-def _steps(t: Tensor) -> tuple[int, int]:
-    """A single column counts as a row-major one, whatever its stride says."""
-    return t.stride(0), t.stride(1) if t.shape[1] > 1 else 1
-
-
 def _dense(
     operands: tuple, m: int, n: int, columns: int, dtype: np.dtype, budget: float
 ) -> tuple[Array, int, Array]:
     lanes, depth = LINE_BYTES // dtype.itemsize, _DEPTH
-    side = padded(columns, lanes) if columns <= _WIDEST_SINGLE_TILE else _SIDE
+    across = 1 if columns <= _WIDEST_SINGLE_TILE else -(-columns // _WIDEST_TILE)
+    side = padded(-(-columns // across), lanes)
     corners = [(up, left) for up in range(0, n, side) for left in range(up, columns, side)]
     tiles, size = np.array(corners, np.int64), (min(side, padded(n, 8)) + 1) * side
     most = min(int(budget / (8 * size * len(tiles))), -(-MOST_TASKS // len(tiles)))
@@ -62,9 +58,8 @@ def _dense(
     packs = buffer(workers, 2 * side * (depth + 1), dtype)
     roots = buffer(workers, depth, dtype)
     roots[:] = 1
-    launch(
-        "gram.dense", tasks, workers, *operands, tiles, (m, chunk, depth, side), packs, roots, sums
-    )
+    scratch = (packs, roots, buffer(workers, padded(2 * side // lanes), "i4"))
+    launch("gram.dense", tasks, workers, *operands, tiles, (m, chunk, depth, side), *scratch, sums)
     return tiles, side, sums
 
 

@@ -9,7 +9,6 @@ from ..._matrix.sample import row_cap
 from ..._matrix.sketch import sketch
 from ..._numerics import error_model
 from ..._numerics.evidence import Evidence
-from ..._numerics.products import self_product
 from ..._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from ..._numerics.triangles import cholesky
 from ..._support.devices import column_norms, double, epsilon, send, to_double
@@ -155,7 +154,8 @@ def _survives_rehearsal(matrix: Matrix, ridge: float) -> bool:
     if matrix.rows < 8 * count:  # the sample would cost too large a share
         return True
     X = matrix.sample(count)
-    G = group.sum(to_double(self_product(X))) * (matrix.rows / group.size / count)
+    sums = matrix.kernels.gram(X, X.new_empty(len(X), 0), None, False)
+    G = group.sum(to_double(sums[:n])).mul_(matrix.rows / group.size / count)
     diagonal = G.diagonal()
     diagonal += ridge + (diagonal == 0)  # a rare column that the sample missed is no obstacle
     amplification = cholesky(G, overwrite=True).amplification()

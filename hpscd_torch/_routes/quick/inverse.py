@@ -48,8 +48,8 @@ def by_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | Non
 def _products(X: Tensor, Y: Tensor, how: Shortcut) -> tuple[Tensor, Tensor]:
     """Both sides of the normal equations. Narrow operands are widened on the way."""
     if X.dtype == torch.float32:
-        joint, n = narrow_gram(X, Y), how.rank
-        return joint[:n, :n], joint[:n, n:]
+        joint = narrow_gram(X, Y, how.rank)
+        return joint[:, : how.rank].mT, joint[:, how.rank :]
     if how.is_tall:
         return thin_product(X.mT, X), thin_product(X.mT, Y)
     return thin_product(X, X.mT), Y

@@ -9,87 +9,38 @@ import numpy as np
 
 from .compiler import Array, helper, kernel
 from .lines import dot
+from .packing import Operand, coming, pack
 from .simd import element, least, prefetch_lines, sqrt
 from .strips import (
     BLOCK_ROWS,
     BLOCK_STRIPS,
     add_squares,
-    copy_strip,
     list_nonzeros,
     multiply_block,
     strip_width,
-    transpose_strip,
 )
 
-# Columns, the steps between rows and between columns, and the joint column of the first.
-Operand = tuple[int, int, int, int]
-# The first row, the number of rows, the first joint column and the number of those.
-Region = tuple[int, int, int, int]
-# In a packed tile, the steps between strips and between rows.
-Packing = tuple[int, int]
-
 
 @helper
-def _pack(
-    A: Array, operand: Operand, region: Region, roots: Array, P: Array, packing: Packing
-) -> None:
-    """What A has of a region of the joint matrix, with its rows times `roots`."""
-    columns, row_step, column_step, offset = operand
-    (top, rows, left, width), (strip_step, line_step), lanes = region, packing, strip_width(P)
-    start, stop = max(left, offset), least(left + width, offset + columns)
-    first = top * row_step - offset * column_step
-    aligned = (start - left) % lanes == 0
-    if aligned and column_step == 1:
-        for r in range(rows):
-            at, to = first + r * row_step, (start - left) // lanes * strip_step + r * line_step
-            for j in range(start, stop, lanes):
-                copy_strip(A, at + j, stop - j, roots[np.uint64(r)], P, to)
-                to += strip_step
-    elif aligned and row_step == 1:
-        for j in range(start, stop, lanes):
-            at, to = first + j * column_step, (j - left) // lanes * strip_step
-            for r in range(0, rows, lanes):
-                source = (at + r, column_step, stop - j, rows - r)
-                transpose_strip(A, source, roots, P, (to + r * line_step, line_step, r))
-    else:
-        for j in range(start, stop):
-            at, to = first + j * column_step, (j - left) // lanes * strip_step + (j - left) % lanes
-            for r in range(rows):
-                value = roots[np.uint64(r)] * element(A, at + r * row_step)
-                P[np.uint64(to + r * line_step)] = value
-
-
-@helper
-def _coming(x: Operand, region: Region, part: int, share: int, line: int) -> tuple[int, int, int]:
-    """One part of a region of X, to prefetch: `share` cache lines of `line` elements each.
-
-    Gives the first element, a step and its last multiple, which is negative past the region's end.
-    """
-    n, row_step, column_step, _ = x
-    top, rows, left, width = region
-    width, first = least(width, n - left), top * row_step + left * column_step
-    if width == row_step and column_step == 1:  # one run of memory
-        remaining = (rows * width + line - 1) // line - part * share
-        return first + part * share * line, line, least(share, remaining) - 1
-    # Otherwise a line from each of several runs, which are rows or columns.
-    runs, length, step = (rows, width, row_step) if column_step == 1 else (width, rows, column_step)
-    parts = max(1, (runs + share - 1) // share)
-    skipped, offset = part % parts * share, part // parts * line
-    inside = offset < length + line and width > 0 and (column_step == 1 or row_step == 1)
-    return first + skipped * step + offset, step, least(share, runs - skipped) - 1 if inside else -1
+def _is_zero(P: Array, count: int) -> bool:
+    for i in range(count):  # noqa: SIM110, since Numba has no generator expressions
+        if P[i] != 0:
+            return False
+    return True
 
 
 @kernel
 def dense(
     task: int, worker: int,
     X: Array, x: Operand, Y: Array, y: Operand, weights: Array,
-    tiles: Array, sizes: tuple[int, int, int, int], packs: Array, all_roots: Array, sums: Array,
+    tiles: Array, sizes: tuple[int, int, int, int], packs: Array, all_roots: Array,
+    empties: Array, sums: Array,
 ) -> None:  # fmt: skip
     """`tiles` has each tile's first joint row and column. Its sums end with a row of `Y²`."""
     m, chunk, depth, side = sizes
     group, tile = task // len(tiles), task % len(tiles)
     up, left, out, roots = tiles[tile, 0], tiles[tile, 1], sums[task], all_roots[worker]
-    P, lanes = packs[worker], strip_width(roots)
+    P, empty, lanes = packs[worker], empties[worker], strip_width(roots)
     second = 0 if up == left else len(P) // 2  # off the diagonal, the tile's rows are packed too
     height, width = least(side, x[0] - up), least(side, y[3] + y[0] - left)
     # One spare row keeps the strips out of each other's cache sets.
@@ -104,10 +55,13 @@ def dense(
         rows = least(depth, stop - top)
         for r in range(rows if len(weights) else 0):
             roots[np.uint64(r)] = sqrt(weights[np.uint64(top + r)])
-        _pack(X, x, (top, rows, left, side), roots, P, packing)
-        _pack(Y, y, (top, rows, left, side), roots, P, packing)
+        pack(X, x, (top, rows, left, side), roots, P, packing)
+        pack(Y, y, (top, rows, left, side), roots, P, packing)
         if up != left:
-            _pack(X, x, (top, rows, up, side), roots, P[second:], packing)
+            pack(X, x, (top, rows, up, side), roots, P[second:], packing)
+
+        for s in range((len(P) if second else len(P) // 2) // packing[0]):
+            empty[s] = _is_zero(P[s * packing[0] :], rows * lanes)
 
         part, fetching = 0, left if top + 2 * depth <= m else -1
         for j in range(0, width, BLOCK_STRIPS * lanes):
@@ -115,7 +69,7 @@ def dense(
             for i in range(0, least(height, left + end - up), BLOCK_ROWS):
                 ahead = (0, 0, -1)
                 while ahead[2] < 0 and fetching >= 0:
-                    ahead = _coming(
+                    ahead = coming(
                         x, (top + depth, depth, fetching, side), part, depth >> pace, line
                     )
                     part += 1
@@ -123,10 +77,18 @@ def dense(
                         part, fetching = 0, up if fetching != up else -1
                 fetch = (ahead[0], ahead[1], ahead[2], pace) if ahead[2] >= 0 else (0, 0, 0, 0)
                 begin = max(j, (up + i - left) // lanes * lanes)  # nothing below the diagonal
-                strips = (end - begin + lanes - 1) // lanes
+                first, last = begin // lanes, (end - 1) // lanes
+                # Margins of images, and dummies in sorted tables, are zero over whole strips.
+                while first <= last and empty[first]:
+                    first += 1
+                while first <= last and empty[last]:
+                    last -= 1
+                if first > last or empty[second // packing[0] + i // lanes]:
+                    continue
                 columns = second + i // lanes * packing[0] + i % lanes
-                block = (columns, begin // lanes * packing[0], packing[0], strips, rows)
-                multiply_block(P, block, out, (i * side + begin, side), X, fetch)
+                right = (first * packing[0], lanes, packing[0], last - first + 1)
+                target = (i * side + first * lanes, side)
+                multiply_block(P, (columns, lanes, 1), P, right, rows, out, target, X, fetch)
         if up == 0 and y[0]:
             for j in range(max(0, y[3] - left) // lanes * lanes, width, lanes):
                 add_squares(P, j // lanes * packing[0], rows, out, len(out) - side + j)
@@ -182,8 +144,8 @@ def sparse(
     stop = least(m, (task + 1) * chunk)
     for top in range(task * chunk, stop, depth):
         rows = least(depth, stop - top)
-        _pack(X, x, (top, rows, 0, side), ones, P, (lanes, side))
-        _pack(Y, y, (top, rows, 0, side), ones, P, (lanes, side))
+        pack(X, x, (top, rows, 0, side), ones, P, (lanes, side))
+        pack(Y, y, (top, rows, 0, side), ones, P, (lanes, side))
         for r in range(rows):
             if x[2] == 1:
                 for j in range(0, n, 2 * line):

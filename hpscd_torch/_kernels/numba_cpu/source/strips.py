@@ -1,4 +1,4 @@
-"""The inner steps of the Gram kernels, as LLVM code.
+"""The inner steps of the blocked kernels, as LLVM code.
 
 A *strip* is one cache line's worth of neighbouring columns. Rows of X are *packed* strip by strip,
 widened and weighted on the way, so that the products read memory in order whatever X's layout.
@@ -107,56 +107,56 @@ def transpose_strip(typing: Any, X: Any, source: Any, factors: Any, P: Any, targ
 
 @intrinsic
 def multiply_block(
-    typing: Any, P: Any, block: Any, out: Any, target: Any, X: Any, ahead: Any
-) -> Any:
-    """Add the dots of `BLOCK_ROWS` packed columns with some strips to a block of float64 `out`.
+    typing: Any, A: Any, left: Any, B: Any, right: Any, terms: Any,
+    out: Any, target: Any, X: Any, ahead: Any,
+) -> Any:  # fmt: skip
+    """`out[i, j] += sum(A[t, i] * B[t, j] for t in range(terms))`, with `out` in float64.
 
-    `block` is where those columns start, where the strips do, the step between strips, their
-    number, and the number of rows. `target` is the first element and the step between its rows.
-    Meanwhile it prefetches from X: `ahead` is the first element, a step, the last multiple of
-    that, and the logarithm of the rows to multiply for each.
+    i runs over `BLOCK_ROWS`, and j over up to `BLOCK_STRIPS` strips.
+
+    - `left`: A's first element, and its steps between terms and between values of i.
+    - `right`: B's first element, its steps between terms and between strips, and their number.
+    - `target`: the first element of `out`, and the step between its rows.
+    - `ahead`: what to prefetch from X meanwhile. The first element, a step, the last multiple of
+      that, and the logarithm of the terms to add for each.
     """
-    strip = _strip_type(P)
+    strip = _strip_type(B)
     doubles = ir.VectorType(ir.DoubleType(), strip.count)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        left, right, strip_step, strips, rows = cgutils.unpack_tuple(builder, args[1])
-        first, out_step = cgutils.unpack_tuple(builder, args[3])
-        fetch, fetch_step, last_fetch, pace = cgutils.unpack_tuple(builder, args[5])
+        a, a_step, a_next = cgutils.unpack_tuple(builder, args[1])
+        b, b_step, b_next, strips = cgutils.unpack_tuple(builder, args[3])
+        o, o_next = cgutils.unpack_tuple(builder, args[6])
+        fetch, fetch_step, last_fetch, pace = cgutils.unpack_tuple(builder, args[8])
 
-        def offset(base: Any, step: Any, count: int, more: int = 0) -> Any:
-            return builder.add(base, builder.add(builder.mul(step, I64(count)), I64(more)))
-
-        def part(held_rows: range, held_strips: range) -> None:
-            sums = {
-                (i, s): cgutils.alloca_once_value(builder, strip(None))
-                for i in held_rows
-                for s in held_strips
-            }
-            with cgutils.for_range(builder, rows) as loop:
-                row = builder.mul(loop.index, I64(strip.count))
-                wanted = builder.mul(
-                    _at_most(builder, builder.lshr(loop.index, pace), last_fetch), fetch_step
+        def place(position: int, first: Any, *steps: tuple[Any, Any]) -> Any:
+            for step, count in steps:
+                first = builder.add(
+                    first, builder.mul(step, I64(count) if isinstance(count, int) else count)
                 )
-                coming = address_of(context, builder, X, args[4], builder.add(fetch, wanted))
-                hint = (builder.bitcast(coming, BYTES), I32(0), I32(2), I32(1))
-                call(builder, "llvm.prefetch.p0", ir.VoidType(), *hint)
-                starts = {s: offset(builder.add(right, row), strip_step, s) for s in held_strips}
+            return address_of(context, builder, signature.args[position], args[position], first)
+
+        def part(rows: range, held: range) -> None:
+            zero = strip(None)
+            sums = {(i, s): cgutils.alloca_once_value(builder, zero) for i in rows for s in held}
+            with cgutils.for_range(builder, args[4]) as loop:
+                t = loop.index
+                due = _at_most(builder, builder.lshr(t, pace), last_fetch)
+                coming = builder.bitcast(place(7, fetch, (fetch_step, due)), BYTES)
+                call(builder, "llvm.prefetch.p0", ir.VoidType(), coming, I32(0), I32(2), I32(1))
                 others = {
-                    s: _load(builder, address_of(context, builder, P, args[0], at), strip)
-                    for s, at in starts.items()
+                    s: _load(builder, place(2, b, (b_step, t), (b_next, s)), strip) for s in held
                 }
-                for i in held_rows:
-                    at = address_of(context, builder, P, args[0], offset(left, row, 1, i))
-                    own = splat(builder, builder.load(at), strip.count)
-                    for s in held_strips:
+                for i in rows:
+                    own = splat(
+                        builder, builder.load(place(0, a, (a_step, t), (a_next, i))), strip.count
+                    )
+                    for s in held:
                         term = builder.fmul(own, others[s], flags=FUSE)
                         total = builder.fadd(builder.load(sums[i, s]), term, flags=FUSE)
                         builder.store(total, sums[i, s])
             for (i, s), total in sums.items():
-                at = address_of(
-                    context, builder, out, args[2], offset(first, out_step, i, s * strip.count)
-                )
+                at = place(5, o, (o_next, i), (I64(strip.count), s))
                 widened = _converted(builder, builder.load(total), doubles)
                 _store(builder, builder.fadd(_load(builder, at, doubles), widened), at)
 
@@ -166,8 +166,8 @@ def multiply_block(
                     for s in range(0, count, _HELD_STRIPS):
                         part(range(i, i + _HELD_ROWS), range(s, min(s + _HELD_STRIPS, count)))
 
-    tuples = [types.UniTuple(_INDEX, count) for count in (5, 2, 4)]
-    return types.void(P, tuples[0], out, tuples[1], X, tuples[2]), emit
+    three, four, two = (types.UniTuple(_INDEX, count) for count in (3, 4, 2))
+    return types.void(A, three, B, four, _INDEX, out, two, X, four), emit
 
 
 @intrinsic
