@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._numerics.triangles import Householder, at_least_square
-from .._support.devices import is_single
+from .._support.devices import abs2, is_single
 from .group import Group
 
 # Rows are held back until there are enough for an efficient product.
@@ -60,7 +60,7 @@ class Moments:
     def _take(self) -> Tensor:
         rows = torch.cat([self.mean.new_zeros(0, len(self.mean)), *self._pending])
         self._pending, self._held = [], 0
-        self.squares += rows.square().sum(0)
+        self.squares += abs2(rows).sum(0)
         return rows
 
     def _fold(self) -> None:

@@ -132,9 +132,11 @@ class Table:
         width = 1 + V.shape[1] + len(index)
         total = V.new_zeros(width + 1, width + self.n)
         for rows in products.slices(self.m, max(1024, _FUSED_ELEMENTS // width)):
-            left = torch.cat(
-                [V.new_ones(rows.stop - rows.start, 1), V[rows], self._read(rows, index)], 1
-            )
+            left = V.new_ones(rows.stop - rows.start, width)
+            left[:, 1 : 1 + V.shape[1]] = V[rows]
+            picked = left[:, 1 + V.shape[1] :].copy_(self._X[rows].index_select(1, index))
+            if self.x_mean is not None:
+                picked -= self.x_mean[index]
             total += kernels.gram(left, self._X[rows], None, True)
         dots, sums, raw = total[1:width, width:], total[0, width:], total[width, width:]
         if self.x_mean is not None:

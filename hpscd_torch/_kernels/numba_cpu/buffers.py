@@ -10,7 +10,7 @@ from torch import Tensor
 Array = np.ndarray[Any, Any]
 LINE_BYTES, _MAPPED_FROM = 64, 1 << 22
 # Enough tasks to balance 32 threads, each long enough to outweigh its own partial sums.
-MOST_TASKS, _TASK_ELEMENTS = 128, 1 << 15
+MOST_TASKS, _TASK_ELEMENTS = 64, 1 << 15
 _HALF_AS = {torch.float16: torch.int16, torch.bfloat16: torch.uint16}
 
 

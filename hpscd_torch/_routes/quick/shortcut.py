@@ -48,7 +48,8 @@ def prepare(rule: RankRule, is_tall: bool, residuals: bool, spectrum: bool) -> S
         min(condition**power, rule.clear_below / n**0.5)
         for condition in (error_model.INVERSE_CONDITION, error_model.REFINED_INVERSE_CONDITION)
     )
-    limits = (benign, refinable) if single else (0.0, benign)
+    if not single:  # it has no digits to spare, so it is always refined
+        benign, refinable = 0.0, benign
     return Shortcut(
         rule,
         is_tall,
@@ -57,7 +58,8 @@ def prepare(rule: RankRule, is_tall: bool, residuals: bool, spectrum: bool) -> S
         n,
         rule.level,
         rule.clear_below,
-        *limits,
+        benign,
+        refinable,
         residuals,
         spectrum,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .compiler import Array, helper, kernel
 from .lines import dot
-from .packing import Operand, coming, pack
+from .packing import Operand, coming, idle, pack
 from .simd import element, least, prefetch_lines, sqrt
 from .strips import (
     BLOCK_ROWS,
@@ -48,7 +48,7 @@ def dense(
     stop = least(m, (group + 1) * chunk)
     # Prefetching is spread over the blocks, since a burst of it would stall them.
     blocks = (height // BLOCK_ROWS) * (width // (BLOCK_STRIPS * lanes)) // (2 if up == left else 1)
-    needed, pace = (least(side, x[0]) // line + 1) * (1 if up == left else 2), 0
+    needed, pace = (width + (0 if up == left else height)) // line + 2, 0
     while needed << (pace + 1) <= blocks and pace < 3:
         pace += 1
     for top in range(group * chunk, stop, depth):
@@ -67,15 +67,17 @@ def dense(
         for j in range(0, width, BLOCK_STRIPS * lanes):
             end = least(j + BLOCK_STRIPS * lanes, width)
             for i in range(0, least(height, left + end - up), BLOCK_ROWS):
-                ahead = (0, 0, -1)
+                ahead = (0, 0, -1, 0)
                 while ahead[2] < 0 and fetching >= 0:
-                    ahead = coming(
-                        x, (top + depth, depth, fetching, side), part, depth >> pace, line
-                    )
+                    region = (top + depth, depth, fetching, side)
+                    if fetching < x[0]:
+                        ahead = coming(X, x, region, part, depth >> pace, pace)
+                    else:
+                        ahead = coming(Y, y, region, part, depth >> pace, pace)
                     part += 1
                     if ahead[2] < 0:
                         part, fetching = 0, up if fetching != up else -1
-                fetch = (ahead[0], ahead[1], ahead[2], pace) if ahead[2] >= 0 else (0, 0, 0, 0)
+                ahead = ahead if ahead[2] >= 0 else idle(P)
                 begin = max(j, (up + i - left) // lanes * lanes)  # nothing below the diagonal
                 first, last = begin // lanes, (end - 1) // lanes
                 # Margins of images, and dummies in sorted tables, are zero over whole strips.
@@ -88,7 +90,7 @@ def dense(
                 columns = second + i // lanes * packing[0] + i % lanes
                 right = (first * packing[0], lanes, packing[0], last - first + 1)
                 target = (i * side + first * lanes, side)
-                multiply_block(P, (columns, lanes, 1), P, right, rows, out, target, X, fetch)
+                multiply_block(P, (columns, lanes, 1), P, right, rows, out, target, ahead)
         if up == 0 and y[0]:
             for j in range(max(0, y[3] - left) // lanes * lanes, width, lanes):
                 add_squares(P, j // lanes * packing[0], rows, out, len(out) - side + j)

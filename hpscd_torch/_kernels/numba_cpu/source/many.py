@@ -3,23 +3,20 @@
 import numpy as np
 
 from .compiler import Array, helper, kernel
-from .packing import Operand, Region, coming, pack
+from .packing import Ahead, Operand, Region, coming, idle, pack
 from .simd import least
 from .strips import BLOCK_ROWS, BLOCK_STRIPS, multiply_block, strip_width
 
 # Terms that are added in single precision, down a column and along a row. A tile is packed in
 # segments of the latter width: whole blocks, and an odd number of cache lines.
 _COLUMN_TERMS, SEGMENT = 64, 144
-_NOTHING = (0, 0, 0, 0)
 
 
 @helper
-def _ahead(
-    x: Operand, region: Region, part: int, pace: int, line: int
-) -> tuple[int, int, int, int]:
-    """What one block prefetches of the next tile: at the given pace, 36 cache lines."""
-    first, step, last = coming(x, region, part, SEGMENT // 4, line)
-    return (first, step, last, pace) if last >= 0 and region[1] else _NOTHING
+def _ahead(X: Array, x: Operand, region: Region, part: int, pace: int) -> Ahead:
+    """What one block prefetches of the next tile."""
+    ahead = coming(X, x, region, part, SEGMENT // 4, pace)
+    return ahead if ahead[2] >= 0 and region[1] else idle(X)
 
 
 @kernel
@@ -35,7 +32,7 @@ def many_pass(
     """
     (m, chunk, height, side, K), (y_step, y_next, k, write_back), n = sizes, targets, x[0]
     T, fit, E, sums = tiles[worker], fits[worker], Es[worker], all_sums[task]
-    lanes, width, line = strip_width(T), len(E) // height, 64 // X.itemsize
+    lanes, width = strip_width(T), len(E) // height
     stop = least(m, (task + 1) * chunk)
     for top in range(task * chunk, stop, height):
         rows = least(height, stop - top)
@@ -47,11 +44,11 @@ def many_pass(
             pack(X, x, (top, rows, j, SEGMENT), ones, segment, (lanes, SEGMENT))
             for r in range(0, rows, BLOCK_ROWS):
                 for c in range(0, width, BLOCK_STRIPS * lanes):
-                    ahead, part = _ahead(x, following, part, 2, line), part + 1
+                    ahead, part = _ahead(X, x, following, part, 2), part + 1
                     strips = least(BLOCK_STRIPS, (width - c) // lanes)
                     left, right = (r * SEGMENT, 1, SEGMENT), (j * width + c, width, lanes, strips)
                     target = (r * width + c, width)
-                    multiply_block(segment, left, P, right, terms, fit, target, X, ahead)
+                    multiply_block(segment, left, P, right, terms, fit, target, ahead)
 
         for c in range(K):
             energy = 0.0
@@ -70,6 +67,6 @@ def many_pass(
                 strips = least(BLOCK_STRIPS, (n - j + lanes - 1) // lanes)
                 first = j // SEGMENT * SEGMENT * height + r * SEGMENT + j % SEGMENT
                 for c in range(0, K, BLOCK_ROWS):
-                    ahead, part = _ahead(x, following, part, 0, line), part + 1
+                    ahead, part = _ahead(X, x, following, part, 0), part + 1
                     left, right = (r * width + c, width, 1), (first, SEGMENT, lanes, strips)
-                    multiply_block(E, left, T, right, terms, sums, (c * side + j, side), X, ahead)
+                    multiply_block(E, left, T, right, terms, sums, (c * side + j, side), ahead)

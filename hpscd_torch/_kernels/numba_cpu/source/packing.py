@@ -4,7 +4,7 @@ import numpy as np
 
 from .compiler import Array, helper
 from .simd import element, least
-from .strips import copy_strip, strip_width, transpose_strip
+from .strips import address, copy_strip, strip_width, transpose_strip
 
 # Columns, the steps between rows and between columns, and the joint column of the first.
 Operand = tuple[int, int, int, int]
@@ -12,6 +12,8 @@ Operand = tuple[int, int, int, int]
 Region = tuple[int, int, int, int]
 # In a packed tile, the steps between strips and between rows.
 Packing = tuple[int, int]
+# See `multiply_block`.
+Ahead = tuple[int, int, int, int]
 
 
 @helper
@@ -45,20 +47,28 @@ def pack(
 
 
 @helper
-def coming(x: Operand, region: Region, part: int, share: int, line: int) -> tuple[int, int, int]:
-    """One part of a region of X, to prefetch: `share` cache lines of `line` elements each.
+def coming(A: Array, operand: Operand, region: Region, part: int, share: int, pace: int) -> Ahead:
+    """One part of what A has of a region, to prefetch: `share` cache lines.
 
-    Gives the first element, a step and its last multiple, which is negative past the region's end.
+    Past the region's end, the last multiple of the step is negative.
     """
-    n, row_step, column_step, _ = x
-    top, rows, left, width = region
-    width, first = least(width, n - left), top * row_step + left * column_step
+    (columns, row_step, column_step, offset), (top, rows, left, width) = operand, region
+    start, size = max(left, offset), A.itemsize
+    width, line = least(left + width, offset + columns) - start, 64 // size
+    first = top * row_step + (start - offset) * column_step
     if width == row_step and column_step == 1:  # one run of memory
         remaining = (rows * width + line - 1) // line - part * share
-        return first + part * share * line, line, least(share, remaining) - 1
+        return address(A, first + part * share * line), 64, least(share, remaining) - 1, pace
     # Otherwise a line from each of several runs, which are rows or columns.
     runs, length, step = (rows, width, row_step) if column_step == 1 else (width, rows, column_step)
     parts = max(1, (runs + share - 1) // share)
-    skipped, offset = part % parts * share, part // parts * line
-    inside = offset < length + line and width > 0 and (column_step == 1 or row_step == 1)
-    return first + skipped * step + offset, step, least(share, runs - skipped) - 1 if inside else -1
+    skipped, along = part % parts * share, part // parts * line
+    inside = along < length + line and width > 0 and (column_step == 1 or row_step == 1)
+    last = least(share, runs - skipped) - 1 if inside else -1
+    return address(A, first + skipped * step + along), step * size, last, pace
+
+
+@helper
+def idle(A: Array) -> Ahead:
+    """Nothing to prefetch, but an address that is in cache already."""
+    return address(A, 0), 0, 0, 0

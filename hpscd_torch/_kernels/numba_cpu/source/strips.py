@@ -50,6 +50,16 @@ def strip_width(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def address(typing: Any, array: Any, index: Any) -> Any:
+    """Of an element, as an integer. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(address_of(context, builder, array, *args), I64)
+
+    return _INDEX(array, _INDEX), emit
+
+
+@intrinsic
 def copy_strip(typing: Any, X: Any, at: Any, count: Any, factor: Any, P: Any, to: Any) -> Any:
     """`P[to:] = factor * X[at : at + count]`, and zeros to the end of the strip."""
     strip = _strip_type(P)
@@ -108,7 +118,7 @@ def transpose_strip(typing: Any, X: Any, source: Any, factors: Any, P: Any, targ
 @intrinsic
 def multiply_block(
     typing: Any, A: Any, left: Any, B: Any, right: Any, terms: Any,
-    out: Any, target: Any, X: Any, ahead: Any,
+    out: Any, target: Any, ahead: Any,
 ) -> Any:  # fmt: skip
     """`out[i, j] += sum(A[t, i] * B[t, j] for t in range(terms))`, with `out` in float64.
 
@@ -117,7 +127,7 @@ def multiply_block(
     - `left`: A's first element, and its steps between terms and between values of i.
     - `right`: B's first element, its steps between terms and between strips, and their number.
     - `target`: the first element of `out`, and the step between its rows.
-    - `ahead`: what to prefetch from X meanwhile. The first element, a step, the last multiple of
+    - `ahead`: what to prefetch meanwhile. An address, a step in bytes, the last multiple of
       that, and the logarithm of the terms to add for each.
     """
     strip = _strip_type(B)
@@ -127,7 +137,7 @@ def multiply_block(
         a, a_step, a_next = cgutils.unpack_tuple(builder, args[1])
         b, b_step, b_next, strips = cgutils.unpack_tuple(builder, args[3])
         o, o_next = cgutils.unpack_tuple(builder, args[6])
-        fetch, fetch_step, last_fetch, pace = cgutils.unpack_tuple(builder, args[8])
+        fetch, fetch_step, last_fetch, pace = cgutils.unpack_tuple(builder, args[7])
 
         def place(position: int, first: Any, *steps: tuple[Any, Any]) -> Any:
             for step, count in steps:
@@ -142,7 +152,7 @@ def multiply_block(
             with cgutils.for_range(builder, args[4]) as loop:
                 t = loop.index
                 due = _at_most(builder, builder.lshr(t, pace), last_fetch)
-                coming = builder.bitcast(place(7, fetch, (fetch_step, due)), BYTES)
+                coming = builder.inttoptr(builder.add(fetch, builder.mul(fetch_step, due)), BYTES)
                 call(builder, "llvm.prefetch.p0", ir.VoidType(), coming, I32(0), I32(2), I32(1))
                 others = {
                     s: _load(builder, place(2, b, (b_step, t), (b_next, s)), strip) for s in held
@@ -167,7 +177,7 @@ def multiply_block(
                         part(range(i, i + _HELD_ROWS), range(s, min(s + _HELD_STRIPS, count)))
 
     three, four, two = (types.UniTuple(_INDEX, count) for count in (3, 4, 2))
-    return types.void(A, three, B, four, _INDEX, out, two, X, four), emit
+    return types.void(A, three, B, four, _INDEX, out, two, four), emit
 
 
 @intrinsic
