@@ -187,3 +187,10 @@ def test_a_ridge_compiles():
 def test_a_bad_ridge_is_named(ridge, error):
     with pytest.raises(error, match="ridge must"):
         lstsq(torch.randn(2, 5, 3), torch.randn(2, 5), ridge=ridge)
+
+
+@pytest.mark.parametrize("shape", [(9, 3), (4, 9, 3), (9000, 30)], ids=str)
+def test_a_tiny_target_beside_a_usual_one(shape):
+    A, sizes = 1e-25 * torch.randn(shape, dtype=F64), torch.tensor([1, 1e-275], dtype=F64)
+    x = lstsq(A, A.sum(-1, keepdim=True) * sizes).solution
+    assert_close(x / sizes, torch.ones_like(x))

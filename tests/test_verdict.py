@@ -170,3 +170,11 @@ def test_many_targets_take_less_memory_than_the_inputs(deficient, options, dtype
     found, peak = peak_bytes(lambda: solve(X, Y, **options))
     assert peak < Y.nbytes
     assert distance(found.coef[:, -2:], solve(X, Y[:, -2:], **options).coef) < 100 * eps(dtype)
+
+
+@pytest.mark.parametrize("route", ["cg-gram"], indirect=True)
+@pytest.mark.parametrize("ridge", [0, 1e-7])
+def test_a_wide_float64_system_is_refined_and_not_factorised_again(route, ridge):
+    X, Y = matrix(30, 5000, 1e5, F64), torch.randn(30, 2, dtype=F64)
+    found, A = solve(X, Y, ridge=ridge), torch.cat([X, ridge**0.5 * torch.eye(30, dtype=F64)], 1)
+    assert found.method == "cg-gram" and distance(found.coef, exact(A, Y)[:5000]) < 1e-10

@@ -13,6 +13,8 @@ _OVERHEAD = {True: 5e6, False: 2e8}
 _GPU_DOUBLE = 8
 # Of a multiplication and addition in double precision, within LAPACK's Cholesky and QR.
 _CHOLESKY, _HOUSEHOLDER = 0.3, 0.8
+# Of what surrounds QR: finding the scale, copying panels, and applying Q to the targets.
+_HOUSEHOLDER_COPIES = 250
 # Passes that follow a Gram matrix in working precision.
 _REFINEMENTS = 2.3
 # A sketch of s rows contracts the error by √(n/s) a pass, and takes s/m of the memory of X.
@@ -58,7 +60,7 @@ class Costs:
 
     def householder(self) -> float:
         products = self._double * _HOUSEHOLDER * self._n * (self._n + 2 * self._riding + 30)
-        return (self._fetch + products) * (2 if self._forming else 1)
+        return (self._fetch + _HOUSEHOLDER_COPIES + products) * (2 if self._forming else 1)
 
     def refined_gram(self) -> float:
         return self.gram(precise=False) + _REFINEMENTS * self.one_pass + self._forming

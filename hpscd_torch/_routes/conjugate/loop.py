@@ -74,7 +74,7 @@ def converge(run: Run) -> Outcome | None:
     z, residual = system.without_zero_columns(iteration.answer), _last_residual(iteration, reading)
     rank_is_clear, fits = _rank_is_clear(run), True
     if isinstance(system, WideSystem) and done and rank_is_clear:
-        z, residual, fits = _polish(system, run)
+        residual, fits = _polish(system, run)
     if not (rank_is_clear and fits):
         if passes.can_afford(PASSES_TO_START):
             return None
@@ -112,16 +112,16 @@ def _rank_is_clear(run: Run) -> bool:
     return system.matrix.group.agreed(distortion * condition * rule.level < 1) or not run.rank
 
 
-def _polish(system: WideSystem, run: Run) -> tuple[Tensor, Tensor, bool]:
+def _polish(system: WideSystem, run: Run) -> tuple[Tensor, bool]:
     """The last pass of a wide system, and more until its residual is as small as QR's.
 
-    Returns z, the squared residuals, and whether they are. An answer can be as accurate as QR's
+    Returns the squared residuals, and whether they are. An answer can be as accurate as QR's
     and still fit far worse, if its error lies in the strong directions.
     """
     preconditioner, matrix, z = run.iteration.preconditioner, system.matrix, run.iteration.answer
     problem, polishes = system.problem, 0
+    found = system.evaluate(z)
     while True:
-        found = system.evaluate(z)
         # Dependent rows leave a residual that no step reaches.
         reachable = found.gradient
         if isinstance(preconditioner, DeficientPreconditioner):
@@ -135,9 +135,9 @@ def _polish(system: WideSystem, run: Run) -> tuple[Tensor, Tensor, bool]:
         )
         fits = bool(problem.tol) or bool((left <= size).all())
         if fits or polishes == _MOST_POLISHES or not problem.passes.can_afford(1):
-            return z, found.residual, fits
+            return found.residual, fits
         problem.passes.record(float(system.total_residual(found.residual)))
-        z = z + preconditioner.unwhiten(preconditioner.whiten(found.gradient))
+        found = system.step_beyond(preconditioner.unwhiten(preconditioner.whiten(found.gradient)))
         polishes += 1
 
 

@@ -34,6 +34,9 @@ _REHEARSAL_RATIO = 2
 # A sketch distorts singular values, so its rank is only taken across a gap this wide.
 _CLEAR_GAP = 0.05
 _NULL_MARGIN = 3
+# A sketch spreads each pass's rounding from the weak directions into the strong. Beyond this
+# amplification, that leaves a wide system with a larger residual than QR's.
+_WIDE_SKETCH_LIMIT = 30
 # For a probe that has no rank to prove, and only measures how fast the steps converge.
 _RATE_ONLY_GOAL = 0.1
 
@@ -96,6 +99,11 @@ def with_sketch(problem: Problem, step: Step) -> Outcome | None:
     else:
         run = _run(_begin(system, *factored), "cg-sketch", step)
     if run is None:
+        return None
+    if not system.is_tall and problem.group.agreed(
+        run.iteration.preconditioner.amplification() > _WIDE_SKETCH_LIMIT
+    ):
+        problem.passes.count()
         return None
     run.probe.goal = LOOSEST_GOAL  # a sketch cannot stretch a direction much, so its rank is safe
     return converge(run)

@@ -31,6 +31,8 @@ class WideSystem(System):
         self.Y = self._long[:, :0]
         self._base, self._travel = self.start(), self._zeros(self.k).real
         self.norms = self._zeros(matrix.columns).real
+        self._step: Tensor | float = 0.0
+        self._beyond: Tensor | float = 0.0
 
     def start(self) -> Tensor:
         return self._zeros(self.matrix.columns, self.k)
@@ -66,7 +68,8 @@ class WideSystem(System):
         self._long *= send(goes_on, self.matrix.device, self.matrix.dtype)
         self._travel = torch.where(goes_on, travel, size)
         move = torch.cat([target - self._base * goes_on, point[:, k:]], 1)
-        self._base = target
+        move[:, :k] += self._step
+        self._base, self._step = target, 0.0
 
         sums = self.matrix.fused_pass(-C * move, self._long, True, statistics)
         gradient, self._fit = -sums[:-1, :K], sums[-1, :k].real.sqrt()
@@ -74,6 +77,12 @@ class WideSystem(System):
         gradient *= C
         residual = torch.cat([abs2(gradient[:, :k]).sum(0), sums[-1, k:K].real])
         return Evaluation(point, self.without_zero_columns(gradient), residual), sums
+
+    def step_beyond(self, step: Tensor) -> Evaluation:
+        """Evaluate one step on from the last pass. Added to z, it would be lost in z's rounding."""
+        self._step, self._beyond = step, self._beyond + step
+        found = self.evaluate(self._base)
+        return found._replace(gradient=found.gradient - self.penalty[:, None] * self._beyond)
 
     def fit(self, found: Evaluation) -> Tensor:
         return self._fit

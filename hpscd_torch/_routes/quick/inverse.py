@@ -114,7 +114,7 @@ def _judge_gram(diagonal: np.ndarray, inverse: np.ndarray, how: Shortcut) -> tup
     condition, clear = how.rule.judge_diagonals(diagonal, inverse)
     if how.is_single:
         return condition, clear & (condition <= error_model.GRAM_CONDITION)
-    in_range = diagonal.min(-1) > shortcut.SMALLEST
+    in_range = diagonal.min(-1) > shortcut.SMALLEST_COLUMN
     return condition, clear & (condition <= error_model.REFINED_ONCE_CONDITION) & in_range
 
 

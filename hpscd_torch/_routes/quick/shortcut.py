@@ -12,6 +12,8 @@ from ..._support.devices import is_single
 
 # Squared sizes of double-precision data, and of its solution, that leave no product out of range.
 SMALLEST, LARGEST = 1e-120, 1e120
+# Squared column norms under this could make `Xᵀ y` underflow for one target, unseen beside others.
+SMALLEST_COLUMN = 1e-24
 LARGEST_SINGLE = torch.finfo(torch.float32).max ** 2
 
 

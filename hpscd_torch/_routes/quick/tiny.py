@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._numerics import error_model
 from . import shortcut
 from .gap import by_clear_gap
-from .shortcut import LARGEST, LARGEST_SINGLE, SMALLEST, Quick, Shortcut
+from .shortcut import LARGEST, LARGEST_SINGLE, SMALLEST, SMALLEST_COLUMN, Quick, Shortcut
 
 # NumPy's own loop skips checks that take longer than the inversion, and gives NaN where `inv`
 # raises. It is private, hence the fallback.
@@ -31,7 +31,10 @@ def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick 
         except np.linalg.LinAlgError:
             return None
         m, h = M.ravel("K"), H.ravel("K")
-        bound = m.dot(m) * h.dot(h)  # on the squared condition number of M
+        size = m.dot(m)
+        if size < SMALLEST_COLUMN**2 and not (is_single or is_square):
+            return None
+        bound = size * h.dot(h)  # on the squared condition number of M
         bound = bound if is_square else bound**0.5
         # Pivoting can lose a bit for each row.
         is_plain = bound < refinable and not (is_square and n > error_model.HARMLESS_GROWTH_BITS)
@@ -82,9 +85,12 @@ def by_tiny_inverses(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick
         E = Y - X @ x
         # `P E` would round `Xᵀ E` at the size of P's entries, before the residual cancels in it.
         x += H @ (adjoint @ E) if how.is_tall and not how.is_square else P @ E
-        bound, size = shortcut.squares(M) * shortcut.squares(H), shortcut.squares(x)
-        good = bound < how.refinable ** (1 if how.is_square else 2)
-        good &= size < LARGEST_SINGLE if how.is_single else (size > SMALLEST) & (size < LARGEST)
+        scale, size = shortcut.squares(M), shortcut.squares(x)
+        good = scale * shortcut.squares(H) < how.refinable ** (1 if how.is_square else 2)
+        if how.is_single:
+            good &= size < LARGEST_SINGLE
+        else:
+            good &= (size > SMALLEST) & (size < LARGEST) & (scale > SMALLEST_COLUMN**2)
         solution = torch.from_numpy((x[..., 0] if is_vector else x).astype(Y.dtype)).clone()
         squares = None
         if how.residuals:
