@@ -174,7 +174,7 @@ def wide_residual(eps: float, share: float, size: Tensor, targets: Tensor) -> Te
     Rounding the solution gives `eps |a|`, of which the rows see a share, and rounding the fit
     gives `eps |y|`.
     """
-    return _SAFETY * eps * (size * share + targets)
+    return 2 * _SAFETY * eps * (size * share + targets)
 
 
 def narrowing_error(dtype: torch.dtype, reach: float) -> float:

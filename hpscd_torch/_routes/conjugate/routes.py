@@ -36,7 +36,7 @@ _CLEAR_GAP = 0.05
 _NULL_MARGIN = 3
 # A sketch spreads each pass's rounding from the weak directions into the strong. Beyond this
 # amplification, that leaves a wide system with a larger residual than QR's.
-_WIDE_SKETCH_LIMIT = 30
+_WIDE_SKETCH_LIMIT = 10
 # For a probe that has no rank to prove, and only measures how fast the steps converge.
 _RATE_ONLY_GOAL = 0.1
 
