@@ -149,13 +149,19 @@ def brute_force(X, y, count, keep=(), intercept=True):
     return chosen
 
 
-LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "precise", "householder"]
+LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "precise", "householder", "resident"]
 
 
 def force_route(patch, name):
     """Plan every single system as a large one that starts with this route."""
     from hpscd_torch._plan import runner, steps
     from hpscd_torch._routes.problem import Step
+
+    if name == "resident":  # plan the host's tensors as a GPU's, and never as cheap to widen
+        patch(runner, "_is_gpu", lambda device: True)
+        patch(steps, "_CHEAP_DOUBLE_PRODUCTS", 0)
+        patch(runner, "plan", steps.plan.__wrapped__)
+        return
 
     def plan(facts):
         if facts.batch or facts.papers_method:

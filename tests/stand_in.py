@@ -9,6 +9,7 @@ Registering a device cannot be undone, hence a process of its own.
 
 import copy
 import sys
+from unittest import mock
 
 import torch
 from oracles import LARGE_ROUTES, assert_like_qr, distance, force_route, matrix, observe, truncated
@@ -20,9 +21,10 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 import hpscd_torch as hp
 from hpscd_torch._lstsq.operator import implementation
 from hpscd_torch._lstsq.truncation import _basis
+from hpscd_torch._matrix import streaming
 
 _setup_privateuseone_for_python_backend("standin")
-DEVICE, LIKE_MPS = torch.device("standin", 0), sys.argv[1] == "mps"
+DEVICE, LIKE_MPS = torch.device("standin", 0), "mps" in sys.argv
 FACTORISATIONS = ("cholesky", "_qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv")
 WAITS = (
     "_local_scalar_dense",
@@ -33,7 +35,9 @@ WAITS = (
     "_linalg_eigh",
 )
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-waits = []
+ALLOCATIONS = ("empty", "new_empty", "empty_strided", "empty_like", "_unsafe_view")
+# What has been asked of the device. Products are noted with their dtype and multiplications.
+waits, operations, products = [], [], []
 
 
 class Remote(torch.Tensor):
@@ -100,6 +104,10 @@ def dispatch(func, args, kwargs):
         or (name == "copy_" and not isinstance(args[0], Remote))
     ):
         waits.append(name)
+    if not (func.is_view or name in ALLOCATIONS):
+        operations.append(name)
+    if name in ("mm", "bmm", "addmm", "baddbmm"):
+        products.append((args[-1].dtype, args[-2].numel() * args[-1].shape[-1]))
     inner_args, values = each(Remote, lambda t: t.inner, (args, list(kwargs.values())))
     inner_kwargs = dict(zip(kwargs, values))
     if "device" in kwargs:
@@ -155,7 +163,7 @@ def back(t):
 
 
 def check_every_route():
-    for route in LARGE_ROUTES:
+    for route in set(LARGE_ROUTES) - {"resident"}:  # which the other checks take, unless on MPS
         force_route(setattr, route)
         for shape in ((3001, 17), (17, 3001)):
             for condition in (2, 1e4):
@@ -199,6 +207,19 @@ def check_streaming():
         for method in ("auto", "hpscd", "hpscdp"):
             found = hp.solve(X, y.to(DEVICE), method=method, device=DEVICE)
             assert distance(X @ back(found.coef), X @ hp.solve(X, y).coef) < 1e-5
+
+
+def check_streaming_stages_every_operand():
+    streamed, stream = [], streaming.stream
+
+    def noting(parts, device):
+        for part in stream(parts, device):
+            streamed.append(part.shape[1])
+            yield part
+
+    with mock.patch.object(streaming, "stream", noting):
+        hp.solve(torch.randn(600, 8), torch.randn(600, 3), weights=torch.rand(600), device=DEVICE)
+    assert {8, 3} <= set(streamed) and (1 in streamed or LIKE_MPS), streamed
 
 
 def check_lstsq():
@@ -263,6 +284,7 @@ if __name__ == "__main__":
             check_selection,
             check_init,
             check_streaming,
+            check_streaming_stages_every_operand,
             check_every_route,
             check_one_wait_a_sweep,
         ):

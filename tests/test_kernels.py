@@ -151,7 +151,7 @@ def test_offsets_beyond_32_bits(backend, transpose):
 @pytest.fixture
 def launches(monkeypatch):
     names = []
-    for name in ("fused", "sweep"):
+    for name in ("batch", "fused", "products", "sweep"):
         module = importlib.import_module(f"hpscd_torch._kernels.triton_gpu.{name}")
 
         def counted(kernel, *args, launch=module.launch, **named):
@@ -195,7 +195,7 @@ def test_the_first_use_check(fault, method, backend, recwarn):
     X, Y = torch.randn(77, 9, **like), torch.randn(77, 1, **like)
     arguments = {
         "fused_pass": lambda: (X, X[:1].T, Y, None, False, False),
-        "gram": lambda: (X, Y, None, True),
+        "gram": lambda: (X, Y, None, False),
         "sweep": lambda: (X, Y.clone(), 1 / X.square().sum(0), None, 1),
     }[method]
 
@@ -207,8 +207,7 @@ def test_the_first_use_check(fault, method, backend, recwarn):
     guarded = Guarded(backend, lambda: types.SimpleNamespace(**{method: faulty}), X.device)
     with torch.autocast(X.device.type, torch.bfloat16, enabled=fault is None):
         found = [getattr(guarded, method)(*arguments()) for _ in range(2)]
-    if (backend, method) != ("triton", "gram"):  # that one is torch's, so autocast reaches it
-        assert_near(found, [getattr(plain, method)(*arguments())] * 2, F32)
+    assert_near(found, [getattr(plain, method)(*arguments())] * 2, F32)
     assert guarded.name == ("torch" if fault else backend)
     assert sum("failed their check" in str(w.message) for w in recwarn) == bool(fault)
 
@@ -261,6 +260,45 @@ def test_gram(dtype, precise, shape, layout, backend):
         assert_near([got[:n, :n], got[:n, n:], got[n, n:]], expected, F64 if precise else Y.dtype)
 
 
+@needs_triton
+@pytest.mark.parametrize("dtype", [F32, torch.half, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("m, n, k", [(1100, 3, 1), (40, 70, 0), (33, 20, 70)])
+def test_tritons_products(m, n, k, layout, dtype):
+    kernels, like = setting("triton", dtype)
+    X, Y = (
+        fenced(torch.randn(m, n, **like).to(dtype), layout),
+        fenced(torch.randn(m, k, **like), layout),
+    )
+    P, weights = torch.randn(n, k + 5, **like), torch.rand(m, **like)
+    A, B, w = wide(X), wide(Y), wide(weights)[:, None]
+    E = torch.nn.functional.pad(B, (0, 5)) - A @ wide(P)
+    G, sums = kernels.gram(X, Y, weights, False), kernels.fused_pass(X, P, Y, weights, True, False)
+    got = [G[:n], G[n, n:], sums[:n], sums[n], Y]
+    expected = [
+        A.T @ (w * torch.cat([A, B], 1)),
+        (w * B * B).sum(0),
+        A.T @ (w * E),
+        (w * E * E).sum(0),
+        E[:, :k],
+    ]
+    assert_near(got, expected, F32)
+
+
+@needs_triton
+@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
+def test_tritons_batch_kernel_leaves_hard_matrices_to_the_plan(dtype, launches):
+    A, B = (torch.randn(70, 9, n, dtype=dtype, device=TRITON_DEVICE) for n in (3, 2))
+    A[5, :, 0], A[6] = A[5, :, 1], A[6] * torch.finfo(dtype).tiny ** 0.9
+    found = lstsq(A, B, backend="triton")
+    expected = torch.linalg.lstsq(wide(A), wide(B), driver="gelsd").solution
+    assert_near(found.solution[:6], expected[:6], dtype)
+    assert distance(
+        found.solution[6] * A[6].abs().max(), expected[6] * wide(A[6]).abs().max()
+    ) < 50 * eps(dtype)
+    assert launches == ["_batch_kernel"] and found.rank.tolist() == [3] * 5 + [2] + [3] * 64
+
+
 @pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
 def test_numba_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
     kernels, _ = setting("numba", F32)
@@ -293,7 +331,7 @@ def test_the_smallest_compiled_problems_have_tasks_for_32_cores(shape, method, m
 def test_triton_compiles_without_spills(target):
     script = pathlib.Path(__file__).with_name("compile_triton.py")
     done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
-    assert done.returncode == 0 and "of 5 kernels" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "of 8 kernels" in done.stdout, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])

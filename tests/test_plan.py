@@ -17,6 +17,7 @@ from hpscd_torch._plan.steps import plan, shortcuts
 
 INDEPENDENT = {"kernels": "numba", "glance": Glance(0.0, 1.0)}
 CORRELATED = {"kernels": "numba", "glance": Glance(5.0, 1.0)}
+GPU = {"kernels": "triton", "on_host": False, "resident": True}
 DUMMIES = {"kernels": "numba", "glance": Glance(0.3, 0.05)}
 
 
@@ -46,6 +47,13 @@ DUMMIES = {"kernels": "numba", "glance": Glance(0.3, 0.05)}
         ((32_768, 768, 512), CORRELATED, "gram householder"),
         ((10**6, 4000, 1), CORRELATED, "cg-sketch cg-gram gram householder"),
         ((10**6, 4000, 1), INDEPENDENT, "cg-columns cg-sketch cg-gram gram householder"),
+        ((200, 20, 1), GPU, "resident-cholesky cholesky qr"),
+        ((10**5, 100, 1), GPU, "resident-cholesky* resident-cholesky cholesky qr"),
+        ((10**5, 100, 1), {**GPU, "single": False}, "resident-cholesky* qr"),
+        ((20_000, 64, 1), {**GPU, "batch": 32}, "resident-cholesky* resident-cholesky cholesky qr"),
+        ((12, 3, 1), {**GPU, "batch": 10**5}, "batch-kernel resident-cholesky cholesky qr"),
+        ((1500, 1500, 1), GPU, "resident-lu* resident-cholesky cholesky qr"),
+        ((10**5, 1000, 1), GPU, "resident-cholesky* cg-gram cg-sketch gram householder"),
         ((200, 20, 1), {"limited": True}, "cg-columns gram householder"),
         ((200, 20, 1), {"papers_method": True}, "column-sweeps"),
         ((200, 20, 1), {"papers_method": True, "weighted": True}, "row-sweeps"),

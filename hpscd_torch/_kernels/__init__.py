@@ -17,7 +17,8 @@ BACKENDS = ("auto", "torch", *COMPILED)
 _MODULES = {"numba": ".numba_cpu", "triton": ".triton_gpu"}
 _FOR_DEVICE = {"cpu": "numba", "cuda": "triton"}
 # Smaller problems, and shorter batches, never wait for a compiler.
-COMPILED_FROM_ELEMENTS, COMPILED_FROM_BATCH = 1 << 22, 1 << 13
+# On a GPU it pays sooner, since torch's products have to be widened while TF32 is on.
+_COMPILED_FROM_ELEMENTS, _COMPILED_FROM_BATCH = {"numba": 1 << 22, "triton": 1 << 20}, 1 << 13
 
 
 def preferred(
@@ -28,10 +29,10 @@ def preferred(
         return "torch"
     if backend != "auto":
         return backend
-    if elements < COMPILED_FROM_ELEMENTS and batch < COMPILED_FROM_BATCH:
-        return "torch"
     name = _FOR_DEVICE.get(device.type)
-    return name if name and _is_installed(name) else "torch"
+    if not name or (elements < _COMPILED_FROM_ELEMENTS[name] and batch < _COMPILED_FROM_BATCH):
+        return "torch"
+    return name if _is_installed(name) else "torch"
 
 
 def check(backend: str, device: torch.device) -> None:

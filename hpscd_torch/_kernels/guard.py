@@ -1,8 +1,8 @@
 """Compiled kernels that cannot break a script.
 
-Before its first use on a dtype, each kernel is compared with plain torch on a small input. If it
-cannot be loaded, compiled or launched, or if it disagrees, there is one warning, and from then on
-torch does the work.
+Before its first use, each variant of a kernel is compared with plain torch on a small input that
+has the real one's dtypes, widths, layout and options. If it cannot be loaded, compiled or launched,
+or if it disagrees, there is one warning, and from then on torch does the work.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -16,12 +16,15 @@ from .._support.devices import epsilon, plain_arithmetic, send, working
 from .._support.errors import warn
 from .._support.randomness import private_rng
 from . import plain
+from .layout import laid_out, layout_of
 from .protocol import Kernels
 from .speeds import gram_kernel
 
 # Far above rounding, and far below any real fault, TF32 products included.
 _TOLERANCE = 500
-_ROWS, _COLUMNS, _MOST_VECTORS = 301, 21, 9
+_ROWS, _COLUMNS, _ELEMENTS = 304, 21, 1 << 15
+# Beyond this many vectors or Gram columns, only their alignment selects a variant.
+_MOST_WIDTH, _ALIGNMENT = 104, 8
 # A trial must reach the same kernel as the call, and no other, which would have to be compiled.
 _GRAM_COLUMNS = {"narrow": 3, "dense": _COLUMNS, "sparse": 200}
 # Gives pairs of a kernel's result and what it should be.
@@ -59,38 +62,51 @@ class Guarded:
         values = private_rng(2, *shape).normal(size=shape)
         return send(torch.from_numpy(values), self._device, dtype)
 
-    def _like(self, X: Tensor, rows: int = _ROWS, columns: int = _COLUMNS) -> Tensor:
-        if _is_column_major(X):
-            return self._draw(X.dtype, columns, rows).mT
-        return self._draw(X.dtype, rows, columns)
+    def _like(self, X: Tensor, rows: int, columns: int | None = None) -> Tensor:
+        values = self._draw(X.dtype, rows, X.shape[-1] if columns is None else columns)
+        return laid_out(values, layout_of(X)) if values.numel() else values
 
-    def fused_pass(self, X: Tensor, P: Tensor, Y: Tensor, *rest: Any) -> Tensor:
-        # Triton compiles a variant for each width, so the trial has the width of X.
-        n, K, statistics = X.shape[1], min(P.shape[1], _MOST_VECTORS), rest[-1]
+    def _weights_like(self, weights: Tensor | None, rows: int) -> Tensor | None:
+        return None if weights is None else self._draw(weights.dtype, rows).abs()
+
+    def fused_pass(
+        self, X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, *flags: bool
+    ) -> Tensor:
+        n, K = X.shape[-1], _reduced(P.shape[-1])
+        k = min(K, Y.shape[-1])
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            A = self._like(X, max(8, min(_ROWS, _ROWS * 100 // n)), n)
-            operands = (
-                A,
-                self._draw(P.dtype, n, K),
-                self._draw(P.dtype, len(A), 1),
-                None,
-                False,
-                statistics,
+            rows = min(_ROWS, _ALIGNMENT * -(-_ELEMENTS // (_ALIGNMENT * n)))
+            A, point = self._like(X, rows), self._draw(P.dtype, n, K)
+            w = self._weights_like(weights, rows)
+            ours, theirs = (self._draw(P.dtype, rows, k) for _ in range(2))
+            yield (
+                kernels.fused_pass(A, point, ours, w, *flags),
+                plain.fused_pass(A, point, theirs, w, *flags),
             )
-            yield kernels.fused_pass(*operands), plain.fused_pass(*operands)
+            if k:
+                yield ours, theirs
 
-        variant = (X.dtype, _is_column_major(X), (n - 1).bit_length(), K, statistics)
-        return self._run("fused_pass", variant, trial, X, P, Y, *rest)
+        variant = (X.dtype, layout_of(X), n, K, k, weights is None, flags)
+        return self._run("fused_pass", variant, trial, X, P, Y, weights, *flags)
 
     def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
-        def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            A, B = self._like(X, columns=_GRAM_COLUMNS[kind]), self._draw(Y.dtype, _ROWS, 2)
-            A = A * (A > 2.5) if kind == "sparse" else A
-            yield kernels.gram(A, B, None, precise), plain.gram(A, B, None, precise)
+        n, k, kind = _reduced(X.shape[-1]), _reduced(Y.shape[-1]), None
+        if self.name == "numba":
+            kind = gram_kernel(X, Y, precise)
+            n, k = _GRAM_COLUMNS[kind], 2
 
-        kind = gram_kernel(X, Y, precise) if self.name == "numba" else "dense"
-        variant = (X.dtype, Y.dtype, _is_column_major(X), precise, kind)
+        def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
+            A, B, w = (
+                self._like(X, _ROWS, n),
+                self._like(Y, _ROWS, k),
+                self._weights_like(weights, _ROWS),
+            )
+            if kind == "sparse":
+                A *= A > 2.5
+            yield kernels.gram(A, B, w, precise), plain.gram(A, B, w, precise)
+
+        variant = (X.dtype, Y.dtype, layout_of(X), layout_of(Y), n, k, weights is None, precise)
         return self._run("gram", variant, trial, X, Y, weights, precise)
 
     def sweep(
@@ -100,7 +116,7 @@ class Guarded:
         is_long = len(X) > plain.SHORT_SWEEP_ROWS
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            A = self._like(X, plain.SHORT_SWEEP_ROWS + 1 if is_long else _ROWS)
+            A = self._like(X, plain.SHORT_SWEEP_ROWS + 1 if is_long else _ROWS, _COLUMNS)
             e, scales = (
                 self._draw(E.dtype, len(A), 1),
                 (1 / plain.column_squares(A, E.dtype)).to(E.dtype),
@@ -110,23 +126,23 @@ class Guarded:
             )
             yield ours, theirs
 
-        variant = (X.dtype, _is_column_major(X), is_long, block == 1)
+        variant = (X.dtype, layout_of(X).unit, is_long, block == 1)
         return self._run("sweep", variant, trial, X, E, inverse, order, block)
 
     def solve_batch(
         self, A: Tensor, B: Tensor, *rest: bool
     ) -> tuple[Tensor, Tensor, np.ndarray] | None:
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            X, Y = self._draw(A.dtype, 5, 30, 3), self._draw(A.dtype, 5, 30, 2)
+            X, Y = self._draw(A.dtype, 5, 60, A.shape[-1]), self._draw(B.dtype, 5, 60, 2)
             if found := kernels.solve_batch(X, Y, *rest):
                 X, Y = X.double(), Y.double()
                 yield found[0], torch.linalg.solve(X.mT @ X, X.mT @ Y)
 
-        return self._run("solve_batch", A.dtype, trial, A, B, *rest)
+        return self._run("solve_batch", (A.dtype, A.shape[-1]), trial, A, B, *rest)
 
 
-def _is_column_major(X: Tensor) -> bool:
-    return X.stride(0) < X.stride(1)
+def _reduced(width: int) -> int:
+    return min(width, _MOST_WIDTH + width % _ALIGNMENT)
 
 
 def _compare(pairs: Iterable[tuple[Tensor, Tensor]], dtype: torch.dtype) -> None:

@@ -19,7 +19,16 @@ from .._numerics.products import (
     thin_product,
     tiles,
 )
-from .._support.devices import abs2, double, double_device, is_single, matmul_dtype, widest
+from .._support.devices import (
+    abs2,
+    double,
+    double_device,
+    has_double,
+    is_single,
+    matmul_dtype,
+    widest,
+)
+from . import batched
 
 name = "torch"
 
@@ -35,9 +44,15 @@ def solve_batch(A: Tensor, B: Tensor, refine: bool, residuals: bool) -> None:
     """The dense routes are plain torch already."""
 
 
+def _counts_launches(X: Tensor) -> bool:
+    return X.dim() > 2 or (not X.is_cpu and has_double(X.device))
+
+
 def fused_pass(
     X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
+    if _counts_launches(X) and not statistics:
+        return batched.fused_pass(X, P, Y, weights, write_back)
     (m, n), K, k = X.shape, P.shape[1], Y.shape[1]
     dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
     minus_P = -P.mT.to(dtype).contiguous()
@@ -72,6 +87,8 @@ def fused_pass(
 
 
 def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    if _counts_launches(X):
+        return batched.gram(X, Y, weights, precise)
     (m, n), k = X.shape, Y.shape[1]
     dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
     device = double_device(X.device) if precise else X.device

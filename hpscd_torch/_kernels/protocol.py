@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 class Kernels(Protocol):
-    """X has any strides and is never copied. The other operands are in its working dtype."""
+    """X has any strides and is never copied. The other operands are in its working dtype.
+
+    Off the host, `fused_pass` without statistics and `gram` also take a batch of systems.
+    """
 
     @property
     def name(self) -> str: ...

@@ -12,7 +12,7 @@ _SAMPLE_ROWS = 64
 # Up to this many columns and targets, dot products beat the register-blocked Gram kernel.
 _NARROW, _NARROW_COLUMN_MAJOR = 7, 14
 # With more vectors a pass is bound by arithmetic, which BLAS does better.
-MOST_FUSED_VECTORS = {"torch": 0, "numba": 18, "triton": 8}
+MOST_FUSED_VECTORS = {"torch": 0, "numba": 18, "triton": 4}
 # A multiplication and addition of single-precision numbers, in a large product.
 PRODUCT = 0.06
 
@@ -31,7 +31,7 @@ def fused_pass(backend: str, n: int, vectors: int, itemsize: int) -> float:
         return 15 * vectors + n * (2 + 0.2 * vectors)
     if vectors > MOST_FUSED_VECTORS[backend]:
         return 20 + 15 * vectors + width * (3 + 3 * PRODUCT * vectors)
-    groups = math.ceil(vectors / (2 if backend == "numba" else 4))
+    groups = math.ceil(vectors / 2)
     return groups * (min(35, 10 * n) + 0.85 * width)
 
 

@@ -81,7 +81,7 @@ def _by_plan(
     x = _like(outcome.coef, A, A.dtype)
     if not options.lenient:
         # Narrowing is the only way left for a solution to overflow.
-        is_finite = math.isfinite(abs(x.sum().item())) or bool(x.isfinite().all())
+        is_finite = outcome.is_finite_as(x)
         accuracy = outcome.accuracy if problem.want_error else None
         if accuracy or not is_finite:
             verdict = judge(accuracy or Accuracy(0.0), options.tol, A.dtype, is_finite)

@@ -30,10 +30,18 @@ class Group:
                 f"such as dist.group.WORLD, but got {process_group!r}"
             )
         self.rank, self.size = dist.get_rank(process_group), dist.get_world_size(process_group)
-        # Chosen from the back end, so that ranks agree even when their inputs do not.
-        self._wire = CPU
-        if "nccl" in dist.get_backend(process_group):
-            self._wire = device if device.type == "cuda" else torch.device("cuda")
+        # The configuration, unlike the back end's name, is defined for a group made without one.
+        backends = dict(
+            pair.split(":") for pair in dist.get_backend_config(process_group).split(",")
+        )
+        native = [kind for kind, name in backends.items() if kind != "cpu" and name != "gloo"]
+        if "cpu" in backends:
+            self._wire = CPU
+            # Ranks must use the same back end, even when their inputs are not alike.
+            if native and set(self.exchange(device.type)) <= set(native):
+                self._wire = device
+        else:
+            self._wire = device if device.type in backends else torch.device(next(iter(backends)))
 
     def _outgoing(self, t: Tensor) -> Tensor:
         return t.resolve_conj().to(self._wire, copy=True).contiguous()

@@ -71,21 +71,24 @@ class Matrix:
         dim, index = self._kept
         return self.data.index_select(0, index[rows]) if dim == 0 else self.data[rows][:, index]
 
+    def _spans(self, multiple: int = 1) -> list[slice]:
+        m, size = self.own_rows, streaming.PANEL_BYTES
+        if self.device.type == "cpu" and not self.streamed:
+            size = min(size, _COPIED_PANEL_BYTES)
+        height = size // (self.columns * max(self.data.itemsize, self.dtype.itemsize))
+        height = multiple * max(1, height // multiple)
+        return list(products.slices(m, max(1, m) if self.is_whole else height))
+
     def panels(
         self, order: Tensor | None = None, multiple: int = 1
     ) -> Iterator[tuple[slice, Tensor]]:
         """Row ranges, of `order` if given, each with its rows ready for the kernels."""
-        data, m, size = self.data, self.own_rows, streaming.PANEL_BYTES
-        if self.device.type == "cpu" and not self.streamed:
-            size = min(size, _COPIED_PANEL_BYTES)
-        height = size // (self.columns * max(data.itemsize, self.dtype.itemsize))
-        height = multiple * max(1, height // multiple)
-        spans = list(products.slices(m, max(1, m) if self.is_whole else height))
+        data, spans = self.data, self._spans(multiple)
         parts: Iterator[Tensor] = (self._read(s if order is None else order[s]) for s in spans)
         if working(data.dtype) != self.dtype:
             parts = (part.to(self.dtype) for part in parts)
         if self._staged:
-            parts = streaming.stream(parts, self.device, min(height, m) * self.columns)
+            parts = streaming.stream(parts, self.device)
         for part, span in zip(parts, spans):
             yield span, part.resolve_neg() if self.scale == 1 else part.to(self.dtype) * self.scale
 
@@ -100,9 +103,17 @@ class Matrix:
         """Panels of X, Y and the weights. If `precise`, the weights stay in double precision."""
         w = self.weights if precise else self._narrow_weights
         device = self.double_device if precise else self.device
-        for rows, X in self.panels():
-            y = send(Y[rows], self.device, self.dtype).resolve_neg()
-            yield X, y, None if w is None else send(w[rows], device, w.dtype)
+        targets = self._alongside(Y, self.device, self.dtype)
+        weights = None if w is None else self._alongside(w[:, None], device, w.dtype)
+        for (_, X), y in zip(self.panels(), targets):
+            yield X, y.resolve_neg(), None if weights is None else next(weights)[:, 0]
+
+    def _alongside(self, t: Tensor, device: torch.device, dtype: torch.dtype) -> Iterator[Tensor]:
+        """The rows of `t` for each panel. A plain upload would hold up the main stream."""
+        parts = (t[rows].to(dtype) for rows in self._spans())
+        if self._staged and t.is_cpu and device.type != "cpu":
+            return streaming.stream(parts, device)
+        return (send(part, device, dtype) for part in parts)
 
     def sample(self, count: int) -> Tensor:
         """About so many of this rank's rows of `√W X`, in working precision.

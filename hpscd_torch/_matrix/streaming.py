@@ -37,8 +37,8 @@ def is_memory_mapped(X: Any) -> bool:
     return False
 
 
-def stream(parts: Iterable[Tensor], device: torch.device, capacity: int) -> Iterator[Tensor]:
-    """Each part, on `device`, valid until the next is asked for.
+def stream(parts: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
+    """Each part, on `device`, valid until the next is asked for. None is larger than the first two.
 
     Work on a panel is queued without waiting, so the host goes on to stage the next part, whose
     copy runs on a side stream. On the CPU the streams and events do nothing.
@@ -51,7 +51,7 @@ def stream(parts: Iterable[Tensor], device: torch.device, capacity: int) -> Iter
     slots: list[_Slot] = []
     for index, part in enumerate(parts):
         if index < 2:
-            slots.append(_Slot(api, capacity, part.dtype, device))
+            slots.append(_Slot(api, part.numel(), part.dtype, device))
             slots[index].used.record(main)  # the allocator may hand out memory still in use there
         slot = slots[index % 2]
         slot.copied.synchronize()

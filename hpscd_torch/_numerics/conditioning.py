@@ -53,3 +53,20 @@ def two_norm(apply: Operator, apply_adjoint: Operator, like: Tensor) -> Tensor:
         v = apply_adjoint(u)
         v = v / column_norms(v)[..., None, :]
     return _POWER_SHORTFALL * column_norms(apply(v)).amax(-1)
+
+
+def power_norms(apply: Operator, apply_adjoint: Operator, u: Tensor) -> list[Tensor]:
+    """`two_norm` in a quarter of the launches, from `u = apply(probing_matrix)`.
+
+    The vectors are never normalised, so the operator's columns must be of size about 1. Gives the
+    norms of the last two, for `two_norm_from`.
+    """
+    for _ in range(_POWER_STEPS):
+        v = apply_adjoint(u)
+        u = apply(v)
+    return [torch.linalg.vector_norm(t, dim=-2) for t in (v, u)]
+
+
+def two_norm_from(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """NaN if the powers overflowed."""
+    return _POWER_SHORTFALL * (after / before).max(-1)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,12 @@ def safe_range(dtype: torch.dtype) -> tuple[float, float]:
 def in_range(size: float, dtype: torch.dtype) -> bool:
     low, high = safe_range(dtype)
     return low <= size <= high
+
+
+def is_computable(sizes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Whether products of two such numbers are normal, with room for sums and for rounding."""
+    limit = 1e12 if is_single(dtype) else 1e90
+    return (1 / limit < sizes) & (sizes < limit)
 
 
 def unit_scale(size: float, dtype: torch.dtype) -> float:

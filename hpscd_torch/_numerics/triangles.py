@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from .._support.devices import abs2, column_norms, on_host
-from .conditioning import EXPLICIT_INVERSE, Conditioning, probing_matrix, two_norm
+from .conditioning import (
+    EXPLICIT_INVERSE,
+    Conditioning,
+    power_norms,
+    probing_matrix,
+    two_norm,
+    two_norm_from,
+)
 from .error_model import Arithmetic
 from .estimate import Findings
 from .products import HAS_MKL, long_product, slices
@@ -111,6 +118,38 @@ class Triangle:
             clear &= on_host(rule.decided)[..., 0] == n
         return Conditioning(amplification, condition, clear & exists & (condition <= limit))
 
+    def summary(self, G: Tensor, norms: Tensor) -> list[Tensor]:
+        """What `judge` needs of a Cholesky factor, for a caller that can wait only once."""
+        assert self._failed is not None
+        unit, inverse = self.R / norms[..., None, :], norms[..., None] * self._inverse
+        return [
+            norms,
+            self._failed,
+            torch.linalg.vector_norm(inverse, dim=-1),
+            torch.linalg.vector_norm(G / (norms[..., None] * norms[..., None, :]), dim=(-2, -1)),
+            *power_norms(
+                lambda v: torch.linalg.solve_triangular(unit, v, upper=True),
+                lambda u: torch.linalg.solve_triangular(unit.mH, u, upper=False),
+                inverse,
+            ),
+        ]
+
+    @staticmethod
+    def judge(
+        summary: list[np.ndarray], rule: RankRule, limit: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The column norms, the condition number, and whether it is clear as in `assess`."""
+        norms, failed, rows, frobenius, *powers = summary
+        # The Gram matrix C of unit columns has a 2-norm of at most |C|_F, and of 1 + |C - I|_F.
+        off_diagonal = np.sqrt(np.maximum(frobenius**2 - norms.shape[-1], 0))
+        largest = np.sqrt(np.minimum(frobenius, 1 + off_diagonal))
+        inverse = np.fmin(two_norm_from(*powers), np.linalg.norm(rows, axis=-1))
+        ratios = rule.scales(torch.from_numpy(norms)).numpy() / norms
+        as_ruled = np.fmin(inverse * ratios.max(-1), np.linalg.norm(rows * ratios, axis=-1))
+        sure = largest / ratios.min(-1) * as_ruled * rule.level < 1
+        condition = np.asarray(largest * inverse)
+        return norms, condition, np.asarray(sure & (failed == 0) & (condition <= limit))
+
 
 def cholesky(G: Tensor, overwrite: bool = False, squares: Tensor | None = None) -> Triangle:
     """The triangle of a Gram matrix, of which only the lower half is read.
@@ -143,7 +182,11 @@ class Householder:
             T = T.take_along_dim(self._order, -2)
         self._packed, self._tau = _geqrf(T.resolve_conj())
         self.R = self._packed[..., : T.shape[-1], :].triu()
-        self._Q = torch.linalg.householder_product(self._packed, self._tau) if explicit else None
+        self._Q = None
+        if T.dim() > 2 and not T.is_cpu:  # CUDA would apply the reflectors matrix by matrix
+            self._Q = _multiplied_out(self._packed, self._tau)
+        elif explicit:
+            self._Q = torch.linalg.householder_product(self._packed, self._tau)
 
     def _sorted(self, B: Tensor) -> Tensor:
         return B if self._order is None else B.take_along_dim(self._order, -2)
@@ -177,6 +220,16 @@ class Householder:
         if self._order is None:
             return x
         return x.take_along_dim(self._order.argsort(-2), -2)
+
+
+def _multiplied_out(packed: Tensor, tau: Tensor) -> Tensor:
+    """The thin Q, as `I - V S⁻¹ Vᴴ` (Joffrain et al., 2006). A tau of zero reflects nothing."""
+    identity = torch.eye(*packed.shape[-2:], dtype=packed.dtype, device=packed.device)
+    idle = tau == 0
+    V = (packed.tril(-1) + identity) * ~idle[..., None, :]
+    S = (V.mH @ V).triu(1) + torch.diag_embed(1 / tau.masked_fill(idle, 1))
+    top = V[..., : tau.shape[-1], :]
+    return identity - V @ torch.linalg.solve_triangular(S, top.mH, upper=True)
 
 
 def _geqrf(T: Tensor) -> tuple[Tensor, Tensor]:

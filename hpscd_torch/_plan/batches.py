@@ -10,10 +10,11 @@ from torch import Tensor
 from .._numerics.products import slices
 from .._numerics.verdict import Accuracy
 from .._routes.problem import Outcome, Passes, Problem, Route, Step
+from .._support.devices import send
 
 # Routes copy and widen this many elements at a time: on the host, and on other devices.
 _CHUNK_ELEMENTS = {True: 1 << 21, False: 1 << 27}
-_WHOLE_BATCH_ROUTES = ("batch-kernel", "each")
+_WHOLE_BATCH_ROUTES = ("batch-kernel", "each", "resident-cholesky", "resident-lu")
 
 
 def items(problem: Problem, index: slice | Tensor | int) -> Problem:
@@ -41,6 +42,7 @@ class Collector:
         self._least_norm = X.new_empty(count, dtype=torch.bool)
         self.outcome = Outcome(X.new_empty(count, n, k, dtype=problem.dtype), self._rank, "")
         self.outcome.least_norm = self._least_norm
+        self.outcome.largest = 0.0
         if problem.want_residual:
             self.outcome.residual_norm = X.new_empty(count, k, dtype=real)
         if problem.want_spectrum:
@@ -61,6 +63,10 @@ class Collector:
             elif target is not None and value is not None:
                 target[index] = value
         whole.method, whole.backend = part.method, part.backend
+        if part.largest is None or whole.largest is None:
+            whole.largest = None
+        else:
+            whole.largest = max(whole.largest, part.largest)
         if part.accuracy is not None:
             whole.accuracy = _worse(whole.accuracy or part.accuracy, part.accuracy)
 
@@ -90,7 +96,9 @@ def escalate(problem: Problem, steps: list[tuple[Route, Step]]) -> Outcome:
         unsolved = np.ones(count, bool)
         for span in slices(count, count if step.route in _WHOLE_BATCH_ROUTES else size):
             is_all = left is None and span.stop - span.start == count
-            index = span if left is None else torch.from_numpy(left[span]).to(X.device)
+            index = (
+                span if left is None else send(torch.from_numpy(left[span]), X.device, torch.long)
+            )
             part = route(problem if is_all else items(problem, index), step)
             if part is None:
                 continue

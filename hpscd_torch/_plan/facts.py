@@ -14,6 +14,7 @@ class Facts(NamedTuple):
     batch: int = 0  # 0 for one system
     single: bool = True  # precision
     on_host: bool = True
+    resident: bool = False  # on a GPU with float64, whole, and in a dtype that kernels take
     kernels: str = "torch"  # the back end that passes would run on
     named_kernels: bool = False  # the caller asked for that back end, so it must run
     reduced_matmul: bool = False  # TF32 or the like is on

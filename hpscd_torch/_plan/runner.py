@@ -1,12 +1,14 @@
 """Carrying out a plan: each step gets what the steps before it gave up on."""
 
+import torch
+
 from .. import _kernels
 from .._matrix.sample import glance
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
-from .._routes import conjugate, dense, panels, sweeps
+from .._routes import conjugate, dense, panels, resident, sweeps
 from .._routes.problem import Outcome, Problem, Route, Step
-from .._support.devices import is_single, matmul_is_reduced
+from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches
 from .facts import Facts
 from .steps import plan, wants_glance
@@ -16,6 +18,8 @@ ROUTES: dict[str, Route] = {
     "cholesky": dense.by_cholesky,
     "lu": dense.by_lu,
     "qr": dense.by_qr,
+    "resident-cholesky": resident.by_cholesky,
+    "resident-lu": resident.by_lu,
     "cg-columns": conjugate.with_columns,
     "cg-gram": conjugate.with_gram,
     "cg-sketch": conjugate.with_sketch,
@@ -47,6 +51,8 @@ def facts_of(problem: Problem) -> Facts:
     X, group = problem.X, problem.group
     device, single = problem.device or X.device, is_single(problem.dtype)
     batch, columns = len(X) if X.dim() == 3 else 0, X.shape[-1]
+    streamed = problem.device is not None or problem.mapped
+    is_whole = problem.kept is None and problem.stored_dtype == X.dtype and not group.shared
     return Facts(
         rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
         columns=columns,
@@ -54,6 +60,7 @@ def facts_of(problem: Problem) -> Facts:
         batch=batch,
         single=single,
         on_host=device.type == "cpu",
+        resident=is_whole and not streamed and _is_gpu(device),
         kernels=_kernels.preferred(problem.backend, device, problem.dtype, X.numel(), batch),
         named_kernels=problem.backend in _kernels.COMPILED,
         reduced_matmul=single and not group.shared and matmul_is_reduced(device),
@@ -63,11 +70,16 @@ def facts_of(problem: Problem) -> Facts:
         want_spectrum=problem.want_spectrum,
         weighted=problem.weights is not None,
         limited=problem.passes.limit is not None,
-        streamed=problem.device is not None or problem.mapped,
+        streamed=streamed,
         ranks=group.size if group.shared else 0,
         papers_method=problem.schedule is not None,
         row_major=X.stride(-2) >= X.stride(-1),
     )
+
+
+def _is_gpu(device: torch.device) -> bool:
+    """MPS does not count: it has no float64, so its factors live on the host."""
+    return device.type != "cpu" and has_double(device)
 
 
 def _is_worth_more(problem: Problem, outcome: Outcome, step: Step) -> bool:

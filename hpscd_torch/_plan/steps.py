@@ -34,6 +34,10 @@ _NUMPY_BATCH_PRODUCTS, _NUMPY_ITEM_PRODUCTS = 1 << 16, 200
 _GAP_ELEMENTS = 1 << 16
 # The batch kernel is scalar code, which BLAS overtakes on larger matrices.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
+# Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
+_RESIDENT_COLUMNS = 2048
+# Even on a consumer card, this many products in double take less than a refinement's launches.
+_CHEAP_DOUBLE_PRODUCTS = 1 << 26
 # A route that may give up must promise to cost under this share of one that will not.
 _WORTH_TRYING = 0.85
 # A failed attempt is costly if it adds this share to the step after it.
@@ -46,11 +50,13 @@ _MOST_GRAM_COLUMNS = 8192
 def plan(facts: Facts) -> tuple[Step, ...]:
     if facts.papers_method:
         return (_sweeps(facts),)
+    first = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
+    first += _resident_steps(facts)
     if _is_dense(facts):
-        return tuple(_dense_steps(facts))
+        return (*first, *_dense_steps(facts))
     if facts.batch:  # each of these fills the machine alone
-        return (Step("each"),)
-    return _large_steps(facts)
+        return (*first, Step("each"))
+    return (*first, *_large_steps(facts))
 
 
 def shortcuts(facts: Facts) -> tuple[str, ...]:
@@ -100,11 +106,30 @@ def _has_many_targets(facts: Facts) -> bool:
 
 def wants_glance(facts: Facts) -> bool:
     """Whether the plan depends on what a sample of the rows shows."""
-    return not (facts.papers_method or facts.batch or _is_dense(facts))
+    settled = facts.papers_method or facts.batch or _is_dense(facts) or _resident_steps(facts)
+    return not settled
+
+
+def _resident_steps(facts: Facts) -> list[Step]:
+    """What a GPU tries before any route that waits more than once."""
+    long, short, k, is_dense = facts.long, facts.short, facts.targets, _is_dense(facts)
+    if not facts.resident or facts.limited or (short > _RESIDENT_COLUMNS and not is_dense):
+        return []
+    # Where a pass costs more than its launches, a second one is cheaper than starting again.
+    own = Step("resident-cholesky", precise=False, refinements=1 if is_dense else 2)
+    widened = [Step("resident-cholesky")] if facts.single and is_dense else []
+    work = max(1, facts.batch) * long * short * (short + k)
+    needs_double = facts.want_spectrum or (facts.has_tol and facts.batch and facts.single)
+    if needs_double or (widened and work <= _CHEAP_DOUBLE_PRODUCTS):
+        return widened
+    if long == short >= _LU_FROM and not (facts.penalised or facts.weighted):
+        return [Step("resident-lu", precise=False, refinements=3), *widened]
+    return [own, *widened]
 
 
 def _is_dense(facts: Facts) -> bool:
-    if facts.streamed or facts.ranks or facts.limited or (facts.named_kernels and not facts.batch):
+    needs_passes = facts.named_kernels and not (facts.batch or facts.resident)
+    if facts.streamed or facts.ranks or facts.limited or needs_passes:
         return False
     # Cholesky in the data's own precision copies nothing, so it can go on up to the kernels.
     in_place = not facts.weighted and (not facts.single or facts.short >= _OWN_CHOLESKY_FROM)
@@ -113,12 +138,12 @@ def _is_dense(facts: Facts) -> bool:
 
 
 def _dense_steps(facts: Facts) -> list[Step]:
-    steps = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
-    if first := _quickest_dense_step(facts):
-        steps.append(first)
+    first = _quickest_dense_step(facts)
+    is_new = first and not (_resident_steps(facts) and first.route != "qr")
+    steps = [first] if first and is_new else []
     if facts.single:
         steps.append(Step("cholesky"))
-    elif facts.batch and steps[-1] != Step("qr", precise=False):
+    elif facts.batch and Step("qr", precise=False) not in steps:
         steps.append(Step("qr", precise=False))  # it spares most matrices the last step's care
     return [*steps, Step("qr")]
 
@@ -128,7 +153,7 @@ def _suits_batch_kernel(facts: Facts) -> bool:
     plain = not (facts.penalised or facts.want_error or facts.want_spectrum)
     few = facts.targets <= _KERNEL_COLUMNS
     tall = facts.rows >= facts.columns
-    return facts.batch > 1 and facts.kernels == "numba" and tiny and plain and few and tall
+    return facts.batch > 1 and facts.kernels != "torch" and tiny and plain and few and tall
 
 
 def _quickest_dense_step(facts: Facts) -> Step | None:
@@ -169,7 +194,9 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
         options.append((costs.sketch(rows), Step("cg-sketch", sketch_rows=rows)))
     options = sorted(option for option in options if option[0] < _WORTH_TRYING * last_cost)
     # Only this route can spend any number of passes, and only it is sure to run Triton's kernels.
-    if facts.limited or (facts.named_kernels and facts.kernels == "triton"):
+    if _resident_steps(facts):  # they failed, so the columns are far from independent
+        options = [option for option in options if option[1].route != "cg-columns"]
+    elif facts.limited or (facts.named_kernels and facts.kernels == "triton"):
         options = [(0.0, Step("cg-columns")), *(o for o in options if o[1].route != "cg-columns")]
     else:  # whatever defeats a better preconditioner defeats it too
         options = [o for i, o in enumerate(options) if i == 0 or o[1].route != "cg-columns"]

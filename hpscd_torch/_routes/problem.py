@@ -142,7 +142,14 @@ class Outcome:
     singular_values: Tensor | None = None
     least_norm: Tensor | bool = True  # see `Pseudoinverse`
     backend: str = "torch"
+    largest: float | None = None  # of the coefficients' sizes, if the host has seen that
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+
+    def is_finite_as(self, stored: Tensor) -> bool:
+        """Whether `coef` is finite as it was `stored`. Asking a device costs a wait."""
+        if self.largest is not None and self.largest < torch.finfo(stored.dtype).max:
+            return True
+        return math.isfinite(abs(stored.sum().item())) or bool(stored.isfinite().all())
 
 
 class Step(NamedTuple):
@@ -150,6 +157,7 @@ class Step(NamedTuple):
 
     route: str
     precise: bool = True  # in double precision, and not in the data's own
+    refinements: int = 0  # of a resident route
     sketch_rows: int = 0
     rehearse: bool = False  # try it on a sample first, since failing would be costly
     budget: float = math.inf  # passes that cost as much as the next step

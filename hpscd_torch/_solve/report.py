@@ -15,7 +15,7 @@ def report(outcome: Outcome, problem: Problem, y: Tensor, dtype: torch.dtype) ->
     assert outcome.residual_norm is not None and outcome.accuracy is not None
     coef = outcome.coef.to(dtype).to(y.device).contiguous()
     residual = outcome.residual_norm.to(working(dtype).to_real()).to(y.device)
-    verdict = judge(outcome.accuracy, problem.tol, dtype, bool(coef.isfinite().all()))
+    verdict = judge(outcome.accuracy, problem.tol, dtype, outcome.is_finite_as(coef))
     if verdict.warn and verdict.shortfall:
         warn(verdict.shortfall)
     if y.dim() == 1:

@@ -62,6 +62,13 @@ def on_host(t: Tensor) -> np.ndarray:
     return (t if t.is_cpu else t.cpu()).numpy()
 
 
+def fetch(*tensors: Tensor) -> list[np.ndarray]:
+    """Real tensors on the host, in their promoted dtype, for a single wait."""
+    values = on_host(torch.cat([t.flatten() for t in tensors]))
+    ends = np.cumsum([t.numel() for t in tensors])
+    return [part.reshape(t.shape) for part, t in zip(np.split(values, ends), tensors)]
+
+
 def send(t: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Cast, then move. Only a copy to the host has to be waited for."""
     t = t.to(dtype)

@@ -4,11 +4,11 @@ All of them read X in place through its strides, widen half types on load, addre
 and reduce in a fixed order without atomics.
 """
 
-from ..plain import gram, solve_batch
+from .batch import solve_batch
 from .fused import fused_pass
 from .launch import interpreted
+from .products import gram
 from .sweep import sweep
 
 __all__ = ["fused_pass", "gram", "interpreted", "name", "solve_batch", "sweep"]
-
 name = "triton"

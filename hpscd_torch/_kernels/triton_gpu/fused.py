@@ -1,229 +1,163 @@
-"""The default solver's pass, `Xᵀ W (Y - X P)`, in one launch."""
+"""The default solver's pass, `Xᵀ W (Y - X P)`, in one read of X for every two vectors."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import plain
-from .launch import MOST_PROGRAMS, launch, load_tile
+from ..layout import layout_of
+from ..speeds import MOST_FUSED_VECTORS
+from . import products
+from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, operand, strided, tile
 
-# Vectors that one launch carries. With more, matrix products read X less often.
-_VECTORS, _MOST_VECTORS = 4, 8
-# A tile that spans a whole row stays in registers for both products, up to this many bytes a row.
-_ROW_BYTES = 4096
-_WIDTHS = (64, 256, 1024)
-_TILE_BYTES = 1 << 14
-# Longer rows are read in pieces, twice. A program's rows are few enough to be in cache still.
-_PIECE, _PIECE_ROWS = 256, 16
-# Tiles that a program sums in working precision before it adds them to its float64 sums.
-_FLUSH_TILES = 64
-# Only what decides the loads of X is specialised on, which keeps the variants to compile few.
-_ANY_VALUE = [
-    "Y_ptr",
-    "W_ptr",
-    "K",
-    "k",
-    "Y_row_stride",
-    "Y_column_stride",
-    "tiles",
-    "has_weights",
-    "write_back",
-    "statistics",
-]
+# A tile spans whole rows, and stays in registers for both products beside a sum for each entry.
+_TILE_BYTES, _TILE_ROWS = 1 << 14, 1 << 10
+# Tiles that a thread sums in working precision. Each program has its own sums, so it also needs
+# enough rows for those to stay small beside X.
+_MOST_TILES, _LEAST_ROWS = 128, 128
+_STATISTICS_COLUMNS = 256
+# With 256 threads a program, this lets two of them share a multiprocessor.
+_REGISTERS = 128
 
 
 @triton.jit
 def _residuals(
-    Y_ptr: tl.tensor,
-    W_ptr: tl.tensor,
-    product: tl.tensor,
-    rows: tl.tensor,
-    c: tl.tensor,
-    k: tl.tensor,
-    m: tl.tensor,
-    Y_row_stride: tl.tensor,
-    Y_column_stride: tl.tensor,
-    has_weights: tl.tensor,
-    write_back: tl.tensor,
-) -> tuple[tl.tensor, tl.tensor]:
-    """`e = y - product` for vector c, and `w e`. Both are zero beyond the last row."""
-    pointers = Y_ptr + rows * Y_row_stride + tl.cast(c, tl.int64) * Y_column_stride
-    mask = (rows < m) & (c < k)
-    e = tl.load(pointers, mask=mask, other=0.0) - product
-    if write_back:
+    product: tl.tensor, Y_ptr: tl.tensor, Y_row: tl.tensor, rows: tl.tensor, inside: tl.tensor,
+    WRITE_BACK: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    e = tl.load(Y_ptr + rows * Y_row, mask=inside, other=0.0) - product
+    if WRITE_BACK:
         tl.debug_barrier()  # several threads may have loaded the same y
-        tl.store(pointers, e, mask=mask)
-    weighted = e
-    if has_weights:
-        weighted = e * tl.load(W_ptr + rows, mask=rows < m, other=0.0)
-    return e, weighted
+        tl.store(Y_ptr + rows * Y_row, e, mask=inside)
+    return e
 
 
-@triton.jit
-def _accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
-    """Add to sums that only this program touches."""
-    total = tl.load(pointers, mask=mask, other=0.0) + values.to(tl.float64)
-    tl.debug_barrier()
-    tl.store(pointers, total, mask=mask)
+@kernel
+def _pass_kernel(
+    X_ptr: tl.tensor, X_item: tl.int64, X_row: tl.int64, X_column: tl.int64,
+    P_ptr: tl.tensor, P_item: tl.int64, P_row: tl.int64, P_column: tl.int64,
+    Y_ptr: tl.tensor, Y_item: tl.int64, Y_row: tl.int64, Y_column: tl.int64,
+    W_ptr: tl.tensor, S_ptr: tl.tensor, S_stride: tl.int64,
+    m: tl.int64, n: tl.int32, tiles: tl.int32, parts: tl.int32,
+    X_UNIT: tl.constexpr, X_VECTOR: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr,
+    VECTORS: tl.constexpr, TARGETS: tl.constexpr, WEIGHTED: tl.constexpr, WRITE_BACK: tl.constexpr,
+) -> None:  # fmt: skip
+    """`S[program, c] = Xᵀ w (y_c - X p_c)` over a part of the rows, and after it `|e_c|²`.
 
-
-@triton.jit(do_not_specialize=_ANY_VALUE)
-def _whole_rows_kernel(
-    X_ptr: tl.tensor,
-    P_ptr: tl.tensor,
-    Y_ptr: tl.tensor,
-    W_ptr: tl.tensor,
-    S_ptr: tl.tensor,
-    m: tl.tensor,
-    n: tl.tensor,
-    K: tl.tensor,
-    k: tl.tensor,
-    X_row_stride: tl.tensor,
-    X_column_stride: tl.tensor,
-    Y_row_stride: tl.tensor,
-    Y_column_stride: tl.tensor,
-    tiles: tl.tensor,
-    BLOCK_M: tl.constexpr,
-    BLOCK_N: tl.constexpr,
-    BLOCK_K: tl.constexpr,
-    FLUSH: tl.constexpr,
-    has_weights: tl.tensor,
-    write_back: tl.tensor,
-    statistics: tl.tensor,
-) -> None:
-    """`S[program, c] += Xᵀ w (y_c - X p_c)` over `tiles` tiles, each loaded once."""
+    Every thread keeps the sums of its own entries, so the loop never reduces over rows.
+    """
     dtype = P_ptr.dtype.element_ty
     program = tl.program_id(0).to(tl.int64)
-    columns, vectors = tl.arange(0, BLOCK_N), tl.arange(0, BLOCK_K)
-    live = columns < n
-    S_ptr += program * (K + 2) * (n + 1)
-    for first in range(0, tiles, FLUSH):
-        G, energy = tl.zeros((BLOCK_K, BLOCK_N), dtype), tl.zeros((BLOCK_K,), dtype)
-        sums, squares = tl.zeros((BLOCK_N,), dtype), tl.zeros((BLOCK_N,), dtype)
-        for tile in range(first, tl.minimum(first + FLUSH, tiles)):
-            rows = (program * tiles + tile) * BLOCK_M + tl.arange(0, BLOCK_M)
-            mask = (rows < m)[:, None] & live[None, :]
-            x = load_tile(X_ptr, rows, columns, mask, X_row_stride, X_column_stride, dtype)
-            for c in range(K):
-                p = tl.load(P_ptr + c * n + columns, mask=live, other=0.0)
-                e, weighted = _residuals(
-                    Y_ptr, W_ptr, tl.sum(x * p[None, :], 1), rows, c, k, m,
-                    Y_row_stride, Y_column_stride, has_weights, write_back,
-                )  # fmt: skip
-                G += tl.where(vectors[:, None] == c, tl.sum(x * weighted[:, None], 0)[None, :], 0.0)
-                energy += tl.where(vectors == c, tl.sum(e * weighted), 0.0)
-            if statistics:
-                wx = x
-                if has_weights:
-                    wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
-                sums += tl.sum(wx, 0)
-                squares += tl.sum(wx * x, 0)
-        starts = S_ptr + vectors * (n + 1)
-        _accumulate(starts[:, None] + columns[None, :], G, (vectors < K)[:, None] & live[None, :])
-        _accumulate(starts + n, energy, vectors < K)
-        if statistics:
-            _accumulate(S_ptr + K * (n + 1) + columns, sums, live)
-            _accumulate(S_ptr + (K + 1) * (n + 1) + columns, squares, live)
+    item, top = program // parts, program % parts * tiles * BLOCK_M
+    P_ptr, Y_ptr, W_ptr = P_ptr + item * P_item, Y_ptr + item * Y_item + top * Y_row, W_ptr + top
+    lines, columns = tl.arange(0, BLOCK_M), tl.arange(0, BLOCK_N)
+    X_ptr += item * X_item + top * X_row
+    height = tl.minimum(m - top, tiles * BLOCK_M).to(tl.int32)
+    p0 = tl.load(P_ptr + columns * P_row, mask=columns < n, other=0.0)
+    g0, squares0 = tl.zeros((BLOCK_M, BLOCK_N), dtype), tl.zeros((BLOCK_M,), dtype)
+    g1, squares1 = g0, squares0
+    if VECTORS == 2:
+        p1 = tl.load(P_ptr + P_column + columns * P_row, mask=columns < n, other=0.0)
+    for start in range(0, height, BLOCK_M):
+        rows = tl.multiple_of(start, BLOCK_M) + lines
+        pointers, mask = tile(X_ptr, X_row, X_column, X_UNIT, X_VECTOR, rows, height, columns, n)
+        x, inside, w = tl.load(pointers, mask=mask, other=0.0).to(dtype), rows < height, 1.0
+        if WEIGHTED:
+            w = tl.load(W_ptr + rows, mask=inside, other=0.0)
+        fit = tl.sum(x * p0[None, :], 1)
+        e = _residuals(fit, Y_ptr, Y_row, rows, inside, WRITE_BACK) if TARGETS > 0 else -fit
+        g0, squares0 = add_scaled(g0, x, w * e), tl.fma(w * e, e, squares0)
+        if VECTORS == 2:
+            fit, y = tl.sum(x * p1[None, :], 1), Y_ptr + Y_column
+            e = _residuals(fit, y, Y_row, rows, inside, WRITE_BACK) if TARGETS > 1 else -fit
+            g1, squares1 = add_scaled(g1, x, w * e), tl.fma(w * e, e, squares1)
+    S_ptr += program * S_stride
+    tl.store(S_ptr + columns, tl.sum(g0, 0).to(tl.float64), mask=columns < n)
+    tl.store(S_ptr + n, tl.sum(squares0).to(tl.float64))
+    if VECTORS == 2:
+        tl.store(S_ptr + n + 1 + columns, tl.sum(g1, 0).to(tl.float64), mask=columns < n)
+        tl.store(S_ptr + 2 * n + 1, tl.sum(squares1).to(tl.float64))
 
 
-@triton.jit(do_not_specialize=_ANY_VALUE)
-def _long_rows_kernel(
-    X_ptr: tl.tensor,
-    P_ptr: tl.tensor,
-    Y_ptr: tl.tensor,
-    W_ptr: tl.tensor,
-    S_ptr: tl.tensor,
-    m: tl.tensor,
-    n: tl.tensor,
-    K: tl.tensor,
-    k: tl.tensor,
-    X_row_stride: tl.tensor,
-    X_column_stride: tl.tensor,
-    Y_row_stride: tl.tensor,
-    Y_column_stride: tl.tensor,
-    tiles: tl.tensor,
-    BLOCK_M: tl.constexpr,
-    BLOCK_N: tl.constexpr,
-    BLOCK_K: tl.constexpr,
-    has_weights: tl.tensor,
-    write_back: tl.tensor,
-    statistics: tl.tensor,
-) -> None:
-    """The same for rows too long for registers: forwards for `X p`, then back again from cache."""
-    dtype = P_ptr.dtype.element_ty
-    program = tl.program_id(0).to(tl.int64)
-    vectors, pieces = tl.arange(0, BLOCK_K), tl.cdiv(n, BLOCK_N)
-    S_ptr += program * (K + 2) * (n + 1)
-    for tile in range(tiles):
-        rows = (program * tiles + tile) * BLOCK_M + tl.arange(0, BLOCK_M)
-        E = tl.zeros((BLOCK_K, BLOCK_M), dtype)
-        for piece in range(pieces):
-            columns = piece * BLOCK_N + tl.arange(0, BLOCK_N)
-            mask = (rows < m)[:, None] & (columns < n)[None, :]
-            x = load_tile(X_ptr, rows, columns, mask, X_row_stride, X_column_stride, dtype)
-            for c in range(K):
-                p = tl.load(P_ptr + c * n + columns, mask=columns < n, other=0.0)
-                E += tl.where(vectors[:, None] == c, tl.sum(x * p[None, :], 1)[None, :], 0.0)
+@kernel
+def _statistics_kernel(
+    X_ptr: tl.tensor, X_item: tl.int64, X_row: tl.int64, X_column: tl.int64,
+    W_ptr: tl.tensor, S_ptr: tl.tensor, m: tl.int64, n: tl.int32, tiles: tl.int32,
+    X_UNIT: tl.constexpr, X_VECTOR: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+) -> None:  # fmt: skip
+    """The weighted sums and sums of squares of some columns, over a part of the rows."""
+    dtype = W_ptr.dtype.element_ty
+    program, pieces = tl.program_id(0), tl.cdiv(n, BLOCK_N)
+    part, columns = (program // pieces).to(tl.int64), program % pieces * BLOCK_N
+    top, columns = part * tiles * BLOCK_M, columns + tl.arange(0, BLOCK_N)
+    X_ptr, height = X_ptr + top * X_row, tl.minimum(m - top, tiles * BLOCK_M).to(tl.int32)
+    sums, squares = tl.zeros((BLOCK_M, BLOCK_N), dtype), tl.zeros((BLOCK_M, BLOCK_N), dtype)
+    for start in range(0, height, BLOCK_M):
+        rows = tl.multiple_of(start, BLOCK_M) + tl.arange(0, BLOCK_M)
+        pointers, mask = tile(X_ptr, X_row, X_column, X_UNIT, X_VECTOR, rows, height, columns, n)
+        x = tl.load(pointers, mask=mask, other=0.0).to(dtype)
+        wx = x
+        if WEIGHTED:
+            wx = x * tl.load(W_ptr + top + rows, mask=rows < height, other=0.0)[:, None]
+        sums, squares = sums + wx, tl.fma(wx, x, squares)
+    S_ptr += part * 2 * (n + 1) + columns
+    tl.store(S_ptr, tl.sum(sums, 0).to(tl.float64), mask=columns < n)
+    tl.store(S_ptr + n + 1, tl.sum(squares, 0).to(tl.float64), mask=columns < n)
 
-        energy = tl.zeros((BLOCK_K,), dtype)
-        for c in range(K):
-            this = vectors[:, None] == c
-            e, weighted = _residuals(
-                Y_ptr, W_ptr, tl.sum(tl.where(this, E, 0.0), 0), rows, c, k, m,
-                Y_row_stride, Y_column_stride, has_weights, write_back,
-            )  # fmt: skip
-            E = tl.where(this, weighted[None, :], E)
-            energy += tl.where(vectors == c, tl.sum(e * weighted), 0.0)
-        _accumulate(S_ptr + vectors * (n + 1) + n, energy, vectors < K)
 
-        for piece in range(pieces):
-            columns = (pieces - 1 - piece) * BLOCK_N + tl.arange(0, BLOCK_N)
-            mask = (rows < m)[:, None] & (columns < n)[None, :]
-            x = load_tile(X_ptr, rows, columns, mask, X_row_stride, X_column_stride, dtype)
-            for c in range(K):
-                weighted = tl.sum(tl.where(vectors[:, None] == c, E, 0.0), 0)
-                g = tl.sum(x * weighted[:, None], 0)
-                _accumulate(S_ptr + c * (n + 1) + columns, g, columns < n)
-            if statistics:
-                wx = x
-                if has_weights:
-                    wx = x * tl.load(W_ptr + rows, mask=rows < m, other=0.0)[:, None]
-                _accumulate(S_ptr + K * (n + 1) + columns, tl.sum(wx, 0), columns < n)
-                _accumulate(S_ptr + (K + 1) * (n + 1) + columns, tl.sum(wx * x, 0), columns < n)
+def _tile_elements(X: Tensor, itemsize: int) -> int:
+    """Half as many if they are loaded one by one, since their addresses then fill registers too."""
+    return _TILE_BYTES // itemsize // (1 if layout_of(X).vector > 1 else 2)
+
+
+def _tiling(X: Tensor, width: int, itemsize: int) -> tuple[int, dict[str, int]]:
+    """Into how many parts to cut the rows, and the arguments that say so."""
+    m, n = X.shape[-2:]
+    height = min(_TILE_ROWS, _tile_elements(X, itemsize) // width)
+    tiles = triton.cdiv(X.numel() // n, height * MOST_PROGRAMS)
+    tiles = min(_MOST_TILES, max(tiles, triton.cdiv(_LEAST_ROWS, height)))
+    shape = {"m": m, "n": n, "tiles": tiles, "BLOCK_M": height, "BLOCK_N": width}
+    return triton.cdiv(m, height * tiles), shape
 
 
 def fused_pass(
     X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
-    (m, n), K = X.shape, P.shape[1]
-    if K > _MOST_VECTORS:
-        return plain.fused_pass(X, P, Y, weights, write_back, statistics)
-    if K > _VECTORS:
-        head = fused_pass(X, P[:, :_VECTORS], Y[:, :_VECTORS], weights, write_back, False)
-        rest = fused_pass(X, P[:, _VECTORS:], Y[:, _VECTORS:], weights, write_back, statistics)
-        return torch.cat([head, rest], 1)
+    weights = None if weights is None else weights.contiguous()
+    fits = X.shape[-1] <= _tile_elements(X, P.itemsize)
+    fits &= P.shape[-1] <= MOST_FUSED_VECTORS["triton"]
+    sums = (_in_registers if fits else products.many_vectors)(X, P, Y, weights, write_back)
+    return torch.cat([sums, _statistics(X, weights, P)], -1) if statistics else sums
 
-    width = next((width for width in _WIDTHS if n <= width), n)
-    if width * P.itemsize <= _ROW_BYTES:
-        height = _TILE_BYTES // (width * P.itemsize)
-        kernel, shape = _whole_rows_kernel, {"BLOCK_N": width, "FLUSH": _FLUSH_TILES}
-    else:
-        kernel, height, shape = _long_rows_kernel, _PIECE_ROWS, {"BLOCK_N": _PIECE}
-    # Each program has its own sums, so it needs enough rows for those to stay small beside X.
-    tiles = max(triton.cdiv(m, height * MOST_PROGRAMS), triton.cdiv(min(m, 256), height))
-    programs = triton.cdiv(m, height * tiles)
-    S = torch.zeros(programs, K + 2, n + 1, dtype=torch.float64, device=X.device)
-    points = P.mT.contiguous()
+
+def _in_registers(
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool
+) -> Tensor:
+    batch, n, K = X.shape[:-2], X.shape[-1], P.shape[-1]
+    parts, shape = _tiling(X, triton.next_power_of_2(n), P.itemsize)
+    S = X.new_empty((*batch, parts, K, n + 1), dtype=torch.float64)
+    for first in range(0, K, 2):
+        p, y = P[..., first : first + 2], Y[..., first : first + 2]
+        launch(
+            _pass_kernel, batch.numel() * parts, _REGISTERS,
+            **operand(X, "X"), **strided(p, "P"), **strided(y if y.numel() else p, "Y"),
+            W_ptr=P if weights is None else weights, S_ptr=S[..., first : first + 2, :],
+            S_stride=K * (n + 1), parts=parts, **shape, VECTORS=p.shape[-1], TARGETS=y.shape[-1],
+            WEIGHTED=weights is not None, WRITE_BACK=write_back,
+        )  # fmt: skip
+    return S.sum(-3).mT
+
+
+def _statistics(X: Tensor, weights: Tensor | None, like: Tensor) -> Tensor:
+    m, n = X.shape
+    width = min(triton.next_power_of_2(n), _STATISTICS_COLUMNS)
+    parts, shape = _tiling(X, width, like.itemsize)
+    S = X.new_zeros((parts, 2, n + 1), dtype=torch.float64)
     launch(
-        kernel, (programs,), X, points, Y if Y.numel() else points,
-        points if weights is None else weights.contiguous(), S, m, n, K, Y.shape[1],
-        *X.stride(), *Y.stride(), tiles, BLOCK_M=height, BLOCK_K=_VECTORS, **shape,
-        has_weights=int(weights is not None), write_back=int(write_back),
-        statistics=int(statistics),
+        _statistics_kernel, parts * triton.cdiv(n, width), **operand(X, "X"),
+        W_ptr=like if weights is None else weights, S_ptr=S, **shape, WEIGHTED=weights is not None,
     )  # fmt: skip
     total = S.sum(0)
-    if not statistics:
-        return total[:K].mT
-    total[K, n:].add_(m if weights is None else weights.sum(dtype=torch.float64))
+    total[0, n:].add_(m if weights is None else weights.sum(dtype=torch.float64))
     return total.mT

@@ -1,43 +1,87 @@
-"""The one way in which kernels are launched."""
+"""How kernels are specialised and launched, and how they address a matrix."""
 
 import contextlib
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
+from ..layout import layout_of
 
 # Enough programs to fill a large GPU. It is fixed, so the order of the sums is too.
 MOST_PROGRAMS = 512
+# Left to itself, NVIDIA's assembler spills a few registers in order to fit more warps.
+_MOST_REGISTERS = 255
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, specialised on dtypes and constants alone.
+
+    Triton would also specialise on sizes and addresses. Then a trial on a small input could not
+    be sure to run the variant that the real call gets.
+    """
+    parameters = inspect.signature(function).parameters
+    free = [name for name, p in parameters.items() if p.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=free)
+
+
+def strided(X: Tensor, name: str) -> dict[str, Any]:
+    """A matrix, or a batch of them, as the arguments that address it."""
+    values = (X, *(0, *X.stride())[-3:])
+    return {f"{name}_{part}": v for part, v in zip(("ptr", "item", "row", "column"), values)}
+
+
+def operand(X: Tensor, name: str) -> dict[str, Any]:
+    """The same, with the constants that let `tile` read it fast."""
+    unit, vector = layout_of(X)
+    return strided(X, name) | {f"{name}_UNIT": unit, f"{name}_VECTOR": vector}
 
 
 @triton.jit
-def load_tile(
-    X_ptr: tl.tensor,
-    rows: tl.tensor,
-    columns: tl.tensor,
-    mask: tl.tensor,
-    row_stride: tl.tensor,
-    column_stride: tl.tensor,
-    dtype: tl.constexpr,
-) -> tl.tensor:
-    """Triton specialises on a stride of 1, and lays its threads along it: coalesced either way."""
-    offsets = (
-        rows.to(tl.int64)[:, None] * row_stride + columns.to(tl.int64)[None, :] * column_stride
-    )
-    return tl.load(X_ptr + offsets, mask=mask, other=0.0).to(dtype)
+def tile(
+    X_ptr: tl.tensor, row_stride: tl.tensor, column_stride: tl.tensor,
+    UNIT: tl.constexpr, VECTOR: tl.constexpr,
+    rows: tl.tensor, m: tl.tensor, columns: tl.tensor, n: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """Pointers to these rows and columns, and which of them lie within the m x n matrix.
+
+    Rounding a size to a multiple of VECTOR leaves it as it is, but lets the compiler widen loads.
+    """
+    BYTES: tl.constexpr = VECTOR * X_ptr.dtype.element_ty.primitive_bitwidth // 8
+    down, across = rows.to(tl.int64)[:, None], columns.to(tl.int64)[None, :]
+    if UNIT == 1:
+        n = n // VECTOR * VECTOR
+        pointers = tl.multiple_of(X_ptr + down * row_stride + across, [1, BYTES])
+    elif UNIT == 0:
+        m = m // VECTOR * VECTOR
+        pointers = tl.multiple_of(X_ptr + down + across * column_stride, [BYTES, 1])
+    else:
+        pointers = X_ptr + down * row_stride + across * column_stride
+    return pointers, (rows < m)[:, None] & (columns < n)[None, :]
+
+
+@triton.jit
+def add_scaled(total: tl.tensor, x: tl.tensor, factors: tl.tensor) -> tl.tensor:
+    """`total + x`, with each row of x times its factor."""
+    return tl.fma(x, tl.broadcast_to(factors[:, None], x.shape), total)
 
 
 def interpreted() -> bool:
-    return not isinstance(load_tile, triton.runtime.JITFunction)
+    return not isinstance(tile, triton.runtime.JITFunction)
 
 
-def options(on_amd: bool) -> dict[str, int]:
-    # Left to itself, NVIDIA's assembler spills a few registers in order to fit more warps.
-    return {"num_warps": 8, "num_stages": 1} | ({} if on_amd else {"maxnreg": 255})
+def options(on_amd: bool, registers: int) -> dict[str, int]:
+    # Products fused into a sum across threads would leave each with its own rounding of that sum.
+    common = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": False}
+    return common | ({} if on_amd else {"maxnreg": registers})
 
 
-def launch(kernel: Any, grid: tuple[int, ...], X: torch.Tensor, *args: Any, **named: Any) -> None:
-    """Run on the device of the first argument, in that device's current stream."""
-    with torch.cuda.device(X.device) if X.is_cuda else contextlib.nullcontext():
-        kernel[grid](X, *args, **named, **options(torch.version.hip is not None))
+def launch(kernel: Any, programs: int, registers: int = _MOST_REGISTERS, **arguments: Any) -> None:
+    """Run on the device of the tensors, in that device's current stream."""
+    device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        kernel[(programs,)](**arguments, **options(torch.version.hip is not None, registers))

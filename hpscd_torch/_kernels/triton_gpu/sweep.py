@@ -13,13 +13,16 @@ One program runs a whole sweep if the rows are few. Otherwise many share the row
 boundary between the two halves is their barrier.
 """
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from .. import plain
-from .launch import MOST_PROGRAMS, launch, load_tile
+from ..layout import layout_of
+from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, tile
 
 # Sixteen columns fill a memory transaction of a row-major X, and are the least that tl.dot takes.
 _GROUP = 16
@@ -28,8 +31,6 @@ _ONE_PROGRAM_ROWS = plain.SHORT_SWEEP_ROWS
 _PROGRAM_ROWS = 1 << 12
 # `tl.dot` takes float64 by this release, and not in 3.3.
 _DOUBLE_DOT = tl.constexpr(tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7))
-# Only what decides the loads of X is specialised on, which keeps the variants to compile few.
-_ANY_VALUE = ["inverse_ptr", "order_ptr", "n", "K", "block", "first", "end", "S_stride", "ordered"]
 
 
 @triton.jit
@@ -42,6 +43,16 @@ def _columns(
     if ordered:
         columns = tl.load(order_ptr + places, mask=live, other=0)
     return columns, live
+
+
+@triton.jit
+def _load(
+    X_ptr: tl.tensor, X_row: tl.int64, X_column: tl.int64, X_UNIT: tl.constexpr,
+    rows: tl.tensor, bottom: tl.tensor, columns: tl.tensor, live: tl.tensor, dtype: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The columns may be any, so no load takes more than one element."""
+    pointers, _ = tile(X_ptr, X_row, X_column, X_UNIT, 1, rows, bottom, columns, 0)
+    return tl.load(pointers, mask=(rows < bottom)[:, None] & live[None, :], other=0.0).to(dtype)
 
 
 @triton.jit
@@ -70,8 +81,9 @@ def _update_and_dot(
     first: tl.tensor,
     block: tl.tensor,
     n: tl.tensor,
-    X_row_stride: tl.tensor,
-    X_column_stride: tl.tensor,
+    X_row: tl.int64,
+    X_column: tl.int64,
+    X_UNIT: tl.constexpr,
     BLOCK_M: tl.constexpr,
     GROUP: tl.constexpr,
     SERIAL: tl.constexpr,
@@ -79,7 +91,8 @@ def _update_and_dot(
 ) -> None:
     """For one right-hand side and rows `top:bottom`. The step starts at place `first`.
 
-    S receives `|q|²`, the dots with e, and then the Gram matrix or the dots with q.
+    S receives `|q|²`, the dots with e, and then the Gram matrix or the dots with q. Every
+    thread keeps the dots of its own entries, so the loops never reduce over rows.
     """
     dtype = E_ptr.dtype.element_ty
     lanes = tl.arange(0, GROUP)
@@ -88,34 +101,18 @@ def _update_and_dot(
         done, was = _columns(order_ptr, first - block, last_stop, GROUP, ordered)
         da = tl.load(A_ptr + done, mask=was, other=0.0)
         columns, live = _columns(order_ptr, first, stop, GROUP, ordered)
-        dots, G = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP, GROUP), dtype)
+        dots, G = tl.zeros((BLOCK_M, GROUP), dtype), tl.zeros((GROUP, GROUP), dtype)
         for start in range(top, bottom, BLOCK_M):
             rows = start + tl.arange(0, BLOCK_M)
             inside = rows < bottom
-            x = load_tile(
-                X_ptr,
-                rows,
-                done,
-                inside[:, None] & was[None, :],
-                X_row_stride,
-                X_column_stride,
-                dtype,
-            )
+            x = _load(X_ptr, X_row, X_column, X_UNIT, rows, bottom, done, was, dtype)
             e = tl.load(E_ptr + rows, mask=inside, other=0.0) - tl.sum(x * da[None, :], 1)
             tl.debug_barrier()  # several threads may have loaded the same e
             tl.store(E_ptr + rows, e, mask=inside)
-            x = load_tile(
-                X_ptr,
-                rows,
-                columns,
-                inside[:, None] & live[None, :],
-                X_row_stride,
-                X_column_stride,
-                dtype,
-            )
-            dots += tl.sum(x * e[:, None], 0).to(tl.float64)
+            x = _load(X_ptr, X_row, X_column, X_UNIT, rows, bottom, columns, live, dtype)
+            dots = add_scaled(dots, x, e)
             G += _gram(x, GROUP)
-        tl.store(S_ptr + 1 + lanes, dots)
+        tl.store(S_ptr + 1 + lanes, tl.sum(dots, 0).to(tl.float64))
         tl.store(S_ptr + 1 + GROUP + lanes[:, None] * GROUP + lanes[None, :], G.to(tl.float64))
     else:
         length = tl.load(T_ptr).to(dtype)
@@ -128,15 +125,7 @@ def _update_and_dot(
             q = tl.zeros((BLOCK_M,), dtype)
             for at in range(tl.maximum(first - block, 0), last_stop, GROUP):
                 done, was = _columns(order_ptr, at, last_stop, GROUP, ordered)
-                x = load_tile(
-                    X_ptr,
-                    rows,
-                    done,
-                    inside[:, None] & was[None, :],
-                    X_row_stride,
-                    X_column_stride,
-                    dtype,
-                )
+                x = _load(X_ptr, X_row, X_column, X_UNIT, rows, bottom, done, was, dtype)
                 q += tl.sum(x * tl.load(A_ptr + done, mask=was, other=0.0)[None, :], 1)
             tl.debug_barrier()
             tl.store(E_ptr + rows, e, mask=inside)
@@ -146,25 +135,17 @@ def _update_and_dot(
         tl.debug_barrier()
         for at in range(first, stop, GROUP):
             columns, live = _columns(order_ptr, at, stop, GROUP, ordered)
-            with_e, with_q = tl.zeros((GROUP,), tl.float64), tl.zeros((GROUP,), tl.float64)
+            with_e, with_q = tl.zeros((BLOCK_M, GROUP), dtype), tl.zeros((BLOCK_M, GROUP), dtype)
             for start in range(top, bottom, BLOCK_M):
                 rows = start + tl.arange(0, BLOCK_M)
                 inside = rows < bottom
-                x = load_tile(
-                    X_ptr,
-                    rows,
-                    columns,
-                    inside[:, None] & live[None, :],
-                    X_row_stride,
-                    X_column_stride,
-                    dtype,
-                )
+                x = _load(X_ptr, X_row, X_column, X_UNIT, rows, bottom, columns, live, dtype)
                 e = tl.load(E_ptr + rows, mask=inside, other=0.0)
                 q = tl.load(Q_ptr + rows, mask=inside, other=0.0)
-                with_e += tl.sum(x * e[:, None], 0).to(tl.float64)
-                with_q += tl.sum(x * q[:, None], 0).to(tl.float64)
-            tl.store(S_ptr + 1 + at - first + lanes, with_e, mask=live)
-            tl.store(S_ptr + 1 + block + at - first + lanes, with_q, mask=live)
+                with_e, with_q = add_scaled(with_e, x, e), add_scaled(with_q, x, q)
+            sums = S_ptr + 1 + at - first + lanes
+            tl.store(sums, tl.sum(with_e, 0).to(tl.float64), mask=live)
+            tl.store(sums + block, tl.sum(with_q, 0).to(tl.float64), mask=live)
 
 
 @triton.jit
@@ -218,7 +199,7 @@ def _divide(
         tl.store(T_ptr + 1, tl.sum(gains))
 
 
-@triton.jit(do_not_specialize=_ANY_VALUE)
+@kernel
 def _sweep_kernel(
     X_ptr: tl.tensor,
     E_ptr: tl.tensor,
@@ -228,13 +209,14 @@ def _sweep_kernel(
     order_ptr: tl.tensor,
     S_ptr: tl.tensor,
     T_ptr: tl.tensor,
-    m: tl.tensor,
+    m: tl.int64,
     n: tl.tensor,
     block: tl.tensor,
     end: tl.tensor,
     S_stride: tl.tensor,
-    X_row_stride: tl.tensor,
-    X_column_stride: tl.tensor,
+    X_row: tl.int64,
+    X_column: tl.int64,
+    X_UNIT: tl.constexpr,
     BLOCK_M: tl.constexpr,
     GROUP: tl.constexpr,
     SERIAL: tl.constexpr,
@@ -246,7 +228,7 @@ def _sweep_kernel(
     for first in range(0, end, block):
         _update_and_dot(
             X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr, order_ptr, S_ptr, T_ptr, 0, m, first,
-            block, n, X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
+            block, n, X_row, X_column, X_UNIT, BLOCK_M, GROUP, SERIAL, ordered,
         )  # fmt: skip
         tl.debug_barrier()
         _divide(
@@ -255,7 +237,7 @@ def _sweep_kernel(
         tl.debug_barrier()
 
 
-@triton.jit(do_not_specialize=_ANY_VALUE)
+@kernel
 def _update_and_dot_kernel(
     X_ptr: tl.tensor,
     E_ptr: tl.tensor,
@@ -264,15 +246,16 @@ def _update_and_dot_kernel(
     order_ptr: tl.tensor,
     S_ptr: tl.tensor,
     T_ptr: tl.tensor,
-    m: tl.tensor,
+    m: tl.int64,
     n: tl.tensor,
     K: tl.tensor,
     block: tl.tensor,
     first: tl.tensor,
-    height: tl.tensor,
+    height: tl.int64,
     S_stride: tl.tensor,
-    X_row_stride: tl.tensor,
-    X_column_stride: tl.tensor,
+    X_row: tl.int64,
+    X_column: tl.int64,
+    X_UNIT: tl.constexpr,
     BLOCK_M: tl.constexpr,
     GROUP: tl.constexpr,
     SERIAL: tl.constexpr,
@@ -284,11 +267,11 @@ def _update_and_dot_kernel(
     _update_and_dot(
         X_ptr, E_ptr + c * m, Q_ptr + c * m, A_ptr + c * n, order_ptr, S_ptr + program * S_stride,
         T_ptr + 2 * c, top, tl.minimum(top + height, m), first, block, n,
-        X_row_stride, X_column_stride, BLOCK_M, GROUP, SERIAL, ordered,
+        X_row, X_column, X_UNIT, BLOCK_M, GROUP, SERIAL, ordered,
     )  # fmt: skip
 
 
-@triton.jit(do_not_specialize=_ANY_VALUE)
+@kernel
 def _divide_kernel(
     A_ptr: tl.tensor,
     inverse_ptr: tl.tensor,
@@ -323,23 +306,18 @@ def sweep(
 
     A, Q = E.new_zeros(K, n), E if serial else E.new_zeros(K, m)
     S, T = (E.new_zeros(shape, dtype=torch.float64) for shape in ((programs, K, stride), (K, 2)))
-    inverse, places = (
-        inverse_squares.contiguous(),
-        (E.new_zeros(1, dtype=torch.long) if order is None else order.contiguous()),
-    )
-    form = {"GROUP": _GROUP, "SERIAL": serial, "ordered": int(order is not None)}
+    places = E.new_zeros(1, dtype=torch.long) if order is None else order.contiguous()
+    step: dict[str, Any] = {"A_ptr": A, "order_ptr": places, "T_ptr": T, "S_stride": stride}
+    step |= {"n": n, "block": block, "GROUP": _GROUP, "SERIAL": serial}
+    step["ordered"] = int(order is not None)
+    rows = {"X_ptr": X, "X_row": X.stride(0), "X_column": X.stride(1), "X_UNIT": layout_of(X).unit}
+    rows |= {"E_ptr": E, "Q_ptr": Q, "S_ptr": S, "m": m, "BLOCK_M": _TILE_ROWS}
+    inverse = inverse_squares.contiguous()
     if programs == 1:
-        launch(
-            _sweep_kernel, (K,), X, E, Q, A, inverse, places, S, T, m, n, block, end, stride,
-            *X.stride(), BLOCK_M=_TILE_ROWS, **form,
-        )  # fmt: skip
+        launch(_sweep_kernel, K, **step, **rows, inverse_ptr=inverse, end=end)
         return A.mT
     for first in range(0, end, block):
-        launch(
-            _update_and_dot_kernel, (programs * K,), X, E, Q, A, places, S, T, m, n, K, block,
-            first, height, stride, *X.stride(), BLOCK_M=_TILE_ROWS, **form,
-        )  # fmt: skip
-        launch(
-            _divide_kernel, (K,), A, inverse, places, S.sum(0), T, n, block, first, stride, **form
-        )
+        step["first"] = first
+        launch(_update_and_dot_kernel, programs * K, **step, **rows, K=K, height=height)
+        launch(_divide_kernel, K, **step, inverse_ptr=inverse, S_ptr=S.sum(0))
     return A.mT

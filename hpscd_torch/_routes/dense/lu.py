@@ -16,7 +16,7 @@ from .system import DenseSystem
 _MOST_REFINEMENTS = 4
 
 
-class _Equilibrated:
+class Equilibrated:
     """The LU factors of `M = A / (rows, columns)`, whose columns and rows are of like size.
 
     The sizes are taken in the order of the rank rule: first along the rows of T.
@@ -24,6 +24,10 @@ class _Equilibrated:
 
     def __init__(self, system: DenseSystem) -> None:
         self._A = A = system.A
+        # The condition number beyond which the rank is in doubt.
+        self.limit = min(
+            error_model.resolvable_condition(system.dtype), 1 / system.problem.rule.level
+        )
         first, second = (-1, -2) if system.is_tall else (-2, -1)
         M = A.mT.clone(memory_format=torch.contiguous_format).mT  # LAPACK's layout
         sizes = {first: _norms(M, first)}
@@ -39,9 +43,9 @@ class _Equilibrated:
         """`M⁻¹ V`."""
         return torch.linalg.lu_solve(self._LU, self._pivots, V, adjoint=adjoint)
 
-    def condition(self, limit: float) -> np.ndarray:
-        """An upper estimate for M, sharp if it is near `limit`."""
-        A, n = self._A, self._A.shape[-1]
+    def condition(self) -> np.ndarray:
+        """An upper estimate for M, sharp if it is near the limit."""
+        A, n, limit = self._A, self._A.shape[-1], self.limit
         inverse = on_host(torch.linalg.matrix_norm(self.solve(probing_matrix(A))))
         condition = math.sqrt(n) * inverse
         if ((condition > limit) & (condition < n * limit)).any():
@@ -56,7 +60,7 @@ class _Equilibrated:
 
 
 def _norms(M: Tensor, dim: int) -> Tensor:
-    if dim == -2 or M.numel() < 1 << 12:
+    if dim == -2 or M.numel() < 1 << 12 or not M.is_cpu:
         return torch.linalg.vector_norm(M, dim=dim, keepdim=True)
     # Across the strides, vector_norm is several times slower than a sum of squares by panels.
     panels = M.split(max(1, (1 << 17) // M.shape[-1]), -1)
@@ -65,10 +69,9 @@ def _norms(M: Tensor, dim: int) -> Tensor:
 
 def by_lu(problem: Problem, step: Step) -> Outcome | None:
     system, rule = DenseSystem(problem, step.precise), problem.rule
-    A, lu = system.A, _Equilibrated(system)
-    limit = min(error_model.resolvable_condition(system.dtype), 1 / rule.level)
-    condition = lu.condition(limit)
-    good = np.asarray(condition < limit)
+    A, lu = system.A, Equilibrated(system)
+    condition = lu.condition()
+    good = np.asarray(condition < lu.limit)
     if not system.is_widened:
         good &= system.is_in_range(lu.rows[..., 0].square())
         good &= system.is_in_range(lu.columns[..., 0].square())

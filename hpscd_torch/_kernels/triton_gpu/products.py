@@ -1,0 +1,147 @@
+"""The Gram matrix, and the pass with many vectors, as tiled products of float32 data.
+
+`tl.dot` is told to use IEEE arithmetic, so TF32 being on changes neither the bits nor the cost.
+Products in double precision are left to torch, whose switch does not touch them.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import batched
+from .launch import MOST_PROGRAMS, kernel, launch, operand, strided, tile
+
+# Terms that one `tl.dot` adds, which is also the least size of a tile that it takes.
+_DEPTH = 16
+_WIDE_TILE = 64
+# Rows that are summed in float32 before they join the float64 sums. Widening is slow on consumer
+# cards, and a Gram matrix only preconditions, so it takes longer runs than a gradient does.
+_GRAM_RUN, _GRADIENT_RUN = 1024, 256
+
+
+@kernel
+def _cross_kernel(
+    X_ptr: tl.tensor, X_item: tl.int64, X_row: tl.int64, X_column: tl.int64,
+    Y_ptr: tl.tensor, Y_item: tl.int64, Y_row: tl.int64, Y_column: tl.int64,
+    W_ptr: tl.tensor, S_ptr: tl.tensor, S_row: tl.int64,
+    m: tl.int64, n: tl.int32, k: tl.int32, part_rows: tl.int32, run: tl.int32, parts: tl.int32,
+    X_UNIT: tl.constexpr, X_VECTOR: tl.constexpr, Y_UNIT: tl.constexpr, Y_VECTOR: tl.constexpr,
+    BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr, DEPTH: tl.constexpr,
+    WEIGHTED: tl.constexpr, SYMMETRIC: tl.constexpr,
+) -> None:  # fmt: skip
+    """A tile of `S[item, part] = Xᵀ W Y` over a part of the rows, above the sums of `W Y²`.
+
+    If Y is X, only the tiles of the lower triangle are computed, and the last row is zero.
+    """
+    program, across, down = tl.program_id(0), tl.cdiv(k, BLOCK_K), tl.cdiv(n, BLOCK_N)
+    j, i, piece = program % across, program // across % down, program // (across * down)
+    if SYMMETRIC and j > i:
+        return
+    item, top = (piece // parts).to(tl.int64), (piece % parts).to(tl.int64) * part_rows
+    X_ptr, Y_ptr = X_ptr + item * X_item + top * X_row, Y_ptr + item * Y_item + top * Y_row
+    left, right = i * BLOCK_N + tl.arange(0, BLOCK_N), j * BLOCK_K + tl.arange(0, BLOCK_K)
+    height = tl.minimum(m - top, part_rows).to(tl.int32)
+    total, squares = tl.zeros((BLOCK_N, BLOCK_K), tl.float64), tl.zeros((BLOCK_K,), tl.float64)
+    for first in range(0, height, run):
+        sums, own = tl.zeros((BLOCK_N, BLOCK_K), tl.float32), tl.zeros((DEPTH, BLOCK_K), tl.float32)
+        for start in range(first, tl.minimum(first + run, height), DEPTH):
+            rows = tl.multiple_of(start, DEPTH) + tl.arange(0, DEPTH)
+            at, mask = tile(X_ptr, X_row, X_column, X_UNIT, X_VECTOR, rows, height, left, n)
+            x = tl.load(at, mask=mask, other=0.0).to(tl.float32)
+            at, mask = tile(Y_ptr, Y_row, Y_column, Y_UNIT, Y_VECTOR, rows, height, right, k)
+            y = tl.load(at, mask=mask, other=0.0).to(tl.float32)
+            wy = y
+            if WEIGHTED:
+                wy = y * tl.load(W_ptr + top + rows, mask=rows < height, other=0.0)[:, None]
+            sums = tl.dot(tl.trans(x), wy, sums, input_precision="ieee")
+            if not SYMMETRIC:
+                own = tl.fma(wy, y, own)
+        total, squares = total + sums.to(tl.float64), squares + tl.sum(own, 0).to(tl.float64)
+    S_ptr += piece.to(tl.int64) * (n + 1) * S_row
+    mask = (left < n)[:, None] & (right < k)[None, :]
+    if SYMMETRIC:
+        above, mask = left[:, None] > right[None, :], mask & (left[:, None] >= right[None, :])
+        tl.store(S_ptr + right[None, :] * S_row + left[:, None], total, mask=mask & above)
+    tl.store(S_ptr + left[:, None] * S_row + right[None, :], total, mask=mask)
+    if i == down - 1:
+        tl.store(S_ptr + n * S_row + right, squares, mask=right < k)
+
+
+@kernel
+def _residual_kernel(
+    X_ptr: tl.tensor, X_item: tl.int64, X_row: tl.int64, X_column: tl.int64,
+    P_ptr: tl.tensor, P_item: tl.int64, P_row: tl.int64, P_column: tl.int64,
+    Y_ptr: tl.tensor, Y_item: tl.int64, Y_row: tl.int64, Y_column: tl.int64,
+    E_ptr: tl.tensor, m: tl.int64, n: tl.int32, K: tl.int32, k: tl.int32,
+    X_UNIT: tl.constexpr, X_VECTOR: tl.constexpr,
+    BLOCK_M: tl.constexpr, BLOCK_K: tl.constexpr, DEPTH: tl.constexpr, RUN: tl.constexpr,
+) -> None:  # fmt: skip
+    """A tile of the contiguous `E = Y - X P`, where Y has only the first k of the K columns."""
+    program, across, down = tl.program_id(0), tl.cdiv(K, BLOCK_K), tl.cdiv(m, BLOCK_M)
+    item, top = program // across // down, program // across % down * BLOCK_M
+    rows, vectors = tl.arange(0, BLOCK_M), program % across * BLOCK_K + tl.arange(0, BLOCK_K)
+    X_ptr, Y_ptr = X_ptr + item * X_item + top * X_row, Y_ptr + item * Y_item + top * Y_row
+    P_ptr, height = P_ptr + item * P_item, tl.minimum(m - top, BLOCK_M).to(tl.int32)
+    fit = tl.zeros((BLOCK_M, BLOCK_K), tl.float32)
+    for first in range(0, n, RUN):
+        sums = tl.zeros((BLOCK_M, BLOCK_K), tl.float32)
+        for start in range(first, tl.minimum(first + RUN, n), DEPTH):
+            columns = tl.multiple_of(start, DEPTH) + tl.arange(0, DEPTH)
+            at, mask = tile(X_ptr, X_row, X_column, X_UNIT, X_VECTOR, rows, height, columns, n)
+            x = tl.load(at, mask=mask, other=0.0).to(tl.float32)
+            at, mask = tile(P_ptr, P_row, P_column, -1, 1, columns, n, vectors, K)
+            sums = tl.dot(x, tl.load(at, mask=mask, other=0.0), sums, input_precision="ieee")
+        fit += sums
+    at, mask = tile(Y_ptr, Y_row, Y_column, -1, 1, rows, height, vectors, k)
+    e = tl.load(at, mask=mask, other=0.0) - fit
+    at, mask = tile(E_ptr + (item * m + top) * K, K, 1, 1, 1, rows, height, vectors, K)
+    tl.store(at, e, mask=mask)
+
+
+def _tile_size(size: int) -> int:
+    return _DEPTH if size <= 2 * _DEPTH else _WIDE_TILE
+
+
+def _cross(X: Tensor, targets: list[Tensor], weights: Tensor | None, run: int) -> Tensor:
+    """`Xᵀ W Y` for each of the targets Y, side by side."""
+    batch, (m, n), widths = X.shape[:-2], X.shape[-2:], [Y.shape[-1] for Y in targets]
+    tiles = batch.numel() * triton.cdiv(n, _WIDE_TILE) * triton.cdiv(max(widths), _WIDE_TILE)
+    part_rows = run * triton.cdiv(m, run * max(1, MOST_PROGRAMS // tiles))
+    parts = triton.cdiv(m, part_rows)
+    S = X.new_empty((*batch, parts, n + 1, sum(widths)), dtype=torch.float64)
+    for place, (Y, sums) in enumerate(zip(targets, S.split(widths, -1))):
+        k, height, width = Y.shape[-1], _tile_size(n), _tile_size(Y.shape[-1])
+        launch(
+            _cross_kernel, batch.numel() * parts * triton.cdiv(n, height) * triton.cdiv(k, width),
+            **operand(X, "X"), **operand(Y, "Y"), W_ptr=S if weights is None else weights,
+            S_ptr=sums, S_row=S.shape[-1], m=m, n=n, k=k, part_rows=part_rows, run=run,
+            parts=parts, BLOCK_N=height, BLOCK_K=width, DEPTH=_DEPTH,
+            WEIGHTED=weights is not None, SYMMETRIC=place == 0 and Y is X,
+        )  # fmt: skip
+    return S.sum(-3)
+
+
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    if precise or Y.dtype == torch.float64:
+        return batched.gram(X, Y, weights, precise)
+    weights = None if weights is None else weights.contiguous()
+    return _cross(X, [X, Y] if Y.shape[-1] else [X], weights, _GRAM_RUN)
+
+
+def many_vectors(
+    X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool
+) -> Tensor:
+    """`fused_pass` in two reads of X: one for the residuals, and one for their products."""
+    if P.dtype == torch.float64:
+        return batched.fused_pass(X, P, Y, weights, write_back)
+    batch, (m, n), K, k = X.shape[:-2], X.shape[-2:], P.shape[-1], Y.shape[-1]
+    E, width = P.new_empty(*batch, m, K), _tile_size(K)
+    launch(
+        _residual_kernel, batch.numel() * triton.cdiv(m, _WIDE_TILE) * triton.cdiv(K, width),
+        **operand(X, "X"), **strided(P, "P"), **strided(Y if k else P, "Y"), E_ptr=E,
+        m=m, n=n, K=K, k=k, BLOCK_M=_WIDE_TILE, BLOCK_K=width, DEPTH=_DEPTH, RUN=_GRADIENT_RUN,
+    )  # fmt: skip
+    if write_back:
+        Y.copy_(E[..., :k])
+    return _cross(X, [E], weights, _GRADIENT_RUN)

@@ -1,0 +1,143 @@
+"""Count what a solve asks of a GPU, on the stand-in device, and hold the counts to their limits.
+
+    python tests/launch_counts.py torch|triton
+
+An operation is one call that reaches the device, other than a view or a bare allocation. With
+`triton` its launchers run, and a kernel's sums are filled in by torch on the host, uncounted.
+"""
+
+import sys
+import types
+
+import stand_in
+import torch
+from oracles import F64, distance, matrix, observe
+from stand_in import DEVICE, Device, Literals, Remote, back, there
+from torch.utils._python_dispatch import _disable_current_modes
+
+import hpscd_torch as hp
+from hpscd_torch import _kernels
+
+TRITON = "triton" in sys.argv
+
+
+def use_triton():
+    from hpscd_torch._kernels import batched, numba_cpu, triton_gpu
+
+    def twin(name, on_host):
+        def run(*arguments):
+            getattr(triton_gpu, name)(*arguments)
+            with _disable_current_modes():
+                precision = torch.backends.mkldnn.matmul.fp32_precision
+                torch.backends.mkldnn.matmul.fp32_precision = "ieee"
+                found = on_host(*(t.inner if isinstance(t, Remote) else t for t in arguments))
+                torch.backends.mkldnn.matmul.fp32_precision = precision
+            return stand_in.each(torch.Tensor, Remote, found)
+
+        return run
+
+    def launch(kernel, *_, **arguments):
+        stand_in.operations.append(kernel.fn.__name__)
+
+    for name in ("fused", "products", "batch"):
+        sys.modules[f"{triton_gpu.__name__}.{name}"].launch = launch
+    kernels = types.SimpleNamespace(
+        name="triton",
+        gram=twin("gram", batched.gram),
+        fused_pass=twin("fused_pass", lambda *arguments: batched.fused_pass(*arguments[:5])),
+        solve_batch=twin("solve_batch", numba_cpu.solve_batch),
+    )
+    _kernels._FOR_DEVICE[DEVICE.type] = "triton"
+    guarded = _kernels._guarded
+    _kernels._guarded = lambda name, device: kernels if name == "triton" else guarded(name, device)
+
+
+def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4):
+    """The operations, the waits, and the multiplications that are in float64."""
+    with Device(), Literals():
+        operands = there(X, Y)
+        for record in (stand_in.operations, stand_in.waits, stand_in.products):
+            record.clear()
+        found = call(*operands)
+        double = sum(size for dtype, size in stand_in.products if dtype == F64)
+        counts = len(stand_in.operations), len(stand_in.waits), double
+        found = back(found)
+    assert distance(found.flatten(), call(X, Y).flatten()) < near, name
+    print(f"{name}: {counts[0]} operations, {counts[1]} waits, {double:.0e} in float64", flush=True)
+    return counts
+
+
+def check_one_system():
+    for m, n, k in (
+        (200, 20, 1),
+        (10_000, 100, 1),
+        (11_000, 100, 1),
+        (200_000, 100, 3),
+        (5_000_000, 4, 1),
+        (100, 200_000, 1),
+        (20_000, 1000, 1),
+        (1500, 1200, 1),
+        (1000, 1000, 1),
+    ):
+        X = torch.randn(m, n)
+        operations, waits, double = count(f"{m} x {n}", X, observe(X, k), near=1e-3)
+        assert operations <= 100 and waits <= 2 and double <= 2**27
+    X = matrix(100_000, 100, 1e4)
+    for name, A, options in (
+        ("condition 1e4", X, {}),
+        ("float64", X.double(), {}),
+        ("ridge", X, {"ridge": 10.0}),
+        ("float16", torch.randn(100_000, 100).half(), {}),
+    ):
+        for front, call in (
+            ("lstsq", lambda X, Y, options=options: hp.lstsq(X, Y, **options).solution),
+            ("solve", lambda X, Y, options=options: hp.solve(X, Y, **options).coef),
+        ):
+            operations, waits, _ = count(f"{front}, {name}", A, observe(A, 1), call, 1e-2)
+            assert operations <= (100 if front == "lstsq" else 130) and waits <= 2
+    X = torch.randn(100_000, 100)
+    X[:, 0] = X[:, 1]
+    count("a dependent column", X, observe(X, 1))
+    X = torch.randn(100_000, 1000)
+    operations, waits, double = count("100000 x 1000", X, observe(X, 1))
+    assert operations <= 300 and waits <= 2 and double == 0
+
+
+def check_batches():
+    for m, n, short in ((20_000, 64, 4), (16_000, 64, 4), (12, 3, 10_000), (3, 12, 50)):
+        for hard in (False, True):
+            counts = []
+            for length in (short, 8 * short):
+                A = torch.randn(length, m, n)
+                if hard:  # a dependent, an ill-conditioned and a stiff matrix in every four
+                    T = A if m > n else A.mT
+                    T[1::4, :, 0] = T[1::4, :, 1]
+                    T[2::4, :, 0] = T[2::4, :, 1] + 1e-3 * T[2::4, :, 0]
+                    T[3::4, 0] *= 1e9
+                name = f"{length} of {m} x {n}{', hard' * hard}"
+                counts.append(count(name, A, A @ torch.randn(n, 1), near=1e-1)[:2])
+            (few, waits), (more, later_waits) = counts
+            # Sums are blocked differently at different sizes, which takes a call more or less.
+            assert more <= 1.02 * few and later_waits <= waits
+            assert hard or (few <= 100 and waits <= 2)
+
+
+def check_reduced_precision_costs_nothing():
+    X = torch.randn(60_000, 1024)
+    Y = observe(X, 1000)
+    counts = [count("60000 x 1024, 1000 targets", X, Y)]
+    # The switch that we read for a device other than CUDA. This processor may ignore it.
+    torch.backends.mkldnn.matmul.fp32_precision = "tf32"
+    counts.append(count("the same with TF32 on", X, Y))
+    assert counts[0] == counts[1] and counts[0][2] == 0
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    if TRITON:
+        use_triton()
+    check_one_system()
+    check_batches()
+    if TRITON:
+        check_reduced_precision_costs_nothing()
+    print("passed")
