@@ -14,6 +14,9 @@ from .._numerics.spectrum import GramRoot
 from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky
 from .._support.devices import abs2, column_norms, epsilon
 
+# Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is precise enough for a trial.
+_CHOLESKY_CONDITION = 1e8
+
 
 class Regression:
     """The centred problem. With fewer rows than columns, it is posed in a basis of their span."""
@@ -49,6 +52,22 @@ class Regression:
         G.diagonal().add_(ridge)
         return G
 
+    def factorise(self, ridge: float) -> tuple[Triangle, Tensor]:
+        """For a positive ridge: the triangle, and the solution in the coordinates of `G`."""
+        if self._rows is None or ridge > self.mean_eigenvalue / _CHOLESKY_CONDITION:
+            triangle = cholesky(self.penalised(ridge), overwrite=True)
+            return triangle, triangle.solve_normal(self.cross)
+        A, B = self._with_ridge(ridge)
+        qr = Householder(A)
+        triangle = Triangle(qr.R)
+        return triangle, triangle.solve(qr.reduce(B))
+
+    def _with_ridge(self, ridge: float) -> tuple[Tensor, Tensor]:
+        assert self._rows is not None
+        A, B = self._rows
+        penalty = math.sqrt(ridge) * torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
+        return torch.cat([A, penalty]), at_least_square(B, len(A) + len(penalty))
+
     def solve(self, ridge: float) -> Tensor:
         """`(n, k)` coefficients, under the default rank rule."""
         moments = self.moments
@@ -59,8 +78,7 @@ class Regression:
         if self._basis is not None and not ridge:  # A is the transpose of T's triangle
             return self._basis @ pseudoinverse(A.T, rule).solve_adjoint(B)
         if ridge:
-            penalty = math.sqrt(ridge) * torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
-            A, B = torch.cat([A, penalty]), at_least_square(B, len(A) + len(penalty))
+            A, B = self._with_ridge(ridge)
         qr = Householder(A)
         C, outside = qr.split(B)
         norms = column_norms(qr.R)
@@ -72,12 +90,11 @@ class Regression:
         return self._expand(pseudoinverse(qr.R, rule, evidence, sizes=norms).solve(C))
 
     def _from_gram(self, ridge: float, rule: RankRule) -> Tensor:
-        G = self.penalised(ridge)
-        norms = G.diagonal().sqrt().maximum(self._norms)
-        triangle = cholesky(G, squares=norms.square())
+        norms = (self.G.diagonal() + ridge).sqrt().maximum(self._norms)
+        triangle = cholesky(self.penalised(ridge), overwrite=True, squares=norms.square())
         if triangle.assess(rule, GRAM_CONDITION).clear:
             return triangle.solve_normal(self.cross)
-        root = GramRoot(G, norms)
+        root = GramRoot(self.penalised(ridge), norms)
         C = root.reduce(self.cross)
         outside = (self.moments.squares[self.moments.n :] - abs2(C).sum(0)).clamp(min=0)
         return pseudoinverse(root, rule, Evidence.whole(C, outside, rule), sizes=norms).solve(C)
@@ -94,6 +111,10 @@ class Regression:
     def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """The weighted sum of squared errors of `X coef + intercept`."""
         z = coef if self._basis is None else self._basis.T @ coef
-        spread = self.moments.squares[len(coef) :].sum() + (z * (self.G @ z - 2 * self.cross)).sum()
+        if self._rows is None:
+            fitted = (z * (2 * self.cross - self.G @ z)).sum()
+            spread = self.moments.squares[len(coef) :].sum() - fitted
+        else:  # no difference of squares, which would lose half the digits
+            spread = abs2(self._rows[1] - self._rows[0] @ z).sum() + self.moments.outside.sum()
         offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
         return spread.clamp(min=0) + self.moments.weight * offset

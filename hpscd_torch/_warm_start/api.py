@@ -1,28 +1,35 @@
 """`lstsq_` and `warm_start_`."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
-from torch.linalg import LinAlgError
-from torch.nn.parameter import is_lazy
 
 from .._matrix import ALONE, Group
 from .._support import checks
 from .._support.devices import CPU, FLOATS
+from .._support.errors import warn
 from .._support.progress import progress_bar
-from .batches import batches
-from .capture import Tap, undisturbed
-from .fit import Fit, Options, Report
-from .layer import check_writable, find_layer, linear_layers, require_linear, unwrap
+from .affine import Affine
+from .batches import PAIR_BATCH, Batch, Caller, as_pair, iterate, split
+from .capture import batch_norms_in_training, undisturbed
+from .fit import Fit, Fitted, Report
+from .gathering import Gathering
+from .head import Head
+from .layer import check_writable, find_layer, open_model, require_affine
+from .options import Loss, Options, Ridge
+from .targets import Examples
+from .verification import measure, objection
 
-Loss = Literal["mse", "cross_entropy", "binary_cross_entropy"]
-Ridge = Literal["auto", "best"] | float
+# Of a pair of tensors, about this many examples show what the head is, and judge the fit.
+_SAMPLE_BATCH = 256
 
 
 def lstsq_(
-    layer: nn.Linear,
+    layer: nn.Module,
     inputs: Tensor | np.ndarray,
     targets: Tensor | np.ndarray,
     *,
@@ -31,34 +38,40 @@ def lstsq_(
     weights: Tensor | np.ndarray | None = None,
     ignore_index: int = -100,
 ) -> Report:
-    """Set a linear layer's weight and bias, in place, to their least-squares fit.
+    """Fit a layer's weight and bias to its inputs and targets, in place.
 
     On any error the layer is left as it was.
 
     Args:
-        layer: an `nn.Linear` or `nn.LazyLinear`.
-        inputs: `(*, in_features)`.
-        targets: `(*, out_features)`; or `(*,)` for class indices or a single output.
-        loss: the loss that the layer will be judged by. A classifier's fit is scaled into logits.
+        layer: an `nn.Linear`, `Conv1d`, `Conv2d` or `Conv3d`, which may be lazy.
+        inputs: as the layer takes them.
+        targets: shaped like its output; without the channels for class indices or a single output.
+        loss: the loss that the layer will be judged by.
             `"cross_entropy"` turns binary for a single logit, or for rows that do not sum to 1.
         ridge: the penalty on the weight, never on the bias; 0 is ordinary least squares. Here
             `"auto"` and `"best"` both take the lowest held-out loss.
-        weights: `(*,)` sample weights.
+        weights: one for each example or position.
         ignore_index: a class index whose rows are left out.
     """
-    options, layer = Options(loss, ridge, ignore_index), require_linear(layer)
+    options, affine = Options(loss, ridge, ignore_index), Affine(require_affine(layer))
     options.check()
-    check_writable(layer, layer)
+    check_writable(affine.layer, affine.layer)
     X, Y = checks.as_tensor(inputs, "inputs"), checks.as_tensor(targets, "targets")
-    if X.dim() == 0 or not (is_lazy(layer.weight) or X.shape[-1] == layer.in_features):
+    w = None if weights is None else checks.as_tensor(weights, "weights")
+    dims = 1 + len(affine.kernel)
+    if X.dim() < dims or affine.channels not in (None, X.shape[-dims]):
         raise ValueError(
-            f"inputs must have shape (*, {layer.in_features}), but have shape {tuple(X.shape)}"
+            f"inputs must have shape (*, {affine.channels}{', size' * (dims - 1)}), "
+            f"but have shape {tuple(X.shape)}"
         )
     fit = Fit(
-        layer, X.shape[-1], X.dtype if X.dtype in FLOATS else layer.weight.dtype, options, ALONE
+        affine, X.shape[-dims], X.dtype if X.dtype in FLOATS else affine.layer.weight.dtype, options
     )
-    fit.add(X, Y, None if weights is None else checks.as_tensor(weights, "weights"))
-    return fit.finish("", will_train=False)
+    Y = affine.channels_last(Y) if Y.dim() == X.dim() else Y
+    fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
+    weight, bias, report = fit.finish("", False, ALONE)
+    affine.write(weight, bias)
+    return report
 
 
 def warm_start_(
@@ -72,19 +85,21 @@ def warm_start_(
     max_batches: int | None = None,
     unpack: Callable[[Any], Any] | None = None,
     ignore_index: int = -100,
-    batch_statistics: bool = False,
+    batch_statistics: bool | None = None,
     progress: bool = False,
 ) -> Report:
-    """Fit one linear layer of a model, in one pass over `data` and in constant memory.
+    """Fit a model's head, in one pass over `data` and in bounded memory.
 
-    The model runs in evaluation mode. Nothing but that layer's weight and bias changes, and on
-    any error nothing at all. Follow it with a learning-rate warm-up of about 100 steps.
+    The model runs in the modes that it is in, as training will run it; call `model.eval()` first
+    to fit it for inference. Nothing but the head's weight and bias changes, and on any error
+    nothing at all. Follow it with a learning-rate warm-up of about 100 steps.
 
     Args:
-        model: it may be compiled, wrapped in DDP, or in half precision.
-        data: a DataLoader, any iterable of `(inputs, targets)`, or one such pair of tensors.
+        model: it may be compiled, wrapped in DDP, sharded by FSDP2, or in half precision.
+        data: a DataLoader, any iterable of `(inputs, targets)` or of mappings with a key such as
+            `"labels"`, or one pair of tensors.
         layer: a module or its name; the targets are then for that layer's own output. By default,
-            the last `nn.Linear` that the forward pass runs.
+            the last linear or convolutional layer whose output is the model's.
         loss: see `lstsq_`.
         ridge: `"auto"` gives up a little fit for small weights, which survive the training of the
             layers below. `"best"` takes the lowest held-out loss, for a frozen backbone; so does
@@ -95,56 +110,73 @@ def warm_start_(
         unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`. A tuple of
             inputs is passed as positional arguments, and a mapping as keywords.
         ignore_index: a class index whose rows are left out.
-        batch_statistics: let BatchNorm layers that are in training mode normalise by the batch, as
-            training will. Use it if their running statistics are still untrained.
+        batch_statistics: False runs the whole model in evaluation mode, whatever mode it is in.
         progress: show a tqdm bar.
+
+    Warns:
+        ConvergenceWarning: if the model's loss with the fit is worse than before, or far from the
+            report's. The layer is then put back, and `kept` is False.
     """
-    inner, own_group = unwrap(model)
+    inner, own_group = open_model(model)
     device = next((p.device for p in inner.parameters()), CPU)
     group = Group(own_group if process_group is None else process_group, device)
-    options, fit = Options(loss, ridge, ignore_index), None
+    options, evaluate = Options(loss, ridge, ignore_index), batch_statistics is False
     with group.together():
         options.check()
         if max_batches is not None:
             checks.whole_number(max_batches, "max_batches")
-        tap = Tap(inner, None if layer is None else find_layer(inner, model, layer), loss)
-    group.require_same(vars(options))
+        caller, name = Caller(inner), None if layer is None else find_layer(inner, model, layer)
+    group.require_same(vars(options) | {"batch_statistics": evaluate})
 
-    with (
-        group.together(),
-        undisturbed(inner, batch_statistics),
-        progress_bar(progress, "warm start", " batches", max_batches) as advance,
-    ):
-        for index, batch in enumerate(batches(data, inner, unpack, max_batches)):
-            features = tap.features(batch)
-            fit = fit or _begin(inner, tap.name or "", options, group)
-            try:
-                fit.add(features, batch.targets, batch.weights)
-            except (LinAlgError, ValueError) as error:
-                raise type(error)(f"Batch {index}, at layer {tap.name!r}: {error}") from None
-            advance(f"{fit.moments.count} samples")
+    with undisturbed(inner, evaluate):
+        gathering = Gathering(inner, name, options)
+        with (
+            group.together(),
+            progress_bar(progress, "warm start", " batches", max_batches) as advance,
+        ):
+            if pair := as_pair(data):
+                data = split(pair, PAIR_BATCH, interleave=bool(batch_norms_in_training(inner)))
+                used = (
+                    pair
+                    if max_batches is None
+                    else tuple(t[: max_batches * PAIR_BATCH] for t in pair)
+                )
+                sample = next(split((used[0], used[1]), _SAMPLE_BATCH, interleave=True), None)
+                gathering.sample = sample and caller.batch(sample, unpack)
+            gathering.read((caller.batch(b, unpack) for b in iterate(data, max_batches)), advance)
+        head, fit = gathering.agree(group)
+        own = {id(p) for p in head.affine.layer.parameters()}
+        will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
+        fitted, old = fit.finish(head.name, will_train, group), head.affine.read()
+        reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
+    if reason:
+        warn(f"The layer {head.name!r} was left as it was: with the fit, {reason}.")
+        return dataclasses.replace(fitted.report, kept=False, loss_after=fitted.report.loss_before)
+    if evaluate and any(module.training for module in inner.modules()):
+        with undisturbed(inner, False), contextlib.suppress(ValueError):  # batches of one example
+            reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
+        if reason:
+            warn(
+                f"The layer {head.name!r} was fitted for evaluation mode, as batch_statistics=False "
+                f"asks. In training mode {reason}. Leave that option out to fit for training.",
+                UserWarning,
+            )
+    head.affine.write(fitted.weight, fitted.bias)
+    return fitted.report
 
-    # A rank with no batches learns from the others which layer is meant.
-    names = [name for name in group.exchange(fit and tap.name) if name is not None]
-    if not names:
-        raise ValueError("There is no data to fit: data gave no batches. Was a generator used up?")
-    with group.together():
-        fit = fit or _begin(inner, names[0], options, group)
-    head = fit.layer
-    group.require_same(
-        {
-            "the layer": tap.name or names[0],
-            "its shape": (head.weight.shape, head.bias is None),
-            "dtype": head.weight.dtype,
-        }
-    )
-    own = {id(p) for p in head.parameters()}
-    return fit.finish(
-        names[0], any(p.requires_grad and id(p) not in own for p in inner.parameters())
-    )
 
-
-def _begin(model: nn.Module, name: str, options: Options, group: Group) -> Fit:
-    layer = linear_layers(model)[name]
-    check_writable(layer, model)
-    return Fit(layer, layer.in_features, layer.weight.dtype, options, group)
+def _try_on(
+    head: Head,
+    batches: list[Batch],
+    old: tuple[Tensor, Tensor],
+    fitted: Fitted,
+    options: Options,
+    group: Group,
+) -> str | None:
+    """What the model has against the fit. The layer ends with its `old` weights either way."""
+    before, new = measure(head, batches, old, options, group), fitted[:2]
+    try:
+        head.affine.write(*new)
+        return objection(fitted.report, before, measure(head, batches, new, options, group))
+    finally:
+        head.affine.write(*old)

@@ -1,92 +1,79 @@
-"""Turning least-squares scores into logits.
+"""Turning scores into logits: `skip + scale * evidence + lean * prior`, by Newton's method.
 
-A fit to one-hot targets ranks the classes well, but its scores lie near 0 and 1, far too flat
-for logits. So `logits = scale * scores + lean * log(prior)`, with the two numbers fitted by
-Newton's method. A softmax head has one such pair, and a sigmoid head one for each label.
+A softmax head has one such pair of numbers, and a sigmoid head one for each label.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-_NEWTON_STEPS, _HALVINGS = 40, 20
-_CLOSE_ENOUGH = 1e-7
+from .logistic import Smoothing, probabilities
+
+_NEWTON_STEPS, _HALVINGS = 30, 12
+_CLOSE_ENOUGH = 1e-4
 # Holds `lean` near 1 where the data says nothing about it, as with balanced classes.
-_LEAN_PULL = 1e-4
+_LEAN_PULL = 1e-3
+
+
+class Scores(NamedTuple):
+    """Of held-out rows: three `(rows, outputs)` terms, the targets, and weights that sum to 1."""
+
+    skip: Tensor
+    evidence: Tensor
+    prior: Tensor
+    targets: Tensor
+    weights: Tensor
 
 
 class Calibration(NamedTuple):
-    scale: Tensor  # for each output
-    offset: Tensor
-    loss: float
+    scale: Tensor  # of shape (1,) or (outputs,)
+    lean: Tensor
+    loss: float  # with smoothed targets
 
 
-def mean_loss(kind: str, outputs: Tensor, targets: Tensor, weights: Tensor) -> float:
-    """As torch's loss of that name, with the mean taken over weighted rows."""
-    if kind == "mse":
-        losses = (outputs - targets).square().mean(1)
-    elif kind == "cross_entropy":
-        losses = -(targets * outputs.log_softmax(1)).sum(1)
-    else:
-        losses = functional.binary_cross_entropy_with_logits(
-            outputs, targets, reduction="none"
-        ).mean(1)
-    return float(weights @ losses / weights.sum())
+def calibrate(scores: Scores, smoothing: Smoothing, guess: Calibration | None) -> Calibration:
+    skip, evidence, prior, targets, weights = scores
+    is_softmax = smoothing.is_softmax
+    wanted = smoothing.targets(targets)
 
+    def total(t: Tensor) -> Tensor:
+        """Over the rows, for each pair of numbers."""
+        return (weights @ (t.sum(1, keepdim=True) if is_softmax else t)).double()
 
-def calibrate(
-    kind: str, scores: Tensor, targets: Tensor, weights: Tensor, prior: Tensor | None
-) -> Calibration:
-    """`scores` are held out and centred. `prior` is None for a layer with no bias."""
-    softmax = kind == "cross_entropy"
-    base = (
-        torch.zeros_like(scores[0]) if prior is None else prior.log() if softmax else prior.logit()
-    )
-    base = base - base.mean() * softmax
-    terms = torch.stack([scores, base.expand_as(scores)], -1)
-    # Both as (rows, heads, classes): a sigmoid is a softmax against a logit of zero.
-    if softmax:
-        terms, wanted = terms[:, None], targets[:, None]
-    else:
-        terms, wanted = torch.stack([terms, 0 * terms], 2), torch.stack([targets, 1 - targets], 2)
-    # One imagined mistake keeps the scale finite when the sample has none.
-    doubt = 1 / (len(scores) + 2)
-    wanted = (1 - doubt) * wanted + doubt * (terms[..., 1]).softmax(-1)
-    fitted = _newton(terms, wanted, weights / weights.sum())
-    # Leaving a row out tilts its score the wrong way, which a negative scale would exploit.
-    fitted = torch.where(fitted[:, :1] > 0, fitted, fitted.new_tensor([0.0, 1.0]))
-    scale, offset = fitted[:, 0].expand(scores.shape[1]), fitted[:, 1] * base
-    return Calibration(scale, offset, mean_loss(kind, scale * scores + offset, targets, weights))
+    def objective(scale: Tensor, lean: Tensor) -> tuple[Tensor, Tensor]:
+        logits = torch.addcmul(skip + lean.to(prior.dtype) * prior, scale.to(prior.dtype), evidence)
+        p, losses = probabilities(logits, wanted, is_softmax)
+        return total(losses) + _LEAN_PULL * (lean - 1) ** 2 / 2, p
 
+    def newton_step(p: Tensor, lean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        a, b = (t - (p * t).sum(1, keepdim=True) if is_softmax else t for t in (evidence, prior))
+        curvature, miss = p if is_softmax else p * (1 - p), p - wanted
+        slope_a, slope_b = total(miss * a), total(miss * b) + _LEAN_PULL * (lean - 1)
+        aa, ab = total(curvature * a * a), total(curvature * a * b)
+        bb = total(curvature * b * b) + _LEAN_PULL
+        steps = (bb * slope_a - ab * slope_b, aa * slope_b - ab * slope_a)
+        da, db = ((step / (aa * bb - ab * ab)).nan_to_num(0, 0, 0) for step in steps)
+        return da, db, da * slope_a + db * slope_b
 
-def _newton(terms: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
-    rest, pull = terms.new_tensor([0.0, 1.0]), terms.new_tensor([0.0, _LEAN_PULL])
-
-    def objective(theta: Tensor) -> tuple[Tensor, Tensor]:
-        logs = (terms * theta[:, None]).sum(-1).log_softmax(-1)
-        return (pull * (theta - rest) ** 2).sum(1) / 2 - weights @ (wanted * logs).sum(
-            -1
-        ), logs.exp()
-
-    theta = rest.repeat(terms.shape[1], 1)
-    value, p = objective(theta)
+    lean = torch.ones_like(total(wanted))
+    scale, (value, p) = 0 * lean, objective(0 * lean, lean)
+    plain = value
+    if guess is not None and (near := objective(guess.scale, guess.lean))[0].sum() < value.sum():
+        scale, lean, (value, p) = guess.scale, guess.lean, near
     for _ in range(_NEWTON_STEPS):
-        spread = terms - (p[..., None] * terms).sum(2, keepdim=True)
-        weighted = weights[:, None, None, None] * spread
-        slope = (weighted * (p - wanted)[..., None]).sum((0, 2)) + pull * (theta - rest)
-        curvature = torch.einsum("rhci,rhcj->hij", weighted * p[..., None], spread)
-        step = torch.linalg.solve_ex(
-            curvature + torch.diag(pull + 1e-300), slope
-        ).result.nan_to_num(0, 0, 0)
-        if (step * slope).sum(1).max() < _CLOSE_ENOUGH:
+        da, db, gain = newton_step(p, lean)
+        if not gain.max() > _CLOSE_ENOUGH * value.mean():
             break
         for _ in range(_HALVINGS):
-            trial, p = objective(theta - step)
-            worse = ~(trial <= value + _CLOSE_ENOUGH)
+            trial, p = objective(scale - da, lean - db)
+            worse = ~(trial <= value * (1 + 1e-6))
             if not worse.any():
                 break
-            step = torch.where(worse[:, None], step / 2, step)
-        theta, value = theta - step, trial
-    return theta
+            da, db = torch.where(worse, da / 2, da), torch.where(worse, db / 2, db)
+        else:
+            break
+        scale, lean, value = scale - da, lean - db, trial
+    # Leaving a row out tilts its score the wrong way, which a negative scale would exploit.
+    helps = scale > 0
+    return Calibration(scale * helps, lean.where(helps, 1), float(value.where(helps, plain).mean()))

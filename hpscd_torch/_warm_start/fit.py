@@ -1,29 +1,19 @@
-"""From batches of a layer's inputs to its new weight and bias."""
+"""From batches of a layer's inputs to its new weight and bias. Pickles name this module."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
+from torch import Tensor
 
 from .._matrix import Group
-from .._matrix.moments import Moments
-from .._numerics.products import slices
-from .._routes.regression import Regression
-from .._support import checks
-from .._support.devices import double_device, plain_arithmetic, to_double, working
-from .calibration import mean_loss
-from .layer import write
-from .reservoir import Reservoir
-from .targets import LOSSES, as_rows, dense
-from .tuning import Tuner
-
-# Rows kept for held-out predictions, and rows widened to float64 at a time: at most, at least,
-# and in elements.
-_MOST_ROWS, _LEAST_ROWS, _ELEMENTS = 4096, 256, 1 << 23
-# Half-precision probabilities sum to 1 no better than this.
-_SUM_TOLERANCE = 0.02
+from .._support.devices import double_device, plain_arithmetic, working
+from .affine import Affine, apply
+from .classifier import Classifier
+from .options import Options
+from .regressor import Regressor
+from .targets import Examples, as_rows
 
 
 @dataclass(frozen=True)
@@ -32,14 +22,17 @@ class Report:
 
     Attributes:
         samples: rows fitted, over all ranks; ignored and zero-weight rows do not count.
-        ridge: the penalty on `|weight|²`, beside a sum (not a mean) of squared errors.
-        scale: what the fit was multiplied by to give logits; the mean over a multi-label head's
-            labels, and 1 for `"mse"`.
+        ridge: the penalty on `|weight|²`, beside a sum (not a mean) of squared errors. A
+            classifier adds it to the inputs' scatter matrix. The mean over a convolution's groups.
+        scale: what least-squares scores must be multiplied by to be as spread out as a
+            classifier's logits; 1 for `"mse"`.
         loss_before: mean loss of the old weights. For a classifier with more than 4,096 rows it
             is taken on a uniform sample, as is `loss_after`. NaN if a lazy layer had no weights.
-        loss_after: mean loss of the new weights, on the same rows.
-        held_out_loss: an estimate of the loss on new data, by leaving one row out at a time.
+        loss_after: mean loss of the weights that the layer now has, on the same rows.
+        held_out_loss: an estimate of the fit's loss on new data.
         layer: the layer's name in the model.
+        kept: False if the model itself showed the fit to be bad. The layer is then as it was, and
+            a warning has said why.
     """
 
     samples: int
@@ -49,104 +42,89 @@ class Report:
     loss_after: float
     held_out_loss: float
     layer: str
+    kept: bool = True
 
 
-@dataclass(frozen=True)
-class Options:
-    loss: str
-    ridge: Any
-    ignore_index: int
-
-    def check(self) -> None:
-        checks.one_of(self.loss, "loss", LOSSES)
-        if not isinstance(self.ridge, str):
-            checks.non_negative(self.ridge, "ridge")
-        elif self.ridge not in ("auto", "best"):
-            raise ValueError(f'ridge must be "auto", "best" or a number, but got {self.ridge!r}')
-        checks.whole_number(self.ignore_index, "ignore_index", -(2**63))
+class Fitted(NamedTuple):
+    weight: Tensor  # see `Affine`
+    bias: Tensor
+    report: Report
 
 
 class Fit:
-    """Gathers batches, and touches the layer only when the whole fit has succeeded."""
+    """Gathers batches, and never touches the layer.
+
+    With `adds_on`, the targets are for a change to the layer, so a ridge pulls it toward the
+    weights that it has.
+    """
 
     def __init__(
-        self, layer: nn.Linear, n: int, dtype: torch.dtype, options: Options, group: Group
+        self,
+        affine: Affine,
+        channels: int,
+        dtype: torch.dtype,
+        options: Options,
+        has_skip: bool = False,
+        adds_on: bool = False,
     ) -> None:
-        self.layer, self._options, self._group = layer, options, group
-        self._device, k = double_device(layer.weight.device), layer.out_features
+        self.affine, self._options, self._dtype = affine, options, working(dtype)
+        n, k, device = affine.row_length(channels), affine.outputs, affine.layer.weight.device
         if not (n and k):
             raise ValueError(
                 f"The layer has {n} inputs and {k} outputs, so there is nothing to fit"
             )
-        self._height = max(_LEAST_ROWS, min(_MOST_ROWS, _ELEMENTS // (n + k)))
-        self.moments = Moments(n, k, working(dtype), layer.bias is not None, self._device)
-        self._sample = Reservoir(self._height, self.moments.mean.expand(0, -1), group)
-        self._multi_label = k == 1 or options.loss == "binary_cross_entropy"
+        self.count, self._adds_on, self._device = 0, adds_on, double_device(device)
+        like = torch.empty(0, n, dtype=self._dtype, device=self._device)
+        self._model: Regressor | Classifier = (
+            Regressor(affine, like, options)
+            if options.loss == "mse"
+            else Classifier(affine, like, options, has_skip)
+        )
 
-    def add(self, features: Tensor, targets: Tensor, weights: Tensor | None) -> None:
-        n, k, options = self.moments.n, self.layer.out_features, self._options
-        with plain_arithmetic(features.device):
-            batch = as_rows(features, targets, weights, k, options.loss, options.ignore_index)
-            for span in slices(len(batch.features), self._height):
-                Y = dense(batch.targets[span], k, self._device)
-                if options.loss == "cross_entropy" and batch.targets.dim() == 2:
-                    self._multi_label |= bool(((Y.sum(1) - 1).abs() > _SUM_TOLERANCE).any())
-                rows = Y.new_empty(len(Y), n + k)
-                rows[:, :n], rows[:, n:] = batch.features[span].to(self._device), Y
-                w = (
-                    None
-                    if batch.weights is None
-                    else to_double(batch.weights[span]).to(self._device)
-                )
-                self._sample.add(rows, w)
-                self.moments.add(rows, w)
+    def add(self, examples: Examples) -> None:
+        with plain_arithmetic(examples.features.device):
+            for rows in as_rows(examples, self.affine.outputs, self._options, self._dtype):
+                self._model.add(rows.to(self._device))
+                self.count += len(rows.X)
 
-    def finish(self, name: str, will_train: bool) -> Report:
+    def finish(self, name: str, will_train: bool, group: Group) -> Fitted:
         """Collective. `will_train` says that the layer's inputs will move in training."""
-        group, layer, moments, n = self._group, self.layer, self.moments, self.moments.n
-        counts, multi_label = zip(*group.exchange((moments.count, self._multi_label)))
-        if not sum(counts):
+        count, model, dtype = (
+            sum(group.exchange(self.count)),
+            self._model,
+            self.affine.layer.weight.dtype,
+        )
+        if not count:
             raise ValueError(
                 "There is no data to fit: no rows, or all are ignored or have no weight"
             )
-        kind = self._options.loss
-        kind = "binary_cross_entropy" if kind != "mse" and any(multi_label) else kind
-        with plain_arithmetic(layer.weight.device):
-            moments.close(group)
-            regression = Regression(moments)
-            sample, weights = self._sample.close()
-            X, Y = sample[:, :n], sample[:, n:]
-
-            def loss_of(weight: Tensor, bias: Tensor | None) -> float:
-                W = to_double(weight).T
-                b = torch.zeros_like(W[0]) if bias is None else to_double(bias)
-                if kind == "mse" and len(sample) < moments.count:
-                    return float(regression.squared_error(W, b) / moments.weight / len(b))
-                return mean_loss(kind, X @ W + b, Y, weights)
-
+        with plain_arithmetic(self.affine.layer.weight.device):
+            model.close(group)
+            old = (
+                None
+                if self.affine.channels is None
+                else [t.to(self._device) for t in self.affine.read()]
+            )
+            base = old if old and self._adds_on else [0, 0]
             with group.together():
-                tuner, ridge = Tuner(regression, kind, X, Y, weights), self._options.ridge
-                if not isinstance(ridge, str):
-                    trial = tuner.fixed(float(ridge))
-                else:
-                    trial = tuner.safe() if ridge == "auto" and will_train else tuner.best()
-                scale, offset, _ = trial.calibration
-                weight = (regression.solve(trial.ridge) * scale).T.to(layer.weight.dtype)
-                # From the rounded weight, so that the bias absorbs the rounding's mean effect.
-                bias = (offset - weight.to(offset.dtype) @ regression.x_mean).to(weight.dtype)
+                found = model.solve(cautious=will_train and self._options.ridge == "auto")
+                weight = (found.weight + base[0]).to(dtype)
+                # So that the bias absorbs the mean effect of the weight's rounding.
+                rounding = apply(model.mean[None], found.weight + base[0] - weight, found.bias)[0]
+                bias = (rounding + base[1]).to(dtype) * self.affine.has_bias
                 if not (weight.isfinite().all() and bias.isfinite().all()):
                     raise ValueError(
-                        f"The fitted weights overflow {weight.dtype}. Raise ridge, or rescale."
+                        f"The fitted weights overflow {dtype}. Raise ridge, or rescale."
                     )
-                before = torch.nan if is_lazy(layer.weight) else loss_of(layer.weight, layer.bias)
-                figures = [
-                    trial.ridge,
-                    float(scale.mean()),
-                    before,
-                    loss_of(weight, bias),
-                    trial.loss,
-                ]
-            weight, bias = (group.agree(t.double()).to(t.dtype) for t in (weight, bias))
-            chosen, factor, before, after, held_out = group.exchange(figures)[0]
-            write(layer, weight, bias)
-        return Report(moments.count, chosen, factor, before, after, held_out, name)
+                before, after = (
+                    model.loss(pair[0].double() - base[0], pair[1].double() - base[1])
+                    if pair
+                    else math.nan
+                    for pair in (old, [weight, bias])
+                )
+            if group.shared:
+                weight, bias = (group.agree(t.double()).to(dtype) for t in (weight, bias))
+            figures = group.exchange(
+                [found.ridge, found.scale, before, after, found.held_out_loss]
+            )[0]
+        return Fitted(weight, bias, Report(count, *figures, layer=name))  # type: ignore[misc]

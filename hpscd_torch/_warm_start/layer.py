@@ -1,10 +1,19 @@
-"""Finding the layer to fit, checking that it can be fitted, and writing to it."""
+"""Finding the layer to fit, and checking that it can be fitted."""
+
+from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .affine import KINDS, is_affine
+
 _WRAPPERS = (nn.parallel.DistributedDataParallel, nn.DataParallel)
+LORA_ADVICE = (
+    "Fit the head before adding LoRA, and train it whole (modules_to_save in PEFT); or merge the "
+    "adapter first (merge_and_unload)."
+)
 
 
 def unwrap(model: nn.Module) -> tuple[nn.Module, object]:
@@ -20,36 +29,77 @@ def unwrap(model: nn.Module) -> tuple[nn.Module, object]:
     raise TypeError(f"model must be an nn.Module, but got {type(model).__name__}")
 
 
-def linear_layers(model: nn.Module) -> dict[str, nn.Linear]:
-    return {name: m for name, m in model.named_modules() if isinstance(m, nn.Linear)}
+def open_model(model: nn.Module) -> tuple[nn.Module, object]:
+    """`unwrap`, for a model that must run under our hooks. FSDP2's ranks count as a group too."""
+    model, group = unwrap(model)
+    if isinstance(model, torch.jit.ScriptModule):
+        raise TypeError(_SCRIPTED)
+    if type(model).forward is nn.Module.forward and "forward" not in vars(model):
+        raise TypeError(
+            f"{type(model).__name__} has no forward method, so it cannot be run. Pass the "
+            "submodule that maps inputs to outputs, or compute the features and call init.lstsq_."
+        )
+    reshard(model)
+    meshes = (p.device_mesh for p in model.parameters() if hasattr(p, "device_mesh"))
+    if group is None and (mesh := next(meshes, None)) is not None:
+        group = mesh.get_group() if mesh.ndim == 1 else dist.group.WORLD
+    return model, group
+
+
+_SCRIPTED = (
+    "A TorchScript module takes no hooks, so its layers' inputs cannot be read. Fit the model "
+    "before scripting or tracing it."
+)
+
+
+def reshard(model: nn.Module) -> None:
+    """After a forward pass FSDP2 shows gathered copies of parameters, which it later discards."""
+    for module in model.modules():
+        if _is_fsdp(module):
+            module.reshard()  # type: ignore[operator]
+
+
+def _is_fsdp(module: nn.Module) -> bool:
+    return hasattr(module, "_get_fsdp_state")
+
+
+def affine_layers(model: nn.Module) -> dict[str, Any]:
+    return {name: module for name, module in model.named_modules() if is_affine(module)}
 
 
 def find_layer(model: nn.Module, wrapped: nn.Module, layer: nn.Module | str) -> str:
     """The name in `model` of a layer given as a module, or named with or without wrappers."""
-    layers = linear_layers(model)
+    layers = affine_layers(model)
     if isinstance(layer, str):
         names = dict(wrapped.named_modules(remove_duplicate=False))
         names |= dict(model.named_modules(remove_duplicate=False))
         if layer not in names:
-            raise ValueError(
-                f"The model has no module {layer!r}. Its linear layers: {list(layers)}"
-            )
+            raise ValueError(f"The model has no module {layer!r}. Its layers: {list(layers)}")
         layer = names[layer]
-    layer = require_linear(layer)
+    layer = require_affine(layer)
     for name, candidate in layers.items():
         if candidate is layer:
             return name
-    raise ValueError(f"layer is not part of the model, whose linear layers are {list(layers)}")
+    raise ValueError(f"layer is not part of the model, whose layers are {list(layers)}")
 
 
-def require_linear(layer: object) -> nn.Linear:
+def require_affine(layer: object) -> Any:
     found = unwrap(layer)[0] if isinstance(layer, nn.Module) else layer
-    if not isinstance(found, nn.Linear):
-        raise TypeError(f"layer must be an nn.Linear, but got {type(found).__name__}")
-    return found
+    if is_affine(found):
+        return found
+    advice = ""
+    if isinstance(found, torch.jit.ScriptModule):
+        advice = _SCRIPTED
+    elif isinstance(found, nn.Module) and has_lora(found):
+        advice = LORA_ADVICE
+    raise TypeError(f"layer must be {KINDS}, but got {type(found).__name__}. {advice}".strip())
 
 
-def check_writable(layer: nn.Linear, model: nn.Module) -> None:
+def has_lora(module: nn.Module) -> bool:
+    return any(name.lower().startswith("lora") for name in (*module._modules, *module._parameters))
+
+
+def check_writable(layer: nn.Module, model: nn.Module) -> None:
     """Raise unless setting the layer's parameters sets that layer, and nothing else."""
     for name in ("weight", "bias"):
         if name not in layer._parameters:
@@ -60,10 +110,11 @@ def check_writable(layer: nn.Linear, model: nn.Module) -> None:
         ours = layer._parameters[name]
         if ours is None or is_lazy(ours):
             continue
-        if hasattr(ours, "device_mesh") or ours.is_meta or not ours.is_floating_point():
+        sharded = hasattr(ours, "device_mesh") and not any(map(_is_fsdp, model.modules()))
+        if sharded or ours.is_meta or not ours.is_floating_point():
             raise TypeError(
-                f"The layer's {name} must be a real, unsharded parameter with values, "
-                f"but is a {type(ours).__name__} of {ours.dtype} on {ours.device}"
+                f"The layer's {name} must be a real parameter with values, sharded only by a "
+                f"model's FSDP2, but is a {type(ours).__name__} of {ours.dtype} on {ours.device}"
             )
         for owner, module in model.named_modules():
             for key, theirs in module._parameters.items():
@@ -75,20 +126,8 @@ def check_writable(layer: nn.Linear, model: nn.Module) -> None:
 
 
 def _overlap(a: Tensor, b: Tensor) -> bool:
+    if a is b or hasattr(a, "device_mesh"):
+        return a is b
     if type(b) is not nn.Parameter or a.device != b.device or not (a.numel() and b.numel()):
         return False
     return a.data_ptr() < b.data_ptr() + b.nbytes and b.data_ptr() < a.data_ptr() + a.nbytes
-
-
-def write(layer: nn.Linear, weight: Tensor, bias: Tensor) -> None:
-    """In place, so that optimizers and DDP keep their references."""
-    if is_lazy(layer.weight):
-        layer.in_features = weight.shape[1]
-        with torch.inference_mode(False):
-            layer.weight.materialize(weight.shape)  # type: ignore[attr-defined]
-            if layer.bias is not None:
-                layer.bias.materialize(bias.shape)  # type: ignore[attr-defined]
-    layer.weight.copy_(weight)
-    if layer.bias is not None:
-        layer.bias.copy_(bias)
-    torch.clear_autocast_cache()  # it may hold a cast of the old weight

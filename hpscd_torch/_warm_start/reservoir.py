@@ -6,37 +6,58 @@ from torch import Tensor
 
 from .._matrix import Group
 from .._support.randomness import private_rng
+from .rows import Rows, dense
 
 
 class Reservoir:
-    """Gives each row a random key, and keeps the rows with the smallest."""
+    """Vitter's Algorithm R. `empty` has no rows, and shows their shapes and dtypes."""
 
-    def __init__(self, capacity: int, empty: Tensor, group: Group) -> None:
-        self._capacity, self._group = capacity, group
-        self._rng = private_rng(4, group.rank)
-        self._keys = np.full(capacity, np.inf)
-        self._rows = empty.new_empty(capacity, empty.shape[1] + 1)
+    def __init__(self, capacity: int, empty: Rows) -> None:
+        self._capacity, self._seen, self._rng = capacity, 0, private_rng(4)
+        self._rows = empty.each(lambda t: t.new_empty(capacity, *t.shape[1:]))
 
-    def add(self, rows: Tensor, weights: Tensor | None) -> None:
-        keys = self._rng.random(len(rows))
-        new = np.argsort(keys)[: self._capacity]
-        old = np.argsort(-self._keys)[: len(new)]
-        better = keys[new] < self._keys[old]
-        new, old = new[better], old[better]
-        self._keys[old] = keys[new]
-        source, place = (torch.from_numpy(index).to(rows.device) for index in (new, old))
-        self._rows[place, :-1] = rows[source]
-        self._rows[place, -1] = 1.0 if weights is None else weights[source]
+    def add(self, rows: Rows) -> None:
+        free, count = max(0, min(self._capacity - self._seen, len(rows.X))), len(rows.X)
+        self._put(slice(self._seen, self._seen + free), rows.take(slice(free)))
+        draws = self._rng.integers(self._seen + 1 + np.arange(free, count))
+        self._seen += count
+        # Of the rows that draw one place, the last stays.
+        places, last = np.unique(draws[::-1], return_index=True)
+        if (inside := places < self._capacity).any():
+            place, source = (
+                torch.from_numpy(index[inside]).to(rows.X.device)
+                for index in (places, count - 1 - last)
+            )
+            self._put(place, rows.take(source))
 
-    def close(self) -> tuple[Tensor, Tensor]:
-        """The sample over all ranks, in random order, and its weights."""
-        group, device = self._group, self._rows.device
-        keys = torch.from_numpy(self._keys)
-        cut = group.gather(keys).flatten().sort().values[self._capacity - 1]
-        mine = (keys <= cut) & keys.isfinite()
-        order = group.concatenate(keys[mine]).argsort()
-        if group.shared:
-            rows = group.concatenate(self._rows[mine.to(device)])[order.to(device)]
-        else:
-            rows = self._rows.index_select(0, mine.nonzero()[order, 0].to(device))
-        return rows[:, :-1], rows[:, -1]
+    def _put(self, place: slice | Tensor, rows: Rows) -> None:
+        for whole, part in zip(self._rows, rows):
+            if whole is not None and part is not None and len(part):
+                whole[place] = part
+
+    def with_dense_targets(self, capacity: int, outputs: int) -> "Reservoir":
+        """For a stream whose class indices give way to probabilities."""
+        rows = self._shuffled(capacity)
+        rows = rows._replace(targets=dense(rows.targets, outputs, rows.X.dtype))
+        smaller = Reservoir(capacity, rows)
+        smaller.add(rows)
+        smaller._seen = self._seen
+        return smaller
+
+    def _shuffled(self, count: int) -> Rows:
+        order = self._rng.permutation(min(self._seen, self._capacity))[:count]
+        return self._rows.take(torch.from_numpy(order).to(self._rows.X.device))
+
+    def close(self, group: Group) -> Rows:
+        """The sample over all ranks. Its order is not random."""
+        if not group.shared:
+            return self._rows.take(slice(self._seen))
+        share = min(1.0, self._capacity / sum(group.exchange(self._seen)))
+        return self._shuffled(int(np.ceil(share * self._seen))).each(group.concatenate)
+
+
+def thinned(rows: Rows, count: int) -> Tensor | slice:
+    """The places of at most `count` rows, drawn uniformly."""
+    if len(rows.X) <= count:
+        return slice(None)
+    return torch.from_numpy(private_rng(6).permutation(len(rows.X))[:count]).to(rows.X.device)

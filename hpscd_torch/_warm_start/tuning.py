@@ -1,7 +1,7 @@
-"""Choosing the ridge on held-out predictions.
+"""Choosing a regression's ridge on held-out predictions.
 
-No data is set aside: a ridge fit's prediction for a row that it has not seen follows exactly from
-that row's leverage h, as `y - (y - fit) / (1 - h)`.
+No data is set aside: a ridge fit's error on a row that it has not seen follows exactly from that
+row's leverage h, as `(y - fit) / (1 - h)`. For a row and its copies, h is the sum of theirs.
 """
 
 import math
@@ -11,50 +11,45 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from .._numerics.triangles import cholesky
 from .._routes.regression import Regression
-from .calibration import Calibration, calibrate, mean_loss
+from .._support.devices import is_single
+from .reservoir import thinned
+from .rows import Rows
 
-# Ridges are searched by decades of the mean eigenvalue, and then between the best two.
-_HIGHEST, _LOWEST = 3, -14
-# A head with large weights loses its fit at the first step that moves the layers under it. So
-# one that will train takes a ridge of up to the mean eigenvalue, as far as that costs little:
-# this share of what a classifier gains over guessing, or this share of a regressor's loss.
-_CLASSIFIER_SACRIFICE, _REGRESSOR_SACRIFICE = 0.2, 0.02
+# Ridges are searched by decades of the mean eigenvalue, down to the square of the precision, and
+# then between the best two.
+_HIGHEST, _LOWEST_SINGLE, _LOWEST_DOUBLE = 3, -14, -30
+# A head with large weights loses its fit at the first step that moves the layers under it. So one
+# that will train takes a ridge of up to the mean eigenvalue, if that adds at most this to its loss.
+_SACRIFICE = 0.02
 # Held-out rows cost n² each, so wide layers get fewer.
-_LEAST_ROWS, _ROW_BUDGET = 1024, 1 << 30
+_LEAST_ROWS, _ROW_BUDGET = 256, 1 << 30
+# A trial costs as much as about n / 2 rows of the pass. Above this width, trials are rationed.
+_WIDE, _FEWEST_TRIALS, _MOST_TRIALS = 1024, 2, 8
 
 
 class Trial(NamedTuple):
     ridge: float
-    calibration: Calibration
-
-    @property
-    def loss(self) -> float:
-        return self.calibration.loss
+    loss: float
+    suggested: float  # the next ridge to try
 
 
 class Tuner:
-    def __init__(
-        self, regression: Regression, kind: str, X: Tensor, Y: Tensor, weights: Tensor
-    ) -> None:
-        rows = max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.G.numel()))
-        self._regression, self._kind = regression, kind
-        self._X, self._Y, self._weights = regression.reduce(X[:rows]), Y[:rows], weights[:rows]
-        moments = regression.moments
-        self._unit = regression.mean_eigenvalue or 1.0
-        self._own_share = moments.centre / moments.weight
-        # A class that never appears counts as half a sample.
-        rare = 0.5 / (moments.count + 1)
-        self._prior = regression.y_mean.clamp(rare, 1 - rare) if moments.centre else None
-        self._trials: dict[float, Trial | None] = {}
+    """`shares` are the weights of the sample's rows, each with those of its copies."""
 
-    def _judge(self, scores: Tensor) -> Calibration:
-        if self._kind != "mse":
-            return calibrate(self._kind, scores, self._Y, self._weights, self._prior)
-        mean = self._regression.y_mean
-        loss = mean_loss("mse", scores + mean, self._Y, self._weights)
-        return Calibration(torch.ones_like(mean), mean, loss)
+    def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
+        rows = thinned(sample, max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.G.numel())))
+        self._regression, self._moments = regression, regression.moments
+        self._X, self._Y = (
+            regression.reduce(sample.X[rows]),
+            sample.targets[rows] - regression.y_mean,
+        )
+        self._weights, self._shares = (
+            sample.weights[rows] / sample.weights[rows].sum(),
+            shares[rows],
+        )
+        self._unit = regression.mean_eigenvalue or 1.0
+        self._trials: dict[float, Trial | None] = {}
 
     def _at(self, decade: float) -> Trial | None:
         if decade not in self._trials:
@@ -62,34 +57,50 @@ class Tuner:
         return self._trials[decade]
 
     def _try(self, ridge: float) -> Trial | None:
-        regression = self._regression
-        triangle = cholesky(regression.penalised(ridge), overwrite=True)
+        triangle, coef = self._regression.factorise(ridge)
         if not triangle.exists:
             return None
-        both = triangle.solve_adjoint(torch.cat([self._X, regression.cross.T]).T)
-        Z, C = both[:, : len(self._X)], both[:, len(self._X) :]
-        leverage = self._weights * (Z.square().sum(0) + self._own_share)
-        centred = self._Y - regression.y_mean
-        scores = centred - (centred - Z.T @ C) / (1 - leverage).clamp(min=1e-12)[:, None]
-        calibration = self._judge(scores)
-        return Trial(ridge, calibration) if math.isfinite(calibration.loss) else None
+        spread = triangle.solve_adjoint(self._X.T).square().sum(0)
+        leverage = self._shares * (spread + self._moments.centre / self._moments.weight)
+        errors = (self._Y - self._X @ coef).square().mean(1)
+        loss = float(self._weights @ (errors / (1 - leverage).clamp(min=1e-12).square()))
+        # MacKay (1992): the noise's variance over that of the coefficients that the data fixes.
+        fixed = (self._weights @ leverage).clamp(max=0.99)
+        freedom = self._moments.weight * (self._weights @ spread)
+        noise = self._weights @ (errors * self._shares) / (1 - fixed)
+        suggested = float(noise * freedom * coef.shape[1] / coef.square().sum())
+        return Trial(ridge, loss, suggested) if math.isfinite(loss) else None
 
     def fixed(self, ridge: float) -> Trial:
-        """The calibration for a given ridge; from a slightly larger one if it is singular."""
-        for least in (1e-10, 1e-6, 1):
+        """The held-out loss for a given ridge; from a slightly larger one if it is singular."""
+        for least in (1e-10 if is_single(self._moments.dtype) else 1e-26, 1e-6, 1):
             if trial := self._try(max(ridge, least * self._floor())):
                 return trial._replace(ridge=ridge)
         raise LinAlgError("The layer's inputs or targets are too large to square. Rescale them.")
 
     def _floor(self) -> float:
         """The smallest scale at which a ridge acts on some column."""
-        diagonal = self._regression.moments.squares[: self._regression.moments.n]
+        diagonal = self._moments.squares[: self._moments.n]
         return min(self._unit, float(diagonal.where(diagonal > 1e-24 * self._unit, math.inf).min()))
+
+    def _lowest(self) -> int:
+        lowest = _LOWEST_SINGLE if is_single(self._moments.dtype) else _LOWEST_DOUBLE
+        return lowest + int(math.log10(self._floor() / self._unit))
+
+    def _found(self) -> list[Trial]:
+        return [trial for trial in self._trials.values() if trial]
 
     def best(self) -> Trial:
         """The lowest held-out loss."""
+        if len(self._regression.G) > _WIDE:
+            self._follow_suggestions()
+        else:
+            self._scan()
+        return min(self._found() or [self.fixed(self._unit)], key=lambda trial: trial.loss)
+
+    def _scan(self) -> None:
         losses: dict[float, float] = {}
-        for decade in range(_HIGHEST, _LOWEST + int(math.log10(self._floor() / self._unit)), -1):
+        for decade in range(_HIGHEST, self._lowest(), -1):
             trial, last = self._at(decade), self._trials.get(decade + 1)
             if trial is None:
                 break
@@ -99,28 +110,29 @@ class Tuner:
                 best = min(losses, key=losses.__getitem__)
                 if best >= decade + 2 or abs(trial.loss - last.loss) <= 1e-4 * trial.loss:
                     break
-        if not losses:
-            return self.fixed(self._unit)
-        centre = min(losses, key=losses.__getitem__)
-        near = (self._at(centre + shift) for shift in (0.5, 0, -0.5))
-        return min((trial for trial in near if trial), key=lambda trial: trial.loss)
+        for shift in (0.5, -0.5) if losses else ():
+            self._at(min(losses, key=losses.__getitem__) + shift)
 
-    def safe(self) -> Trial:
-        """The best ridge to train from."""
-        guess, at_mean = self._judge(torch.zeros_like(self._Y)).loss, self._at(0)
-        classifies = self._kind != "mse"
-        if classifies and at_mean and at_mean.loss <= _CLASSIFIER_SACRIFICE * guess:
-            return at_mean  # even a perfect fit could not gain enough on it
-        best = self.best()
-        spare = (
-            _CLASSIFIER_SACRIFICE * (guess - best.loss)
-            if classifies
-            else _REGRESSOR_SACRIFICE * best.loss
-        )
-        decade = 0.0
-        while self._unit * 10**decade > best.ridge:
+    def _follow_suggestions(self) -> None:
+        """Each trial suggests the next, until they settle or have cost about as much as the pass."""
+        affordable = self._moments.count // len(self._regression.G)
+        decade = -1.0
+        for _ in range(max(_FEWEST_TRIALS, min(_MOST_TRIALS, affordable))):
             trial = self._at(decade)
-            if trial and trial.loss <= best.loss + spare:
-                return trial
-            decade -= 0.5
-        return best
+            if trial is None or not trial.suggested > 0:
+                return
+            step = math.log10(min(trial.suggested / trial.ridge, 1e30))
+            if abs(step) < 0.15:
+                return
+            decade = min(_HIGHEST, max(self._lowest(), decade + step))
+
+    def cautious(self) -> Trial:
+        """The best ridge to train from."""
+        best = self.best()
+        if len(self._regression.G) <= _WIDE:
+            for decade in torch.arange(0, self._lowest(), -0.5).tolist():
+                trial = self._at(decade) if self._unit * 10**decade > best.ridge else best
+                if trial and trial.loss <= (1 + _SACRIFICE) * best.loss:
+                    return trial
+        near = (t for t in self._found() if t.loss <= (1 + _SACRIFICE) * best.loss)
+        return max((t for t in near if t.ridge <= self._unit), key=lambda t: t.ridge, default=best)

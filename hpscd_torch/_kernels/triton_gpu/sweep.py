@@ -310,7 +310,12 @@ def sweep(
     step: dict[str, Any] = {"A_ptr": A, "order_ptr": places, "T_ptr": T, "S_stride": stride}
     step |= {"n": n, "block": block, "GROUP": _GROUP, "SERIAL": serial}
     step["ordered"] = int(order is not None)
-    rows = {"X_ptr": X, "X_row": X.stride(0), "X_column": X.stride(1), "X_UNIT": layout_of(X).unit}
+    rows: dict[str, Any] = {
+        "X_ptr": X,
+        "X_row": X.stride(0),
+        "X_column": X.stride(1),
+        "X_UNIT": layout_of(X).unit,
+    }
     rows |= {"E_ptr": E, "Q_ptr": Q, "S_ptr": S, "m": m, "BLOCK_M": _TILE_ROWS}
     inverse = inverse_squares.contiguous()
     if programs == 1:

@@ -1,0 +1,131 @@
+"""Linear and convolutional layers, seen alike: as a matrix that acts on rows of features."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+KINDS = "an nn.Linear, Conv1d, Conv2d or Conv3d"
+
+
+def is_affine(module: object) -> bool:
+    return isinstance(module, (nn.Linear, *_CONVOLUTIONS)) or _is_transposed(module)
+
+
+def _is_transposed(module: object) -> bool:
+    """Hugging Face's GPT-2 layers are linear ones that store the transpose."""
+    return (
+        isinstance(module, nn.Module)
+        and type(module).__name__ == "Conv1D"
+        and hasattr(module, "nf")
+    )
+
+
+class Affine:
+    """The weight is `(inputs of a group, outputs)`. A row has all the groups' inputs in turn."""
+
+    def __init__(self, layer: Any) -> None:
+        self.layer, self.is_convolution = layer, isinstance(layer, _CONVOLUTIONS)
+        self.kernel: tuple[int, ...] = layer.kernel_size if self.is_convolution else ()
+        self.groups: int = layer.groups if self.is_convolution else 1
+        self.has_bias = layer.bias is not None
+        if _is_transposed(layer):
+            self._names = "nx", "nf"
+        elif self.is_convolution:
+            self._names = "in_channels", "out_channels"
+        else:
+            self._names = "in_features", "out_features"
+        self.outputs: int = getattr(layer, self._names[1])
+
+    @property
+    def channels(self) -> int | None:
+        """Of the input; None for a lazy layer."""
+        if is_lazy(self.layer.weight):
+            return None
+        shape = self.layer.weight.shape
+        return shape[0] if _is_transposed(self.layer) else shape[1] * self.groups
+
+    def patches(self, x: Tensor) -> Tensor:
+        """A view of the layer's input, as `(*positions, channels, *kernel)`."""
+        if not self.is_convolution:
+            return x
+        layer, dims = self.layer, len(self.kernel)
+        mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
+        x = nn.functional.pad(x, layer._reversed_padding_repeated_twice, mode)
+        first = x.dim() - dims
+        for d, (size, step, gap) in enumerate(zip(self.kernel, layer.stride, layer.dilation)):
+            x = x.unfold(first + d, gap * (size - 1) + 1, step)[..., ::gap]
+        return x.movedim(first - 1, first - 1 + dims)
+
+    def channels_last(self, output: Tensor) -> Tensor:
+        return output.movedim(-1 - len(self.kernel), -1)
+
+    def as_output(self, t: Tensor) -> Tensor:
+        """The inverse of `channels_last`."""
+        return t.movedim(-1, -1 - len(self.kernel)).contiguous()
+
+    def is_plain(self) -> bool:
+        """Whether nothing but torch's own code computes its output."""
+        own = any(type(self.layer).forward is kind.forward for kind in (nn.Linear, *_CONVOLUTIONS))
+        return own and not self.layer._forward_hooks
+
+    def compute(self, x: Tensor) -> Tensor:
+        """What the layer should give."""
+        layer, x = self.layer, x.to(self.layer.weight.dtype)
+        if self.is_convolution:
+            kind = _CONVOLUTIONS[len(self.kernel) - 1]
+            return kind._conv_forward(layer, x, layer.weight, layer.bias)
+        weight = layer.weight.T if _is_transposed(layer) else layer.weight
+        return nn.functional.linear(x, weight, layer.bias)
+
+    def read(self) -> tuple[Tensor, Tensor]:
+        """Copies of the weight and the bias, which is zero if there is none. Collective if sharded."""
+        weight = _whole(self.layer.weight)
+        weight = weight if _is_transposed(self.layer) else weight.flatten(1).T
+        return weight, _whole(self.layer.bias) if self.has_bias else torch.zeros_like(weight[0])
+
+    def write(self, weight: Tensor, bias: Tensor) -> None:
+        """In place, so that optimizers and DDP keep their references."""
+        layer = self.layer
+        if not _is_transposed(layer):
+            weight = weight.T.reshape(self.outputs, -1, *self.kernel)
+        if is_lazy(layer.weight):
+            setattr(layer, self._names[0], weight.shape[1] * self.groups)
+            with torch.inference_mode(False):
+                layer.weight.materialize(weight.shape)
+                if self.has_bias:
+                    layer.bias.materialize(bias.shape)
+        with torch.no_grad():
+            _assign(layer.weight, weight)
+            if self.has_bias:
+                _assign(layer.bias, bias)
+        torch.clear_autocast_cache()  # it may hold a cast of the old weight
+
+    def row_length(self, channels: int) -> int:
+        return channels * math.prod(self.kernel)
+
+
+def apply(X: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """The outputs for rows X, with as many groups as X is wider than the weight is high."""
+    (n, k), groups = weight.shape, X.shape[1] // len(weight)
+    if groups == 1:
+        return torch.addmm(bias, X, weight)
+    products = torch.einsum("rgn,ngk->rgk", X.reshape(-1, groups, n), weight.reshape(n, groups, -1))
+    return products.reshape(-1, k) + bias
+
+
+def _whole(parameter: Any) -> Tensor:
+    parameter = parameter.detach()
+    return parameter.full_tensor() if hasattr(parameter, "device_mesh") else parameter.clone()
+
+
+def _assign(parameter: Any, value: Tensor) -> None:
+    if hasattr(parameter, "device_mesh"):
+        from torch.distributed.tensor import distribute_tensor
+
+        value = value.to(parameter.dtype).contiguous()
+        value = distribute_tensor(value, parameter.device_mesh, parameter.placements)
+    parameter.copy_(value)

@@ -1,0 +1,207 @@
+"""Choosing a classifier's ridge, calibration and number of steps on held-out rows."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.randomness import private_rng
+from .calibration import Calibration, Scores, calibrate
+from .discriminant import Discriminant, Form, Terms
+from .logistic import Metric, Objective, Smoothing, descend
+from .repeats import copies
+from .rows import Estimate, Rows, losses
+from .scatter import Scatter
+
+# A fold is a fifth of the rows, or less if that is more than these, in rows or in logits.
+_FOLDS, _MOST_HELD, _HELD_ELEMENTS, _LEAST_HELD = 5, 2048, 1 << 21, 128
+# Further folds are used until this many rows have been held out.
+_ENOUGH_HELD = 400
+# Ridges are searched by decades of the inputs' typical scatter, while that gains this share.
+_HIGHEST, _LOWEST, _WORTH_A_DECADE = 3, -6, 0.01
+# A head with large weights loses its fit at the first step that moves the layers under it. So one
+# that will train gives up this share of its start's gain over guessing, for a larger ridge.
+_SACRIFICE = 0.2
+# Steps end once `_PATIENCE` of them have gained less than this share of the held-out loss.
+_WORTH_A_STEP, _PATIENCE, _MOST_STEPS = 0.003, 4, 100
+# Multiplications that all steps may take, and the fewest steps that are worth starting on.
+_STEP_BUDGET, _FEWEST_STEPS = 1 << 39, 8
+# The steps are taken again with the held-out rows, if those are over this share of all.
+_WORTH_REPEATING = 0.05
+
+
+class Trial(NamedTuple):
+    ridge: float
+    calibration: Calibration
+    loss: float  # as torch's, without smoothing
+
+
+class Search:
+    def __init__(self, rows: Rows, scatter: Scatter, form: Form, unit: float) -> None:
+        self._rows, self._form, self._unit, self._scatter = rows, form, unit, scatter
+        self._kind = "cross_entropy" if form.is_softmax else "binary_cross_entropy"
+        self._smoothing = Smoothing(
+            form.is_softmax, scatter.prior().to(rows.X.dtype), scatter.count
+        )
+        self._folds = _folds(rows, len(scatter.class_weights))
+        self._held = [rows.take(fold) for fold in self._folds]
+        # With a single example there is nothing to hold out from.
+        self._starts = [
+            Discriminant(scatter.without(held) if len(held.X) < scatter.count else scatter, form)
+            for held in self._held
+        ]
+        self._trials: dict[float, Trial | None] = {}
+
+    def run(self, ridge: Any, cautious: bool) -> Estimate:
+        trial = self._tuned(cautious) if isinstance(ridge, str) else self._fixed(float(ridge))
+        start, held = self._starts[0], self._held[0]
+        point = self._point(start, trial)
+        first = held.mean_loss(self._kind, point[:-1], point[-1])
+        steps, point = self._stop_early(start, trial.ridge, point)
+        gain = held.mean_loss(self._kind, point[:-1], point[-1]) / first if first else 1
+        if not steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
+            self._starts = []  # to make room
+            start = Discriminant(self._scatter, self._form)
+            point = self._point(start, trial)
+            if steps:
+                points = self._descend(start, trial.ridge, point, self._rows)
+                *_, point = itertools.chain([point], itertools.islice(points, steps))
+        point = point.double()
+        chosen = trial.ridge if isinstance(ridge, str) else float(ridge)
+        return Estimate(point[:-1], point[-1], chosen, self._spread(point), trial.loss * gain)
+
+    def _at(self, decade: float) -> Trial | None:
+        if decade not in self._trials:
+            self._trials[decade] = self._try(self._unit * 10**decade)
+        return self._trials[decade]
+
+    def _try(self, ridge: float) -> Trial | None:
+        parts = []
+        for start, held in zip(self._starts, self._held):
+            terms = start.terms(ridge)
+            if terms is None:
+                return None
+            parts.append(_scores(terms, held))
+        scores = Scores(*map(torch.cat, zip(*parts)))
+        scores = scores._replace(
+            weights=(scores.weights / scores.weights.sum()).to(scores.skip.dtype)
+        )
+        last = next((t.calibration for t in reversed(self._trials.values()) if t), None)
+        found = calibrate(scores, self._smoothing._replace(rows=len(scores.skip)), last)
+        logits = (scores.skip + found.scale * scores.evidence + found.lean * scores.prior).to(
+            scores.skip.dtype
+        )
+        loss = float(scores.weights @ losses(self._kind, logits, scores.targets))
+        return Trial(ridge, found, loss) if math.isfinite(loss) else None
+
+    def _fixed(self, ridge: float) -> Trial:
+        """With a slightly larger ridge if this one leaves the matrix singular."""
+        for least in (1e-12, 1e-6, 1):
+            if trial := self._try(max(ridge, least * self._unit)):
+                return trial
+        raise torch.linalg.LinAlgError("The layer's inputs are too large to square. Rescale them.")
+
+    def _walk(self, decade: int, direction: int) -> int:
+        """The last decade in that direction that was worth going to."""
+        while _LOWEST <= decade + direction <= _HIGHEST:
+            here, there = self._at(decade), self._at(decade + direction)
+            if not there or (
+                here and there.calibration.loss > (1 - _WORTH_A_DECADE) * here.calibration.loss
+            ):
+                break
+            decade += direction
+        return decade
+
+    def _tuned(self, cautious: bool) -> Trial:
+        guess, at_unit = self._guessing_loss(), self._at(0)
+        if cautious and at_unit and at_unit.loss <= _SACRIFICE * guess:
+            return at_unit  # even a perfect fit could not gain enough on it
+        decade = self._walk(0, -1) or self._walk(0, 1)
+        best = self._at(decade) or self._fixed(self._unit)
+        spare = _SACRIFICE * (guess - best.loss) if cautious else 0
+        larger = (self._at(d) for d in range(0, decade, -1))
+        return next((t for t in larger if t and t.loss <= best.loss + spare), best)
+
+    def _guessing_loss(self) -> float:
+        p = self._scatter.prior()
+        if self._form.is_softmax:
+            return float(-(p * p.log()).sum())
+        return float(-(p * p.log() + (1 - p) * (-p).log1p()).mean())
+
+    def _point(self, start: Discriminant, trial: Trial) -> Tensor:
+        """The calibrated weight, above the bias."""
+        terms, (scale, lean, _) = start.terms(trial.ridge), trial.calibration
+        assert terms is not None  # the same rows, or more, have just been factorised
+        (weight, bias), (prior_weight, prior_bias) = terms
+        weight *= scale
+        if prior_weight is not None:
+            weight.addcmul_(prior_weight, lean)
+        return torch.cat([weight, (scale * bias + lean * prior_bias)[None]]).to(self._rows.X.dtype)
+
+    def _descend(
+        self, start: Discriminant, ridge: float, point: Tensor, rows: Rows
+    ) -> Iterator[Tensor]:
+        mean = start.scatter.mean.to(point.dtype) if self._form.has_bias else None
+        metric = Metric(start.metric(ridge), float(start.scatter.weight), mean, self._form.mask)
+        return descend(Objective(rows, self._smoothing), metric, point)
+
+    def _stop_early(self, start: Discriminant, ridge: float, point: Tensor) -> tuple[int, Tensor]:
+        """The number of steps with the lowest held-out loss, and where they lead."""
+        rows, held = self._rows, self._held[0]
+        most = min(
+            _MOST_STEPS, _STEP_BUDGET // (2 * len(rows.X) * (len(point) + 64) * point.shape[1])
+        )
+        if most < _FEWEST_STEPS or len(held.X) == len(rows.X):
+            return 0, point
+        # Left in place with no weight, which spares a copy of the others.
+        training = rows._replace(weights=rows.weights.index_fill(0, self._folds[0], 0))
+        judge = Objective(held, self._smoothing._replace(rows=len(held.X)))
+        history, best = [judge(point)], (0, point)
+        for step, found in enumerate(
+            itertools.islice(self._descend(start, ridge, point, training), most), 1
+        ):
+            loss = judge(found)
+            best = (step, found) if loss < history[-1] else best
+            history.append(min(loss, history[-1]))
+            if step >= _PATIENCE and history[-1] > (1 - _WORTH_A_STEP) * history[-1 - _PATIENCE]:
+                break
+        return best if history[-1] < (1 - _WORTH_A_STEP) * history[0] else (0, point)
+
+    def _spread(self, point: Tensor) -> float:
+        """The logits' standard deviation, over that of one-hot targets."""
+        logits = self._held[0].outputs(*(t.to(self._rows.X.dtype) for t in (point[:-1], point[-1])))
+        logits = logits - logits.mean(1, keepdim=True) * self._form.is_softmax
+        prior = self._scatter.prior()
+        return float((logits.var(0, correction=0).sum() / (prior * (1 - prior)).sum()).sqrt())
+
+
+def _scores(terms: Terms, rows: Rows) -> Scores:
+    X, (weight, bias), (prior_weight, prior_bias) = rows.X.double(), *terms
+    evidence = torch.addmm(bias, X, weight).to(rows.X.dtype)
+    prior = prior_bias.expand_as(evidence) if prior_weight is None else X @ prior_weight
+    skip = torch.zeros_like(evidence) if rows.skip is None else rows.skip
+    return Scores(skip, evidence, prior.to(evidence.dtype), rows.targets, rows.weights)
+
+
+def _folds(rows: Rows, outputs: int) -> list[Tensor]:
+    """The places of each fold's rows. Copies stay together, and every class is spread evenly.
+
+    Rows are dealt out by their values, so their order does not matter.
+    """
+    groups, X = copies(rows), rows.X
+    direction = torch.from_numpy(private_rng(7).normal(size=X.shape[1])).to(X.device).to(X.dtype)
+    labels = rows.targets if rows.targets.dim() == 1 else rows.targets.argmax(1)
+    if outputs == 1:
+        labels = (rows.targets[:, 0] > 0.5).long()
+    count, places = int(groups.max()) + 1, torch.arange(len(X), device=X.device)
+    first = places.new_zeros(count).scatter_reduce_(0, groups, places, "amin", include_self=False)
+    order = (X @ direction)[first].argsort(stable=True)
+    order = order[labels[first][order].argsort(stable=True)]
+    most = max(_LEAST_HELD, min(_MOST_HELD, _HELD_ELEMENTS // outputs))
+    parts = min(count, max(_FOLDS, math.ceil(len(X) / most)))
+    fold_of = (order.argsort() % parts)[groups]
+    used = min(parts, math.ceil(min(most, _ENOUGH_HELD) * parts / count)) if parts <= _FOLDS else 1
+    return [(fold_of == (fold + parts // 2) % parts).nonzero()[:, 0] for fold in range(used)]
