@@ -6,7 +6,19 @@ import pathlib
 
 import torch
 
-from . import calls, claims, out_of_core, peers, plots, real, selection, sweep, warm_start
+from . import (
+    calls,
+    claims,
+    encoder,
+    out_of_core,
+    peers,
+    plots,
+    probe,
+    real,
+    selection,
+    sweep,
+    warm_start,
+)
 from .measure import machine
 
 SUITES = {
@@ -20,6 +32,8 @@ SUITES = {
     "linearity": claims.linearity,
     "tradeoff": claims.tradeoff,
     "warm_start": warm_start.run,
+    "probe": probe.run,
+    "encoder": encoder.run,
     "selection": selection.run,
     "out_of_core": out_of_core.run,
 }

@@ -10,7 +10,17 @@ import time
 
 import torch
 
-PACKAGES = ("hpscd-torch", "torch", "numpy", "numba", "triton", "scipy", "scikit-learn", "abess")
+PACKAGES = (
+    "hpscd-torch",
+    "torch",
+    "numpy",
+    "numba",
+    "triton",
+    "scipy",
+    "scikit-learn",
+    "abess",
+    "transformers",
+)
 
 
 def machine(device):

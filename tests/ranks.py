@@ -149,6 +149,7 @@ def check_warm_start():
         alone = nn.Sequential(nn.Linear(5, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 3)).to(
             dtype
         )
+        alone.eval()  # or the features would depend on which rows share a batch
         model = nn.parallel.DistributedDataParallel(copy.deepcopy(alone))
         batches = [
             batch for batch in zip(shard(X).split(64), shard(targets).split(64)) if len(batch[0])
@@ -167,6 +168,21 @@ def check_warm_start():
     with pytest.raises(ValueError, match=f"ridge, but rank {LAST}"):
         init.warm_start_(alone, (X, targets), ridge=RANK // LAST, process_group=dist.group.WORLD)
     torch.testing.assert_close(alone.state_dict(), before, rtol=0, atol=0)
+
+
+def check_fsdp():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    X, mesh = torch.randn(SIZE * 200, 5), init_device_mesh("cpu", (SIZE,))
+    alone, y = nn.Sequential(nn.Linear(5, 16), nn.ReLU(), nn.Linear(16, 4)), X[:, :4].sin()
+    model = copy.deepcopy(alone)
+    fully_shard(model[0], mesh=mesh)
+    fully_shard(model, mesh=mesh)
+    assert init.warm_start_(model, (X[RANK::SIZE], y[RANK::SIZE])).samples == len(X)
+    init.warm_start_(alone, (X, y))
+    model(X).sum().backward()  # which drops any gathered copy of the parameters
+    assert distance(model(X), alone(X)) < 1e-4
 
 
 def check_a_rank_that_dies():
@@ -196,6 +212,7 @@ if __name__ == "__main__":
         check_traffic,
         check_faults,
         check_warm_start,
+        check_fsdp,
     ]
     for check in [check_a_rank_that_dies] if dies else checks:
         check()

@@ -176,6 +176,7 @@ def test_ignored_rows_are_left_out():
     assert_close(a.state_dict(), b.state_dict())
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted for evaluation mode")
 def test_nothing_else_changes():
     (X, y), model = classes(), mlp()
     model(X).sum().backward()
@@ -372,7 +373,7 @@ def test_a_warm_start_on_mnist_survives_training():
 
     safe = warm_start_(model, (X[:4000], y[:4000]), loss="cross_entropy")
     start = accuracy()
-    assert start >= 0.89 and functional.cross_entropy(model(X[4000:]), y[4000:]) <= 0.37
+    assert start >= 0.91 and functional.cross_entropy(model(X[4000:]), y[4000:]) <= 0.33
     frozen = copy.deepcopy(model)
     frozen[0].requires_grad_(False)
     best = warm_start_(frozen, (X[:4000], y[:4000]), loss="cross_entropy")
@@ -380,7 +381,7 @@ def test_a_warm_start_on_mnist_survives_training():
 
     optimizer = torch.optim.Adam(model.parameters(), 1e-3)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 0.01, total_iters=100)
-    for step in range(120):
+    for step in range(200):
         rows = torch.randint(4000, (128,))
         optimizer.zero_grad()
         functional.cross_entropy(model(X[rows]), y[rows]).backward()

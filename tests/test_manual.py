@@ -22,6 +22,7 @@ EXAMPLES = {
     "select_features": r"chance: bmi, s5",
     "memory_mapped": r"error \S+e-0[6-9]",
 }
+ELSEWHERE = ["ddp_warm_start", "probe_then_fine_tune", "prune_and_refit", "scipy_texts"]
 
 
 def test_the_readme_snippets_run():
@@ -40,7 +41,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "ddp_warm_start"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, *ELSEWHERE}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -165,8 +165,8 @@ def test_a_rehearsal_on_a_sample_alters_nothing(options, monkeypatch):
 
 
 def test_one_pass_carries_many_steps(monkeypatch):
-    passes, tiles = [], Table._tiles
-    monkeypatch.setattr(Table, "_tiles", lambda self: passes.append(1) or tiles(self))
+    passes, dots = [], Table._dots
+    monkeypatch.setattr(Table, "_dots", lambda *arguments: passes.append(1) or dots(*arguments))
     X, y, true = planted(3000, 5000, 10)
     assert set(select_features(X, y, 10).indices.tolist()) == true and len(passes) == 2
 

@@ -63,6 +63,10 @@ class Triangle:
             return self._inverse @ (self._inverse.mH @ g)
         return self.solve(self.solve_adjoint(g))
 
+    def inverse_trace(self) -> float:
+        """Of one `RᴴR`; an estimate if it is large."""
+        return float(abs2(self._inverse).sum())
+
     def amplification(self) -> float:
         """Of one triangle: the Frobenius norm of its inverse, with unit columns."""
         size = torch.linalg.matrix_norm(self.norms[:, None] * self._inverse)

@@ -82,7 +82,7 @@ class Affine:
         return nn.functional.linear(x, weight, layer.bias)
 
     def read(self) -> tuple[Tensor, Tensor]:
-        """Copies of the weight and the bias, which is zero if there is none. Collective if sharded."""
+        """Copies of the weight and the bias, or zeros for none. Collective if sharded."""
         weight = _whole(self.layer.weight)
         weight = weight if _is_transposed(self.layer) else weight.flatten(1).T
         return weight, _whole(self.layer.bias) if self.has_bias else torch.zeros_like(weight[0])

@@ -142,7 +142,7 @@ def warm_start_(
                     else tuple(t[: max_batches * PAIR_BATCH] for t in pair)
                 )
                 sample = next(split((used[0], used[1]), _SAMPLE_BATCH, interleave=True), None)
-                gathering.sample = sample and caller.batch(sample, unpack)
+                gathering.sample = caller.batch(sample, unpack) if sample else None
             gathering.read((caller.batch(b, unpack) for b in iterate(data, max_batches)), advance)
         head, fit = gathering.agree(group)
         own = {id(p) for p in head.affine.layer.parameters()}
@@ -157,8 +157,8 @@ def warm_start_(
             reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
         if reason:
             warn(
-                f"The layer {head.name!r} was fitted for evaluation mode, as batch_statistics=False "
-                f"asks. In training mode {reason}. Leave that option out to fit for training.",
+                f"The layer {head.name!r} was fitted for evaluation mode, as batch_statistics="
+                f"False asks. In training mode {reason}. Leave that out to fit for training.",
                 UserWarning,
             )
     head.affine.write(fitted.weight, fitted.bias)

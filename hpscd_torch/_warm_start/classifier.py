@@ -73,13 +73,14 @@ class Classifier:
             scatter.close(Group())
         mask = None
         if groups > 1:
-            block = self.mean.new_ones(n // groups, self._k // groups)
+            block = rows.X.new_ones(n // groups, self._k // groups)
             mask = torch.block_diag(*[block] * groups)
         form = Form(self._kind == "cross_entropy", self._affine.has_bias, mask)
         found = Search(rows, scatter, form, unit).run(self._options.ridge, cautious)
-        weight = found.weight if basis is None else basis.double() @ found.weight
-        # Each output has zeros outside its own group, so the groups can be added up.
-        return found._replace(weight=weight.reshape(groups, -1, self._k).sum(0))
+        weight = found.weight if basis is None else basis @ found.weight
+        if groups > 1:  # each output has zeros outside its own group, so they can be added up
+            weight = weight.reshape(groups, -1, self._k).sum(0)
+        return found._replace(weight=weight)
 
 
 def _typical_scatter(scatter: Scatter) -> float:

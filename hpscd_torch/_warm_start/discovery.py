@@ -21,7 +21,7 @@ _SOFTMAXES: list[Activation] = [lambda t: t.log_softmax(-1), lambda t: t.softmax
 _SIGMOIDS: list[Activation] = [torch.sigmoid, nn.functional.logsigmoid]
 # Each one that is tried costs a few forward passes.
 _MOST_CANDIDATES = 4
-# A model's own loss is ours if they are this near, under a signal that makes others far.
+# A model's own loss is ours if they are this near, under a signal that keeps others far.
 _SAME_LOSS = 0.01
 
 
@@ -45,7 +45,8 @@ def find_head(model: nn.Module, name: str | None, batch: Batch, options: Options
 
 
 def _unnamed(model: nn.Module, batch: Batch, options: Options) -> Head:
-    layers, shapes = affine_layers(model), {}
+    layers = affine_layers(model)
+    shapes: dict[str, torch.Size] = {}
 
     def note(name: str, x: Tensor, output: Tensor) -> None:
         shapes.pop(name, None)
@@ -110,7 +111,7 @@ def _linked(head: Head, batch: Batch, options: Options) -> Head | None:
     if batch.labelled is not None:
         try:
             with same_randomness(head.model):
-                with_labels = head.run(batch.labelled, _signal)
+                with_labels = head.run(batch.labelled, lambda t: _pointing_at(batch.targets, t))
         except (TypeError, ValueError, RuntimeError, IndexError):  # they are not its labels
             pass
     needs_labels = with_labels is not None and with_labels[1].shape != output.shape
@@ -134,11 +135,23 @@ def _gives_loss(head: Head, output: Tensor, batch: Batch, options: Options, loss
         ours = loss_of_outputs(head.match(output, 1, batch._replace(weights=None)), options)
     except ValueError:  # the targets are not of its shape
         return False
-    return abs(ours - loss) <= _SAME_LOSS * abs(loss)
+    return abs(ours - loss) <= _SAME_LOSS * max(1.0, abs(loss))
 
 
 def _signal(output: Tensor) -> Tensor:
     return signal_like(output).to(output.dtype)
+
+
+def _pointing_at(targets: Tensor, output: Tensor) -> Tensor:
+    """A signal that gets the targets right as they stand. One of noise would get any about as
+    wrong as any other, shifted or not.
+    """
+    targets, signal = targets.to(output.device), _signal(output) / 4
+    if targets.shape == output.shape:
+        return signal + targets.to(output.dtype)
+    if targets.shape != output.shape[:-1] or targets.is_floating_point():
+        return signal
+    return signal.scatter_(-1, targets.long().clamp(0, output.shape[-1] - 1)[..., None], 8.0)
 
 
 def _read_link(head: Head, batch: Batch, options: Options) -> Link | None:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._numerics.products import slices
 from .._numerics.triangles import Triangle, cholesky
 from .._support.devices import epsilon
 from .scatter import Scatter
 
 # Added to the diagonal, in eps of its size, so that rounding leaves the matrix positive.
-_JITTER = 16
+_JITTER = 4
+_BLOCK_CLASSES = 1024
 
 
 class Form(NamedTuple):
@@ -31,55 +33,73 @@ class Terms(NamedTuple):
 
     evidence: tuple[Tensor, Tensor]
     prior: tuple[Tensor | None, Tensor]
+    determined: float  # how many of the inputs' directions the ridge leaves to the data
 
 
 class Discriminant:
+    """Works in the data's own precision, and by blocks of classes, so as to hold few matrices."""
+
     def __init__(self, scatter: Scatter, form: Form) -> None:
-        self.scatter, self._form = scatter, form
-        self._total, self._cross = scatter.total(), scatter.centred_class_sums()
+        self.scatter, self.form, self._dtype = scatter, form, scatter.origin.dtype
         self._same_group = None if form.mask is None else form.mask @ form.mask.T > 0
-        self._within = self._total
-        if form.is_softmax:
-            self._cross = self._cross / scatter.class_weights.clamp(min=1e-300)  # the class means
-            self._cross *= scatter.class_weights > 1e-12 * scatter.weight
-            between = self._cross * scatter.class_weights
-            self._within = torch.addmm(self._total, between, self._cross.T, alpha=-1)
+        self._blocks = list(slices(len(scatter.class_weights), _BLOCK_CLASSES))
+        within = scatter.total()
+        self._total = within.to(self._dtype, copy=True)
+        for classes in self._blocks if form.is_softmax else ():
+            means = self._targets(classes)
+            within.addmm_(means * scatter.class_weights[classes], means.T, alpha=-1)
+        self._within = within.to(self._dtype)
+
+    def _targets(self, classes: slice) -> Tensor:
+        """The centred means of the classes, or for independent labels the centred sums."""
+        sums, weights = (
+            self.scatter.centred_class_sums(classes),
+            self.scatter.class_weights[classes],
+        )
+        if not self.form.is_softmax:
+            return sums
+        return torch.where(weights > 1e-12 * self.scatter.weight, sums / weights, 0)
 
     def _factor(self, G: Tensor, ridge: float) -> Triangle:
         G = G.clone() if self._same_group is None else G * self._same_group
-        squares = self.scatter.products.diagonal()
-        jitter = _JITTER * epsilon(self.scatter.origin.dtype) * len(G) ** 0.5 * squares
-        G.diagonal().add_(jitter + ridge + (squares <= 0))
+        squares = self.scatter.products.diagonal().maximum(G.diagonal())
+        G.diagonal().add_(
+            _JITTER * epsilon(G.dtype) * len(G) ** 0.5 * squares + ridge + (squares <= 0)
+        )
         return cholesky(G, overwrite=True)
 
-    def _masked(self, weight: Tensor) -> Tensor:
-        return weight if self._form.mask is None else weight * self._form.mask
+    def _masked(self, weight: Tensor, classes: slice = slice(None)) -> Tensor:
+        return weight if self.form.mask is None else weight * self.form.mask[:, classes]
 
     def metric(self, ridge: float) -> Triangle:
         """The factor of the inputs' Gram matrix; of the centred ones if there is a bias."""
-        if self._form.has_bias:
+        if self.form.has_bias:
             return self._factor(self._total, ridge)
-        mean = self.scatter.mean
-        return self._factor(torch.addr(self._total, self.scatter.weight * mean, mean), ridge)
+        root = (self.scatter.weight.sqrt() * self.scatter.mean).to(self._dtype)
+        return self._factor(torch.addr(self._total, root, root), ridge)
 
     def terms(self, ridge: float) -> Terms | None:
-        scatter, form, prior = self.scatter, self._form, self.scatter.prior()
+        scatter, form, prior = self.scatter, self.form, self.scatter.prior()
         triangle = self._factor(self._within, ridge)
         if not triangle.exists:
             return None
-        weight = triangle.solve_normal(self._masked(self._cross))
-        if form.is_softmax:
-            weight *= scatter.weight
-            bias, base = -(self._cross * weight).sum(0) / 2, prior.log() - prior.log().mean()
-        else:
-            bias, base = torch.zeros_like(prior), prior.logit()
-        bias = bias - scatter.mean @ weight
-        bias = bias - bias.mean() * form.is_softmax
+        weight, bias = self._total.new_empty(len(self._total), len(prior)), torch.zeros_like(prior)
+        for classes in self._blocks:
+            means = self._targets(classes)
+            scaled = self._masked(means * (scatter.weight if form.is_softmax else 1), classes)
+            weight[:, classes] = part = triangle.solve_normal(scaled.to(self._dtype))
+            centres = scatter.mean[:, None] + means / 2 * form.is_softmax
+            bias[classes] = -(centres * part).sum(0)
+        base = prior.log() - prior.log().mean() if form.is_softmax else prior.logit()
+        bias, base = (t.to(self._dtype) for t in (bias - bias.mean() * form.is_softmax, base))
+        determined = max(1.0, len(weight) - ridge * triangle.inverse_trace())
         if form.has_bias:
-            return Terms((weight, bias), (None, base))
+            return Terms((weight, bias), (None, base), determined)
         # The combination of the inputs that is nearest to a constant has to stand in for one.
-        constant = self.metric(ridge).solve_normal(scatter.weight * scatter.mean[:, None])
-        zero = torch.zeros_like(bias)
-        return Terms(
-            (weight + self._masked(constant * bias), zero), (self._masked(constant * base), zero)
+        sums, zero = (
+            (scatter.weight * scatter.mean[:, None]).to(self._dtype),
+            torch.zeros_like(bias),
         )
+        constant = self.metric(ridge).solve_normal(sums)
+        weight += self._masked(constant * bias)
+        return Terms((weight, zero), (self._masked(constant * base), zero), determined)

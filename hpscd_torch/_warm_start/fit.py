@@ -105,26 +105,31 @@ class Fit:
                 if self.affine.channels is None
                 else [t.to(self._device) for t in self.affine.read()]
             )
-            base = old if old and self._adds_on else [0, 0]
             with group.together():
                 found = model.solve(cautious=will_train and self._options.ridge == "auto")
-                weight = (found.weight + base[0]).to(dtype)
-                # So that the bias absorbs the mean effect of the weight's rounding.
-                rounding = apply(model.mean[None], found.weight + base[0] - weight, found.bias)[0]
-                bias = (rounding + base[1]).to(dtype) * self.affine.has_bias
-                if not (weight.isfinite().all() and bias.isfinite().all()):
-                    raise ValueError(
-                        f"The fitted weights overflow {dtype}. Raise ridge, or rescale."
-                    )
-                before, after = (
-                    model.loss(pair[0].double() - base[0], pair[1].double() - base[1])
-                    if pair
-                    else math.nan
-                    for pair in (old, [weight, bias])
-                )
+                exact = found[:2]
+                if old and self._adds_on:
+                    exact = (found.weight + old[0], found.bias + old[1])
+                weight, bias = self._rounded(*exact, dtype)
+                before, after = self._loss(old, old), self._loss([weight, bias], old)
             if group.shared:
                 weight, bias = (group.agree(t.double()).to(dtype) for t in (weight, bias))
             figures = group.exchange(
                 [found.ridge, found.scale, before, after, found.held_out_loss]
             )[0]
         return Fitted(weight, bias, Report(count, *figures, layer=name))  # type: ignore[misc]
+
+    def _rounded(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The bias absorbs the mean effect of the weight's rounding."""
+        rounded = weight.to(dtype)
+        if rounded is not weight:
+            bias = apply(self._model.mean[None].to(weight.dtype), weight - rounded, bias)[0]
+        bias = bias.to(dtype) * self.affine.has_bias
+        if not (rounded.isfinite().all() and bias.isfinite().all()):
+            raise ValueError(f"The fitted weights overflow {dtype}. Raise ridge, or rescale.")
+        return rounded, bias
+
+    def _loss(self, point: list[Tensor] | None, old: list[Tensor] | None) -> float:
+        if point and old and self._adds_on:
+            point = [new.double() - was for new, was in zip(point, old)]
+        return self._model.loss(*point) if point else math.nan

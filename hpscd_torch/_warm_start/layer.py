@@ -22,7 +22,7 @@ def unwrap(model: nn.Module) -> tuple[nn.Module, object]:
     while isinstance(model, nn.Module):
         if isinstance(model, _WRAPPERS):
             group, model = getattr(model, "process_group", group), model.module
-        elif isinstance(inner := model._modules.get("_orig_mod"), nn.Module):
+        elif isinstance(inner := dict(model.named_children()).get("_orig_mod"), nn.Module):
             model = inner
         else:
             return model, group
@@ -96,7 +96,10 @@ def require_affine(layer: object) -> Any:
 
 
 def has_lora(module: nn.Module) -> bool:
-    return any(name.lower().startswith("lora") for name in (*module._modules, *module._parameters))
+    names = [
+        name for name, _ in (*module.named_children(), *module.named_parameters(recurse=False))
+    ]
+    return any(name.lower().startswith("lora") for name in names)
 
 
 def check_writable(layer: nn.Module, model: nn.Module) -> None:

@@ -74,7 +74,7 @@ class Regressor:
         return weights * (1 + (together / weights - 1).mean() / sampled)
 
     def loss(self, weight: Tensor, bias: Tensor) -> float:
-        moments = self._moments[0]
+        moments, weight, bias = self._moments[0], weight.double(), bias.double()
         if len(self._sample.X) == moments.count:
             return self._sample.mean_loss("mse", weight, bias)
         parts = zip(self._regressions, self._by_group(weight, bias))

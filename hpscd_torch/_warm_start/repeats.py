@@ -12,8 +12,8 @@ from .rows import Rows
 
 _BLOCK_ELEMENTS = 1 << 18
 _POSITION_STEP = 0x2545F4914F6CDD1D  # any large odd number
-# Inputs with so few distinct values are a list of cases that new data will repeat too.
-_FEW_CASES = 64
+# Inputs with so few distinct values, each this often, are cases that new data will repeat too.
+_FEW_CASES, _OFTEN = 64, 8
 # So are inputs of which this share of the repeats comes with other targets.
 _CONFLICTS = 0.05
 
@@ -54,7 +54,7 @@ def copies(rows: Rows) -> Tensor:
     if not repeats:
         return groups
     conflicts = len((rows.ids + _fingerprints([rows.targets])).unique()) - len(distinct)
-    is_population = len(distinct) <= _FEW_CASES < repeats // 8
+    is_population = len(distinct) <= min(_FEW_CASES, repeats // _OFTEN)
     if is_population or conflicts > _CONFLICTS * min(repeats, len(distinct)):
         return torch.arange(len(groups), device=groups.device)
     return groups

@@ -60,7 +60,7 @@ class Rows(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A fit in float64, before it is rounded to the layer's dtype. See `Report`."""
+    """A fit, before it is rounded to the layer's dtype. See `Report`."""
 
     weight: Tensor
     bias: Tensor

@@ -86,9 +86,10 @@ class Scatter:
         """The scatter about the mean."""
         return torch.addr(self.products, self.sums, -self.sums / self.weight)
 
-    def centred_class_sums(self) -> Tensor:
-        """`(inputs, outputs)`: the centred inputs' products with the targets."""
-        return torch.addr(self.class_sums, self.class_weights, -self.sums / self.weight).T
+    def centred_class_sums(self, classes: slice) -> Tensor:
+        """`(inputs, classes)`: the centred inputs' products with the targets."""
+        sums, weights = self.class_sums[classes], self.class_weights[classes]
+        return torch.addr(sums, weights, -self.sums / self.weight).T
 
     def prior(self) -> Tensor:
         """Each output's mean target. A class that never appears counts as half a row."""

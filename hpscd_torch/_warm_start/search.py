@@ -1,8 +1,6 @@
-"""Choosing a classifier's ridge, calibration and number of steps on held-out rows."""
+"""Choosing a classifier's ridge and calibration on held-out rows, and then refining it."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -11,13 +9,14 @@ from torch import Tensor
 from .._support.randomness import private_rng
 from .calibration import Calibration, Scores, calibrate
 from .discriminant import Discriminant, Form, Terms
-from .logistic import Metric, Objective, Smoothing, descend
+from .logistic import Smoothing
+from .refinement import refine, repeat
 from .repeats import copies
 from .rows import Estimate, Rows, losses
 from .scatter import Scatter
 
 # A fold is a fifth of the rows, or less if that is more than these, in rows or in logits.
-_FOLDS, _MOST_HELD, _HELD_ELEMENTS, _LEAST_HELD = 5, 2048, 1 << 21, 128
+_FOLDS, _MOST_HELD, _HELD_ELEMENTS, _LEAST_HELD = 5, 2048, 1 << 21, 64
 # Further folds are used until this many rows have been held out.
 _ENOUGH_HELD = 400
 # Ridges are searched by decades of the inputs' typical scatter, while that gains this share.
@@ -25,10 +24,6 @@ _HIGHEST, _LOWEST, _WORTH_A_DECADE = 3, -6, 0.01
 # A head with large weights loses its fit at the first step that moves the layers under it. So one
 # that will train gives up this share of its start's gain over guessing, for a larger ridge.
 _SACRIFICE = 0.2
-# Steps end once `_PATIENCE` of them have gained less than this share of the held-out loss.
-_WORTH_A_STEP, _PATIENCE, _MOST_STEPS = 0.003, 4, 100
-# Multiplications that all steps may take, and the fewest steps that are worth starting on.
-_STEP_BUDGET, _FEWEST_STEPS = 1 << 39, 8
 # The steps are taken again with the held-out rows, if those are over this share of all.
 _WORTH_REPEATING = 0.05
 
@@ -58,18 +53,20 @@ class Search:
     def run(self, ridge: Any, cautious: bool) -> Estimate:
         trial = self._tuned(cautious) if isinstance(ridge, str) else self._fixed(float(ridge))
         start, held = self._starts[0], self._held[0]
-        point = self._point(start, trial)
+        terms = self._terms(start, trial)
+        point, determined = self._point(terms, trial), terms.determined
+        del terms
         first = held.mean_loss(self._kind, point[:-1], point[-1])
-        steps, point = self._stop_early(start, trial.ridge, point)
+        best = refine(
+            start, determined, point, self._rows, self._folds[0], self._smoothing, cautious
+        )
+        point = best.point
         gain = held.mean_loss(self._kind, point[:-1], point[-1]) / first if first else 1
-        if not steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
+        if not best.steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
             self._starts = []  # to make room
             start = Discriminant(self._scatter, self._form)
-            point = self._point(start, trial)
-            if steps:
-                points = self._descend(start, trial.ridge, point, self._rows)
-                *_, point = itertools.chain([point], itertools.islice(points, steps))
-        point = point.double()
+            point = self._point(self._terms(start, trial), trial)
+            point = repeat(best, start, point, self._rows, self._smoothing)
         chosen = trial.ridge if isinstance(ridge, str) else float(ridge)
         return Estimate(point[:-1], point[-1], chosen, self._spread(point), trial.loss * gain)
 
@@ -91,9 +88,8 @@ class Search:
         )
         last = next((t.calibration for t in reversed(self._trials.values()) if t), None)
         found = calibrate(scores, self._smoothing._replace(rows=len(scores.skip)), last)
-        logits = (scores.skip + found.scale * scores.evidence + found.lean * scores.prior).to(
-            scores.skip.dtype
-        )
+        scale, lean = (t.to(scores.skip.dtype) for t in found[:2])
+        logits = torch.addcmul(scores.skip, scale, scores.evidence).addcmul_(lean, scores.prior)
         loss = float(scores.weights @ losses(self._kind, logits, scores.targets))
         return Trial(ridge, found, loss) if math.isfinite(loss) else None
 
@@ -131,59 +127,36 @@ class Search:
             return float(-(p * p.log()).sum())
         return float(-(p * p.log() + (1 - p) * (-p).log1p()).mean())
 
-    def _point(self, start: Discriminant, trial: Trial) -> Tensor:
+    def _terms(self, start: Discriminant, trial: Trial) -> Terms:
+        terms = start.terms(trial.ridge)
+        if terms is None:
+            raise torch.linalg.LinAlgError(f"ridge={trial.ridge:g} is too small for these inputs")
+        return terms
+
+    def _point(self, terms: Terms, trial: Trial) -> Tensor:
         """The calibrated weight, above the bias."""
-        terms, (scale, lean, _) = start.terms(trial.ridge), trial.calibration
-        assert terms is not None  # the same rows, or more, have just been factorised
-        (weight, bias), (prior_weight, prior_bias) = terms
-        weight *= scale
+        (weight, bias), (prior_weight, prior_bias), _ = terms
+        scale, lean = (t.to(weight.dtype) for t in trial.calibration[:2])
+        point = torch.cat([weight, bias[None]]).mul_(scale)
+        point[-1].addcmul_(prior_bias, lean)
         if prior_weight is not None:
-            weight.addcmul_(prior_weight, lean)
-        return torch.cat([weight, (scale * bias + lean * prior_bias)[None]]).to(self._rows.X.dtype)
-
-    def _descend(
-        self, start: Discriminant, ridge: float, point: Tensor, rows: Rows
-    ) -> Iterator[Tensor]:
-        mean = start.scatter.mean.to(point.dtype) if self._form.has_bias else None
-        metric = Metric(start.metric(ridge), float(start.scatter.weight), mean, self._form.mask)
-        return descend(Objective(rows, self._smoothing), metric, point)
-
-    def _stop_early(self, start: Discriminant, ridge: float, point: Tensor) -> tuple[int, Tensor]:
-        """The number of steps with the lowest held-out loss, and where they lead."""
-        rows, held = self._rows, self._held[0]
-        most = min(
-            _MOST_STEPS, _STEP_BUDGET // (2 * len(rows.X) * (len(point) + 64) * point.shape[1])
-        )
-        if most < _FEWEST_STEPS or len(held.X) == len(rows.X):
-            return 0, point
-        # Left in place with no weight, which spares a copy of the others.
-        training = rows._replace(weights=rows.weights.index_fill(0, self._folds[0], 0))
-        judge = Objective(held, self._smoothing._replace(rows=len(held.X)))
-        history, best = [judge(point)], (0, point)
-        for step, found in enumerate(
-            itertools.islice(self._descend(start, ridge, point, training), most), 1
-        ):
-            loss = judge(found)
-            best = (step, found) if loss < history[-1] else best
-            history.append(min(loss, history[-1]))
-            if step >= _PATIENCE and history[-1] > (1 - _WORTH_A_STEP) * history[-1 - _PATIENCE]:
-                break
-        return best if history[-1] < (1 - _WORTH_A_STEP) * history[0] else (0, point)
+            point[:-1].addcmul_(prior_weight, lean)
+        return point
 
     def _spread(self, point: Tensor) -> float:
         """The logits' standard deviation, over that of one-hot targets."""
-        logits = self._held[0].outputs(*(t.to(self._rows.X.dtype) for t in (point[:-1], point[-1])))
+        logits = self._held[0].outputs(point[:-1], point[-1])
         logits = logits - logits.mean(1, keepdim=True) * self._form.is_softmax
         prior = self._scatter.prior()
         return float((logits.var(0, correction=0).sum() / (prior * (1 - prior)).sum()).sqrt())
 
 
 def _scores(terms: Terms, rows: Rows) -> Scores:
-    X, (weight, bias), (prior_weight, prior_bias) = rows.X.double(), *terms
-    evidence = torch.addmm(bias, X, weight).to(rows.X.dtype)
+    X, (weight, bias), (prior_weight, prior_bias) = rows.X, *terms[:2]
+    evidence = torch.addmm(bias, X, weight)
     prior = prior_bias.expand_as(evidence) if prior_weight is None else X @ prior_weight
     skip = torch.zeros_like(evidence) if rows.skip is None else rows.skip
-    return Scores(skip, evidence, prior.to(evidence.dtype), rows.targets, rows.weights)
+    return Scores(skip, evidence, prior, rows.targets, rows.weights)
 
 
 def _folds(rows: Rows, outputs: int) -> list[Tensor]:

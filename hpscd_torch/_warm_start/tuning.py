@@ -114,7 +114,7 @@ class Tuner:
             self._at(min(losses, key=losses.__getitem__) + shift)
 
     def _follow_suggestions(self) -> None:
-        """Each trial suggests the next, until they settle or have cost about as much as the pass."""
+        """Each trial suggests the next, until they settle or cost nearly as much as the pass."""
         affordable = self._moments.count // len(self._regression.G)
         decade = -1.0
         for _ in range(max(_FEWEST_TRIALS, min(_MOST_TRIALS, affordable))):

@@ -117,7 +117,8 @@ def objection(report: Report, before: Losses, after: Losses) -> str | None:
     allowed = _FAR_OFF * as_real(after.expected) + _NOTICEABLE * abs(before.real) + after.rounding
     if after.real > allowed:
         return (
-            f"the model's loss would be {after.real:.4g} where the fit expects {after.expected:.4g}, "
-            "so it does something to the layer's output or to the targets that the fit does not see"
+            f"the model's loss would be {after.real:.4g} where the fit expects "
+            f"{after.expected:.4g}, so it does something to the layer's output or to the targets "
+            "that the fit does not see"
         )
     return None
