@@ -9,6 +9,7 @@ import torch
 from . import (
     calls,
     claims,
+    constrained,
     encoder,
     out_of_core,
     peers,
@@ -34,6 +35,8 @@ SUITES = {
     "warm_start": warm_start.run,
     "probe": probe.run,
     "encoder": encoder.run,
+    "sparse": constrained.sparse,
+    "positive": constrained.positive,
     "selection": selection.run,
     "out_of_core": out_of_core.run,
 }

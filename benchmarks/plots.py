@@ -13,6 +13,28 @@ def grouped(rows, key):
     }
 
 
+def real(rows):
+    """One bar for each problem: our speed-up over torch."""
+    cases = grouped(rows, "case")
+    figure, axes = plt.subplots(figsize=(9, 4.6), layout="constrained")
+    labels = []
+    for place, (case, own) in enumerate(cases.items()):
+        by_name = {row["solver"]: row for row in own}
+        ours, base = by_name["hpscd_torch"], by_name["torch"]
+        gain = base["seconds"] / ours["seconds"]
+        axes.bar_label(axes.barh(place, gain, color="C0"), [f"{gain:.2g} times"], padding=4)
+        m, n, k = ours["shape"]
+        labels.append(f"{case}\n{m:,} x {n:,}" + f", {k} targets" * (k > 1))
+    axes.axvline(1, color="C3", label="torch.linalg.lstsq, with its fastest suitable driver")
+    axes.set_yticks(range(len(labels)), labels, fontsize=8.5)
+    axes.invert_yaxis()
+    axes.set(title="Speed-up over torch on real data, 2 CPU cores", xlabel="times as fast")
+    axes.margins(x=0.15)
+    axes.legend(loc="lower right", frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 def peers(rows):
     cases = grouped(rows, "case")
     figure, (speed, memory) = plt.subplots(

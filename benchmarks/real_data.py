@@ -38,6 +38,20 @@ def air_time(every_level=False, dtype=torch.float32):
     return beside_ones(torch.cat(columns, 1)), y
 
 
+def delays_by_aircraft():
+    """Arrival delay, from sparse dummies that include one for each of 4,037 aircraft."""
+    import numpy as np
+    import scipy.sparse
+
+    table = _flights()
+    blocks = [np.c_[np.ones(len(table)), table[["dep_delay", "distance"]]]]
+    for factor in ("carrier", "origin", "dest", "month", "hour", "tailnum"):
+        codes = table[factor].astype("category").cat.codes.to_numpy()
+        blocks.append(scipy.sparse.eye_array(codes.max() + 1, format="csr")[codes])
+    X = scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], "csr")
+    return X, table["arr_delay"].to_numpy()
+
+
 @functools.cache
 def _flower():
     from sklearn.datasets import load_sample_image
@@ -53,6 +67,13 @@ def deblurring(width=7):
     margin = width // 2
     Y = sharp[margin:-margin, margin:-margin]
     return beside_ones(patches.flatten(2).flatten(0, 1)), Y.reshape(-1, 3)
+
+
+def inpainting(width=9):
+    """A pixel's colours, from those of the pixels around it."""
+    patches = _flower().unfold(0, width, 1).unfold(1, width, 1).flatten(0, 1).flatten(2)
+    is_around = torch.arange(width * width) != width * width // 2
+    return beside_ones(patches[:, :, is_around].flatten(1)), patches[:, :, ~is_around].flatten(1)
 
 
 def vignetting(degree=4):

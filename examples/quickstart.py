@@ -12,9 +12,10 @@ parser.add_argument("--rows", type=int, default=1_000_000)
 rows = parser.parse_args().rows
 
 torch.manual_seed(0)
-A = torch.randn(rows, 100)
+# Like real features, these share a few factors and are not centred.
+A = torch.randn(rows, 5) @ torch.randn(5, 100) + torch.randn(rows, 100) + 2
 b = A @ torch.randn(100) + 0.1 * torch.randn(rows)
-# These columns are well conditioned, so the normal equations in float64 are a sound reference.
+# At a condition number of about 30, the normal equations in float64 are a sound reference.
 wide = A.double()
 exact = torch.linalg.solve(wide.T @ wide, wide.T @ b.double())
 

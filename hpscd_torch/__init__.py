@@ -7,7 +7,7 @@ from ._solution import Solution
 from ._solve import solve
 from ._support.errors import ConvergenceWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "Selection",

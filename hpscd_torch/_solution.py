@@ -1,6 +1,7 @@
 """The result of `solve`. Pickles name this module, so the class must stay importable from it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -14,13 +15,15 @@ class Solution:
         converged: whether the accuracy asked for was reached.
         sweeps: passes over `X`, apart from one that may form the result; 0 for a factorisation
             of a small system.
-        residual_norm: `|√weights (y - X coef)|`, of shape `()` or `(k,)`.
+        residual_norm: `|√weights (y - X coef - intercept)|`, of shape `()` or `(k,)`.
         error_estimate: relative error of the worst right-hand side. A tall system's
             coefficients are weighted by their column norms.
-        rank: of `X`, or with `ridge` of the penalised system. None if the run did not reveal it.
+        rank: of `X`: centred with `fit_intercept`, and penalised with `ridge`. None if the run did
+            not reveal it.
         method: what really ran, such as `"cg-columns"` or `"qr"`.
         backend: the kernels that really ran.
         history: the residual norm, over all right-hand sides, at each sweep.
+        intercept: of shape `()` or `(k,)`; zero without `fit_intercept`.
     """
 
     coef: Tensor
@@ -32,3 +35,13 @@ class Solution:
     method: str
     backend: str
     history: list[float]
+    intercept: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.intercept is None:
+            object.__setattr__(self, "intercept", self.coef.new_zeros(self.coef.shape[1:]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.1 stored no intercept."""
+        vars(self).update(state)
+        self.__post_init__()

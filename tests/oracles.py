@@ -40,27 +40,50 @@ def observe(X, k=2, noise=0.01):
     return signal + noise * signal.abs().mean() * torch.randn_like(signal)
 
 
+def _pieces(M, axis, bits):
+    """Matrices that add up to M, each with so few bits that BLAS multiplies them exactly."""
+    unit = 2.0 ** np.frexp(abs(M).max(axis, keepdims=True))[1]
+    for _ in range(100 // bits + 1):
+        unit = unit / 2**bits
+        piece = np.round(M / unit) * unit
+        M = M - piece
+        yield piece
+
+
+def _plus_product(start, A, x):
+    """`start + A x` to twice double precision. `start`, x and the result are pairs (high, low)."""
+    (high, low), bits = start, (52 - A.shape[1].bit_length()) // 2
+    right, low = list(_pieces(x[0], 0, bits)), low + A @ x[1]
+    for i, left in enumerate(_pieces(A, 1, bits)):
+        for term in (left @ piece for piece in right[: len(right) - i]):
+            total = high + term
+            low = low + ((high - (total - (total - high))) + (term - (total - high)))  # Knuth
+            high = total
+    return high + low, low - ((high + low) - high)
+
+
 def exact(X, Y):
-    """SciPy's QR in double precision, refined against extended-precision residuals."""
-    A, B = wide(X).numpy(), wide(Y).numpy()
+    """SciPy's QR in double precision, refined against residuals in twice that."""
+    A, B = wide(X).numpy(), wide(Y).numpy().reshape(len(Y), -1)
+    if X.is_complex():
+        A, B = np.block([[A.real, -A.imag], [A.imag, A.real]]), np.r_[B.real, B.imag]
     tall = A.shape[0] >= A.shape[1]
-    Q, R = scipy.linalg.qr(A if tall else A.conj().T, mode="economic")
-    long = np.clongdouble if X.is_complex() else np.longdouble
+    Q, R = scipy.linalg.qr(A if tall else A.T, mode="economic")
 
     def back(v, trans):
-        return scipy.linalg.solve_triangular(R, v.astype(R.dtype), trans=trans)
+        return scipy.linalg.solve_triangular(R, v, trans=trans)
 
-    x = back(Q.conj().T @ B, "N") if tall else Q @ back(B, "C")
+    x = back(Q.T @ B, "N") if tall else Q @ back(B, "T")
     if X.dtype in (F64, C128):
-        A, x = A.astype(long), x.astype(long) * tall
+        zero, x = (0 * x, 0 * x), (x * tall, 0 * x)
         for _ in range(4):
-            e = B - A @ x
-            x += (
-                back(back(A.conj().T @ e, "C"), "N")
-                if tall
-                else A.conj().T @ back(back(e, "C"), "N")
-            )
-    return torch.from_numpy(x.astype(R.dtype))
+            e = _plus_product((B, 0 * B), -A, x)
+            z = back(back(_plus_product(zero, A.T, e)[0] if tall else e[0], "T"), "N")
+            x = _plus_product(x, np.eye(len(z)) if tall else A.T, (z, 0 * z))
+        x = x[0]
+    if X.is_complex():
+        x = x[: len(x) // 2] + 1j * x[len(x) // 2 :]
+    return torch.from_numpy(x.reshape(len(x), *Y.shape[1:]))
 
 
 def rational_solution(X, Y):

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import F32, F64, LAYOUTS, brute_force, distance, refit
+from oracles import F32, F64, LAYOUTS, brute_force, distance, peak_bytes, refit
 from sklearn import datasets
 
 from hpscd_torch import _kernels, select_features
@@ -165,8 +165,8 @@ def test_a_rehearsal_on_a_sample_alters_nothing(options, monkeypatch):
 
 
 def test_one_pass_carries_many_steps(monkeypatch):
-    passes, dots = [], Table._dots
-    monkeypatch.setattr(Table, "_dots", lambda *arguments: passes.append(1) or dots(*arguments))
+    passes, dots = [], Table.dots
+    monkeypatch.setattr(Table, "dots", lambda *arguments: passes.append(1) or dots(*arguments))
     X, y, true = planted(3000, 5000, 10)
     assert set(select_features(X, y, 10).indices.tolist()) == true and len(passes) == 2
 
@@ -213,3 +213,72 @@ def test_the_gram_kernel_makes_the_same_choices(offset, intercept, monkeypatch):
     found = select_features(X, y, 12, fit_intercept=intercept)
     assert torch.equal(found.indices, expected.indices)
     assert found.history == pytest.approx(expected.history, rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"swap": True}, {"cv": 4}], ids=str)
+@pytest.mark.parametrize("dtype", ["f8", "i8"])
+def test_double_precision_is_resolved_in_full(dtype, options):
+    rng = np.random.default_rng(0)
+    start, length = rng.integers(10**12, 2 * 10**12, 500), rng.integers(1000, size=500)
+    X = np.c_[rng.integers(9, size=(500, 5)), start, start + length, start].astype(dtype)
+    y = (length + start / 1e8 + rng.normal(size=500)).astype("f4")
+    found = select_features(X, y, **options)
+    assert {5, 6} <= set(found.indices.tolist()) and len(found.indices) <= 2 + ("cv" in options)
+    real = float((found.predict(X).double() - torch.tensor(y)).square().sum())
+    assert real == pytest.approx(found.history[-1], rel=1e-2) and real < 600
+
+
+def test_a_float64_history_keeps_its_digits():
+    X = torch.randn(100, 9, dtype=F64)
+    y = X[:, 1] + 1e-10 * X[:, 5] + 1e-13 * torch.randn(100, dtype=F64)
+    found = select_features(X, y)
+    assert found.indices.tolist() == [1, 5]
+    assert found.history[-1] == pytest.approx(refit(X, y - X[:, 1], [1, 5])[1], rel=1e-2, abs=0)
+
+
+@pytest.mark.parametrize("refits", [True, False])
+def test_one_targets_offset_does_not_hide_anothers_features(refits):
+    X, y, true = planted(500, 40, 3, noise=0.1)
+    found = select_features(X, torch.stack([y, 1e9 + 30 * torch.randn(500)], 1), refit=refits)
+    assert set(found.indices.tolist()) == true
+
+
+@pytest.mark.parametrize("share, k", [(0.003, 1), (0.03, 1), (0.01, 3)])
+def test_skewed_noise_on_rare_indicators_is_rarely_selected(share, k):
+    picks = [
+        len(select_features(torch.rand(600, 200) < share, torch.randn(600, k).exp()).indices) > 0
+        for _ in range(60)
+    ]
+    assert sum(picks) <= 7  # three are expected
+
+
+def test_a_rare_indicator_with_a_real_effect_is_selected():
+    X = torch.rand(1000, 200) < 0.01
+    assert select_features(X, 10 * X[:, 7] + torch.randn(1000).exp()).indices.tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"refit": False}, {"swap": True}, {"fit_intercept": False}], ids=str
+)
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_whole_weights_are_repeated_rows(dtype, options):
+    X, Y, counts = (
+        torch.randn(80, 9, dtype=dtype) + 5,
+        torch.randn(80, 2, dtype=dtype),
+        torch.randint(4, (80,)),
+    )
+    expected = select_features(*(t.repeat_interleave(counts, 0) for t in (X, Y)), 4, **options)
+    X[counts == 0], Y[counts == 0] = torch.nan, torch.inf
+    found = select_features(X, Y, 4, weights=counts, **options)
+    assert torch.equal(found.indices, expected.indices) and found.history == pytest.approx(
+        expected.history
+    )
+    torch.testing.assert_close((found.coef, found.intercept), (expected.coef, expected.intercept))
+
+
+@pytest.mark.parametrize("count", [None, 3])
+def test_memory_is_linear_in_the_targets(count):
+    X = torch.randn(60, 10)
+    Y = X[:, :2] @ torch.randn(2, 5000) + torch.randn(60, 5000)
+    found, peak = peak_bytes(lambda: select_features(X, Y, count))
+    assert {0, 1} <= set(found.indices.tolist()) and peak < 16 * Y.nbytes

@@ -1,5 +1,6 @@
 """The passes that the routes may ask of a matrix, wherever its rows are."""
 
+import copy
 import functools
 import math
 from collections.abc import Iterator
@@ -11,10 +12,11 @@ from torch import Tensor
 from .._kernels import Kernels
 from .._numerics import products
 from .._numerics.scaling import in_range, largest, unit_scale
-from .._support.devices import double_device, send, to_double, widest, working
+from .._support.devices import double, double_device, send, to_double, widest, working
 from .._support.errors import NonFiniteError
 from . import streaming
 from .group import ALONE, Group
+from .sparse import Sparse
 
 # Rows that are picked out or converted on their way to a kernel should still be in cache there.
 _COPIED_PANEL_BYTES = 1 << 23
@@ -26,10 +28,20 @@ class GramSums(NamedTuple):
     squares: Tensor  # the diagonal of Yᴴ W Y
 
 
+class Centre(NamedTuple):
+    """The columns' means in double, as a part that working precision holds and the rest."""
+
+    high: Tensor
+    low: Tensor
+    weight: float | None = None  # the rows' total, if a Gram matrix may be centred afterwards
+
+
 class Matrix:
     """`scale * data`, computed on in `dtype` on `device`, with optional row weights.
 
     `kept` is a dimension of the data and the indices along it that count; the rest is never read.
+    `centre` is a dimension and the means that are subtracted along it, panel by panel. With
+    `sparse`, panels are written out from that, and `data` gives only its shape and dtype.
     Results are summed over the group's ranks, in double precision on `double_device`. A
     right-hand side Y has this rank's rows, and may live with the data or on the device.
     """
@@ -42,6 +54,8 @@ class Matrix:
         *,
         weights: Tensor | None = None,
         kept: tuple[int, Tensor] | None = None,
+        centre: tuple[int, Centre] | None = None,
+        sparse: Sparse | None = None,
         device: torch.device | None = None,
         mapped: bool = False,
         group: Group = ALONE,
@@ -49,6 +63,7 @@ class Matrix:
     ) -> None:
         self.data, self.dtype, self.kernels, self.weights = data, dtype, kernels, weights
         self.group, self.scale, self._kept = group, 1.0, kept
+        self._centre, self._sparse = centre, sparse
         shape = list(data.shape)
         if kept is not None:
             shape[kept[0]] = len(kept[1])
@@ -63,26 +78,52 @@ class Matrix:
     def is_whole(self) -> bool:
         """Whether the kernels can take the data in one piece, as it is."""
         ready = working(self.data.dtype) == self.dtype and self.scale == 1 and self._kept is None
+        ready &= self._centre is None and self._sparse is None
         return ready and not self.streamed and not self.data.is_neg()
 
     def _read(self, rows: slice | Tensor) -> Tensor:
-        if self._kept is None:
-            return self.data[rows]
-        dim, index = self._kept
-        return self.data.index_select(0, index[rows]) if dim == 0 else self.data[rows][:, index]
+        dim, index = self._kept or (None, None)
+        rows = index[rows] if index is not None and dim == 0 else rows
+        if self._sparse is not None:
+            part = self._sparse.panel(rows)
+        else:
+            part = (
+                self.data[rows]
+                if isinstance(rows, slice)
+                else self.data.index_select(0, rows.to(self.data.device))
+            )
+        return part[:, index] if dim == 1 else part
+
+    def _centred(self, part: Tensor, rows: slice | Tensor, precise: bool) -> Tensor:
+        """In two steps, of which the first is exact where a mean is large."""
+        if self._centre is None:
+            return part
+        dim, (high, low, _) = self._centre
+        device, dtype = (
+            (self.double_device, double(self.dtype)) if precise else (part.device, self.dtype)
+        )
+        part = part.to(device).to(dtype, copy=True)
+        high, low = (
+            send(t if dim == 0 else t[rows, None], part.device, part.dtype) for t in (high, low)
+        )
+        return part.sub_(high).sub_(low)
 
     def _spans(self, multiple: int = 1) -> list[slice]:
         m, size = self.own_rows, streaming.PANEL_BYTES
         if self.device.type == "cpu" and not self.streamed:
             size = min(size, _COPIED_PANEL_BYTES)
+        size //= 1 if self._centre is None else 4  # centring widens and copies
         height = size // (self.columns * max(self.data.itemsize, self.dtype.itemsize))
         height = multiple * max(1, height // multiple)
         return list(products.slices(m, max(1, m) if self.is_whole else height))
 
     def panels(
-        self, order: Tensor | None = None, multiple: int = 1
+        self, order: Tensor | None = None, multiple: int = 1, precise: bool = False
     ) -> Iterator[tuple[slice, Tensor]]:
-        """Row ranges, of `order` if given, each with its rows ready for the kernels."""
+        """Row ranges, of `order` if given, each with its rows ready for the kernels.
+
+        If `precise`, centred rows are in double precision, so that centring rounds nothing.
+        """
         data, spans = self.data, self._spans(multiple)
         parts: Iterator[Tensor] = (self._read(s if order is None else order[s]) for s in spans)
         if working(data.dtype) != self.dtype:
@@ -90,7 +131,10 @@ class Matrix:
         if self._staged:
             parts = streaming.stream(parts, self.device)
         for part, span in zip(parts, spans):
-            yield span, part.resolve_neg() if self.scale == 1 else part.to(self.dtype) * self.scale
+            part = self._centred(
+                part.resolve_neg(), span if order is None else order[span], precise
+            )
+            yield span, part if self.scale == 1 else part.to(working(part.dtype)) * self.scale
 
     @functools.cached_property
     def _narrow_weights(self) -> Tensor | None:
@@ -103,9 +147,12 @@ class Matrix:
         """Panels of X, Y and the weights. If `precise`, the weights stay in double precision."""
         w = self.weights if precise else self._narrow_weights
         device = self.double_device if precise else self.device
-        targets = self._alongside(Y, self.device, self.dtype)
+        if precise and Y.dtype == double(self.dtype):  # as centred targets are
+            targets = self._alongside(Y, self.double_device, Y.dtype)
+        else:
+            targets = self._alongside(Y, self.device, self.dtype)
         weights = None if w is None else self._alongside(w[:, None], device, w.dtype)
-        for (_, X), y in zip(self.panels(), targets):
+        for (_, X), y in zip(self.panels(precise=precise), targets):
             yield X, y.resolve_neg(), None if weights is None else next(weights)[:, 0]
 
     def _alongside(self, t: Tensor, device: torch.device, dtype: torch.dtype) -> Iterator[Tensor]:
@@ -124,7 +171,7 @@ class Matrix:
         step = 1 if self.streamed else max(1, self.own_rows // count) | 1
         rows = slice(0, step * count, step)
         X = self._read(rows).to(self.dtype).resolve_conj().resolve_neg()
-        X = send(X, self.device, self.dtype)
+        X = self._centred(send(X, self.device, self.dtype), rows, False)
         X = X if self.scale == 1 else X * self.scale
         if self.weights is None:
             return X
@@ -142,6 +189,14 @@ class Matrix:
     def gram(self, Y: Tensor, precise: bool) -> GramSums:
         """With `precise`, from products in double precision. See `Kernels.gram`."""
         n, k = self.columns, Y.shape[1]
+        if precise and self.scale == 1 and self._centre and self._centre[0] == 0:
+            high, low, weight = self._centre[1]
+            if weight is not None:  # Y is centred, so its products need no correction
+                raw, means = copy.copy(self), high + low
+                raw._centre = None
+                sums = raw.gram(Y, precise)
+                sums.G.addr_(means.conj(), means, alpha=-weight)
+                return sums
         parts = (self.kernels.gram(X, y, w, precise) for X, y, w in self.beside(Y, precise))
         total = self._total(parts, (n + 1, n + k), self.double_device if precise else self.device)
         return GramSums(total[:n, :n], total[:n, n:], total[n, n:].real)
@@ -189,7 +244,7 @@ class Matrix:
     def precise_product(self, Z: Tensor) -> Tensor:
         """`X Z` in working precision on the device, from products in double precision."""
         out = torch.empty(self.own_rows, Z.shape[1], dtype=self.dtype, device=self.device)
-        for span, X in self.panels():
+        for span, X in self.panels(precise=True):
             for rows in products.slices(len(X), products.panel_rows(X) // 4):
                 out[span][rows] = send((Z.mT @ to_double(X[rows]).mT).mT, out.device, out.dtype)
         return out

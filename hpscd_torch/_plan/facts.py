@@ -23,10 +23,14 @@ class Facts(NamedTuple):
     want_error: bool = False
     want_spectrum: bool = False
     weighted: bool = False
+    centred: bool = False
     limited: bool = False  # by `max_sweeps`
     streamed: bool = False
     ranks: int = 0  # 0 without a process group
     papers_method: bool = False
+    nonzeros: int | None = None  # of a sparse X
+    has_cutoff: bool = False
+    positive: bool = False
     row_major: bool = True
     glance: Glance | None = None  # see `wants_glance`
 

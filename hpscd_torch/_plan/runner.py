@@ -6,7 +6,7 @@ from .. import _kernels
 from .._matrix.sample import glance
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
-from .._routes import conjugate, dense, panels, resident, sweeps
+from .._routes import conjugate, dense, panels, positive, resident, sparse, sweeps
 from .._routes.problem import Outcome, Problem, Route, Step
 from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches
@@ -27,6 +27,10 @@ ROUTES: dict[str, Route] = {
     "householder": panels.by_householder,
     "column-sweeps": sweeps.by_sweeps,
     "row-sweeps": sweeps.by_sweeps,
+    "sparse-sweeps": sweeps.by_sweeps,
+    "cg-sparse": sparse.by_conjugate_steps,
+    "positive": positive.by_factor,
+    "sparse-positive": positive.by_sparse_steps,
     "each": lambda problem, step: batches.one_by_one(problem, run),
 }
 
@@ -53,6 +57,7 @@ def facts_of(problem: Problem) -> Facts:
     batch, columns = len(X) if X.dim() == 3 else 0, X.shape[-1]
     streamed = problem.device is not None or problem.mapped
     is_whole = problem.kept is None and problem.stored_dtype == X.dtype and not group.shared
+    is_whole &= problem.centre is None and problem.sparse is None
     return Facts(
         rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
         columns=columns,
@@ -69,6 +74,10 @@ def facts_of(problem: Problem) -> Facts:
         want_error=problem.want_error,
         want_spectrum=problem.want_spectrum,
         weighted=problem.weights is not None,
+        centred=problem.centre is not None,
+        nonzeros=None if problem.sparse is None else len(problem.sparse.values),
+        has_cutoff=problem.rule.rcond is not None,
+        positive=problem.positive,
         limited=problem.passes.limit is not None,
         streamed=streamed,
         ranks=group.size if group.shared else 0,

@@ -42,14 +42,22 @@ _CHEAP_DOUBLE_PRODUCTS = 1 << 26
 _WORTH_TRYING = 0.85
 # A failed attempt is costly if it adds this share to the step after it.
 _COSTLY_SHARE = 0.25
+# Multiplications of a sparse matrix's factorisation: that take no time, and that are bearable.
+_SPARSE_FACTORISED, _SPARSE_FACTORISABLE = 1 << 30, 1 << 39
+# In those, what a sparse step costs for each non-zero and vector, and in Python.
+_SPARSE_PRODUCT, _SPARSE_STEP, _FEWEST_SPARSE_STEPS = 30, 3e6, 100
 # The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
 _MOST_GRAM_COLUMNS = 8192
 
 
 @functools.lru_cache(maxsize=256)
 def plan(facts: Facts) -> tuple[Step, ...]:
+    if facts.positive:
+        return (_positive(facts),)
     if facts.papers_method:
         return (_sweeps(facts),)
+    if facts.nonzeros is not None:
+        return _sparse_steps(facts, facts.nonzeros)
     first = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
     first += _resident_steps(facts)
     if _is_dense(facts):
@@ -107,7 +115,7 @@ def _has_many_targets(facts: Facts) -> bool:
 def wants_glance(facts: Facts) -> bool:
     """Whether the plan depends on what a sample of the rows shows."""
     settled = facts.papers_method or facts.batch or _is_dense(facts) or _resident_steps(facts)
-    return not settled
+    return not (settled or facts.positive or facts.nonzeros is not None)
 
 
 def _resident_steps(facts: Facts) -> list[Step]:
@@ -132,7 +140,8 @@ def _is_dense(facts: Facts) -> bool:
     if facts.streamed or facts.ranks or facts.limited or needs_passes:
         return False
     # Cholesky in the data's own precision copies nothing, so it can go on up to the kernels.
-    in_place = not facts.weighted and (not facts.single or facts.short >= _OWN_CHOLESKY_FROM)
+    in_place = not (facts.weighted or facts.centred)
+    in_place &= not facts.single or facts.short >= _OWN_CHOLESKY_FROM
     small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host] * (2 if in_place else 1)
     return small or facts.long < _LEAST_ASPECT * facts.short
 
@@ -161,7 +170,7 @@ def _quickest_dense_step(facts: Facts) -> Step | None:
     long, short, k = facts.long, facts.short, facts.targets
     # Single precision cannot certify a `tol`, hold weights, or give small singular values.
     needs_double = facts.has_tol or facts.weighted or facts.want_spectrum or facts.reduced_matmul
-    own = not (facts.single and needs_double)
+    own = not (facts.single and (needs_double or facts.centred))
     if own and _has_many_targets(facts) and long <= _OWN_QR_ROWS:
         return Step("qr", precise=False)
 
@@ -211,8 +220,43 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
     return (*steps, *last)
 
 
+def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
+    """Factorising it by panels is quick if it is small, and the way out if the steps are slow."""
+    by_panels = (Step("gram"), Step("householder")) if facts.single else (Step("householder"),)
+    work = facts.long * facts.short**2
+    if facts.ranks or facts.has_cutoff:
+        _require_small_factor(facts.short, "With rcond or process_group, a sparse X")
+    if facts.ranks or facts.has_cutoff or work <= _SPARSE_FACTORISED:
+        return by_panels
+    if work > _SPARSE_FACTORISABLE or facts.short > _MOST_GRAM_COLUMNS // 2:
+        return (Step("cg-sparse"),)
+    step = (facts.targets + 1) * _SPARSE_PRODUCT * nonzeros + _SPARSE_STEP
+    return (Step("cg-sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
+
+
+def _positive(facts: Facts) -> Step:
+    is_large = (
+        facts.long * facts.short**2 > _SPARSE_FACTORISED or facts.columns > _MOST_GRAM_COLUMNS
+    )
+    if facts.nonzeros is not None and is_large and not facts.ranks:
+        return Step("sparse-positive")
+    if facts.penalised and facts.rows < facts.columns:
+        _require_small_factor(facts.columns, "With positive=True and ridge, a dense X")
+    return Step("positive")
+
+
+def _require_small_factor(size: int, subject: str) -> None:
+    if size > _MOST_GRAM_COLUMNS:
+        raise ValueError(
+            f"{subject} needs a dense factor, which may have at most {_MOST_GRAM_COLUMNS} columns. "
+            f"This one would have {size}."
+        )
+
+
 def _sweeps(facts: Facts) -> Step:
     """By columns, as printed, or by rows through the Gram matrix."""
+    if facts.nonzeros is not None and not facts.ranks:
+        return Step("sparse-sweeps")
     needs_gram = facts.ranks or facts.penalised or facts.weighted
     fits = facts.columns <= _MOST_GRAM_COLUMNS
     if needs_gram and not fits:

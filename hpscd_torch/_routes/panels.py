@@ -16,7 +16,7 @@ from .._numerics.scaling import safe_norms
 from .._numerics.spectrum import GramRoot
 from .._numerics.triangles import Triangle, cholesky
 from .._numerics.verdict import Accuracy
-from .._support.devices import abs2, is_single, send, to_double
+from .._support.devices import abs2, double, is_single, send, to_double
 from .._support.errors import NonFiniteError
 from .problem import Outcome, Problem, Step
 
@@ -75,7 +75,7 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
         terms = squares + abs2(factor.norms[:, None] * z).sum(0)
         residual = left.clamp(min=0).sqrt()
         if problem.want_residual and group.agreed((left < _RESOLVED * terms).any()):
-            residual = _residual_norms(matrix, problem.Y, z)
+            residual = residual_norms(matrix, problem.Y, z)
     return _outcome(problem, matrix, factor, findings, z, residual, R, "cholesky")
 
 
@@ -126,7 +126,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         left = qr.outside + abs2(qr.C - qr.R @ z).sum(0)
         residual = left.sqrt()
         if problem.ridge and problem.want_residual:  # `left` includes the penalty
-            residual = _residual_norms(matrix, Y, z)
+            residual = residual_norms(matrix, Y, z)
         coef = z * (matrix.scale / y_scale)
     else:
         w = factor.solve_adjoint(short.y)
@@ -146,7 +146,7 @@ class _ShortSide:
         if problem.is_tall:
             return
         self.riding = Y.new_empty(matrix.own_rows, 0)
-        self.y = to_double(Y.to(problem.dtype)).to(matrix.double_device)
+        self.y = to_double(Y).to(matrix.double_device, double(problem.dtype))
         if problem.weights is not None:
             self.scales = problem.weights.to(matrix.double_device).sqrt()
             self.y = self.scales[:, None] * self.y
@@ -156,7 +156,7 @@ class _ShortSide:
         return safe_norms(self.y - Hz + ridge * z if ridge else self.y - Hz)
 
 
-def _residual_norms(matrix: Matrix, Y: Tensor, z: Tensor) -> Tensor:
+def residual_norms(matrix: Matrix, Y: Tensor, z: Tensor) -> Tensor:
     """One pass, in double precision."""
     total = z.real.new_zeros(z.shape[1])
     for X, y, root in matrix.weighted(Y, max(64, (1 << 18) // sum(z.shape))):

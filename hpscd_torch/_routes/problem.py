@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .._matrix import ALONE, Group, Matrix
+from .._matrix.matrix import Centre
+from .._matrix.sparse import Sparse
 from .._numerics.rank import RankRule
 from .._numerics.scaling import in_range, largest, unit_scale
 from .._numerics.verdict import Accuracy
@@ -73,6 +75,9 @@ class Problem:
     weights: Tensor | None = None  # in double precision, at most about 1
     weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by
     kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
+    centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
+    sparse: Sparse | None = None  # if set, X is only its outline
+    positive: bool = False
     initial: Tensor | None = None
     schedule: Schedule | None = None  # set for the paper's methods
     device: torch.device | None = None  # set to stream X through it
@@ -90,22 +95,32 @@ class Problem:
         device, count = self.device or self.X.device, len(self.X) if self.X.dim() == 3 else 0
         return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
 
-    def _matrix(self, data: Tensor, **rest: Any) -> Matrix:
-        placement: dict[str, Any] = {"device": self.device, "mapped": self.mapped}
-        return Matrix(data, self.dtype, self.kernels, group=self.group, **placement, **rest)
+    def _matrix(self, data: Tensor, dim: int, **rest: Any) -> Matrix:
+        """`data` has the rows of X along `dim`."""
+        sparse, centre = self.sparse, self.centre
+        if dim and sparse is not None:
+            sparse = sparse.transposed
+            sparse = (
+                sparse.with_values(sparse.values.conj().resolve_conj())
+                if data.is_conj()
+                else sparse
+            )
+        if centre is not None and dim and data.is_conj() != self.X.is_conj():
+            centre = Centre(centre.high.conj(), centre.low.conj())
+        rest |= {"device": self.device, "mapped": self.mapped, "group": self.group}
+        rest |= {"kept": None if self.kept is None else (dim, self.kept), "sparse": sparse}
+        return Matrix(data, self.dtype, self.kernels, centre=centre and (dim, centre), **rest)
 
     def matrix(self, tall: bool | None = None) -> Matrix:
         """X with its row weights, or else Xᴴ without; by default whichever is T."""
-        kept = self.kept
         if self.is_tall if tall is None else tall:
             rows = self.rule.rows if self.group.shared else None
-            picked = None if kept is None else (0, kept)
-            return self._matrix(self.X, weights=self.weights, kept=picked, rows=rows)
-        return self._matrix(self.X.mH, kept=None if kept is None else (1, kept))
+            return self._matrix(self.X, 0, weights=self.weights, rows=rows)
+        return self._matrix(self.X.mH, 1)
 
     def columns(self) -> Matrix:
         """The transpose of X, whose panels are runs of X's columns."""
-        return self._matrix(self.X.mT)
+        return self._matrix(self.X.mT, 1)
 
     def scaled_targets(self) -> tuple[Tensor, Tensor]:
         """Y with any extreme column rescaled, and the scales, in float64 on the host."""
@@ -118,8 +133,8 @@ class Problem:
         scales = [1.0 if in_range(s, self.dtype) else unit_scale(s, self.dtype) for s in sizes]
         scale = torch.tensor(scales, dtype=torch.float64, device="cpu")
         if any(s != 1 for s in scales):
-            Y = Y.to(self.dtype if Y.is_complex() else self.dtype.to_real())
-            Y = Y * scale.to(self.dtype.to_real()).to(Y.device)
+            Y = Y.to(torch.promote_types(Y.dtype, self.dtype.to_real()))
+            Y = Y * scale.to(Y.dtype.to_real()).to(Y.device)
         return Y.resolve_neg(), scale
 
     def record(self, residual_norm: Tensor | None) -> None:
@@ -128,6 +143,11 @@ class Problem:
             self.passes.count()
         else:
             self.passes.record(math.hypot(*residual_norm.tolist()))
+
+    def record_last(self, residual_norm: Tensor) -> None:
+        """Give the residual to passes that were counted without one."""
+        del self.passes.history[-1:]
+        self.record(residual_norm)
 
 
 @dataclass(slots=True)

@@ -1,17 +1,18 @@
 """`select_features`: checks the request, runs the steps, and builds the `Selection`."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import checks
-from .._support.devices import plain_arithmetic, working
-from .._support.errors import NonFiniteError, name_non_finite, warn
+from .._support import checks, tables
+from .._support.devices import double_device, plain_arithmetic, to_double, working
+from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
 from .._support.progress import progress_bar
+from .folds import as_folds
 from .forward import Forward, swap_until_stable
 from .pursuit import Pursuit
 from .result import Selection
@@ -24,21 +25,22 @@ _MOST_GUESSES = 64
 
 
 def select_features(
-    X: Tensor | np.ndarray,
-    y: Tensor | np.ndarray,
+    X: Any,
+    y: Any,
     n_features: int | None = None,
     *,
     refit: bool = True,
     swap: bool = False,
-    cv: int | None = None,
-    keep: Iterable[int] = (),
+    cv: Any = None,
+    keep: Iterable[int | str] = (),
+    weights: Any = None,
     fit_intercept: bool = True,
     progress: bool = False,
 ) -> Selection:
     """Choose columns of `X`, one at a time, that predict `y`. No autograd graph is recorded.
 
     Args:
-        X: `(m, n)`, real.
+        X: `(m, n)`, real: a tensor, an array, which may be masked, a data frame or a list.
         y: `(m,)`, or `(m, k)` for targets that share one selection. Their squared errors are
             added, so put them in comparable units.
         n_features: how many, `keep` included; with `cv`, at most how many. None stops when the
@@ -46,21 +48,33 @@ def select_features(
         refit: each step adds the feature that lowers the refitted error most. False is the
             paper's HPSCDF, which takes one column's step and leaves the other coefficients.
         swap: then exchange chosen features for better ones until no exchange helps.
-        cv: choose the count by cross-validation over this many shuffled folds.
-        keep: columns that are forced in first, and never exchanged.
+        cv: choose the count by cross-validation over this many shuffled folds; or over a
+            scikit-learn splitter's, or over `(train, test)` pairs of row indices.
+        keep: columns that are forced in first, and never exchanged; by place, or by a text label.
+        weights: `(m,)` row weights, at least 0. A row of weight 0 may hold anything.
         fit_intercept: fit a constant, which does not count as a feature.
         progress: show a tqdm bar.
 
     Warns:
         RuntimeWarning: if the independent columns run out before `n_features`.
     """
-    X, y = checks.as_system(X, y)
-    keep = _check(X, y, n_features, cv, keep, fit_intercept)
+    given, labels = {"X": X, "y": y}, tables.labels_of(X)
+    X, y, weights = checks.as_system(X, y, weights)
+    keep = _check(X, y, n_features, _by_place(keep, labels))
+    weights, unit = _scaled(weights, X.device)
+    counted = (
+        torch.ones(len(X), dtype=torch.bool, device="cpu") if weights is None else weights.cpu() > 0
+    )
+    rows = None if counted.all() else counted.nonzero()[:, 0].to(X.device)
+    folds = (
+        None if cv is None else as_folds(cv, *given.values(), counted, fit_intercept + len(keep))
+    )
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")
     Y = y if y.dim() == 2 else y[:, None]
 
-    def begin(table: Table, strict: bool = False) -> State:
+    def begin(rows: Tensor | None, likely: Sequence[int] = (), strict: bool = False) -> State:
+        table = Table(X, Y, fit_intercept, rows, weights, likely)
         state = Forward(table) if refit else Pursuit(table)
         for j in keep:
             if state.gains()[j] >= 0:
@@ -76,16 +90,22 @@ def select_features(
         return swap_until_stable(state, fixed) if swap and isinstance(state, Forward) else state
 
     count, held_out = n_features, None
-    total = None if cv or count is None else count - len(keep)
+    total = None if folds or count is None else count - len(keep)
     with plain_arithmetic(X.device), progress_bar(progress, "select", " steps", total) as advance:
         try:
-            likely = _rehearse(X, Y, fit_intercept, None if cv else count, begin)
-            state = begin(Table(X, Y, fit_intercept, likely=likely), strict=True)
+            likely = _rehearse(
+                counted, None if folds else count, lambda few: begin(few.to(X.device))
+            )
+            state = begin(rows, likely, strict=True)
         except NonFiniteError:
-            raise name_non_finite({"X": X, "y": y}) from None
-        if cv is not None:
+            with tables.naming_columns(given):
+                operands = {"X": X, "y": y}
+                raise find_non_finite(operands, counted) or name_non_finite(
+                    dict.fromkeys(operands)
+                ) from None
+        if folds:
             most = (X.shape[1] if count is None else count) - len(keep)
-            held_out = cross_validate(X, Y, cv, fit_intercept, most, begin, improve, advance)
+            held_out = cross_validate(X, Y, weights, folds, most, begin, improve, advance)
             count = len(keep) + held_out.index(min(held_out))
         _grow(state, count, advance)
         if cv is None and count is not None and len(state.chosen) < count:
@@ -94,12 +114,33 @@ def select_features(
                 "ran out, as every other column is constant or a combination of them.",
                 RuntimeWarning,
             )
-        return _result(improve(state), held_out, X, y)
+        return _result(improve(state), held_out, X, y, labels, unit)
 
 
-def _check(X: Tensor, y: Tensor, n_features: Any, cv: Any, keep: Any, centre: bool) -> list[int]:
+def _by_place(keep: Any, labels: list[Any] | None) -> Any:
+    if labels is None or not isinstance(keep, list | tuple):
+        return keep
+    for name in keep:
+        if isinstance(name, str) and labels.count(name) != 1:
+            raise ValueError(f"keep names {name!r}, but X has {labels.count(name)} such columns")
+    return [labels.index(j) if isinstance(j, str) else j for j in keep]
+
+
+def _scaled(weights: Tensor | None, device: torch.device) -> tuple[Tensor | None, float]:
+    """In float64 with the largest 1, and what that was."""
+    if weights is None:
+        return None, 1.0
+    if error := find_non_finite({"weights": weights}):
+        raise error
+    weights = to_double(weights).to(double_device(device))
+    if not weights.any():
+        raise ValueError("There is nothing to select from: every row is masked or has no weight")
+    return weights / weights.max(), float(weights.max())
+
+
+def _check(X: Tensor, y: Tensor, n_features: Any, keep: Any) -> list[int]:
     """Returns `keep` as a list of non-negative indices."""
-    m, n = X.shape
+    n = X.shape[1]
     if X.is_complex() or y.is_complex():
         raise TypeError("select_features takes real X and y, but got a complex dtype")
     if X.device != y.device:
@@ -128,10 +169,6 @@ def _check(X: Tensor, y: Tensor, n_features: Any, cv: Any, keep: Any, centre: bo
             raise ValueError(f"n_features is {n_features}, but X has only {n} columns")
         if n_features < len(indices):
             raise ValueError(f"n_features is {n_features}, but keep already has {len(indices)}")
-    if cv is not None and (
-        checks.whole_number(cv, "cv", 2) > m or m + -m // cv <= centre + len(indices)
-    ):
-        raise ValueError(f"{m} rows are too few for cv={cv} folds")
     return indices
 
 
@@ -142,7 +179,7 @@ class _OutOfRangeError(IndexError, ValueError):
 def _grow(state: State, count: int | None, advance: Callable[[str], None]) -> None:
     while count is None or len(state.chosen) < count:
         move = state.best()
-        if move is None or (count is None and not beats_chance(state, move[1])):
+        if move is None or (count is None and not beats_chance(state, *move)):
             break
         state.add(move[0])
         state.table.forget(state.chosen)
@@ -150,30 +187,40 @@ def _grow(state: State, count: int | None, advance: Callable[[str], None]) -> No
         advance(f"error {state.error / scale / scale:.4g}")
 
 
-def _rehearse(
-    X: Tensor, Y: Tensor, centre: bool, count: int | None, begin: Callable[[Table], State]
-) -> list[int]:
+def _rehearse(counted: Tensor, count: int | None, begin: Callable[[Tensor], State]) -> list[int]:
     """What a sample of the rows would choose. A right guess saves a pass; none alters a choice."""
-    if len(X) < _REHEARSAL_STEP * _LEAST_REHEARSAL_ROWS:
+    rows = counted.nonzero()[:, 0]
+    if len(rows) < _REHEARSAL_STEP * _LEAST_REHEARSAL_ROWS:
         return []
-    step = max(_REHEARSAL_STEP, len(X) // _MOST_REHEARSAL_ROWS)
-    state = begin(Table(X[::step], Y[::step], centre))
+    state = begin(rows[:: max(_REHEARSAL_STEP, len(rows) // _MOST_REHEARSAL_ROWS)])
     _grow(state, count and min(count, _MOST_GUESSES), lambda remark: None)
     return state.chosen[:_MOST_GUESSES]
 
 
-def _result(state: State, held_out: list[float] | None, X: Tensor, y: Tensor) -> Selection:
+def _result(
+    state: State,
+    held_out: list[float] | None,
+    X: Tensor,
+    y: Tensor,
+    labels: list[Any] | None,
+    unit: float,
+) -> Selection:
     table, coef, errors = state.table, state.coef, state.errors
     if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
         # The Gram matrix holds only half the digits of float64 data.
         coef = table.regression(state.chosen).solve_independent()
-    coef, intercept = table.in_units(state.chosen, coef)
-    dtype = working(checks.result_dtype(X, y, X.device))
-    coef, intercept = (t.to(dtype).to(X.device) for t in (coef, intercept))
+    exact = table.in_units(state.chosen, coef)
     if y.dim() == 1:
-        coef, intercept = coef[:, 0], intercept[0]
+        exact = exact[0][:, 0], exact[1][0]
+    coef, intercept = (t.to(working(checks.result_dtype(X, y, X.device))) for t in exact)
     scale = float(table.y_scale)
-    indices = torch.tensor(state.chosen, dtype=torch.long, device=X.device)
     return Selection(
-        indices, coef, intercept, [e / scale / scale for e in errors], held_out, X.shape[1]
+        torch.tensor(state.chosen, dtype=torch.long, device=X.device),
+        coef.to(X.device),
+        intercept.to(X.device),
+        [error / scale / scale * unit for error in errors],
+        held_out and [error * unit for error in held_out],
+        X.shape[1],
+        None if labels is None else [labels[j] for j in state.chosen],
+        ((exact[0] - coef).cpu(), (exact[1] - intercept).cpu()),
     )

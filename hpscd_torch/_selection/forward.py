@@ -3,8 +3,14 @@
 import torch
 from torch import Tensor
 
+from .orthogonal import Orthogonalised
 from .state import NOISE_MARGIN, RESOLUTION, State, first_best
 from .table import Table
+
+# A squared norm under this share of what it was has lost too many digits.
+_CANCELLED = 1e-8
+# The square of what orthogonalising leaves of a column in the span, relative to its norm.
+_EXACT_RESOLUTION = 1e-29
 
 
 class Forward(State):
@@ -12,53 +18,82 @@ class Forward(State):
 
     Adding column j lowers the refitted `|e|²` by `<X_j, e>² / |X_j|²`: the paper's criterion, but
     with X_j reduced to its part that is independent of the chosen ones.
+
+    Differences of squares hold half the digits. That is all of them for single-precision data.
+    Once they run out for double, it starts again from the columns themselves, at a pass a step.
     """
 
     def __init__(self, table: Table, chosen: list[int] | None = None) -> None:
+        self._start(table, None)
+        for j in chosen or []:
+            self.add(j)
+
+    def _start(self, table: Table, exact: Orthogonalised | None) -> None:
         super().__init__(table)
+        self._exact, self._resolution = exact, RESOLUTION if exact is None else _EXACT_RESOLUTION
         self.squares, self.cross = table.squares.clone(), table.cross.clone()
         self._basis = table.squares.new_zeros(0, table.n)  # X in an orthonormal basis of them
         self._mix = self._basis.clone()  # coefficients of every column on them
-        for j in chosen or []:
-            self.add(j)
 
     def _floor(self, mix: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
         """What rounding leaves of a squared norm once `mix` of the chosen columns is taken off."""
         table, index = self.table, torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
-        noise = NOISE_MARGIN**2 * table.noise[index].square() + RESOLUTION * table.squares[index]
-        return (
-            NOISE_MARGIN**2 * own_noise.square() + RESOLUTION * own_squares + noise @ mix.square()
-        )
+        chosen = (NOISE_MARGIN * table.noise[index]).square() + self._resolution * table.squares[
+            index
+        ]
+        own = (NOISE_MARGIN * own_noise).square() + self._resolution * own_squares
+        return own + chosen @ mix.square()
 
     def column_floor(self) -> Tensor:
         return self._floor(self._mix, self.table.noise, self.table.squares)
 
-    def error_floor(self) -> float:
-        table = self.table
-        return float(self._floor(self.coef.norm(dim=1), table.y_noise, table.y_gram.trace()))
+    def error_floors(self) -> Tensor:
+        return self._floor(self.coef, self.table.y_noise, self.table.y_squares)
+
+    def direction(self, j: int) -> Tensor:
+        mix = torch.cat([-self._mix[:, j], self._mix.new_ones(1)])
+        return self.table.combination([*self.chosen, j], mix)
 
     def gains(self) -> Tensor:
         usable = (self.squares > self.column_floor()) & (self.freedom > 0)
-        return torch.where(usable, self.cross.square().sum(1) / self.squares, -1)
+        return torch.where(usable, self._squared(self.cross) / self.squares, -1)
 
     def best(self) -> tuple[int, float] | None:
         j, gain = first_best(self.gains(), self.table.dtype)
         return None if gain < 0 else (j, gain)
 
     def add(self, j: int) -> None:
-        row = self._gram_row(j)
-        size = self.squares[j].sqrt()
-        along = (row - self._basis[:, j] @ self._basis) / size
-        fit = self.cross[j] / size
-        self.squares -= along.square()
+        if self._exact is None:
+            size = self.squares[j].sqrt()
+            along = (self._gram_row(j) - self._basis[:, j] @ self._basis) / size
+            fit = self.cross[j] / size
+            self.squares -= along.square()
+            self.cross -= along[:, None] * fit
+            self.left -= fit.square()
+        else:
+            size, along, fit = self._exact.add(j)
+            self.squares, self.cross, self.left = self._exact.statistics(
+                torch.cat([self._basis, along[None]])
+            )
         self.squares[j] = 0
-        self.cross -= along[:, None] * fit
-        self.y_gram -= fit[:, None] * fit
         overlap = self._mix[:, j, None]
         self.coef = torch.cat([self.coef - overlap * (fit / size), (fit / size)[None]])
         self._mix = torch.cat([self._mix - overlap * (along / size), (along / size)[None]])
         self._basis = torch.cat([self._basis, along[None]])
         self._record(j)
+        if self._exact is None and self.table.dtype == torch.float64 and self._is_losing_digits():
+            chosen = self.chosen
+            self._start(self.table, Orthogonalised(self.table))
+            for i in chosen:
+                self.add(i)
+
+    def _is_losing_digits(self) -> bool:
+        table, before = self.table, self.table.squares.clone()
+        before[self.chosen] = 0
+        # Large coefficients cancel digits too.
+        before += (table.squares[self.chosen] @ self._mix.square()) * (before > 0)
+        cancelled = (self.squares < _CANCELLED * before) & (before > 0)
+        return bool(cancelled.any() | (self.left < _CANCELLED * table.y_squares).any())
 
     def best_exchange(self, fixed: int) -> tuple[int, int] | None:
         """(place, column) of the exchange that lowers the error most; the first `fixed` stay.
@@ -79,7 +114,8 @@ class Forward(State):
         # A column within the chosen span, such as a duplicate, cannot improve on it.
         gains = gains.where(self.squares > self.column_floor(), 0)
         at, gain = first_best(gains.flatten(), self.table.dtype)
-        if gain <= max(self.error_floor(), 1e-10 * self.error):
+        floor = float(self.error_floors()[self.unexplained() | ~self.unexplained().any()].sum())
+        if gain <= max(floor, 1e-10 * self.error):
             return None
         return fixed + at // self.table.n, at % self.table.n
 

@@ -24,19 +24,21 @@ class Pursuit(State):
         self._old = torch.zeros_like(self._new)
         self._revisits: list[tuple[int, Tensor]] = []
 
-    def error_floor(self) -> float:
-        table = self.table
-        return float((NOISE_MARGIN * table.y_noise).square() + RESOLUTION * table.y_gram.trace())
+    def error_floors(self) -> Tensor:
+        return (NOISE_MARGIN * self.table.y_noise).square() + RESOLUTION * self.table.y_squares
+
+    def direction(self, j: int) -> Tensor:
+        return self.table.columns([j])[:, 0]
 
     def _gains(self, dots: Tensor, allowed: Tensor) -> Tensor:
-        return torch.where(allowed, dots.square().sum(1) / self.table.squares, -1)
+        return torch.where(allowed, self._squared(dots) / self.table.squares, -1)
 
     def gains(self) -> Tensor:
         return self._gains(self._dots, self._new)
 
     def best(self) -> tuple[int, float] | None:
         """The next new column. The steps that come before it are taken only by `add`."""
-        table, dots, floor = self.table, self._dots, self.error_floor()
+        table, dots, floor = self.table, self._dots, float(self.error_floors().min())
         self._revisits = []
         while len(self._revisits) < _MOST_REVISITS:
             j, gain = first_best(self._gains(dots, self._new | self._old), table.dtype)
@@ -51,7 +53,7 @@ class Pursuit(State):
     def _step(self, j: int, da: Tensor, row: Tensor) -> None:
         self._a[j] += da
         self._dots -= row[:, None] * da
-        self.y_gram -= self.table.squares[j] * da[:, None] * da
+        self.left -= self.table.squares[j] * da.square()
 
     def add(self, j: int) -> None:
         table = self.table

@@ -30,19 +30,35 @@ class State(ABC):
         self.chosen: list[int] = []
         self.errors: list[float] = []  # after each of them
         self.coef = table.cross[:0]
-        self.y_gram = table.y_gram.clone()  # of the residuals
+        self.left = table.y_squares.clone()  # each target's squared residual
 
     @property
     def error(self) -> float:
-        return max(0.0, float(self.y_gram.trace()))
+        return float(self.left.clamp(min=0).sum())
 
     @property
     def freedom(self) -> int:
         return self.table.m - self.table.centre - len(self.chosen)
 
+    def unexplained(self) -> Tensor:
+        """Which targets have more error left than their own rounding."""
+        return self.left > self.error_floors()
+
+    def residuals(self) -> Tensor:
+        return self.table.Y - self.table.combination(self.chosen, self.coef)
+
+    def _squared(self, dots: Tensor) -> Tensor:
+        """Summed over the targets. One that is only rounding must not drown out the others."""
+        counted = self.unexplained()
+        return dots.square() @ (counted | ~counted.any()).to(dots.dtype)
+
     @abstractmethod
-    def error_floor(self) -> float:
-        """The error that rounding alone leaves."""
+    def error_floors(self) -> Tensor:
+        """The error that rounding alone leaves in each target."""
+
+    @abstractmethod
+    def direction(self, j: int) -> Tensor:
+        """Along which adding column j would move the fit."""
 
     @abstractmethod
     def gains(self) -> Tensor:

@@ -3,6 +3,7 @@
 All of it is taken in float64 after centring, so no choice depends on a column's units or offset.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -14,7 +15,7 @@ from .._matrix.moments import Moments
 from .._numerics import products
 from .._numerics.scaling import largest, unit_scales
 from .._routes.regression import Regression
-from .._support.devices import double_device, epsilon, to_double, working
+from .._support.devices import abs2, column_norms, double_device, epsilon, to_double, working
 from .._support.errors import NonFiniteError
 
 # A pass is bound by memory up to about this many candidates, so they ride along cheaply.
@@ -29,7 +30,8 @@ _LARGEST_OFFSET = 10
 class Table:
     """Values are scaled by `x_scale` and `y_scale`.
 
-    `rows` picks some rows without copying X. The first pass fetches the Gram rows of `likely`.
+    `rows` picks some rows without copying X. `weights` are for all rows, in float64 and at most 1.
+    The first pass fetches the Gram rows of `likely`.
     """
 
     def __init__(
@@ -38,53 +40,84 @@ class Table:
         Y: Tensor,
         centre: bool,
         rows: Tensor | None = None,
+        weights: Tensor | None = None,
         likely: Sequence[int] = (),
     ) -> None:
         self._X, self._rows, self.centre, self.device = X, rows, centre, double_device(X.device)
         self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
         self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
 
+        if weights is not None and rows is not None:
+            weights = weights[rows.to(weights.device)]
+        self._root = None if weights is None else weights.sqrt()[:, None]
         y_eps = epsilon(Y.dtype if Y.is_floating_point() else torch.float64)
         Y = to_double(Y if rows is None else Y[rows])
         self.y_scale = unit_scales(largest(Y, (0, 1)))
-        self._Y = Y = Y * self.y_scale
-        self.y_mean = Y.mean(0) * centre
-        centred = Y - self.y_mean
-        self.y_gram = centred.T @ centred
-        self.y_noise = y_eps * Y.norm()
+        self.ones = ones = torch.ones_like(Y[:, :1]) if self._root is None else self._root
+        total, Y = ones.square().sum(), Y * self.y_scale
+        self.y_noise, self.y_mean = y_eps * column_norms(ones * Y), torch.zeros_like(Y[0])
+        for _ in range(2 * centre):  # the second takes off what the first one's rounding left
+            mean = ones[:, 0].square() @ Y / total
+            Y, self.y_mean = Y.sub_(mean), self.y_mean + mean
+        self.Y = Y = Y.mul_(ones)
+        self.y_squares = abs2(Y).sum(0)
 
         self.x_scale = self._extreme_scales() if X.dtype == torch.float64 else None
         self.x_mean: Tensor | None = None
-        self._is_fused = rows is None and X.dtype == torch.float32 and not X.is_neg()
+        self._is_fused = rows is None and weights is None and X.dtype == torch.float32
+        self._is_fused &= not X.is_neg()
         self._is_fused &= _kernels.preferred("auto", X.device, X.dtype, X.numel()) == "numba"
         if centre:  # near enough to the means that the correction below cancels nothing
-            few = slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
-            sample = self._read(few, slice(None))
-            self.x_mean = sample.sort(0).values[len(sample) // 2].clone()
+            sample = self._read(self._typical_rows(), slice(None), weighted=False)
+            self.x_mean = sample.median(0).values
             spread = (sample - self.x_mean).abs().amax(0)
             self._is_fused &= bool((self.x_mean.abs() <= _LARGEST_OFFSET * spread).all())
         k, raw = Y.shape[1], Y.new_zeros(self.n)
-        sums = self._dots(torch.cat([centred, torch.ones_like(Y[:, :1])], 1), list(likely), raw)
-        if not (sums.sum() + raw.sum() + self.y_gram.sum()).isfinite():
+        sums = self.dots(torch.cat([Y, ones], 1), list(likely), raw)
+        if not (sums.sum() + raw.sum() + self.y_squares.sum()).isfinite():
             raise NonFiniteError
         self.cross, self.squares, gram = sums[:k].T.contiguous(), raw, sums[k + 1 :]
         if self.x_mean is not None:
-            shift = sums[k] / self.m
+            shift = sums[k] / total
             self.x_mean = self.x_mean + shift
-            self.squares = (raw - self.m * shift.square()).clamp(min=0)
-            gram = gram - self.m * shift[list(likely), None] * shift
-            raw = self.squares + self.m * self.x_mean.square()
+            self.squares = (raw - total * shift.square()).clamp(min=0)
+            gram = gram - total * shift[list(likely), None] * shift
+            raw = self.squares + total * self.x_mean.square()
         self._gram = dict(zip(likely, gram))
         # Rounding goes by the size of the values, so a column's offset counts.
         self.noise = epsilon(self.dtype) * raw.sqrt()
 
     def _extreme_scales(self) -> Tensor | None:
         """Only float64 can be too large or too small to square in float64."""
-        scales = unit_scales(largest(self._X, 0))
+        spans = products.slices(self.m, max(1, _TILE_ELEMENTS // self.n))
+        parts = (self._X[span if self._rows is None else self._rows[span]] for span in spans)
+        scales = unit_scales(functools.reduce(torch.maximum, (largest(t, 0) for t in parts)))
         return scales if (scales.log2().abs() > 100).any() else None
 
-    def _read(self, rows: slice, columns: slice | Tensor, out: Tensor | None = None) -> Tensor:
-        """Scaled and centred values, in a tensor that the caller may overwrite."""
+    def _typical_rows(self) -> slice | Tensor:
+        if self._root is None:
+            return slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
+        reached = self._root[:, 0].square().cumsum(0)
+        shares = (torch.arange(_SAMPLE_ROWS, device=self.device) + 0.5) / _SAMPLE_ROWS
+        return torch.searchsorted(reached, shares * reached[-1]).to(self._X.device)
+
+    def columns(self, indices: list[int]) -> Tensor:
+        return self._read(slice(None), torch.tensor(indices, dtype=torch.long, device=self.device))
+
+    def combination(self, indices: list[int], coef: Tensor) -> Tensor:
+        """`X_indices coef`."""
+        index = torch.tensor(indices, dtype=torch.long, device=self.device)
+        spans = products.slices(self.m, max(1024, _TILE_ELEMENTS // max(1, len(indices))))
+        return torch.cat([self._read(rows, index) @ coef for rows in spans])
+
+    def _read(
+        self,
+        rows: slice | Tensor,
+        columns: slice | Tensor,
+        out: Tensor | None = None,
+        weighted: bool = True,
+    ) -> Tensor:
+        """Scaled, centred and weighted values, in a tensor that the caller may overwrite."""
         X, picked = self._X, rows if self._rows is None else self._rows[rows]
         index = columns.to(X.device) if isinstance(columns, Tensor) else columns
         both = isinstance(picked, Tensor) and isinstance(index, Tensor)
@@ -97,7 +130,9 @@ class Table:
             tile = out[: part.numel()].view(part.shape).copy_(part)
         if self.x_scale is not None:
             tile *= self.x_scale[columns]
-        return tile if self.x_mean is None else tile.sub_(self.x_mean[columns])
+        if self.x_mean is not None:
+            tile -= self.x_mean[columns]
+        return tile if self._root is None or not weighted else tile.mul_(self._root[rows])
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """One pass. Each tile is valid until the next."""
@@ -105,12 +140,12 @@ class Table:
         by_columns = self._X.stride(0) < self._X.stride(1)
         width = min(self.n, _TILE_COLUMNS // 16 if by_columns else _TILE_COLUMNS)
         height = min(self.m, elements // width)
-        buffer = self._Y.new_empty(height * width)
+        buffer = self.Y.new_empty(height * width)
         for rows in products.slices(self.m, height):
             for columns in products.slices(self.n, width):
                 yield rows, columns, self._read(rows, columns, buffer)
 
-    def _dots(self, V: Tensor, wanted: list[int], squares: Tensor | None = None) -> Tensor:
+    def dots(self, V: Tensor, wanted: list[int], squares: Tensor | None = None) -> Tensor:
         """`[V X_wanted]ᵀ X` in one pass, which can also add up the columns' `squares`."""
         index = torch.tensor(wanted, dtype=torch.long, device=self.device)
         if self._is_fused:
@@ -151,7 +186,7 @@ class Table:
         if j not in self._gram:
             others = likely(min(self.n, 2 * _CANDIDATES)) if likely else []
             wanted = [j, *(i for i in others if i != j and i not in self._gram)][:_CANDIDATES]
-            total = self._dots(self._Y[:, :0], wanted)
+            total = self.dots(self.Y[:, :0], wanted)
             self._gram.update(zip(wanted, (row.clone() for row in total)))
         return self._gram[j]
 
@@ -164,9 +199,11 @@ class Table:
     def regression(self, indices: list[int]) -> Regression:
         """The scaled, centred problem on these columns, at the data's full precision."""
         index = torch.tensor(indices, device=self.device)
-        moments = Moments(len(indices), self._Y.shape[1], torch.float64, self.centre, self.device)
+        moments = Moments(len(indices), self.Y.shape[1], torch.float64, self.centre, self.device)
         for rows in products.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
-            moments.add(torch.cat([self._read(rows, index), self._Y[rows]], 1))
+            ones = self.ones[rows]
+            joint = torch.cat([self._read(rows, index, weighted=False), self.Y[rows] / ones], 1)
+            moments.add(joint, None if self._root is None else ones[:, 0].square())
         moments.close(ALONE)
         return Regression(moments)
 

@@ -2,37 +2,40 @@
 
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _kernels, _plan
 from .._matrix import Group, is_memory_mapped
+from .._matrix.sparse import Sparse, is_sparse
 from .._numerics.rank import RankRule
 from .._numerics.verdict import Accuracy
 from .._routes.problem import Outcome, Passes, Problem, Schedule
 from .._solution import Solution
-from .._support import checks
+from .._support import checks, tables
 from .._support.devices import CPU, abs2, double, has_double, plain_arithmetic, to_double
 from .._support.errors import NonFiniteError, find_non_finite, name_non_finite
 from .._support.progress import progress_bar, require_tqdm
 from . import precision
+from .intercept import centre
 from .report import report
 from .weights import apply_weights
 
 
 def solve(
-    X: Tensor | np.ndarray,
-    y: Tensor | np.ndarray,
+    X: Any,
+    y: Any,
     *,
+    fit_intercept: bool = False,
+    positive: bool = False,
     method: Literal["auto", "hpscd", "hpscdp"] = "auto",
     tol: float | None = None,
     max_sweeps: int | None = None,
     block_size: int | None = None,
     order: Literal["cyclic", "random"] = "cyclic",
-    initial: Tensor | np.ndarray | None = None,
+    initial: Any = None,
     ridge: float = 0.0,
-    weights: Tensor | np.ndarray | None = None,
+    weights: Any = None,
     rcond: float | None = None,
     backend: Literal["auto", "torch", "numba", "triton"] = "auto",
     device: torch.device | str | None = None,
@@ -43,8 +46,11 @@ def solve(
     """Minimise `|√weights (y - X a)|² + ridge |a|²` over `a`. No autograd graph is recorded.
 
     Args:
-        X: `(m, n)`, with any strides; it may be memory-mapped.
+        X: `(m, n)`: a tensor or array with any strides, which may be memory-mapped or masked; a
+            data frame; a list; or a sparse matrix of SciPy's or torch's.
         y: `(m,)` or `(m, k)`.
+        fit_intercept: also fit a constant, which is never penalised.
+        positive: allow no negative coefficient.
         method: `"auto"` gives the minimum-norm solution at any conditioning. `"hpscd"` and
             `"hpscdp"` are the paper's Algorithms 1 and 2, which suit weakly correlated columns.
         tol: relative error wanted in the coefficients. None asks for working precision, and 0
@@ -70,11 +76,16 @@ def solve(
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
     group = Group(process_group, X.device if isinstance(X, Tensor) else CPU)
+    given = {"X": X, "y": y}
     with group.together():
         _check_method(method, block_size, order, rcond, generator)
         mapped = is_memory_mapped(X)
-        X, y = checks.as_system(X, y)
+        sparse = Sparse.of(X) if is_sparse(X) else None
+        X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
         through = _streaming_device(device, X, y)
+        if sparse is not None:
+            sparse, y, weights = _sparse_rows(sparse, y, weights, through)
+            X, through = sparse.outline(), None
         target = through or X.device
         dtype = checks.result_dtype(X, y, target)
         if dtype == double(dtype) and not has_double(target):
@@ -84,9 +95,11 @@ def solve(
         rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
         tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
-        weights = None if weights is None else checks.as_weights(weights, len(y))
+        _check_constraints(fit_intercept, positive, dtype, rcond)
         initial = None if initial is None else _as_initial(initial, X, y, dtype)
-        wide_integers = precision.needs_double(X) or precision.needs_double(y)
+        wide_integers = any(
+            map(precision.needs_double, (X if sparse is None else sparse.values, y))
+        )
         if progress:
             require_tqdm()
     group.require_same(
@@ -97,6 +110,7 @@ def solve(
             "the type of device": target.type,
             "whether weights are given": weights is not None,
             "initial": initial is not None and group.shared and initial.cpu().sum().item(),
+            "the kind of fit": (sparse is not None, bool(fit_intercept), bool(positive)),
             "rcond": rcond,
             "ridge": ridge,
             "tol": tol,
@@ -127,6 +141,8 @@ def solve(
         ridge=ridge,
         want_error=True,
         want_residual=True,
+        sparse=sparse,
+        positive=bool(positive),
         initial=initial,
         schedule=None if method == "auto" else Schedule(method, block_size, order, generator),
         device=through,
@@ -135,18 +151,20 @@ def solve(
     )
 
     with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", limit) as advance:
-        problem.passes = Passes(limit, advance)
+        problem.passes, y_mean = Passes(limit, advance), None
         try:
             if weights is not None:
                 apply_weights(problem, weights)
+            if fit_intercept and m and Y.shape[1]:
+                y_mean = centre(problem)
             outcome = _plan.run(problem) if m and n and Y.shape[1] else _empty(problem)
         except NonFiniteError:
-            operands = {"weights": weights, "X": X, "y": y}
-            with group.together():
+            operands = {"weights": weights, "X": X if sparse is None else None, "y": y}
+            with group.together(), tables.naming_columns(given):
                 if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
             raise name_non_finite({"X": None, "y": None}) from None
-        return report(outcome, problem, y, dtype)
+        return report(outcome, problem, y, dtype, y_mean)
 
 
 def _check_method(method: str, block_size: Any, order: str, rcond: Any, generator: Any) -> None:
@@ -162,6 +180,27 @@ def _check_method(method: str, block_size: Any, order: str, rcond: Any, generato
         raise ValueError(f'rcond needs method="auto": "{method}" finds no singular values')
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, but got {generator!r}")
+
+
+def _check_constraints(fit_intercept: Any, positive: Any, dtype: torch.dtype, rcond: Any) -> None:
+    for name, value in (("fit_intercept", fit_intercept), ("positive", positive)):
+        checks.one_of(value, name, (False, True))
+    if positive and dtype.is_complex:
+        raise TypeError("positive=True needs real X and y")
+    if positive and rcond is not None:
+        raise ValueError("rcond cannot be used with positive=True, which drops no singular values")
+
+
+def _sparse_rows(
+    X: Sparse, y: Tensor, weights: Tensor | None, device: torch.device | None
+) -> tuple[Sparse, Tensor, Tensor | None]:
+    """Only the rows that count, which must be finite. The non-zeros move to `device` whole."""
+    counted = None if weights is None else weights != 0
+    if error := X.non_finite(counted) or find_non_finite({"weights": weights, "y": y}, counted):
+        raise error
+    if weights is not None and counted is not None and not counted.all():
+        X, y, weights = X.take(counted.nonzero()[:, 0]), y[counted.to(y.device)], weights[counted]
+    return X if device is None else X.with_values(X.values.to(device)), y, weights
 
 
 def _streaming_device(

@@ -31,7 +31,7 @@ def apply_weights(problem: Problem, weights: Tensor) -> None:
     problem.ridge = problem.ridge * scale
 
     counts = weights > 0
-    if counts.all():
+    if counts.all() or problem.sparse is not None:
         return
     kept, X, Y = counts.nonzero()[:, 0], problem.X, problem.Y
     # Picking rows out costs a copy on every pass, so harmless ones stay, to be multiplied by zero.

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import tables
 from .devices import FLOATS, has_double
 
 
@@ -23,16 +24,16 @@ class _Writable:
 def as_tensor(value: Any, name: str) -> Tensor:
     """A detached view of a tensor or array; a copy only of a layout that torch cannot express."""
     if not isinstance(value, Tensor):
-        if not hasattr(value, "__array__"):
-            raise TypeError(f"{name} must be a tensor or an array, but got {type(value).__name__}")
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Remove or impute them first.")
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+        array = tables.as_array(value, name)
         if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         value = torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
+    if hasattr(value, "device_mesh"):
+        raise TypeError(
+            f"{name} is a distributed tensor. Pass {name}.full_tensor() or .to_local()."
+        )
     if value.layout != torch.strided or value.is_nested or value.is_quantized:
         raise TypeError(f"{name} must be a dense tensor, but it is sparse, nested or quantized")
     if value.is_meta:
@@ -42,8 +43,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value.detach()
 
 
-def as_system(X: Any, y: Any) -> tuple[Tensor, Tensor]:
-    X, y = as_tensor(X, "X"), as_tensor(y, "y")
+def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    """A row that any of them masks gets the weight 0."""
+    given = {"X": X, "y": y, "weights": weights}
+    tables.require_aligned(given)
+    X, y = as_tensor(tables.unmasked(X), "X"), as_tensor(tables.unmasked(y), "y")
     if X.dim() != 2:
         raise ValueError(
             f"X must be a matrix (rows, columns), but has shape {tuple(X.shape)}. "
@@ -54,7 +58,23 @@ def as_system(X: Any, y: Any) -> tuple[Tensor, Tensor]:
             f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
             f"but has shape {tuple(y.shape)}"
         )
-    return X, y
+    if weights is not None:
+        weights = as_weights(
+            np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights, len(X)
+        )
+    return X, y, without_masked_rows(weights, [given["X"], given["y"]], (len(X),))
+
+
+def without_masked_rows(
+    weights: Tensor | None, operands: list[Any], lead: tuple[int, ...]
+) -> Tensor | None:
+    masked = tables.masked_rows(operands, lead)
+    if masked is None:
+        return weights
+    if weights is None:
+        return torch.from_numpy(~masked)
+    weights = weights.reshape(*weights.shape, *[1] * (len(lead) - weights.dim()))
+    return weights.masked_fill(torch.from_numpy(masked).to(weights.device), 0)
 
 
 def result_dtype(X: Tensor, y: Tensor, device: torch.device) -> torch.dtype:
@@ -98,6 +118,6 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {choices}, but got {value!r}")

@@ -32,6 +32,14 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def non_finite_error(name: str, index: list[int], value: complex) -> Exception:
+    error = LinAlgError(
+        f"{name} must be finite, but {name}{index} is {value}. Remove or impute NaN and Inf first."
+    )
+    error.entry = name, index  # type: ignore[attr-defined]  # for `tables.naming_columns`
+    return error
+
+
 def find_non_finite(
     operands: Mapping[str, Tensor | None], rows: Tensor | None = None
 ) -> Exception | None:
@@ -47,10 +55,7 @@ def find_non_finite(
             if bad.any():
                 index = bad.cpu().nonzero()[0].tolist()
                 index[0] += start
-                return LinAlgError(
-                    f"{name} must be finite, but {name}{index} is {t[tuple(index)].item()}. "
-                    "Remove or impute NaN and Inf first."
-                )
+                return non_finite_error(name, index, t[tuple(index)].item())
     return None
 
 

@@ -5,11 +5,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from torch import Tensor, nn
 
 from .._matrix import ALONE, Group
-from .._support import checks
+from .._support import checks, tables
 from .._support.devices import CPU, FLOATS
 from .._support.errors import warn
 from .._support.progress import progress_bar
@@ -30,12 +29,12 @@ _SAMPLE_BATCH = 256
 
 def lstsq_(
     layer: nn.Module,
-    inputs: Tensor | np.ndarray,
-    targets: Tensor | np.ndarray,
+    inputs: Any,
+    targets: Any,
     *,
     loss: Loss = "mse",
     ridge: Ridge = "auto",
-    weights: Tensor | np.ndarray | None = None,
+    weights: Any = None,
     ignore_index: int = -100,
 ) -> Report:
     """Fit a layer's weight and bias to its inputs and targets, in place.
@@ -56,8 +55,10 @@ def lstsq_(
     options, affine = Options(loss, ridge, ignore_index), Affine(require_affine(layer))
     options.check()
     check_writable(affine.layer, affine.layer)
-    X, Y = checks.as_tensor(inputs, "inputs"), checks.as_tensor(targets, "targets")
-    w = None if weights is None else checks.as_tensor(weights, "weights")
+    given = {"inputs": inputs, "targets": targets, "weights": weights}
+    tables.require_aligned(given)
+    X, Y = (checks.as_tensor(tables.unmasked(given[name]), name) for name in ("inputs", "targets"))
+    w = None if weights is None else checks.as_tensor(tables.unmasked(weights), "weights")
     dims = 1 + len(affine.kernel)
     if X.dim() < dims or affine.channels not in (None, X.shape[-dims]):
         raise ValueError(
@@ -68,7 +69,9 @@ def lstsq_(
         affine, X.shape[-dims], X.dtype if X.dtype in FLOATS else affine.layer.weight.dtype, options
     )
     Y = affine.channels_last(Y) if Y.dim() == X.dim() else Y
-    fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
+    w = checks.without_masked_rows(w, [*given.values()], X.shape[:-dims])
+    with tables.naming_columns(given):
+        fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
     weight, bias, report = fit.finish("", False, ALONE)
     affine.write(weight, bias)
     return report
@@ -134,7 +137,9 @@ def warm_start_(
             group.together(),
             progress_bar(progress, "warm start", " batches", max_batches) as advance,
         ):
+            frames = {}
             if pair := as_pair(data):
+                frames = dict(zip(("inputs", "targets"), data))
                 data = split(pair, PAIR_BATCH, interleave=bool(batch_norms_in_training(inner)))
                 used = (
                     pair
@@ -143,7 +148,10 @@ def warm_start_(
                 )
                 sample = next(split((used[0], used[1]), _SAMPLE_BATCH, interleave=True), None)
                 gathering.sample = caller.batch(sample, unpack) if sample else None
-            gathering.read((caller.batch(b, unpack) for b in iterate(data, max_batches)), advance)
+            with tables.naming_columns(frames):
+                gathering.read(
+                    (caller.batch(b, unpack) for b in iterate(data, max_batches)), advance
+                )
         head, fit = gathering.agree(group)
         own = {id(p) for p in head.affine.layer.parameters()}
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())

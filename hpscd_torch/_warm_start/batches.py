@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from .._support import tables
 from .._support.checks import as_tensor
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -112,15 +113,26 @@ def _array(value: Any) -> Any:
     return as_tensor(value, "inputs") if is_table else value
 
 
+def _is_list_of_numbers(value: Any) -> bool:
+    """At any depth. A batch that is a list holds tensors."""
+    while isinstance(value, list) and value:
+        value = value[0]
+    return isinstance(value, int | float)
+
+
 def as_pair(data: Any) -> tuple[Tensor, Tensor] | None:
     """The inputs and the targets, if `data` is those and not a sequence of batches."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2
-    if not (is_pair and all(hasattr(t, "__array__") for t in data)):
+    if not (is_pair and all(hasattr(t, "__array__") or _is_list_of_numbers(t) for t in data)):
         return None
-    inputs, targets = as_tensor(data[0], "inputs"), as_tensor(data[1], "targets")
+    tables.require_aligned({"inputs": data[0], "targets": data[1]})
+    inputs, targets = (
+        as_tensor(tables.unmasked(t), name) for t, name in zip(data, ("inputs", "targets"))
+    )
     if len(inputs) != len(targets):
         raise ValueError(f"data has {len(inputs)} inputs but {len(targets)} targets")
-    return inputs, targets
+    masked = tables.masked_rows(list(data), (len(inputs),))
+    return (inputs, targets) if masked is None else (inputs[~masked], targets[~masked])
 
 
 def split(pair: tuple[Tensor, Tensor], size: int, interleave: bool) -> Iterator[tuple[Tensor, ...]]:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import LinAlgError
 
 from .._numerics.products import slices
 from .._support.checks import as_weights
 from .._support.devices import double_device, to_double
-from .._support.errors import find_non_finite
+from .._support.errors import find_non_finite, non_finite_error
 from .options import Options
 from .repeats import row_ids
 from .rows import Rows, losses
@@ -80,10 +79,7 @@ def _gather(features: Tensor, rows: slice | Tensor, lead: tuple[int, ...]) -> Te
 def _name_non_finite(X: Tensor, rows: Tensor, lead: torch.Size) -> Exception:
     row, column = (~X.isfinite()).cpu().nonzero()[0].tolist()
     index = [*map(int, np.unravel_index(int(rows[row]), lead)), column]
-    return LinAlgError(
-        f"inputs must be finite, but inputs{index} is {X[row, column].item()}. "
-        "Remove or impute NaN and Inf first."
-    )
+    return non_finite_error("inputs", index, X[row, column].item())
 
 
 def _row_weights(weights: Tensor, lead: torch.Size) -> Tensor:

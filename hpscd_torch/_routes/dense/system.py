@@ -34,6 +34,9 @@ class DenseSystem:
         self.rows, self.columns = X.shape[-2:]
         self._root = None if problem.weights is None else problem.weights.sqrt()[:, None]
         self._scale: Tensor | None = None
+        if problem.centre is not None:
+            high, low, _ = problem.centre
+            X = (to_double(X).to(high.device) - high).sub_(low)
         self.A = self._weighted(X)
         if problem.rule.penalised:
             self.A = self._with_ridge(self.A)

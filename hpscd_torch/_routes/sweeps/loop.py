@@ -1,6 +1,6 @@
 """The outer loop of the paper's methods: sweep, estimate the error, stop."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -13,8 +13,14 @@ from ..._support.devices import column_norms
 from ..._support.errors import NonFiniteError
 from ..problem import Outcome, Problem, Schedule, Step
 from .judge import Judge
+from .sparse import SparseSweeper
 from .sweepers import ColumnSweeper, GramSweeper, Sweeper
 
+_SWEEPERS: dict[str, Callable[[Problem], Sweeper]] = {
+    "column-sweeps": ColumnSweeper,
+    "row-sweeps": GramSweeper,
+    "sparse-sweeps": SparseSweeper,
+}
 _DEFAULT_SWEEPS = 1000
 # The paper suggests a tenth of the columns, and uses 50 in most of its own runs.
 _DEFAULT_BLOCK = 50
@@ -27,8 +33,7 @@ def by_sweeps(problem: Problem, step: Step) -> Outcome:
     block = schedule.block_size or max(1, min(n // 10, _DEFAULT_BLOCK))
     block = 1 if schedule.method == "hpscd" else min(int(block), n)
     limit = problem.passes.limit or _DEFAULT_SWEEPS
-    by_rows = step.route == "row-sweeps"
-    sweeper: Sweeper = GramSweeper(problem) if by_rows else ColumnSweeper(problem)
+    sweeper = _SWEEPERS[step.route](problem)
     judge, refreshed = Judge(problem, int((sweeper.norms > 0).sum())), False
     for _, order in zip(range(limit), _orders(problem, schedule)):
         da = sweeper.sweep(order, block)

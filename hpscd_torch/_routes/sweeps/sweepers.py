@@ -38,7 +38,7 @@ class Sweeper(Protocol):
         """Coefficients and residual norms, in the caller's units."""
 
 
-def _with_probe(start: Tensor, norms: Tensor) -> Tensor:
+def with_probe(start: Tensor, norms: Tensor) -> Tensor:
     w = send(probe(len(norms)), start.device, start.dtype)
     return torch.cat([start, w * torch.where(norms > 0, 1 / norms, 0)[:, None]], 1)
 
@@ -67,7 +67,7 @@ class ColumnSweeper:
             start += (
                 to_double(problem.initial).to(matrix.double_device) * self._y_scale / matrix.scale
             )
-        self.a = _with_probe(start, self.norms)
+        self.a = with_probe(start, self.norms)
         self._E = torch.empty(k + 1, len(self._Y), dtype=dtype, device=matrix.device).mT
         self.refresh()
 
@@ -134,7 +134,7 @@ class GramSweeper:
         self.norms, self.scale = system.norms * takes_steps, system.matrix.scale
         self.is_faithful = not system.has_tiny_column
         self._inverse = torch.where(takes_steps, 1 / squares, 0)[:, None]
-        self.a = _with_probe(system.start(), self.norms)
+        self.a = with_probe(system.start(), self.norms)
         self._found = system.evaluate(self.a)
 
     def refresh(self) -> None:

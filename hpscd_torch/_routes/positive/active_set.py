@@ -1,0 +1,86 @@
+"""Minimising `|b - A a|` over `a >= 0`, for A with unit columns.
+
+The paper's update, with its step clipped, guesses which coefficients are free. Lawson and Hanson's
+(1974) method then finishes exactly: it solves for the free ones, steps back to where all are
+positive, and frees those whose gradient points inward. Here several may go or come at once.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..._support.devices import abs2, epsilon
+
+_EPS = epsilon(torch.float64)
+_CLIPPED_SWEEPS = 12
+# Shares of the step to a subproblem's solution that are tried with the negative entries clipped.
+_SHARES = (1.0, 0.5, 0.2, 0.05)
+# Multiples of rounding: at which a gradient frees its column, and at which it fails the last check.
+_ENTERS, _VIOLATES = 8, 1000
+
+
+class System(Protocol):
+    def multiply(self, a: Tensor) -> Tensor: ...
+
+    def multiply_adjoint(self, E: Tensor) -> Tensor: ...
+
+    def solve(self, b: Tensor, free: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        """A least-squares solution that is zero outside the `free` columns, and its residual."""
+
+
+def clipped_sweeps(system: System, B: Tensor, a: Tensor) -> Tensor:
+    """Algorithm 2 on all columns at once, with an exact line search."""
+    for _ in range(_CLIPPED_SWEEPS):
+        dots = system.multiply_adjoint(B - system.multiply(a))
+        da = (a + dots).clamp(min=0) - a
+        length = (da * dots).sum(0) / abs2(system.multiply(da)).sum(0)
+        a = (a + length.nan_to_num(0, 0, 0).clamp(0, 1) * da).clamp(min=0)
+    return a
+
+
+def finish(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Tensor, bool]:
+    """From a feasible column `a`: the solution, and whether it meets the optimality conditions."""
+    if int((a > 0).sum()) > most_free:  # the solution has no more, so the guess is of little use
+        a = torch.zeros_like(a)
+    free, seen, singly = a > 0, set(), False
+    refused = torch.zeros_like(free)
+    for _ in range(10 * len(a) + 100):
+        entered = free & (a == 0)
+        a, e = _settle(system, b, a, free)
+        free, gradient, rounding = a > 0, system.multiply_adjoint(e), _EPS * (b.norm() + a.norm())
+        key = hash(free.cpu().numpy().tobytes())
+        if key in seen:  # nothing came of it. Together they may have blocked each other.
+            refused |= entered & singly
+            singly = True
+        else:
+            seen.add(key)
+            refused.zero_()
+        wanted = ~free & ~refused & (gradient > _ENTERS * _EPS * e.norm())
+        if not wanted.any() or e.norm() <= _ENTERS * rounding:
+            break
+        room = 1 if singly else min(int(wanted.sum()), max(1, (most_free - int(free.sum())) // 2))
+        free[gradient.where(wanted, 0)[:, 0].topk(room).indices] = True
+    # A coefficient that only rounding keeps above zero is zero.
+    dust = free & (a <= _ENTERS * rounding)
+    if dust.any():
+        a, e = _settle(system, b, a * ~dust, (a > 0) & ~dust)
+        gradient = system.multiply_adjoint(e)
+    violation = torch.where(a > 0, gradient.abs(), gradient).max()
+    return a, bool(violation <= _VIOLATES * rounding * len(a) ** 0.5)
+
+
+def _settle(system: System, b: Tensor, a: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """A solution on some of the `free` columns that is positive on them, and its residual."""
+    while True:
+        z, e = system.solve(b, free, a)
+        blocked = free & (z <= 0)
+        if not blocked.any():
+            return z, e
+        reach = torch.where(blocked, (a / (a - z)).nan_to_num(0), torch.inf)
+        first = reach == reach.min()
+        trials = [(a + reach.min() * (z - a)).clamp(min=0) * ~first]
+        trials += [(a + share * (z - a)).clamp(min=0) for share in _SHARES if share > reach.min()]
+        best = int(abs2(b - system.multiply(torch.cat(trials, 1))).sum(0).argmin())
+        a = trials[best]
+        free = free & ~(first if best == 0 else blocked & (a == 0))

@@ -1,0 +1,96 @@
+"""Conjugate gradients on the normal equations, restarted from true residuals until rounding."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._numerics import error_model
+from ..._support.devices import abs2, column_norms, epsilon, on_host
+from .system import SparseSystem
+
+_EPS = epsilon(torch.float64)
+# What one run of steps reduces the gradient by, and the most runs.
+_REDUCTION, _MOST_RUNS = 1e-11, 5
+# A gradient under this many times its own rounding is noise, which may not lie in the range of Aᴴ.
+_NOISE = 4
+# A gradient that has grown to this many times its least is following such noise.
+_DIVERGED = 1e5
+
+
+class Refined(NamedTuple):
+    a: Tensor
+    error: np.ndarray  # of each column, relative
+    is_done: np.ndarray
+
+
+class Refinement:
+    """`preconditioner` is a diagonal; a column with a zero there keeps its coefficient."""
+
+    def __init__(self, system: SparseSystem, preconditioner: Tensor, most_steps: float) -> None:
+        self._system, self._preconditioner, self.steps_left = system, preconditioner, most_steps
+        self._spread = math.sqrt(max(1.0, len(system.X.values) / system.rows))
+        # Estimates of the preconditioned Gram matrix's extreme eigenvalues.
+        self._largest = self._inverse_smallest = 0.0
+
+    @property
+    def condition(self) -> float:
+        return math.sqrt(max(1.0, self._largest * self._inverse_smallest))
+
+    def run(self, B: Tensor, a: Tensor, goal: float, probes: int = 0) -> Refined:
+        """Until every column but the last `probes` has an error under `goal`, or only rounding."""
+        system, root, k = self._system, self._preconditioner.sqrt(), B.shape[1] - probes
+        unscale, step = torch.where(root > 0, 1 / root, 0), np.inf
+        for runs in range(_MOST_RUNS + 1):
+            E = B - system.multiply(a)
+            g = system.multiply_adjoint(E)
+            norms = [column_norms(t) for t in (root * g, unscale * a, E)]
+            gradient, size, residual = on_host(torch.stack(norms))
+            with np.errstate(all="ignore"):
+                left = np.fmin(gradient * (self._inverse_smallest or np.inf), step) / size
+                ratio = np.nan_to_num(residual / size, posinf=0)
+            left = np.where(gradient == 0, 0, left)
+            arithmetic = error_model.Arithmetic(_EPS)
+            rounding = error_model.factorisation_error(
+                arithmetic, self.condition, ratio, system.rows
+            )
+            is_done = (left <= np.maximum(goal, rounding / 16)) | (runs > 1) & (left <= rounding)
+            if (is_done[:k].all() and runs) or runs == _MOST_RUNS or self.steps_left <= 0:
+                break
+            floor = np.maximum(_REDUCTION * gradient, _NOISE * _EPS * self._spread * residual)
+            change, finished = self._steps(g, torch.from_numpy(floor).to(g.device))
+            a = a + change
+            # A finished run leaves far less than it moved.
+            step = np.where(on_host(finished), on_host(column_norms(unscale * change)), np.inf)
+        return Refined(a, left + rounding, is_done)
+
+    def _steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve `Aᴴ A x = g`. Also gives the columns whose gradient came down to the `floor`."""
+        M, passes = self._preconditioner, self._system.problem.passes
+        x, p = torch.zeros_like(g), M * g
+        squares = least = (M * abs2(g)).sum(0)
+        lengths, shortest = torch.zeros_like(squares), torch.full_like(squares, math.inf)
+        while self.steps_left > 0:
+            active = (squares > floor.square()) & (squares < _DIVERGED**2 * least)
+            if not active.any():
+                break
+            self.steps_left -= 1
+            passes.count()
+            Hp = self._system.multiply_normal(p)
+            curvature = torch.linalg.vecdot(p, Hp, dim=0).real
+            length = torch.where(active & (curvature > 0), squares / curvature, 0)
+            x, g = x.addcmul_(p, length), torch.addcmul(g, Hp, length, value=-1)
+            z, before = M * g, squares
+            squares = torch.linalg.vecdot(g, z, dim=0).real
+            p = z.addcmul_(p, torch.where(active, squares / before, 0))
+            least = torch.where(length > 0, least.minimum(squares), 0)
+            lengths, shortest = (
+                lengths + length,
+                shortest.minimum(length.where(length > 0, math.inf)),
+            )
+        # The lengths add up to the sum of the inverse Ritz values, and none is under 1 / largest.
+        self._inverse_smallest = max(self._inverse_smallest, float(lengths.max()))
+        self._largest = max(self._largest, 2 / float(shortest.min()))
+        return x, squares <= floor.square()

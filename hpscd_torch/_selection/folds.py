@@ -1,0 +1,63 @@
+"""The caller's `cv`, as pairs of row indices."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support import checks
+from .._support.randomness import private_rng
+
+
+def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple[Tensor, Tensor]]:
+    """Rows to select on and rows to hold out, of those that are `counted`, on the host.
+
+    A fold needs more than `least` of the former.
+    """
+    m = len(counted)
+    if isinstance(cv, numbers.Number | str):
+        rows, count = counted.nonzero()[:, 0], checks.whole_number(cv, "cv", 2)
+        if count > len(rows) or len(rows) + -len(rows) // count <= least:
+            raise ValueError(f"{len(rows)} rows are too few for cv={cv} folds")
+        fold_of = torch.from_numpy(private_rng(5).permutation(len(rows)) % count)
+        return [(rows[fold_of != f], rows[fold_of == f]) for f in range(count)]
+    if hasattr(cv, "split"):
+        cv = cv.split(*(_on_host(t) for t in (X, y)))
+    if not isinstance(cv, Iterable):
+        raise TypeError(f"cv must be a number, (train, test) pairs or a splitter, but got {cv!r}")
+    folds = []
+    for place, pair in enumerate(cv):
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise TypeError(f"Fold {place} of cv must be a pair (train, test) of row indices")
+        train, test = (_as_rows(rows, m, f"Fold {place} of cv") for rows in pair)
+        train, test = train[counted[train]], test[counted[test]]
+        if len(train) <= least or torch.isin(test, train).any():
+            fault = (
+                "too few rows to train on" if len(train) <= least else "rows in both train and test"
+            )
+            raise ValueError(f"Fold {place} of cv has {fault}")
+        folds.append((train, test))
+    if not sum(len(test) for _, test in folds):
+        raise ValueError("cv holds out no rows. Was a generator used up?")
+    return folds
+
+
+def _on_host(value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    value = value.detach().cpu()
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+
+
+def _as_rows(value: Any, m: int, name: str) -> Tensor:
+    rows = checks.as_tensor(value, name).cpu()
+    if rows.dtype == torch.bool and rows.shape == (m,):
+        return rows.nonzero()[:, 0]
+    if rows.dim() != 1 or (len(rows) and (rows.is_floating_point() or rows.dtype == torch.bool)):
+        raise TypeError(f"{name} must hold row indices, or masks of shape ({m},)")
+    rows = rows.long()
+    if ((rows < -m) | (rows >= m)).any():
+        raise ValueError(f"{name} has an index that is out of range for {m} rows")
+    return rows % m

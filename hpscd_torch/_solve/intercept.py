@@ -1,0 +1,81 @@
+"""The intercept. It drops out once X and y are centred, so no route ever sees or penalises it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._matrix.matrix import Centre
+from .._routes.problem import Problem
+from .._support.devices import abs2, double, double_device, is_single, to_double
+from .._support.errors import NonFiniteError
+
+# Up to this ratio of a column's squares to their centred part, centring a Gram matrix in double
+# precision afterwards costs single-precision data nothing.
+_MODERATE = 10
+# Deviations from a rounded mean that are this nearly equal are those of a constant column.
+_CONSTANT = 1e-12
+
+
+def centre(problem: Problem) -> Tensor:
+    """Centre a copy of Y, and have X centred as it is read. Gives Y's means. Collective."""
+    group, dtype = problem.group, double(problem.dtype)
+    Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
+    weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights.to(Y.device)
+    total, y_mean = float(group.sum(weights.sum())), Y.new_zeros(Y.shape[1])
+    for _ in range(2):  # the second takes off what the first one's rounding left
+        mean = group.sum((weights / total).to(dtype) @ Y)
+        Y, y_mean = Y.sub_(mean), y_mean + mean
+    if not problem.X.shape[1]:
+        problem.Y = Y
+        return y_mean
+    sums, squares = _column_moments(problem, weights)
+    if not math.isfinite(abs(complex(group.agree(sums.sum()))) + abs(complex(y_mean.sum()))):
+        raise NonFiniteError
+    high = (sums / total).to(problem.dtype).to(dtype)
+    is_moderate = (squares <= _MODERATE * (squares - abs2(sums) / total)).all()
+    if is_single(problem.dtype) and group.agreed(is_moderate):
+        problem.centre = Centre(high, sums / total - high, total)
+    else:
+        problem.centre = Centre(high, torch.zeros_like(high))
+        sums, squares = _column_moments(problem, weights)
+        low = sums / total
+        is_constant = (squares - total * abs2(low) <= _CONSTANT * squares) & squares.isfinite()
+        exact = (high + low * is_constant).to(problem.dtype).to(dtype)
+        problem.centre = Centre(exact, (low - (exact - high)) * ~(is_constant & (squares > 0)))
+    problem.Y = Y
+    return y_mean
+
+
+def _column_moments(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weighted sums and sums of squares of the columns of X, as centred so far."""
+    X, n = problem.sparse, problem.X.shape[1]
+    if X is None:
+        matrix = problem.matrix(tall=True)
+        total = torch.zeros(2, n + 1, dtype=double(problem.dtype), device=matrix.double_device)
+        for panel, _, w in matrix.beside(problem.Y[:, :0], precise=True):
+            panel = panel if panel.itemsize > 2 else panel.float()
+            total += matrix.kernels.gram(panel.new_ones(len(panel), 1), panel, w, True)
+        total = problem.group.sum(total)
+        return total[0, 1:], total[1, 1:].real
+    values = to_double(X.values.to(problem.dtype))
+    X, weights = X.with_values(values), weights.to(values.device)
+    w, shift = (
+        weights[X.rows],
+        values.new_zeros(n) if problem.centre is None else problem.centre.high,
+    )
+    is_full = X.columns.bincount(minlength=n) == len(weights)
+    absent = (weights.sum() - X.column_sums(w)) * ~is_full  # the weight of each column's zeros
+    values = values - shift[X.columns]
+    sums = X.column_sums(w * values) - absent * shift
+    squares = X.column_sums(w * abs2(values)) + absent * abs2(shift)
+    return problem.group.sum(sums), problem.group.sum(squares)
+
+
+def intercept(problem: Problem, y_mean: Tensor, coef: Tensor) -> Tensor:
+    """For the coefficients as they are stored, so that it makes up for their rounding."""
+    if problem.centre is None:
+        return y_mean
+    high, low, _ = problem.centre
+    coef = to_double(coef).to(high.device, high.dtype)
+    return y_mean.to(high.device) - high @ coef - low @ coef
