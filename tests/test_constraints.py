@@ -26,7 +26,7 @@ def oracle(X, Y, weights=None, ridge=0.0, fit_intercept=False, positive=False):
         coef = np.stack([scipy.optimize.nnls(M, b, maxiter=50 * n)[0] for b in right.T], 1)
     else:
         U, S, Vh = np.linalg.svd(M, full_matrices=False)
-        kept = S > 1e-11 * S[0]
+        kept = 1e-11 * S[0] < S
         coef = (
             Vh[kept].conj().T * (S[kept] / (S[kept] ** 2 + ridge)) @ (U[:, kept].conj().T @ right)
         )
@@ -45,7 +45,7 @@ def check(X, Y, given=None, near=30, method="auto", device=None, **options):
         (wide(found.residual_norm) - residual).abs() <= 1e-4 * residual + len(X) ** 0.5 * slack
     ).all()
     if options.get("positive"):
-        assert torch.equal(found.coef.reshape(coef.shape) == 0, coef == 0)
+        assert torch.equal(found.coef.reshape(coef.shape) == 0, coef < 1e-13)  # SciPy leaves dust
     return found
 
 

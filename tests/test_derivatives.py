@@ -38,6 +38,7 @@ def test_small(a, b, dtype):
 
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("shape", [(300, 4), (4, 300)], ids=str)
+@pytest.mark.slow
 def test_iterative(route, shape, dtype):
     check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
@@ -121,6 +122,7 @@ def test_half_precision_gradients_and_overflow_for_a_loss_scaler():
 @pytest.mark.parametrize(
     "options", [{}, {"driver": "gels"}, {"driver": "gelsd"}, {"rcond": 0.5}], ids=str
 )
+@pytest.mark.slow
 def test_compile(options):
     torch.compiler.reset()
 

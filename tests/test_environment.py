@@ -26,6 +26,7 @@ def run(code, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_small_problems_import_no_compiler():
     code = """
 import sys, torch, hpscd_torch as h
@@ -53,6 +54,7 @@ for backend in ("numba", "triton"):
     assert run(code).split() == ["torch", "True", "True"]
 
 
+@pytest.mark.slow
 def test_triton_on_the_cpu_says_what_is_missing():
     code = """
 import torch, hpscd_torch as h
@@ -72,6 +74,7 @@ def two_threads():
     torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 def test_the_same_bits_from_concurrent_threads(two_threads):
     X = matrix(150_000, 60, 100)
     y = observe(X)

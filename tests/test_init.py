@@ -362,6 +362,7 @@ def test_an_error_says_why_and_leaves_the_model(make, data, options, phrase):
     assert all(m.training and not m._forward_hooks for m in model.modules())
 
 
+@pytest.mark.slow
 def test_a_warm_start_on_mnist_survives_training():
     X, y = mnist_data()
     order = torch.randperm(5000)

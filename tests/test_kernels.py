@@ -18,7 +18,9 @@ from hpscd_torch._kernels.guard import Guarded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
 BACKENDS = pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=needs_triton)])
-DTYPES = pytest.mark.parametrize("dtype", [F32, F64, torch.half, torch.bfloat16], ids=str)
+# Each dtype compiles kernels of its own.
+HALVES = [pytest.param(dtype, marks=pytest.mark.slow) for dtype in (torch.half, torch.bfloat16)]
+DTYPES = pytest.mark.parametrize("dtype", [F32, F64, *HALVES], ids=str)
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
@@ -87,6 +89,7 @@ def test_fused_pass(m, n, K, k, extras, layout, dtype, backend):
 @pytest.mark.parametrize("layout", ["rows", "columns"])
 @pytest.mark.parametrize("many_programs", [False, True])
 @pytest.mark.parametrize("block, shuffled", [(1, False), (1, True), (7, True), (18, False)])
+@pytest.mark.slow
 def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypatch):
     kernels, like = setting(backend, dtype)
     module = importlib.import_module(f"{kernels.__name__}.sweep")
@@ -107,6 +110,7 @@ def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypat
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
 @pytest.mark.parametrize("flush", [False, True])
+@pytest.mark.slow
 def test_numba_widens_every_half_value_exactly(dtype, flush, request):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[None]
     kernels, _ = setting("numba", dtype)
@@ -130,6 +134,7 @@ def test_numba_widens_every_half_value_exactly(dtype, flush, request):
 
 @BACKENDS
 @pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.slow
 def test_offsets_beyond_32_bits(backend, transpose):
     kernels, like = setting(backend, torch.half)
     # Only the pages that are touched become real memory.
@@ -164,6 +169,7 @@ def launches(monkeypatch):
 
 @needs_triton
 @pytest.mark.parametrize("shape", [(301, 7), (7, 301)], ids=["tall", "wide"])
+@pytest.mark.slow
 def test_lstsq_on_triton(shape, launches, iterating):
     X = torch.randn(shape, device=TRITON_DEVICE)
     Y = observe(X.cpu(), k=1).to(X.device)
@@ -261,7 +267,7 @@ def test_gram(dtype, precise, shape, layout, backend):
 
 
 @needs_triton
-@pytest.mark.parametrize("dtype", [F32, torch.half, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("dtype", [F32, *HALVES], ids=str)
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("m, n, k", [(1100, 3, 1), (40, 70, 0), (33, 20, 70)])
 def test_tritons_products(m, n, k, layout, dtype):

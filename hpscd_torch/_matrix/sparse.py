@@ -119,6 +119,8 @@ class Sparse:
 
     def times(self, V: Tensor) -> Tensor:
         """The result is column-major. One vector at a time is quicker than a few together."""
+        if V.shape[1] == 1:
+            return (self.tensor @ V[:, 0].contiguous())[:, None]
         return torch.stack([self.tensor @ v.contiguous() for v in V.mT]).mT
 
     def non_finite(self, counted: Tensor | None) -> Exception | None:

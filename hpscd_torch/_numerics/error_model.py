@@ -61,6 +61,11 @@ def householder_arithmetic(dtype: torch.dtype, rows: int) -> Arithmetic:
     return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(rows / _RUN) / _SAFETY))
 
 
+def sequential_arithmetic(dtype: torch.dtype, terms: int) -> Arithmetic:
+    """Sums that are not blocked round by the root of their length."""
+    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(terms) / _SAFETY))
+
+
 def gram_arithmetic(dtype: torch.dtype) -> Arithmetic:
     return Arithmetic(epsilon(dtype), squares_condition=True)
 

@@ -24,6 +24,8 @@ from .system import SparseSystem
 MOST_STEPS = 20_000
 # The probe's remainder is found only as well as the steps converge.
 _NULL_MARGIN = 16
+# A ridge that is this share of every column's norm leaves no null direction to look for.
+_DAMPED = 1e-6
 
 
 def by_conjugate_steps(problem: Problem, step: Step) -> Outcome | None:
@@ -75,6 +77,9 @@ def _with_probe(
     system: SparseSystem, live: Tensor, goal: float, most: float
 ) -> tuple[Refined, Tensor]:
     """The solution, and what is left of the probe."""
+    if system.penalty is not None and system.penalty.min() > _DAMPED:
+        zeros = system.B.new_zeros(len(live), system.B.shape[1])
+        return Refinement(system, live, most).run(system.B, zeros, goal), zeros[:, :1]
     k, B = system.B.shape[1], torch.nn.functional.pad(system.B, (0, 1))
     start = torch.nn.functional.pad(live * send(probe(len(live)), B.device, B.dtype), (k, 0))
     a, error, is_done = Refinement(system, live, most).run(B, start, goal, probes=1)

@@ -32,6 +32,9 @@ class Refinement:
     def __init__(self, system: SparseSystem, preconditioner: Tensor, most_steps: float) -> None:
         self._system, self._preconditioner, self.steps_left = system, preconditioner, most_steps
         self._spread = math.sqrt(max(1.0, len(system.X.values) / system.rows))
+        # A column's products are added one after another.
+        longest = int(system.adjoint.starts.diff().max())
+        self._arithmetic = error_model.sequential_arithmetic(torch.float64, longest)
         # Estimates of the preconditioned Gram matrix's extreme eigenvalues.
         self._largest = self._inverse_smallest = 0.0
 
@@ -52,9 +55,8 @@ class Refinement:
                 left = np.fmin(gradient * (self._inverse_smallest or np.inf), step) / size
                 ratio = np.nan_to_num(residual / size, posinf=0)
             left = np.where(gradient == 0, 0, left)
-            arithmetic = error_model.Arithmetic(_EPS)
             rounding = error_model.factorisation_error(
-                arithmetic, self.condition, ratio, system.rows
+                self._arithmetic, self.condition, ratio, system.rows
             )
             is_done = (left <= np.maximum(goal, rounding / 16)) | (runs > 1) & (left <= rounding)
             if (is_done[:k].all() and runs) or runs == _MOST_RUNS or self.steps_left <= 0:
