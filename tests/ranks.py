@@ -142,6 +142,21 @@ def check_faults():
         solve(X.T[:1], y[:1], process_group=dist.group.WORLD)
 
 
+def check_the_intercept_sparse_and_positive():
+    X = (torch.randn(900, 7) + 3) * (torch.rand(900, 7) < 0.4)
+    X[:, 0] += 1e4
+    Y, weights = X[:, 1:] @ torch.randn(6, 2) + torch.randn(900, 2), torch.rand(900)
+    for form in (torch.clone, torch.Tensor.to_sparse):
+        for options in ({}, {"positive": True}, {"method": "hpscd"}):
+            options = options | {"fit_intercept": True, "ridge": 2.0}
+            expected = solve(X, Y, weights=weights, **options)
+            mine = {"weights": shard(weights), "process_group": dist.group.WORLD}
+            found = solve(form(shard(X)), shard(Y), **mine, **options)
+            assert distance(found.coef, expected.coef) < 1e-5
+            assert distance(found.intercept, expected.intercept) < 1e-3
+            assert_identical(found.coef)
+
+
 def check_warm_start():
     for dtype, rows, loss in ((F32, 700, "cross_entropy"), (F64, 700, "mse"), (F32, 9, "mse")):
         X = torch.randn(rows, 5, dtype=dtype)
@@ -211,6 +226,7 @@ if __name__ == "__main__":
         check_the_papers_methods,
         check_traffic,
         check_faults,
+        check_the_intercept_sparse_and_positive,
         check_warm_start,
         check_fsdp,
     ]

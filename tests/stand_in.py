@@ -235,6 +235,17 @@ def check_lstsq():
                 assert (back(got) - expected).float().norm() <= 1e-3 * expected.float().norm()
 
 
+def check_the_intercept_and_positive():
+    for shape in ((300, 6), (6, 40)):
+        X, y = torch.randn(shape) + 100, torch.randn(shape[0])
+        for options in ({}, {"max_sweeps": 50}, {"positive": True, "ridge": 1}):
+            found, expected = (
+                hp.solve(*t, fit_intercept=True, **options) for t in (there(X, y), (X, y))
+            )
+            assert distance(back(found.coef), expected.coef) < 1e-4
+            assert abs(back(found.intercept) - expected.intercept) < 1e-2
+
+
 def check_selection():
     X = torch.randn(200, 30) + 100
     y = X[:, 3] - X[:, 7] + 0.1 * torch.randn(200)
@@ -281,6 +292,7 @@ if __name__ == "__main__":
         for check in (
             check_the_stand_in_itself,
             check_lstsq,
+            check_the_intercept_and_positive,
             check_selection,
             check_init,
             check_streaming,

@@ -284,3 +284,13 @@ def test_non_negative_fits_as_well_as_scipy_when_degenerate(dtype, kind):
 def test_what_non_negative_cannot_mean(X, options):
     with pytest.raises((TypeError, ValueError), match="positive=True"):
         solve(X, torch.ones(3), positive=True, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"positive": True}, {"method": "hpscd"}, {"fit_intercept": True}], ids=str
+)
+def test_a_sparse_matrix_of_zeros_and_a_target_of_zeros(options, sparse_route):
+    X, Y = sparse_system(40, 5)
+    for A, B in ((0 * X, Y), (X, 0 * Y)):
+        found = solve(A.to_sparse(), B, **options)
+        assert found.converged and not found.coef.any()

@@ -67,7 +67,9 @@ def select_features(
     )
     rows = None if counted.all() else counted.nonzero()[:, 0].to(X.device)
     folds = (
-        None if cv is None else as_folds(cv, *given.values(), counted, fit_intercept + len(keep))
+        None
+        if cv is None
+        else as_folds(cv, given["X"], given["y"], counted, fit_intercept + len(keep))
     )
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")

@@ -78,9 +78,8 @@ def by_factor(problem: Problem, step: Step) -> Outcome:
     left = abs2(B - system.multiply(a)).sum(0) + outside * scale.square()
     for c in a.any(0).nonzero()[:, 0].tolist():
         condition, ratio = system.condition(a[:, c] > 0), float(left[c].sqrt() / a[:, c].norm())
-        error = max(
-            error, error_model.factorisation_error(arithmetic, condition, ratio, problem.rule.rows)
-        )  # type: ignore[type-var]
+        own = error_model.factorisation_error(arithmetic, condition, ratio, problem.rule.rows)
+        error = max(error, float(own))
     coef, residual = a * inverse * (units[0] / (scale * units[1])), left.sqrt() / (scale * units[1])
     group, is_close = problem.group, (left < _CLOSE_FIT * abs2(B).sum(0)).any()
     coef = group.agree(coef)

@@ -45,7 +45,7 @@ class Refinement:
     def run(self, B: Tensor, a: Tensor, goal: float, probes: int = 0) -> Refined:
         """Until every column but the last `probes` has an error under `goal`, or only rounding."""
         system, root, k = self._system, self._preconditioner.sqrt(), B.shape[1] - probes
-        unscale, step = torch.where(root > 0, 1 / root, 0), np.inf
+        unscale, step = torch.where(root > 0, 1 / root, 0), np.full(B.shape[1], np.inf)
         for runs in range(_MOST_RUNS + 1):
             E = B - system.multiply(a)
             g = system.multiply_adjoint(E)
