@@ -144,6 +144,7 @@ def test_repeated_entries_add_up_and_stay_as_they_were():
     assert solve(X, [6, 5]).coef.tolist() == pytest.approx([2, 1])
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 9999), st.sampled_from([(150, 20), (20, 150), (400, 5)]), *[st.booleans()] * 5
 )

@@ -144,6 +144,7 @@ def test_compile(options):
 
 @pytest.mark.parametrize("transform", [grad, jacfwd])
 @pytest.mark.parametrize("rcond", [None, 0.5])
+@pytest.mark.slow
 def test_compile_around_torch_func(transform, rcond):
     torch.compiler.reset()
     A, b = matrix(9, 4, 5, F64), torch.randn(9, dtype=F64)

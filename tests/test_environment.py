@@ -37,6 +37,7 @@ print([name for name in ("numba", "triton", "torch._dynamo") if name in sys.modu
     assert run(code).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_without_the_optional_packages():
     code = """
 import sys

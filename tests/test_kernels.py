@@ -270,6 +270,7 @@ def test_gram(dtype, precise, shape, layout, backend):
 @pytest.mark.parametrize("dtype", [F32, *HALVES], ids=str)
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("m, n, k", [(1100, 3, 1), (40, 70, 0), (33, 20, 70)])
+@pytest.mark.slow
 def test_tritons_products(m, n, k, layout, dtype):
     kernels, like = setting("triton", dtype)
     X, Y = (

@@ -131,6 +131,7 @@ def test_one_matrix_with_a_path_of_ridges_some_of_them_zero():
 @pytest.mark.parametrize(
     "a, b", [((5, 3), (5, 2)), ((3, 3), (3,)), ((2, 1, 2, 4), (2, 2, 2, 1))], ids=str
 )
+@pytest.mark.slow
 def test_derivatives_in_the_ridge_too(a, b, dtype):
     def fields(A, B, ridge):
         found = lstsq(A, B, ridge=ridge, driver="gels")

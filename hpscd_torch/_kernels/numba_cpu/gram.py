@@ -10,7 +10,7 @@ from .native import launch
 from .threads import worker_count
 
 # A tile's two packs and its sums together fit the second-level cache.
-_WIDEST_TILE, _WIDEST_SINGLE_TILE = 224, 288
+_WIDEST_TILE, _WIDEST_SINGLE_TILE = 200, 288
 # Rows that are packed at a time. Three strips of the dense kernel then fit the first-level cache.
 _DEPTH, _SPARSE_DEPTH, _NARROW_DEPTH = 128, 16, 256
 # Up to this many targets share X's last strip. More start one of their own, and pack faster.
