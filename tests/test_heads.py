@@ -330,3 +330,11 @@ def test_class_indices_and_probabilities_in_one_stream():
         warm_start_(head, batches, **CE).samples == 600
         and (head(X).argmax(1) == y).float().mean() > 0.95
     )
+
+
+def test_dropout_after_the_head_and_a_head_of_nan():
+    model, X = nn.Sequential(nn.Linear(4, 2), nn.Dropout()), torch.randn(200, 4)
+    model[0].weight.data.fill_(torch.nan)
+    with pytest.warns(UserWarning, match="evaluation mode"):
+        assert warm_start_(model, (X, X[:, :2])).kept and model[1].training
+    assert_close(model[0](X), X[:, :2], rtol=0, atol=1e-4)

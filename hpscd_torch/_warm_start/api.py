@@ -141,17 +141,11 @@ def warm_start_(
             if pair := as_pair(data):
                 frames = dict(zip(("inputs", "targets"), data))
                 data = split(pair, PAIR_BATCH, interleave=bool(batch_norms_in_training(inner)))
-                used = (
-                    pair
-                    if max_batches is None
-                    else tuple(t[: max_batches * PAIR_BATCH] for t in pair)
-                )
-                sample = next(split((used[0], used[1]), _SAMPLE_BATCH, interleave=True), None)
+                sample = _sample_of(pair, max_batches)
                 gathering.sample = caller.batch(sample, unpack) if sample else None
+            batches = (caller.batch(batch, unpack) for batch in iterate(data, max_batches))
             with tables.naming_columns(frames):
-                gathering.read(
-                    (caller.batch(b, unpack) for b in iterate(data, max_batches)), advance
-                )
+                gathering.read(batches, advance)
         head, fit = gathering.agree(group)
         own = {id(p) for p in head.affine.layer.parameters()}
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
@@ -171,6 +165,11 @@ def warm_start_(
             )
     head.affine.write(fitted.weight, fitted.bias)
     return fitted.report
+
+
+def _sample_of(pair: tuple[Tensor, Tensor], max_batches: int | None) -> tuple[Tensor, ...] | None:
+    used = slice(max_batches and max_batches * PAIR_BATCH)
+    return next(split((pair[0][used], pair[1][used]), _SAMPLE_BATCH, interleave=True), None)
 
 
 def _try_on(

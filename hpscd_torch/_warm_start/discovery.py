@@ -25,6 +25,10 @@ _MOST_CANDIDATES = 4
 _SAME_LOSS = 0.01
 
 
+class NoHeadError(ValueError):
+    """No layer's output is the model's."""
+
+
 def find_head(model: nn.Module, name: str | None, batch: Batch, options: Options) -> Head:
     """The named layer, or else the last whose output is the model's."""
     layers = affine_layers(model)
@@ -78,7 +82,7 @@ def _unnamed(model: nn.Module, batch: Batch, options: Options) -> Head:
             continue
         heads += [head] if head else []
     if not heads:
-        raise ValueError(
+        raise NoHeadError(
             f"The model's output is not that of its last linear layer, {last!r}: an "
             "activation or another operation follows it, so fitting the layer to the targets "
             f"would be meaningless. If they are meant for the layer itself, pass layer={last!r}."

@@ -6,9 +6,10 @@ from torch import nn
 from torch.linalg import LinAlgError
 
 from .._matrix import Group
+from .._support.errors import warn
 from .batches import Batch
 from .capture import batch_norms_in_training
-from .discovery import find_head
+from .discovery import NoHeadError, find_head
 from .fit import Fit
 from .head import Head, Link
 from .layer import affine_layers, check_writable
@@ -50,7 +51,7 @@ class Gathering:
 
     def _add(self, index: int, batch: Batch) -> None:
         if self._started is None:
-            self._start(find_head(self._model, self._name, self.sample or batch, self._options))
+            self._start(self._find(self.sample or batch))
         assert self._started is not None
         head, fit = self._started
         examples = head.examples(batch)
@@ -60,6 +61,23 @@ class Gathering:
             raise type(error)(f"Batch {index}, at layer {head.name!r}: {error}") from None
         if self.sample is None:
             self._witnesses.offer(batch)
+
+    def _find(self, batch: Batch) -> Head:
+        try:
+            return find_head(self._model, self._name, batch, self._options)
+        except NoHeadError:
+            if not any(module.training for module in self._model.modules()):
+                raise
+        # Dropout or noise may follow the head in training only.
+        for module in self._model.modules():
+            module.training = False
+        head = find_head(self._model, self._name, batch, self._options)
+        warn(
+            f"In training mode the model's output is not that of {head.name!r}, so the layer is "
+            "fitted and judged in evaluation mode.",
+            UserWarning,
+        )
+        return head
 
     def _start(self, head: Head) -> None:
         affine, has_skip = head.affine, head.link.has_skip

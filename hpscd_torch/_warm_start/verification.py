@@ -101,6 +101,8 @@ def _real(head: Head, batch: Batch, options: Options, expected: float) -> float:
 
 def objection(report: Report, before: Losses, after: Losses) -> str | None:
     """Why the fit should not be kept."""
+    if not math.isfinite(before.real + before.expected):  # nothing can be worse
+        return None
     # A model's own loss may be a sum, or have further terms, which the old weights show too.
     factor = before.real / before.expected if before.expected > before.rounding else 1.0
     shift = before.real - before.expected
