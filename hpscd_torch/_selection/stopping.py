@@ -30,7 +30,7 @@ def beats_chance(state: State, j: int, gain: float) -> bool:
         return True
     E, z = state.residuals()[:, counted], state.direction(j)
     targets = _effective_count(E)
-    statistic = -targets * (freedom - 0.5) * math.log1p(-gain / error) * discount(z, E @ (z @ E))
+    statistic = -targets * (freedom - 0.5) * math.log1p(-gain / error) * discount(z, E @ (E.T @ z))
     halves = torch.tensor([targets / 2, statistic / 2], dtype=torch.float64, device="cpu")
     candidates = max(1, int((state.gains() >= 0).sum()))
     return float(torch.special.gammaincc(*halves)) * candidates < _FALSE_ALARM
