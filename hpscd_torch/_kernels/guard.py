@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._support.devices import epsilon, plain_arithmetic, send, working
 from .._support.errors import warn
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from . import plain
 from .layout import laid_out, layout_of
 from .protocol import Kernels
@@ -59,7 +59,7 @@ class Guarded:
         return getattr(plain, method)(*arguments)
 
     def _draw(self, dtype: torch.dtype, *shape: int) -> Tensor:
-        values = private_rng(2, *shape).normal(size=shape)
+        values = private_rng(Stream.KERNEL_TRIAL, *shape).normal(size=shape)
         return send(torch.from_numpy(values), self._device, dtype)
 
     def _like(self, X: Tensor, rows: int, columns: int | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from .. import _plan
 from .._numerics.verdict import Accuracy, judge
 from .._routes.problem import Problem
 from .._support.devices import HALVES, abs2, double_device, working
-from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
+from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast
 from .options import Options
 from .shortcuts import by_shortcuts
@@ -28,7 +28,8 @@ def compute(operands: Operands, options: Options, want_decision: bool) -> Solved
         return _solve_empty(operands, options, want_decision)
     except NonFiniteError:
         if not options.lenient or find_non_finite({"input": A}) or B.isfinite().all():
-            raise name_non_finite({"input": A, "b": B[..., 0] if options.vector else B}) from None
+            named = {"input": A, "b": B[..., 0] if options.vector else B}
+            raise find_non_finite(named) or too_large_error([*named]) from None
     found = compute(operands._replace(B=B.nan_to_num(0, 0, 0)), options, want_decision)
     spoilt = ~B.isfinite().all(-2, keepdim=True)
     return found._replace(x=found.x.masked_fill(spoilt, torch.nan))

@@ -27,6 +27,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
+from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
@@ -103,14 +104,6 @@ def product(a: Tensor, b: Tensor) -> Tensor:
         return a @ b
     with no_autocast(a.device):
         return (a.to(dtype) @ b.to(dtype)).to(a.dtype)
-
-
-def with_ridge(A: Tensor, ridge: Tensor, is_tall: bool) -> Tensor:
-    """The matrix whose plain least-squares problem is A's penalised one."""
-    short = A.shape[-1 if is_tall else -2]
-    root = ridge.sqrt().to(A.dtype)[..., None, None]
-    penalty = root * torch.eye(short, dtype=A.dtype, device=A.device)
-    return torch.cat([A, penalty], -2 if is_tall else -1)
 
 
 class _Point:

@@ -22,6 +22,5 @@ class Options(NamedTuple):
     def rule(self, m: int, n: int, dtype: torch.dtype, penalised: bool) -> tuple[RankRule, bool]:
         """For an `(m, n)` matrix: the rank rule, and whether routes factorise it as it stands."""
         rows, columns = (n, m) if self.adjoint else (m, n)
-        return RankRule(dtype, rows, columns, self.rcond, penalised), (
-            rows >= columns
-        ) != self.adjoint
+        is_tall = (rows >= columns) != self.adjoint
+        return RankRule(dtype, rows, columns, self.rcond, penalised), is_tall

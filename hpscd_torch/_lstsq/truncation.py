@@ -21,10 +21,10 @@ from torch import Tensor
 from .._kernels import plain
 from .._matrix import Matrix
 from .._matrix.qr import PanelQR
-from .._numerics.triangles import Householder
+from .._numerics.triangles import Householder, with_ridge
 from .._support.devices import plain_arithmetic, to_double, working
 from .batching import Operands
-from .derivatives import apply, is_transformed, product, with_ridge
+from .derivatives import apply, is_transformed, product
 from .options import Options
 
 _EXACT_ORDERS = 3

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -79,8 +80,15 @@ class Group:
         dist.broadcast(_real(first), dist.get_global_rank(self._group, 0), group=self._group)
         return first.to(t.device)
 
-    def agreed(self, flag: Tensor) -> bool:
-        return bool(self.agree(flag.long()))
+    def agreed(self, flag: Tensor | np.ndarray | bool) -> bool:
+        """Rank 0's flag."""
+        if not self.shared:
+            return bool(flag)
+        return bool(self.agree(torch.tensor(int(bool(flag)), device=CPU)))
+
+    def first(self, value: Any) -> Any:
+        """Rank 0's small JSON value."""
+        return self.exchange(value)[0]
 
     def exchange(self, value: Any) -> list[Any]:
         """Every rank's small JSON value."""

@@ -48,9 +48,8 @@ class Moments:
             self.mean = self.mean + (mean - self.mean) * (weight / total)
         self.weight = total
         self._hold(rows if weights is None else rows.mul_(weights.sqrt()[:, None]))
-        if self.count > self.n and self._held >= max(
-            _FOLD_ROWS, 0 if is_single(self.dtype) else self.n
-        ):
+        enough = _FOLD_ROWS if is_single(self.dtype) else max(_FOLD_ROWS, self.n)
+        if self.count > self.n and self._held >= enough:
             self._fold()
 
     def _hold(self, rows: Tensor) -> None:

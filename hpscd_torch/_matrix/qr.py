@@ -15,7 +15,7 @@ _PANEL_ELEMENTS = 1 << 17
 
 
 class PanelQR:
-    """`[√W X; extra] = Q R` in double precision, with `C = Qᴴ √W Y` and `outside = |Y - Q C|²`.
+    """`[√W X; penalty I] = Q R` in double precision, with `C = Qᴴ √W Y` and `outside = |Y - Q C|²`.
 
     Each panel gives a triangle, and the stack of those is factorised in its turn. Panels and stack
     both have about `√(m n)` rows. The columns are multiplied by `scales`. Rows above `cap` are
@@ -26,7 +26,7 @@ class PanelQR:
         self,
         matrix: Matrix,
         Y: Tensor,
-        extra: Tensor | None = None,
+        penalty: float = 0.0,
         scales: Tensor | None = None,
         cap: Tensor | None = None,
         level: bool = False,
@@ -52,10 +52,13 @@ class PanelQR:
             outside = group.sum(outside + rest)
         if scales is not None:
             rows[:, :n] *= scales
-        if extra is not None:
-            rows = torch.cat([rows, torch.cat([extra.to(rows.dtype), zeros[:, n:]], 1)])
+        if penalty:
+            rows = torch.cat(
+                [rows, penalty * torch.eye(n, n + k, dtype=rows.dtype, device=rows.device)]
+            )
         self._top = Householder(rows[:, :n], cap)
-        self.R, (self.C, rest) = self._top.R, self._top.split(rows[:, n:])
+        self.R = self._top.R
+        self.C, rest = self._top.split(rows[:, n:])
         self.outside = outside + rest
 
     def _panels(self, Y: Tensor) -> Iterator[tuple[Householder, Tensor, Tensor | None]]:
@@ -72,8 +75,7 @@ class PanelQR:
         out = torch.empty(matrix.own_rows, W.shape[1], dtype=matrix.dtype, device=matrix.device)
         top, start = self._top.expand(W), 0
         for block, (qr, y, _) in zip(products.slices(len(top), n), self._panels(out[:, :0])):
-            out[start : start + len(y)] = send(
-                qr.expand(top[block])[: len(y)], out.device, out.dtype
-            )
+            rows = qr.expand(top[block])[: len(y)]
+            out[start : start + len(y)] = send(rows, out.device, out.dtype)
             start += len(y)
         return out

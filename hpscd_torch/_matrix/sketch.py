@@ -6,7 +6,7 @@ from torch import Tensor
 from .._kernels import plain
 from .._numerics import products
 from .._support.devices import send
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from .matrix import Matrix
 
 # Blocks of rows that a sketch sums before it moves them to a second accumulator.
@@ -19,7 +19,7 @@ def sketch(matrix: Matrix, Y: Tensor, height: int) -> tuple[Matrix, Tensor]:
     Each block of rows is added in with random signs at a random offset. That is a sparse sketch
     whose reads and writes are all sequential, and which needs no atomic operation.
     """
-    rng, dtype, device = private_rng(3, matrix.group.rank), matrix.dtype, matrix.device
+    rng, dtype, device = private_rng(Stream.SKETCH, matrix.group.rank), matrix.dtype, matrix.device
     height = max(1, min(height, matrix.own_rows))
     shape, flip = (height, matrix.columns), matrix.data.stride(0) < matrix.data.stride(1)
     S = torch.zeros(shape[::-1] if flip else shape, dtype=dtype, device=device)

@@ -47,7 +47,8 @@ def stream(parts: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
         yield from (part.to(device) for part in parts)
         return
     api = torch.get_device_module(device)
-    main, side = api.current_stream(device), api.Stream(*[device] * (device.type == "cuda"))
+    main = api.current_stream(device)
+    side = api.Stream(device) if device.type == "cuda" else api.Stream()
     slots: list[_Slot] = []
     for index, part in enumerate(parts):
         if index < 2:

@@ -22,11 +22,19 @@ class Findings(NamedTuple):
     of_rank: Values = 0.0  # the error that dropping directions and the least-norm step add
 
 
-def reach(norms: Tensor, size: Tensor, is_tall: bool, rows: int) -> Tensor:
-    """The relative error that an absolute error of 1 in every coefficient would be.
+def solution_size(coef: Tensor, norms: Tensor, is_tall: bool) -> Tensor:
+    """Of each target's solution, in the norm that `tol` refers to. `norms` are T's columns'."""
+    return safe_norms(norms[..., None] * coef if is_tall else coef)
 
-    `size` is each target's solution, weighted by the column `norms` if the system is tall.
-    """
+
+def reach_of(coef: Tensor, norms: Tensor, is_tall: bool = True) -> float:
+    """`Accuracy.reach` of one system's solution."""
+    size = solution_size(coef, norms, is_tall).to(norms.device)
+    return float(_reach(norms, size, is_tall, len(coef)).nan_to_num())
+
+
+def _reach(norms: Tensor, size: Tensor, is_tall: bool, rows: int) -> Tensor:
+    """The relative error that an absolute error of 1 in every coefficient would be."""
     whole = safe_norms(norms[..., None]) if is_tall else rows**0.5
     return torch.where(size > 0, whole / size, 0).amax(-1)
 
@@ -44,7 +52,7 @@ def estimate(
     # A wide system has a residual only if its rows are dependent. That acts on the rows' scale.
     scaled = residual if is_tall else residual / norms.amax(-1, keepdim=True).clamp(min=1e-300)
     worst = torch.where(size > 0, scaled / size, 0).amax(-1)
-    ratio, far = on_host(torch.stack([worst, reach(norms, size * unit, is_tall, rows)]))
+    ratio, far = on_host(torch.stack([worst, _reach(norms, size * unit, is_tall, rows)]))
     with np.errstate(all="ignore"):
         ratio = ratio if is_tall else np.where(np.asarray(of_rank) > 0, ratio, 0)
         error = np.asarray(factorisation_error(arithmetic, condition, ratio, rows) + of_rank)

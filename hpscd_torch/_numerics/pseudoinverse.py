@@ -17,7 +17,7 @@ from .error_model import Arithmetic, least_norm_error
 from .estimate import Findings
 from .evidence import Evidence, weigh
 from .rank import RankRule
-from .scaling import safe_norms
+from .scaling import reciprocal, safe_norms
 from .spectrum import (
     GramRoot,
     Spectrum,
@@ -26,7 +26,6 @@ from .spectrum import (
     choose,
     gram_spectrum,
     leading,
-    reciprocal,
     svd,
     truncate,
 )

@@ -44,7 +44,8 @@ class RankRule(NamedTuple):
         rows, columns: of the caller's matrix. Rows of weight zero do not count.
         rcond: if given, the only rule: drop singular values up to it, times the largest.
         penalised: a ridge already damps the weak directions, so none is doubtful.
-        decided: `(*, 2)`, an earlier solve's `Pseudoinverse.decision`, which a derivative repeats.
+        decided: `(*, 2)`: an earlier solve's rank, and whether it took the step to the least norm.
+            A derivative repeats both.
     """
 
     dtype: torch.dtype

@@ -27,6 +27,16 @@ def is_computable(sizes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return (1 / limit < sizes) & (sizes < limit)
 
 
+def least_size(dtype: torch.dtype) -> float:
+    """Times eps and its own square root, it is still a normal number."""
+    return 1e-20 if is_single(dtype) else 1e-190
+
+
+def reciprocal(sizes: Tensor) -> Tensor:
+    """Zero where they are zero."""
+    return torch.where(sizes > 0, 1 / sizes, 0)
+
+
 def unit_scale(size: float, dtype: torch.dtype) -> float:
     """A power of four that brings `size` near 1; its square root is exact too."""
     limit = 63 if is_single(dtype) else 510

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.devices import abs2, epsilon
+from .scaling import reciprocal
 
 # Rounding moves the eigenvalues of a Gram matrix by a few eps times the largest.
 _GRAM_ROUNDING = 8
@@ -74,10 +75,6 @@ class Truncation(NamedTuple):
 def leading(count: Tensor, n: int) -> Tensor:
     """A mask of the first `count` of n places."""
     return torch.arange(n, device=count.device) < count[..., None]
-
-
-def reciprocal(S: Tensor) -> Tensor:
-    return S.reciprocal().nan_to_num_(0, 0, 0)
 
 
 def truncate(spectrum: Spectrum, rank: Tensor) -> Truncation:

@@ -261,6 +261,16 @@ def at_least_square(T: Tensor, n: int) -> Tensor:
     return torch.nn.functional.pad(T, (0, 0, 0, missing)) if missing > 0 else T
 
 
+def with_ridge(A: Tensor, ridge: float | Tensor, is_tall: bool) -> Tensor:
+    """The matrix whose plain least-squares problem is A's penalised one."""
+    identity = torch.eye(A.shape[-1 if is_tall else -2], dtype=A.dtype, device=A.device)
+    if isinstance(ridge, Tensor):
+        penalty = ridge.sqrt().to(A.dtype)[..., None, None] * identity
+    else:
+        penalty = math.sqrt(ridge) * identity
+    return torch.cat([A, penalty.expand(*A.shape[:-2], *identity.shape)], -2 if is_tall else -1)
+
+
 def level_rows(T: Tensor, cap: Tensor) -> Tensor:
     """T, with every row whose norm exceeds `cap` scaled down to it."""
     return T * (cap[..., None] / torch.linalg.vector_norm(T, dim=-1)).clamp(max=1)[..., None]

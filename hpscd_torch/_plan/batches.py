@@ -53,7 +53,7 @@ class Collector:
         whole = self.outcome
         for target, value in (
             (whole.coef, part.coef),
-            (self._rank, part.rank or 0 if not isinstance(part.rank, Tensor) else part.rank),
+            (self._rank, 0 if part.rank is None else part.rank),
             (self._least_norm, part.least_norm),
             (whole.residual_norm, part.residual_norm),
             (whole.singular_values, part.singular_values),

@@ -29,7 +29,8 @@ ROUTES: dict[str, Route] = {
     "row-sweeps": sweeps.by_sweeps,
     "sparse-sweeps": sweeps.by_sweeps,
     "cg-sparse": sparse.by_conjugate_steps,
-    "positive": positive.by_factor,
+    "positive-gram": positive.by_gram,
+    "positive-householder": positive.by_householder,
     "sparse-positive": positive.by_sparse_steps,
     "each": lambda problem, step: batches.one_by_one(problem, run),
 }

@@ -53,7 +53,7 @@ _MOST_GRAM_COLUMNS = 8192
 @functools.lru_cache(maxsize=256)
 def plan(facts: Facts) -> tuple[Step, ...]:
     if facts.positive:
-        return (_positive(facts),)
+        return _positive_steps(facts)
     if facts.papers_method:
         return (_sweeps(facts),)
     if facts.nonzeros is not None:
@@ -234,15 +234,17 @@ def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     return (Step("cg-sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
 
 
-def _positive(facts: Facts) -> Step:
-    is_large = (
-        facts.long * facts.short**2 > _SPARSE_FACTORISED or facts.columns > _MOST_GRAM_COLUMNS
-    )
+def _positive_steps(facts: Facts) -> tuple[Step, ...]:
+    work = facts.long * facts.short**2
+    is_large = work > _SPARSE_FACTORISED or facts.columns > _MOST_GRAM_COLUMNS
     if facts.nonzeros is not None and is_large and not facts.ranks:
-        return Step("sparse-positive")
-    if facts.penalised and facts.rows < facts.columns:
+        return (Step("sparse-positive"),)
+    is_wide = facts.rows < facts.columns
+    if is_wide and facts.penalised:
         _require_small_factor(facts.columns, "With positive=True and ridge, a dense X")
-    return Step("positive")
+    if facts.single and not is_wide:
+        return Step("positive-gram"), Step("positive-householder")
+    return (Step("positive-householder"),)
 
 
 def _require_small_factor(size: int, subject: str) -> None:

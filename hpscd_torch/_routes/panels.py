@@ -9,7 +9,7 @@ from .._matrix import Matrix
 from .._matrix.qr import PanelQR
 from .._matrix.sample import row_cap
 from .._numerics import error_model
-from .._numerics.estimate import Findings, estimate
+from .._numerics.estimate import Findings, estimate, solution_size
 from .._numerics.evidence import Evidence
 from .._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from .._numerics.scaling import safe_norms
@@ -40,7 +40,7 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
     triangle = cholesky(G)
     found = triangle.assess(rule, error_model.GRAM_CONDITION)
     lossless = found.amplification <= error_model.LOSSLESS_GRAM_CONDITION
-    clear, lossless = group.exchange((bool(found.clear), bool(lossless)))[0]
+    clear, lossless = group.first((bool(found.clear), bool(lossless)))
     if not (clear and lossless) and problem.passes.can_afford(2):
         resolved = clear or error_model.gram_resolves(rule)
         if not resolved or row_cap(matrix, rule, total) is not None:
@@ -87,14 +87,11 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
     if not is_single(problem.dtype):
         matrix.rescale(math.sqrt(problem.ridge))
     short = _ShortSide(problem, matrix, Y)
-    extra, penalty = None, math.sqrt(problem.ridge) * matrix.scale
-    if problem.ridge:
-        identity = torch.eye(matrix.columns, dtype=torch.float64, device=matrix.double_device)
-        extra = penalty * identity
+    penalty = math.sqrt(problem.ridge) * matrix.scale
 
     def factorise(cap: Tensor | None = None, level: bool = False) -> PanelQR:
         riding = short.riding[:, :0] if level else short.riding
-        return PanelQR(matrix, riding, extra, short.scales, cap, level)
+        return PanelQR(matrix, riding, penalty, short.scales, cap, level)
 
     qr = factorise()
     if not math.isfinite(abs(group.agree(qr.R.sum()).item())):
@@ -102,7 +99,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
     triangle, cap = Triangle(qr.R), None
     found = triangle.assess(rule)
     benign = found.clear & (found.amplification <= error_model.LOSSLESS_GRAM_CONDITION)
-    if not group.exchange(bool(benign))[0] and problem.passes.can_afford(2):
+    if not group.agreed(benign) and problem.passes.can_afford(2):
         cap = row_cap(matrix, rule, abs2(qr.R).sum())
     if cap is not None:
         problem.passes.count()
@@ -112,7 +109,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
 
     arithmetic = error_model.householder_arithmetic(qr.R.dtype, matrix.rows)
     factor: Factor = triangle
-    if group.exchange(bool(found.clear))[0]:
+    if group.agreed(found.clear):
         findings = triangle.findings(arithmetic, found, matrix.rows)
     else:
         levelled = None if cap is None else factorise(cap, level=True).R
@@ -177,11 +174,11 @@ def _outcome(
 ) -> Outcome:
     rank, least_norm, accuracy = matrix.columns, True, Accuracy(0.0)
     if problem.want_error and residual is not None:
-        size = safe_norms(findings.norms[:, None] * coef if problem.is_tall else coef)
+        size = solution_size(coef, findings.norms, problem.is_tall)
         accuracy = estimate(findings, size.to(residual.device), residual, problem.is_tall)
     if isinstance(factor, Pseudoinverse):
         rank, least_norm, method = int(factor.rank), bool(factor.least_norm), "svd"
-    rank, least_norm, error, reach = problem.group.exchange((rank, least_norm, *accuracy[:2]))[0]
+    rank, least_norm, error, reach = problem.group.first((rank, least_norm, *accuracy[:2]))
     root = math.sqrt(problem.weight_scale)
     outcome = Outcome(coef, rank, method, least_norm=least_norm, backend=matrix.kernels.name)
     outcome.accuracy = Accuracy(error, reach) if problem.want_error else None

@@ -100,11 +100,8 @@ class Problem:
         sparse, centre = self.sparse, self.centre
         if dim and sparse is not None:
             sparse = sparse.transposed
-            sparse = (
-                sparse.with_values(sparse.values.conj().resolve_conj())
-                if data.is_conj()
-                else sparse
-            )
+            if data.is_conj():
+                sparse = sparse.with_values(sparse.values.conj().resolve_conj())
         if centre is not None and dim and data.is_conj() != self.X.is_conj():
             centre = Centre(centre.high.conj(), centre.low.conj())
         rest |= {"device": self.device, "mapped": self.mapped, "group": self.group}

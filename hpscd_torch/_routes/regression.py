@@ -1,7 +1,5 @@
 """Ridge solutions from a regression's moments, for warm starts and selection."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from .._numerics.evidence import Evidence
 from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
 from .._numerics.spectrum import GramRoot
-from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky
+from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky, with_ridge
 from .._support.devices import abs2, column_norms, epsilon
 
 # Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is precise enough for a trial.
@@ -65,8 +63,8 @@ class Regression:
     def _with_ridge(self, ridge: float) -> tuple[Tensor, Tensor]:
         assert self._rows is not None
         A, B = self._rows
-        penalty = math.sqrt(ridge) * torch.eye(A.shape[1], dtype=A.dtype, device=A.device)
-        return torch.cat([A, penalty]), at_least_square(B, len(A) + len(penalty))
+        A = with_ridge(A, ridge, is_tall=True)
+        return A, at_least_square(B, len(A))
 
     def solve(self, ridge: float) -> Tensor:
         """`(n, k)` coefficients, under the default rank rule."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support import checks, tables
 from .._support.devices import double_device, plain_arithmetic, to_double, working
-from .._support.errors import NonFiniteError, find_non_finite, name_non_finite, warn
+from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .._support.progress import progress_bar
 from .folds import as_folds
 from .forward import Forward, swap_until_stable
@@ -20,6 +20,7 @@ from .state import State
 from .stopping import beats_chance, cross_validate
 from .table import Table
 
+# A rehearsal takes every so many rows, if that gives at least and at most these.
 _REHEARSAL_STEP, _LEAST_REHEARSAL_ROWS, _MOST_REHEARSAL_ROWS = 16, 500, 3000
 _MOST_GUESSES = 64
 
@@ -62,15 +63,13 @@ def select_features(
     X, y, weights = checks.as_system(X, y, weights)
     keep = _check(X, y, n_features, _by_place(keep, labels))
     weights, unit = _scaled(weights, X.device)
-    counted = (
-        torch.ones(len(X), dtype=torch.bool, device="cpu") if weights is None else weights.cpu() > 0
-    )
+    counted = torch.ones(len(X), dtype=torch.bool, device="cpu")
+    if weights is not None:
+        counted = weights.cpu() > 0
     rows = None if counted.all() else counted.nonzero()[:, 0].to(X.device)
-    folds = (
-        None
-        if cv is None
-        else as_folds(cv, given["X"], given["y"], counted, fit_intercept + len(keep))
-    )
+    folds = None
+    if cv is not None:
+        folds = as_folds(cv, given["X"], given["y"], counted, fit_intercept + len(keep))
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")
     Y = y if y.dim() == 2 else y[:, None]
@@ -101,10 +100,8 @@ def select_features(
             state = begin(rows, likely, strict=True)
         except NonFiniteError:
             with tables.naming_columns(given):
-                operands = {"X": X, "y": y}
-                raise find_non_finite(operands, counted) or name_non_finite(
-                    dict.fromkeys(operands)
-                ) from None
+                error = find_non_finite({"X": X, "y": y}, counted)
+                raise error or too_large_error(["X", "y"]) from None
         if folds:
             most = (X.shape[1] if count is None else count) - len(keep)
             held_out = cross_validate(X, Y, weights, folds, most, begin, improve, advance)

@@ -1,5 +1,6 @@
 """The caller's `cv`, as pairs of row indices."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 
 
 def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple[Tensor, Tensor]]:
@@ -19,9 +20,11 @@ def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple
     m = len(counted)
     if isinstance(cv, numbers.Number | str):
         rows, count = counted.nonzero()[:, 0], checks.whole_number(cv, "cv", 2)
-        if count > len(rows) or len(rows) + -len(rows) // count <= least:
+        if count > len(rows) or len(rows) - math.ceil(len(rows) / count) <= least:
             raise ValueError(f"{len(rows)} rows are too few for cv={cv} folds")
-        fold_of = torch.from_numpy(private_rng(5).permutation(len(rows)) % count)
+        fold_of = torch.from_numpy(
+            private_rng(Stream.SELECTION_FOLDS).permutation(len(rows)) % count
+        )
         return [(rows[fold_of != f], rows[fold_of == f]) for f in range(count)]
     if hasattr(cv, "split"):
         cv = cv.split(*(_on_host(t) for t in (X, y)))

@@ -11,6 +11,8 @@ from .table import Table
 _CANCELLED = 1e-8
 # The square of what orthogonalising leaves of a column in the span, relative to its norm.
 _EXACT_RESOLUTION = 1e-29
+# An exchange must take this share off the error, which rounding alone cannot.
+_WORTH_EXCHANGING = 1e-10
 
 
 class Forward(State):
@@ -38,9 +40,8 @@ class Forward(State):
     def _floor(self, mix: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
         """What rounding leaves of a squared norm once `mix` of the chosen columns is taken off."""
         table, index = self.table, torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
-        chosen = (NOISE_MARGIN * table.noise[index]).square() + self._resolution * table.squares[
-            index
-        ]
+        chosen = (NOISE_MARGIN * table.noise[index]).square()
+        chosen = chosen + self._resolution * table.squares[index]
         own = (NOISE_MARGIN * own_noise).square() + self._resolution * own_squares
         return own + chosen @ mix.square()
 
@@ -115,7 +116,7 @@ class Forward(State):
         gains = gains.where(self.squares > self.column_floor(), 0)
         at, gain = first_best(gains.flatten(), self.table.dtype)
         floor = float(self.error_floors()[self.unexplained() | ~self.unexplained().any()].sum())
-        if gain <= max(floor, 1e-10 * self.error):
+        if gain <= max(floor, _WORTH_EXCHANGING * self.error):
             return None
         return fixed + at // self.table.n, at % self.table.n
 

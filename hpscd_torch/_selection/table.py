@@ -56,7 +56,8 @@ class Table:
         self.ones = ones = torch.ones_like(Y[:, :1]) if self._root is None else self._root
         total, Y = ones.square().sum(), Y * self.y_scale
         self.y_noise, self.y_mean = y_eps * column_norms(ones * Y), torch.zeros_like(Y[0])
-        for _ in range(2 * centre):  # the second takes off what the first one's rounding left
+        # The second time takes off what the first one's rounding left.
+        for _ in range(2 if centre else 0):
             mean = ones[:, 0].square() @ Y / total
             Y, self.y_mean = Y.sub_(mean), self.y_mean + mean
         self.Y = Y = Y.mul_(ones)

@@ -14,9 +14,9 @@ from .._routes.problem import Outcome, Passes, Problem, Schedule
 from .._solution import Solution
 from .._support import checks, tables
 from .._support.devices import CPU, abs2, double, has_double, plain_arithmetic, to_double
-from .._support.errors import NonFiniteError, find_non_finite, name_non_finite
+from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
-from . import precision
+from . import arguments, precision
 from .intercept import centre
 from .report import report
 from .weights import apply_weights
@@ -78,13 +78,13 @@ def solve(
     group = Group(process_group, X.device if isinstance(X, Tensor) else CPU)
     given = {"X": X, "y": y}
     with group.together():
-        _check_method(method, block_size, order, rcond, generator)
+        arguments.check_method(method, block_size, order, rcond, generator)
         mapped = is_memory_mapped(X)
         sparse = Sparse.of(X) if is_sparse(X) else None
         X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
-        through = _streaming_device(device, X, y)
+        through = arguments.streaming_device(device, X, y)
         if sparse is not None:
-            sparse, y, weights = _sparse_rows(sparse, y, weights, through)
+            sparse, y, weights = arguments.sparse_rows(sparse, y, weights, through)
             X, through = sparse.outline(), None
         target = through or X.device
         dtype = checks.result_dtype(X, y, target)
@@ -95,11 +95,10 @@ def solve(
         rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
         tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
-        _check_constraints(fit_intercept, positive, dtype, rcond)
-        initial = None if initial is None else _as_initial(initial, X, y, dtype)
-        wide_integers = any(
-            map(precision.needs_double, (X if sparse is None else sparse.values, y))
-        )
+        arguments.check_constraints(fit_intercept, positive, dtype, rcond)
+        initial = None if initial is None else arguments.as_initial(initial, X, y, dtype)
+        entries = X if sparse is None else sparse.values
+        wide_integers = precision.needs_double(entries) or precision.needs_double(y)
         if progress:
             require_tqdm()
     group.require_same(
@@ -126,7 +125,7 @@ def solve(
     rows, streamed, wide = zip(*group.exchange((own_rows, bool(through or mapped), wide_integers)))
     m, n, computing = sum(rows), X.shape[1], precision.computing_dtype(dtype, any(wide))
     if group.shared:
-        _require_tall(sum(group.exchange(len(y))), n)
+        arguments.require_tall(sum(group.exchange(len(y))), n)
     Y = y if y.dim() == 2 else y[:, None]
     if computing == double(computing) and not has_double(target):
         X, Y, through = X.cpu(), Y.cpu(), None
@@ -163,92 +162,13 @@ def solve(
             with group.together(), tables.naming_columns(given):
                 if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
-            raise name_non_finite({"X": None, "y": None}) from None
+            raise too_large_error(["X", "y"]) from None
         return report(outcome, problem, y, dtype, y_mean)
-
-
-def _check_method(method: str, block_size: Any, order: str, rcond: Any, generator: Any) -> None:
-    checks.one_of(method, "method", ("auto", "hpscd", "hpscdp"))
-    checks.one_of(order, "order", ("cyclic", "random"))
-    if block_size is not None:
-        checks.whole_number(block_size, "block_size")
-        if method != "hpscdp":
-            raise ValueError(f'block_size belongs to method="hpscdp", but method is "{method}"')
-    if order == "random" and method == "auto":
-        raise ValueError('order="random" needs method="hpscd" or "hpscdp": "auto" has no order')
-    if rcond is not None and method != "auto":
-        raise ValueError(f'rcond needs method="auto": "{method}" finds no singular values')
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, but got {generator!r}")
-
-
-def _check_constraints(fit_intercept: Any, positive: Any, dtype: torch.dtype, rcond: Any) -> None:
-    for name, value in (("fit_intercept", fit_intercept), ("positive", positive)):
-        checks.one_of(value, name, (False, True))
-    if positive and dtype.is_complex:
-        raise TypeError("positive=True needs real X and y")
-    if positive and rcond is not None:
-        raise ValueError("rcond cannot be used with positive=True, which drops no singular values")
-
-
-def _sparse_rows(
-    X: Sparse, y: Tensor, weights: Tensor | None, device: torch.device | None
-) -> tuple[Sparse, Tensor, Tensor | None]:
-    """Only the rows that count, which must be finite. The non-zeros move to `device` whole."""
-    counted = None if weights is None else weights != 0
-    if error := X.non_finite(counted) or find_non_finite({"weights": weights, "y": y}, counted):
-        raise error
-    if weights is not None and counted is not None and not counted.all():
-        X, y, weights = X.take(counted.nonzero()[:, 0]), y[counted.to(y.device)], weights[counted]
-    return X if device is None else X.with_values(X.values.to(device)), y, weights
-
-
-def _streaming_device(
-    device: torch.device | str | None, X: Tensor, y: Tensor
-) -> torch.device | None:
-    """The device to stream through; None if X is already where it is to be solved."""
-    through = None
-    if device is not None:
-        try:
-            through = torch.empty(0, device=device).device
-        except (RuntimeError, AssertionError, ImportError) as error:
-            raise RuntimeError(f"device={device!r} is not available here: {error}") from error
-        if through.type == "meta":
-            raise ValueError("device must be one that computes, but got the meta device")
-    if y.device not in (X.device, through):
-        raise ValueError(
-            f"X and y must be on one device, but X is on {X.device} and y on {y.device}"
-        )
-    if through is not None and not X.is_cpu:
-        if through != X.device:
-            raise ValueError(f"device={device!r} streams X from the host, but X is on {X.device}")
-        return None
-    return through
-
-
-def _as_initial(value: Any, X: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
-    initial, shape = checks.as_tensor(value, "initial"), (X.shape[1], *y.shape[1:])
-    if initial.shape != shape or (initial.is_complex() and not dtype.is_complex):
-        raise ValueError(
-            f"initial must be like the result, {dtype} of shape {shape}, "
-            f"but is {initial.dtype} of shape {tuple(initial.shape)}"
-        )
-    if error := find_non_finite({"initial": initial}):
-        raise error
-    return initial if y.dim() == 2 else initial[:, None]
-
-
-def _require_tall(rows: int, columns: int) -> None:
-    if 0 < rows < columns:
-        raise ValueError(
-            f"The system is wide as a whole ({rows} rows over all ranks, {columns} columns). Its "
-            "rows would all have to meet, so it cannot be sharded by rows: gather it on one rank."
-        )
 
 
 def _empty(problem: Problem) -> Outcome:
     """With no rows, no columns or no targets."""
-    Y, (_, m, n, *_) = problem.Y, problem.rule
+    Y, m, n = problem.Y, problem.rule.rows, problem.rule.columns
     squares = abs2(to_double(Y.to(problem.dtype)))
     if problem.weights is not None:
         squares = problem.weights[:, None] / problem.weight_scale * squares

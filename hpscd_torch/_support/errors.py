@@ -59,8 +59,9 @@ def find_non_finite(
     return None
 
 
-def name_non_finite(operands: Mapping[str, Tensor | None]) -> Exception:
-    return find_non_finite(operands) or LinAlgError(
-        f"{' and '.join(operands)}: the values are finite, but too large to compute with. "
+def too_large_error(names: list[str]) -> Exception:
+    """For a pass that met NaN or Inf although the operands hold none."""
+    return LinAlgError(
+        f"{' and '.join(names)}: the values are finite, but too large to compute with. "
         "Rescale them."
     )

@@ -1,5 +1,6 @@
 """Private, seeded randomness: results repeat, and no global generator is touched."""
 
+import enum
 import functools
 
 import numpy as np
@@ -9,8 +10,23 @@ from torch import Tensor
 _SEED = 210412570
 
 
-def private_rng(*stream: int) -> np.random.Generator:
-    return np.random.default_rng([_SEED, *stream])
+class Stream(enum.IntEnum):
+    """Each use draws its own numbers."""
+
+    PROBE = 0
+    ISOTROPIC = 1
+    KERNEL_TRIAL = 2
+    SKETCH = 3
+    RESERVOIR = 4
+    SELECTION_FOLDS = 5
+    THINNING = 6
+    CLASSIFIER_FOLDS = 7
+    WITNESSES = 8
+    FINGERPRINTS = 9
+
+
+def private_rng(stream: Stream, *keys: int) -> np.random.Generator:
+    return np.random.default_rng([_SEED, stream.value, *keys])
 
 
 def probe(n: int) -> Tensor:
@@ -19,7 +35,7 @@ def probe(n: int) -> Tensor:
     The sizes are evenly spaced, so no two entries cancel. A pair of equal or opposite columns,
     the commonest null direction, therefore cannot hide from it.
     """
-    rng = private_rng(0)
+    rng = private_rng(Stream.PROBE)
     sizes = 0.25 + 1.5 * (rng.permutation(n) + rng.uniform(0.25, 0.75, n)) / n
     return torch.from_numpy(np.copysign(sizes, rng.random(n) - 0.5)[:, None])
 
@@ -31,4 +47,8 @@ def isotropic(n: int, count: int = 8) -> Tensor:
 
 @functools.lru_cache(maxsize=16)
 def _isotropic(n: int, count: int) -> np.ndarray:
-    return np.eye(n) if n <= count else private_rng(1).normal(0, count**-0.5, (n, count))
+    return (
+        np.eye(n)
+        if n <= count
+        else private_rng(Stream.ISOTROPIC).normal(0, count**-0.5, (n, count))
+    )

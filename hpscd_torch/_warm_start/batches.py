@@ -1,5 +1,6 @@
 """Turning the user's data into calls of the model."""
 
+import contextlib
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.linalg import LinAlgError
 from torch.utils._pytree import tree_map_only
 
 from .._support import tables
@@ -18,6 +20,7 @@ _INPUT_KEYS = ("image", "img", "images", "pixel_values", "x", "input", "inputs",
 # Parameters of `forward` that take the targets whatever the batch calls them.
 _LABEL_PARAMETERS = ("labels", "targets")
 PAIR_BATCH = 1024
+NO_BATCHES = "There is no data to fit: data gave no batches. Was a generator used up?"
 _ARRAYS = (Tensor, np.ndarray)
 
 
@@ -150,6 +153,15 @@ def iterate(data: Any, limit: int | None) -> Iterator[Any]:
             f"but got {type(data).__name__}"
         )
     return itertools.islice(data, limit)
+
+
+@contextlib.contextmanager
+def naming_batch(index: int, layer: str) -> Iterator[None]:
+    """Says where an error about the data arose."""
+    try:
+        yield
+    except (LinAlgError, ValueError) as error:
+        raise type(error)(f"Batch {index}, at layer {layer!r}: {error}") from None
 
 
 def _default_unpack(batch: Any) -> tuple[Any, Any]:

@@ -25,8 +25,9 @@ Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
 def same_randomness(model: nn.Module) -> contextlib.AbstractContextManager[None]:
     """Puts the global generators back, which dropout and a shuffling DataLoader draw from."""
     device = next(model.parameters()).device
-    own = device.type in ("cuda", "mps", "xpu")
-    return torch.random.fork_rng([device] * own, device_type=device.type if own else "cuda")
+    if device.type in ("cuda", "mps", "xpu"):
+        return torch.random.fork_rng([device], device_type=device.type)
+    return torch.random.fork_rng([])
 
 
 @contextlib.contextmanager

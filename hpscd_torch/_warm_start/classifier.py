@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._matrix import Group
+from .._matrix import ALONE, Group
 from .affine import Affine
 from .discriminant import Form
 from .options import Options
@@ -70,7 +70,7 @@ class Classifier:
             rows = rows._replace(X=rows.X @ basis)
             scatter = Scatter(rows.X, self._k)
             scatter.add(rows)
-            scatter.close(Group())
+            scatter.close(ALONE)
         mask = None
         if groups > 1:
             block = rows.X.new_ones(n // groups, self._k // groups)

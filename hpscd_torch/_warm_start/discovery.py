@@ -58,10 +58,9 @@ def _unnamed(model: nn.Module, batch: Batch, options: Options) -> Head:
 
     run(model, batch.call, layers, note)
     if not shapes:
-        scripted = any(isinstance(m, torch.jit.ScriptModule) for m in model.modules())
-        advice = (
-            ". Those in TorchScript cannot be seen: fit the model before scripting it" * scripted
-        )
+        advice = ""
+        if any(isinstance(m, torch.jit.ScriptModule) for m in model.modules()):
+            advice = ". Those in TorchScript cannot be seen: fit the model before scripting it"
         raise ValueError(f"No nn.Linear or convolution ran, so there are no inputs to fit{advice}")
     *earlier, last = shapes
     if any(
@@ -80,7 +79,8 @@ def _unnamed(model: nn.Module, batch: Batch, options: Options) -> Head:
             if name == last:
                 raise
             continue
-        heads += [head] if head else []
+        if head:
+            heads.append(head)
     if not heads:
         raise NoHeadError(
             f"The model's output is not that of its last linear layer, {last!r}: an "
@@ -125,10 +125,10 @@ def _linked(head: Head, batch: Batch, options: Options) -> Head | None:
     head.link = replace(link or head.link, needs_labels=needs_labels, has_own_loss=loss is not None)
     if with_labels is None or loss is None or head.link.picks_one or head.link.has_skip:
         return head if link else None
-    for is_shifted in (False, True)[: 1 + (min(batch.targets.dim(), output.dim() - 1) > 1)]:
-        trial = Head(
-            head.model, head.name, head.affine.layer, replace(head.link, is_shifted=is_shifted)
-        )
+    has_positions = min(batch.targets.dim(), output.dim() - 1) > 1
+    for is_shifted in (False, True) if has_positions else (False,):
+        trial_link = replace(head.link, is_shifted=is_shifted)
+        trial = Head(head.model, head.name, head.affine.layer, trial_link)
         if _gives_loss(trial, with_labels[1], batch, options, loss):
             return trial
     return head if link else None
@@ -165,7 +165,7 @@ def _read_link(head: Head, batch: Batch, options: Options) -> Link | None:
             runs.append(head.run(head.call_of(batch), replacement))
     signal = runs[0][1].float()
     activations = [unchanged, *_harmless(signal, batch.targets, options)]
-    orders = [False, True][: 1 + (signal.dim() > 2)]
+    orders = [False, True] if signal.dim() > 2 else [False]
     if head.affine.is_convolution:  # with one channel or one position, both orders agree
         orders.reverse()
     for place, (shown, at_zero) in enumerate(zip(*(tensors_of(found[2]) for found in runs))):
@@ -183,9 +183,8 @@ def _read_link(head: Head, batch: Batch, options: Options) -> Link | None:
                 rows = after(signal).flatten(1, -2)
                 chosen = rows[torch.arange(len(rows), device=rows.device), picked(rows, shown)]
                 # Among many positions, one is near any value. Only an exact copy is proof.
-                is_copy = after is not unchanged or torch.equal(
-                    chosen.flatten(), shown.float().flatten()
-                )
+                is_exact = torch.equal(chosen.flatten(), shown.float().flatten())
+                is_copy = is_exact or after is not unchanged
                 if agree(shown, chosen) and is_copy:
                     return Link(False, place, after, picks_one=True)
     return None
@@ -196,4 +195,4 @@ def _harmless(output: Tensor, targets: Tensor, options: Options) -> list[Activat
         return [] if options.loss == "mse" else _SIGMOIDS
     if output.shape[-1] == 1:
         return _SIGMOIDS
-    return _SOFTMAXES + _SIGMOIDS * (targets.numel() == output.numel())
+    return _SOFTMAXES + _SIGMOIDS if targets.numel() == output.numel() else _SOFTMAXES

@@ -100,11 +100,9 @@ class Fit:
             )
         with plain_arithmetic(self.affine.layer.weight.device):
             model.close(group)
-            old = (
-                None
-                if self.affine.channels is None
-                else [t.to(self._device) for t in self.affine.read()]
-            )
+            old = None
+            if self.affine.channels is not None:  # a lazy layer has no weights yet
+                old = [t.to(self._device) for t in self.affine.read()]
             with group.together():
                 found = model.solve(cautious=will_train and self._options.ridge == "auto")
                 exact = found[:2]
@@ -114,9 +112,7 @@ class Fit:
                 before, after = self._loss(old, old), self._loss([weight, bias], old)
             if group.shared:
                 weight, bias = (group.agree(t.double()).to(dtype) for t in (weight, bias))
-            figures = group.exchange(
-                [found.ridge, found.scale, before, after, found.held_out_loss]
-            )[0]
+            figures = group.first([found.ridge, found.scale, before, after, found.held_out_loss])
         return Fitted(weight, bias, Report(count, *figures, layer=name))  # type: ignore[misc]
 
     def _rounded(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterable
 
 from torch import nn
-from torch.linalg import LinAlgError
 
 from .._matrix import Group
 from .._support.errors import warn
-from .batches import Batch
+from .batches import NO_BATCHES, Batch, naming_batch
 from .capture import batch_norms_in_training
 from .discovery import NoHeadError, find_head
 from .fit import Fit
@@ -55,10 +54,8 @@ class Gathering:
         assert self._started is not None
         head, fit = self._started
         examples = head.examples(batch)
-        try:
+        with naming_batch(index, head.name):
             fit.add(examples)
-        except (LinAlgError, ValueError) as error:
-            raise type(error)(f"Batch {index}, at layer {head.name!r}: {error}") from None
         if self.sample is None:
             self._witnesses.offer(batch)
 
@@ -89,9 +86,7 @@ class Gathering:
         mine = self._started and (self._started[0].name, self._started[0].link.has_skip)
         found = [facts for facts in group.exchange(mine) if facts is not None]
         if not found:
-            raise ValueError(
-                "There is no data to fit: data gave no batches. Was a generator used up?"
-            )
+            raise ValueError(NO_BATCHES)
         with group.together():
             if self._started is None:
                 name, has_skip = found[0]

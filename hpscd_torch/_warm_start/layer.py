@@ -14,6 +14,10 @@ LORA_ADVICE = (
     "Fit the head before adding LoRA, and train it whole (modules_to_save in PEFT); or merge the "
     "adapter first (merge_and_unload)."
 )
+_SCRIPTED = (
+    "A TorchScript module takes no hooks, so its layers' inputs cannot be read. Fit the model "
+    "before scripting or tracing it."
+)
 
 
 def unwrap(model: nn.Module) -> tuple[nn.Module, object]:
@@ -44,12 +48,6 @@ def open_model(model: nn.Module) -> tuple[nn.Module, object]:
     if group is None and (mesh := next(meshes, None)) is not None:
         group = mesh.get_group() if mesh.ndim == 1 else dist.group.WORLD
     return model, group
-
-
-_SCRIPTED = (
-    "A TorchScript module takes no hooks, so its layers' inputs cannot be read. Fit the model "
-    "before scripting or tracing it."
-)
 
 
 def reshard(model: nn.Module) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.linalg import LinAlgError
 
 from .._matrix import ALONE
 from .._support import checks
@@ -15,7 +14,7 @@ from .._support.devices import working
 from .._support.errors import warn
 from .._support.progress import progress_bar
 from .affine import Affine
-from .batches import PAIR_BATCH, Call, Caller, iterate
+from .batches import NO_BATCHES, PAIR_BATCH, Call, Caller, iterate, naming_batch
 from .capture import check_is_affine, run, undisturbed
 from .fit import Fit, Report
 from .head import tensors_of
@@ -80,12 +79,9 @@ def refit_(
     ):
         first = next(calls(), None)
         if first is None:
-            raise ValueError(
-                "There is no data to fit: data gave no batches. Was a generator used up?"
-            )
-        if isinstance(layers, str | nn.Module) and not isinstance(
-            layers, nn.ModuleList | nn.Sequential
-        ):
+            raise ValueError(NO_BATCHES)
+        is_container = isinstance(layers, nn.ModuleList | nn.Sequential)
+        if isinstance(layers, str | nn.Module) and not is_container:
             layers = [layers]
         wanted = None if layers is None else [find_layer(ours.module, student, x) for x in layers]
         chosen = _choose(ours, theirs, first, wanted)
@@ -96,11 +92,9 @@ def refit_(
                     affine, affine.channels or 0, affine.layer.weight.dtype, options, adds_on=True
                 )
                 for index, pair in enumerate(calls()):
-                    try:
+                    with naming_batch(index, name):
                         for examples in _differences(ours, theirs, name, uses, pair):
                             fit.add(examples)
-                    except (LinAlgError, ValueError) as error:
-                        raise type(error)(f"Batch {index}, at layer {name!r}: {error}") from None
                 weight, bias, report = fit.finish(name, False, ALONE)
                 undo.callback(affine.write, *affine.read())
                 affine.write(weight, bias)

@@ -7,7 +7,7 @@ one that is held out, so copies are held out together.
 import torch
 from torch import Tensor
 
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from .rows import Rows
 
 _BLOCK_ELEMENTS = 1 << 18
@@ -32,7 +32,9 @@ def _fingerprints(tensors: list[Tensor]) -> Tensor:
     total = None
     for place, t in enumerate(tensors):
         width = t.shape[1:].numel() * max(1, t.itemsize // 4)
-        factors = torch.from_numpy(private_rng(5, place).integers(2**63, size=width) | 1)
+        factors = torch.from_numpy(
+            private_rng(Stream.FINGERPRINTS, place).integers(2**63, size=width) | 1
+        )
         factors, height = factors.to(t.device), max(1, _BLOCK_ELEMENTS // max(1, width))
         hashes = torch.cat(
             [(_words(part).view(len(part), width) * factors).sum(1) for part in t.split(height)]

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._matrix import Group
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from .rows import Rows, dense
 
 
@@ -13,7 +13,7 @@ class Reservoir:
     """Vitter's Algorithm R. `empty` has no rows, and shows their shapes and dtypes."""
 
     def __init__(self, capacity: int, empty: Rows) -> None:
-        self._capacity, self._seen, self._rng = capacity, 0, private_rng(4)
+        self._capacity, self._seen, self._rng = capacity, 0, private_rng(Stream.RESERVOIR)
         self._rows = empty.each(lambda t: t.new_empty(capacity, *t.shape[1:]))
 
     def add(self, rows: Rows) -> None:
@@ -60,4 +60,6 @@ def thinned(rows: Rows, count: int) -> Tensor | slice:
     """The places of at most `count` rows, drawn uniformly."""
     if len(rows.X) <= count:
         return slice(None)
-    return torch.from_numpy(private_rng(6).permutation(len(rows.X))[:count]).to(rows.X.device)
+    return torch.from_numpy(private_rng(Stream.THINNING).permutation(len(rows.X))[:count]).to(
+        rows.X.device
+    )

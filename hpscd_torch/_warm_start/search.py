@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from .calibration import Calibration, Scores, calibrate
 from .discriminant import Discriminant, Form, Terms
 from .logistic import Smoothing
@@ -165,7 +165,11 @@ def _folds(rows: Rows, outputs: int) -> list[Tensor]:
     Rows are dealt out by their values, so their order does not matter.
     """
     groups, X = copies(rows), rows.X
-    direction = torch.from_numpy(private_rng(7).normal(size=X.shape[1])).to(X.device).to(X.dtype)
+    direction = (
+        torch.from_numpy(private_rng(Stream.CLASSIFIER_FOLDS).normal(size=X.shape[1]))
+        .to(X.device)
+        .to(X.dtype)
+    )
     labels = rows.targets if rows.targets.dim() == 1 else rows.targets.argmax(1)
     if outputs == 1:
         labels = (rows.targets[:, 0] > 0.5).long()

@@ -104,9 +104,9 @@ def _row_targets(
     has_indices = loss == "cross_entropy" and outputs > 1 and _fits(given.shape, lead)
     if not (has_indices or _fits(given.shape, (*lead, outputs))):
         indices = f", or {tuple(lead)} for class indices" if loss == "cross_entropy" else ""
-        hint = ' For class indices, pass loss="cross_entropy".' * (
-            loss == "mse" and _fits(given.shape, lead)
-        )
+        hint = ""
+        if loss == "mse" and _fits(given.shape, lead):
+            hint = ' For class indices, pass loss="cross_entropy".'
         raise ValueError(
             f"targets must have the shape of the layer's output, {(*lead, outputs)}{indices}, "
             f"but have shape {tuple(given.shape)}.{hint}"

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_map_only
 
 from .._matrix import Group
 from .._support.devices import plain_arithmetic
-from .._support.randomness import private_rng
+from .._support.randomness import Stream, private_rng
 from .batches import Batch
 from .capture import same_randomness
 from .fit import Report
@@ -31,7 +31,7 @@ class Witnesses:
 
     def __init__(self) -> None:
         self.batches: list[Batch] = []
-        self._seen, self._rng = 0, private_rng(8)
+        self._seen, self._rng = 0, private_rng(Stream.WITNESSES)
 
     def offer(self, batch: Batch) -> None:
         self._seen += 1
@@ -59,7 +59,8 @@ def measure(
                 expected, rounding = _expected(head, batch, point, options)
             with same_randomness(head.model):
                 real = _real(head, batch, options, expected)
-            found += [] if math.isnan(expected) else [(real, expected, rounding)]
+            if not math.isnan(expected):
+                found.append((real, expected, rounding))
     everyone = [losses for part in group.exchange(found) for losses in part] or [(0.0, 0.0, 0.0)]
     return Losses(*(sum(values) / len(everyone) for values in zip(*everyone)))
 

@@ -26,9 +26,8 @@ from . import cache
 from .threads import run_on_threads
 
 _ENTRY = "hpscd_torch_kernel"
-_PROTOTYPE = ctypes.CFUNCTYPE(
-    ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64
-)  # frees the GIL
+# A call through this releases the GIL.
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _RETURNED, _RETURNED_NONE = 0, -2
 _LINK_SECONDS = 30
 Entry = Callable[[int, int, int, int], int]
@@ -103,9 +102,8 @@ def _load(name: str, signature: tuple[str, ...]) -> Entry:
 
 def _link(code: bytes) -> bytes | None:
     linker = shutil.which("cc")
-    if linker is None or not os.path.exists(
-        "/proc"
-    ):  # on a Mac, `cc` may only offer to install one
+    # On a Mac, `cc` may only offer to install a linker.
+    if linker is None or not os.path.exists("/proc"):
         return None
     with (
         contextlib.suppress(OSError, subprocess.SubprocessError),

@@ -48,7 +48,7 @@ def _long_sweep(
             da = length * da
         steps[:, done] = da
         done, da = J, sums[:K] * inverse[J]
-        for j in range(len(J) * gram):  # each step as it would be after the earlier ones
+        for j in range(len(J) if gram else 0):  # each step as it would be after the earlier ones
             da[:, j] -= inverse[J[j]] * (da[:, :j] @ sums[K + j, :j])
         gain = (da * sums[:K]).sum(1)
 

@@ -3,12 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
 from ..._numerics import error_model
-from ..._numerics.estimate import reach
-from ..._numerics.scaling import safe_norms
+from ..._numerics.estimate import reach_of
 from ..._numerics.verdict import Accuracy
 from ..._support.devices import column_norms, epsilon
 from ..normal import WideSystem
@@ -82,7 +80,10 @@ def converge(run: Run) -> Outcome | None:
 
     coef, norms = system.finish(z, residual)
     rank = run.rank if run.probe.has_died_out and rank_is_clear else None
-    accuracy = Accuracy(error, _reach(run, coef), unfinished)
+    reach = 0.0
+    if problem.want_error:
+        reach = reach_of(coef, system.norms / system.matrix.scale, system.is_tall)
+    accuracy = Accuracy(error, reach, unfinished)
     return Outcome(coef, rank, run.method, accuracy, norms, backend=system.matrix.kernels.name)
 
 
@@ -139,12 +140,3 @@ def _polish(system: WideSystem, run: Run) -> tuple[Tensor, bool]:
         problem.passes.record(float(system.total_residual(found.residual)))
         found = system.step_beyond(preconditioner.unwhiten(preconditioner.whiten(found.gradient)))
         polishes += 1
-
-
-def _reach(run: Run, coef: Tensor) -> float:
-    system = run.iteration.system
-    matrix, norms = system.matrix, system.norms / system.matrix.scale
-    if not system.problem.want_error:
-        return 0.0
-    size = safe_norms(norms[:, None] * coef if system.is_tall else coef).to(norms.device)
-    return float(np.nan_to_num(float(reach(norms, size, system.is_tall, matrix.rows))))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.pseudoinverse import Pseudoinverse
+from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import Triangle
 from ..._support.devices import abs2
 from ..normal import ColumnStatistics
@@ -37,10 +38,9 @@ class ColumnPreconditioner:
 
     def __init__(self, statistics: ColumnStatistics) -> None:
         self._squares, self._means = squares, means = statistics
-        self.spread = torch.maximum(squares - abs2(means), _LEAST_VARIANCE * squares).sqrt()[
-            :, None
-        ]
-        self._inverse = torch.where(self.spread > 0, 1 / self.spread, 0)
+        variances = torch.maximum(squares - abs2(means), _LEAST_VARIANCE * squares)
+        self.spread = variances.sqrt()[:, None]
+        self._inverse = reciprocal(self.spread)
         self._u = self._inverse * means[:, None]
         root = (1 + abs2(self._u).sum()).sqrt()
         self._grow, self._shrink = 1 / (1 + root), -1 / (root * (1 + root))

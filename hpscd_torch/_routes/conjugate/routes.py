@@ -1,5 +1,7 @@
 """The three iterative routes. They differ in the preconditioner, and in where they start."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -43,11 +45,13 @@ _RATE_ONLY_GOAL = 0.1
 
 def with_columns(problem: Problem, step: Step) -> Outcome | None:
     """The paper's preconditioner. It comes with the first pass, and suits independent columns."""
-    system, first, rescaled = system_of(problem), None, False
-    while first is None:
+    system = system_of(problem)
+    for rescaled in (False, True):
         guess = ColumnPreconditioner(system.guess_statistics())
         point = torch.cat([_start(system), guess.unwhiten(_draw_probe(system))], 1)
-        first, rescaled = system.first_pass(point, rescaled), True
+        if first := system.first_pass(point, rescaled):
+            break
+    assert first is not None
     found, statistics = first
     if not _suits_working_precision(system):
         problem.passes.count()
@@ -77,9 +81,8 @@ def with_gram(problem: Problem, step: Step) -> Outcome | None:
     preconditioner, start = factored
     run = _run(_begin(system, preconditioner, start), "cg-gram", step)
     # Rounding can only hide a null direction in a Gram matrix that is nearly singular itself.
-    is_resolved = preconditioner.total_amplification <= error_model.refinable_condition(
-        problem.dtype
-    )
+    limit = error_model.refinable_condition(problem.dtype)
+    is_resolved = preconditioner.total_amplification <= limit
     run.probe.goal = _RATE_ONLY_GOAL if is_resolved else LOOSEST_GOAL
     return converge(run)
 
@@ -100,9 +103,8 @@ def with_sketch(problem: Problem, step: Step) -> Outcome | None:
         run = _run(_begin(system, *factored), "cg-sketch", step)
     if run is None:
         return None
-    if not system.is_tall and problem.group.agreed(
-        run.iteration.preconditioner.amplification() > _WIDE_SKETCH_LIMIT
-    ):
+    amplification = run.iteration.preconditioner.amplification()
+    if not system.is_tall and problem.group.agreed(amplification > _WIDE_SKETCH_LIMIT):
         problem.passes.count()
         return None
     run.probe.goal = LOOSEST_GOAL  # a sketch cannot stretch a direction much, so its rank is safe
@@ -167,9 +169,7 @@ def _survives_rehearsal(matrix: Matrix, ridge: float) -> bool:
     diagonal = G.diagonal()
     diagonal += ridge + (diagonal == 0)  # a rare column that the sample missed is no obstacle
     amplification = cholesky(G, overwrite=True).amplification()
-    return bool(
-        group.exchange(bool(amplification <= error_model.preconditioning_limit(matrix.dtype, n)))[0]
-    )
+    return group.agreed(amplification <= error_model.preconditioning_limit(matrix.dtype, n))
 
 
 def _factor_gram(
@@ -185,7 +185,7 @@ def _factor_gram(
     triangle = cholesky(system.as_normal(G))
     amplification = triangle.amplification()
     usable = system.is_in_range and amplification <= error_model.GRAM_CONDITION * len(G) ** 0.5
-    if not system.matrix.group.exchange(bool(usable))[0]:
+    if not system.matrix.group.agreed(usable):
         return None
     b = system.right_hand_side(cross)
     return TrianglePreconditioner(triangle, float(amplification)), triangle.solve_normal(b)
@@ -195,8 +195,7 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     """By Householder QR. It gives up if the targets of the whole matrix must have a say."""
     problem, matrix, n = system.problem, system.matrix, system.matrix.columns
     system.forget_zero_columns()
-    extra = torch.diag(system.penalty.sqrt()) if system.ridge else None
-    qr = PanelQR(small, Y, extra, system.C)
+    qr = PanelQR(small, Y, math.sqrt(system.ridge), system.C)
     rule = problem.rule._replace(rcond=None)
     evidence = Evidence.whole(qr.C, qr.outside, rule)
     inverse = pseudoinverse(qr.R, rule, evidence).agreed(problem.group.agree)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..._matrix.sample import SAMPLE_ROWS
 from ..._numerics import products
-from ..._numerics.estimate import Findings, estimate
-from ..._numerics.scaling import largest, safe_norms, unit_scales
-from ..._support.devices import double, double_device, is_single, on_host, to_double
+from ..._numerics.estimate import Findings, estimate, solution_size
+from ..._numerics.scaling import largest, least_size, safe_norms, unit_scales
+from ..._numerics.triangles import with_ridge
+from ..._support.devices import double, double_device, on_host, to_double
 from ..problem import Outcome, Problem
 
 # Targets are widened and solved this many elements at a time, on the host and elsewhere.
@@ -39,7 +40,9 @@ class DenseSystem:
             X = (to_double(X).to(high.device) - high).sub_(low)
         self.A = self._weighted(X)
         if problem.rule.penalised:
-            self.A = self._with_ridge(self.A)
+            ridge = problem.ridge
+            ridge = to_double(ridge) if isinstance(ridge, Tensor) else ridge
+            self.A = with_ridge(self.A, ridge, self.is_tall)
 
     def _weighted(self, t: Tensor) -> Tensor:
         if not t.is_cpu:
@@ -47,14 +50,6 @@ class DenseSystem:
         if t.dtype != self.dtype:
             t = t.to(self.dtype)
         return t if self._root is None else self._root.to(t.device) * t
-
-    def _with_ridge(self, A: Tensor) -> Tensor:
-        ridge, short = self.problem.ridge, self.columns if self.is_tall else self.rows
-        penalty = torch.eye(short, dtype=A.dtype, device=A.device).expand(*A.shape[:-2], -1, -1)
-        if isinstance(ridge, Tensor):
-            root = to_double(ridge).sqrt().to(A.dtype)[..., None, None]
-            return torch.cat([A, root * penalty], -2 if self.is_tall else -1)
-        return torch.cat([A, math.sqrt(ridge) * penalty], -2 if self.is_tall else -1)
 
     @property
     def T(self) -> Tensor:
@@ -121,7 +116,7 @@ class DenseSystem:
             if measure:
                 residuals.append(self._residual_norms(x, B) / units)
             if known is not None:
-                sizes.append(safe_norms(known.norms[..., None] * x if self.is_tall else x) / units)
+                sizes.append(solution_size(x, known.norms, self.is_tall) / units)
             if x.shape[-2] > self.columns:
                 x = x[..., : self.columns, :]
             if scale is not None and self._scale is not None:
@@ -173,15 +168,10 @@ class DenseSystem:
 
     def is_in_range(self, squares: Tensor) -> np.ndarray:
         """Which matrices have no column so small that its products could underflow."""
-        return on_host(squares).min(-1) > _least_size(self.dtype)
+        return on_host(squares).min(-1) > least_size(self.dtype)
 
     def check_size(self, size: np.ndarray, B: Tensor, good: np.ndarray) -> None:
         """Clear `good` where a solution is so small that underflow may have spoilt it."""
-        tiny = size < _least_size(self.dtype)
+        tiny = size < least_size(self.dtype)
         if tiny.any():
             good &= ~(tiny & (on_host(largest(B, -2)) != 0)).any(-1)
-
-
-def _least_size(dtype: torch.dtype) -> float:
-    """Times eps and its own square root, it is still a normal number."""
-    return 1e-20 if is_single(dtype) else 1e-190

@@ -1,5 +1,6 @@
 """Least squares with no negative coefficient."""
 
-from .routes import by_factor, by_sparse_steps
+from .dense import by_gram, by_householder
+from .sparse import by_sparse_steps
 
-__all__ = ["by_factor", "by_sparse_steps"]
+__all__ = ["by_gram", "by_householder", "by_sparse_steps"]

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ..._support.devices import abs2, epsilon
 
+NOT_OPTIMAL = "positive=True did not meet the optimality conditions: X is too ill-conditioned."
+
 _EPS = epsilon(torch.float64)
 _CLIPPED_SWEEPS = 12
 # Shares of the step to a subproblem's solution that are tried with the negative entries clipped.
@@ -43,31 +45,48 @@ def finish(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Tensor
     """From a feasible column `a`: the solution, and whether it meets the optimality conditions."""
     if int((a > 0).sum()) > most_free:  # the solution has no more, so the guess is of little use
         a = torch.zeros_like(a)
-    free, seen, singly = a > 0, set(), False
-    refused = torch.zeros_like(free)
-    for _ in range(10 * len(a) + 100):
-        entered = free & (a == 0)
-        a, e = _settle(system, b, a, free)
-        free, gradient, rounding = a > 0, system.multiply_adjoint(e), _EPS * (b.norm() + a.norm())
-        key = hash(free.cpu().numpy().tobytes())
-        if key in seen:  # nothing came of it. Together they may have blocked each other.
-            refused |= entered & singly
-            singly = True
-        else:
-            seen.add(key)
-            refused.zero_()
-        wanted = ~free & ~refused & (gradient > _ENTERS * _EPS * e.norm())
-        if not wanted.any() or e.norm() <= _ENTERS * rounding:
-            break
-        room = 1 if singly else min(int(wanted.sum()), max(1, (most_free - int(free.sum())) // 2))
-        free[gradient.where(wanted, 0)[:, 0].topk(room).indices] = True
+    a, gradient = _exchange(system, b, a, most_free)
+    rounding = _rounding(b, a)
     # A coefficient that only rounding keeps above zero is zero.
-    dust = free & (a <= _ENTERS * rounding)
-    if dust.any():
-        a, e = _settle(system, b, a * ~dust, (a > 0) & ~dust)
+    solid = a > _ENTERS * rounding
+    if (solid != (a > 0)).any():
+        a, e = _settle(system, b, a * solid, solid)
         gradient = system.multiply_adjoint(e)
     violation = torch.where(a > 0, gradient.abs(), gradient).max()
     return a, bool(violation <= _VIOLATES * rounding * len(a) ** 0.5)
+
+
+def _rounding(b: Tensor, a: Tensor) -> Tensor:
+    """Of the residual."""
+    return _EPS * (b.norm() + a.norm())
+
+
+def _exchange(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Tensor, Tensor]:
+    """Free the columns whose gradient points inward, until none does. Also gives that gradient."""
+    free = a > 0
+    refused = torch.zeros_like(free)
+    seen: set[int] = set()
+    singly = False
+    for _ in range(10 * len(a) + 100):  # only rounding could make it cycle for so long
+        entered = free & (a == 0)
+        a, e = _settle(system, b, a, free)
+        free = a > 0
+        gradient = system.multiply_adjoint(e)
+        key = hash(free.cpu().numpy().tobytes())
+        if key not in seen:
+            seen.add(key)
+            refused.zero_()
+        elif singly:
+            refused |= entered
+        else:  # nothing came of them, but together they may have blocked each other
+            singly = True
+        wanted = ~free & ~refused & (gradient > _ENTERS * _EPS * e.norm())
+        if not wanted.any() or e.norm() <= _ENTERS * _rounding(b, a):
+            break
+        room = max(1, (most_free - int(free.sum())) // 2)
+        count = 1 if singly else min(int(wanted.sum()), room)
+        free[gradient.where(wanted, 0)[:, 0].topk(count).indices] = True
+    return a, gradient
 
 
 def _settle(system: System, b: Tensor, a: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:

@@ -57,9 +57,8 @@ def by_cholesky(problem: Problem, step: Step) -> Outcome | None:
     with np.errstate(all="ignore"):
         column_norms, condition, good = Triangle.judge(summary, rule, limit)
         if moved is not None:
-            good &= error_model.is_refined(condition[..., None], steps_taken, found.solution).all(
-                -1
-            )
+            is_refined = error_model.is_refined(condition[..., None], steps_taken, found.solution)
+            good &= is_refined.all(-1)
     if decided is not None:
         good &= earlier[..., 0] == n
     outcome = Outcome(x, n, "cholesky", residual_norm=residual, backend=problem.kernels.name)

@@ -6,12 +6,12 @@ steps are taken again without it.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._numerics.estimate import reach
-from ..._numerics.scaling import safe_norms
+from ..._numerics.estimate import reach_of
 from ..._numerics.verdict import Accuracy
 from ..._support.devices import column_norms, epsilon, send
 from ..._support.randomness import probe
@@ -26,51 +26,64 @@ MOST_STEPS = 20_000
 _NULL_MARGIN = 16
 # A ridge that is this share of every column's norm leaves no null direction to look for.
 _DAMPED = 1e-6
+# Two runs of steps agree no better than this, even in double precision.
+_AGREEMENT = 1e-11
+_ILL_CONDITIONED = "X is too ill-conditioned. Add ridge, or raise max_sweeps."
+_NOT_LEAST_NORM = "X has dependent columns, and this solution is not that of least norm. Add ridge."
+
+
+class _Attempt(NamedTuple):
+    found: Refined
+    is_deficient: bool
+    trouble: str | None = None
 
 
 def by_conjugate_steps(problem: Problem, step: Step) -> Outcome | None:
-    system, k = SparseSystem(problem), problem.Y.shape[1]
+    system = SparseSystem(problem)
     most = min(step.budget, problem.passes.limit or MOST_STEPS)
-    goal, live = (problem.tol or epsilon(problem.dtype)) / 4, (~system.is_zero).double()[:, None]
-    rank: int | None = int(live.sum())
-    is_wide = rank is not None and rank > len(system.B) - (system.means is not None)
-    is_deficient, unfinished, found = is_wide, None, None
-    if not is_wide:
-        found, left = _with_probe(system, live, goal, most)
-        is_deficient = float(left.norm()) > LOOSEST_GOAL
-        level = _NULL_MARGIN * problem.rule.null_level
-        if not found.is_done.all() or (
-            is_deficient and system.multiply(left).norm() > level * left.norm()
-        ):
-            unfinished = "X is too ill-conditioned. Add ridge, or raise max_sweeps."
-    if is_deficient and not unfinished:
-        unscaled = torch.where(system.inverse_norms > 0, 1 / system.inverse_norms, 0)
-        refinement = Refinement(
-            system, (unscaled / unscaled.max()).square(), most - len(problem.passes.history)
-        )
-        least = refinement.run(system.B, system.B.new_zeros(len(live), k), goal)
-        if not (least.is_done.all() and _fits_as_well(system, least, found)):
-            unfinished = (
-                "X has dependent columns, and this solution is not that of least norm. Add ridge."
-            )
-            if found is None:
-                unfinished = "X is too ill-conditioned. Add ridge, or raise max_sweeps."
-        found = least if found is None or not unfinished else found
-    assert found is not None
-    if unfinished and math.isfinite(step.budget) and problem.passes.can_afford(2):
+    goal = (problem.tol or epsilon(problem.dtype)) / 4
+    columns = int((~system.is_zero).sum())
+    independent_rows = len(system.B) - (system.means is not None)
+    if columns > independent_rows:
+        attempt = _least_norm(system, goal, most, None)
+    else:
+        attempt = _with_unit_columns(system, goal, most)
+        if attempt.is_deficient and not attempt.trouble:
+            attempt = _least_norm(system, goal, most, attempt.found)
+    found, is_deficient, trouble = attempt
+    if trouble and math.isfinite(step.budget) and problem.passes.can_afford(2):
         return None
-    error = float(found.error.max())
-    if unfinished:
-        error = max(error, float(is_deficient))
-        unfinished = (
-            f"The sparse solve stopped after {len(problem.passes.history)} sweeps: {unfinished}"
-        )
+    error, unfinished = float(found.error.max()), None
+    if trouble:
+        error = max(error, 1.0) if is_deficient else error
+        sweeps = len(problem.passes.history)
+        unfinished = f"The sparse solve stopped after {sweeps} sweeps: {trouble}"
     coef, residual = system.in_units(found.a)
     problem.record_last(residual)
-    norms = torch.where(system.inverse_norms > 0, 1 / system.inverse_norms, 0)
-    far = float(reach(norms[:, 0], safe_norms(norms * coef), True, system.rows))
-    rank = None if is_deficient or unfinished else rank
-    return Outcome(coef, rank, "cg-sparse", Accuracy(error, far, unfinished), residual)
+    accuracy = Accuracy(error, reach_of(coef, system.norms), unfinished)
+    rank = None if is_deficient or trouble else columns
+    return Outcome(coef, rank, "cg-sparse", accuracy, residual)
+
+
+def _with_unit_columns(system: SparseSystem, goal: float, most: float) -> _Attempt:
+    found, left = _with_probe(system, (~system.is_zero).double()[:, None], goal, most)
+    is_deficient = float(left.norm()) > LOOSEST_GOAL
+    level = _NULL_MARGIN * system.problem.rule.null_level
+    is_only_weak = is_deficient and system.multiply(left).norm() > level * left.norm()
+    failed = is_only_weak or not found.is_done.all()
+    return _Attempt(found, is_deficient, _ILL_CONDITIONED if failed else None)
+
+
+def _least_norm(system: SparseSystem, goal: float, most: float, scaled: Refined | None) -> _Attempt:
+    """Steps in the caller's units. If they fail, the `scaled` solution stands."""
+    norms, spent = system.norms[:, None], len(system.problem.passes.history)
+    refinement = Refinement(system, (norms / norms.max()).square(), most - spent)
+    least = refinement.run(system.B, system.B.new_zeros(len(norms), system.B.shape[1]), goal)
+    if least.is_done.all() and _fits_as_well(system, least, scaled):
+        return _Attempt(least, True)
+    if scaled is None:
+        return _Attempt(least, True, _ILL_CONDITIONED)
+    return _Attempt(scaled, True, _NOT_LEAST_NORM)
 
 
 def _with_probe(
@@ -97,5 +110,5 @@ def _fits_as_well(system: SparseSystem, least: Refined, scaled: Refined | None) 
         miss = column_norms(system.multiply_adjoint(E))
     else:
         miss = column_norms(E - (system.B - system.multiply(scaled.a)))
-    allowed = max(system.problem.tol or 0, epsilon(system.problem.dtype), 1e-11)
+    allowed = max(system.problem.tol or 0, epsilon(system.problem.dtype), _AGREEMENT)
     return bool((miss <= allowed * (column_norms(system.B) + column_norms(least.a))).all())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics import error_model
+from ..._numerics.scaling import reciprocal
 from ..._support.devices import abs2, column_norms, epsilon, on_host
 from .system import SparseSystem
 
@@ -45,7 +46,7 @@ class Refinement:
     def run(self, B: Tensor, a: Tensor, goal: float, probes: int = 0) -> Refined:
         """Until every column but the last `probes` has an error under `goal`, or only rounding."""
         system, root, k = self._system, self._preconditioner.sqrt(), B.shape[1] - probes
-        unscale, step = torch.where(root > 0, 1 / root, 0), np.full(B.shape[1], np.inf)
+        unscale, step = reciprocal(root), np.full(B.shape[1], np.inf)
         for runs in range(_MOST_RUNS + 1):
             E = B - system.multiply(a)
             g = system.multiply_adjoint(E)

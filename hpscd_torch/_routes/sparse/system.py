@@ -8,13 +8,15 @@ from torch import Tensor
 
 from ..._matrix.sparse import Sparse
 from ..._numerics.products import HAS_MKL
-from ..._numerics.scaling import largest, unit_scales
+from ..._numerics.scaling import largest, reciprocal, unit_scales
 from ..._support.devices import abs2, column_norms, to_double
 from ..problem import Problem
 
 # The Gram matrix is formed if its size, and the products that it takes, are within these
 # multiples of the non-zeros. Many columns then share rows, and it is far smaller than X.
 _GRAM_SIZE, _GRAM_PRODUCTS = 16, 64
+# The share of the rows from which a column is centred entry by entry.
+_NEARLY_FULL = 0.9
 
 
 class SparseSystem:
@@ -52,6 +54,11 @@ class SparseSystem:
         Y = self.root * Y
         self.y_scale = unit_scales(largest(Y, 0))
         self.B = torch.nn.functional.pad(Y * self.y_scale, (0, 0, 0, n if ridge else 0))
+
+    @property
+    def norms(self) -> Tensor:
+        """Of A's columns, before they were scaled."""
+        return reciprocal(self.inverse_norms[:, 0])
 
     @functools.cached_property
     def adjoint(self) -> Sparse:
@@ -106,7 +113,7 @@ def _without_large_means(
     Gives the means that are left.
     """
     (m, n), means = X.shape, (high + low).to(X.values.device)
-    is_full = X.column_sums(weights[X.rows]) > 0.9 * weights.sum()
+    is_full = X.column_sums(weights[X.rows]) > _NEARLY_FULL * weights.sum()
     if not is_full.any():
         return X, means
     full, others = is_full.nonzero()[:, 0], ~is_full[X.columns]

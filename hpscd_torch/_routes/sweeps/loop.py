@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._numerics.estimate import reach
-from ..._numerics.scaling import safe_norms
+from ..._numerics.estimate import reach_of
 from ..._numerics.verdict import Accuracy
 from ..._support.devices import column_norms
 from ..._support.errors import NonFiniteError
@@ -56,12 +55,10 @@ def by_sweeps(problem: Problem, step: Step) -> Outcome:
     coef, residual = sweeper.finish()
     error, unfinished = judge.error, None
     if not sweeper.is_faithful:
-        error, unfinished = (
-            max(1.0, error),
-            (
-                f'method="{schedule.method}" cannot square the smallest columns of X in '
-                f'{problem.dtype}. Rescale them, or use method="auto".'
-            ),
+        error = max(1.0, error)
+        unfinished = (
+            f'method="{schedule.method}" cannot square the smallest columns of X in '
+            f'{problem.dtype}. Rescale them, or use method="auto".'
         )
     elif not judge.converged:
         unfinished = (
@@ -70,9 +67,7 @@ def by_sweeps(problem: Problem, step: Step) -> Outcome:
             f"{judge.rate:.4f}. Correlated or uncentred columns make it crawl. "
             'Use method="auto", or raise max_sweeps or tol.'
         )
-    norms = sweeper.norms / sweeper.scale
-    far = float(reach(norms, safe_norms(norms[:, None] * coef), True, n))
-    accuracy = Accuracy(error, far, unfinished)
+    accuracy = Accuracy(error, reach_of(coef, sweeper.norms / sweeper.scale), unfinished)
     return Outcome(coef, judge.rank, schedule.method, accuracy, residual, backend=sweeper.backend)
 
 

@@ -40,9 +40,8 @@ class SparseSweeper:
         system, steps = self._system, torch.zeros_like(self.a)
         E, offset = self._residual[: system.rows].contiguous(), torch.zeros_like(self.a[:1])
         order = torch.arange(len(steps)) if order is None else order
-        for J in (
-            order[span].to(E.device) for span in slices(len(steps), _GROUP if block == 1 else block)
-        ):
+        for span in slices(len(steps), _GROUP if block == 1 else block):
+            J = order[span].to(E.device)
             columns, means, ridges = system.X.transposed.take(J), self._means[J], self._ridges[J]
             rows, places = columns.columns.unique(return_inverse=True)
             X_J = E.new_zeros(len(rows), len(J)).index_put_(
@@ -74,6 +73,5 @@ class SparseSweeper:
 
     def finish(self) -> tuple[Tensor, Tensor | None]:
         coef, residual = self._system.in_units(self.a[:, :-1])
-        inverse = self._system.inverse_norms[:, 0]
-        self.norms = torch.where(inverse > 0, 1 / inverse, 0)
+        self.norms = self._system.norms
         return coef, residual

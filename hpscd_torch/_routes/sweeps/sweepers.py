@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._kernels import plain
 from ..._numerics import products
-from ..._numerics.scaling import in_range
+from ..._numerics.scaling import in_range, reciprocal
 from ..._support.devices import abs2, double, send, to_double
 from ..._support.randomness import probe
 from ..normal import TallSystem
@@ -40,7 +40,7 @@ class Sweeper(Protocol):
 
 def with_probe(start: Tensor, norms: Tensor) -> Tensor:
     w = send(probe(len(norms)), start.device, start.dtype)
-    return torch.cat([start, w * torch.where(norms > 0, 1 / norms, 0)[:, None]], 1)
+    return torch.cat([start, w * reciprocal(norms)[:, None]], 1)
 
 
 class ColumnSweeper:

@@ -69,7 +69,7 @@ def solve(
                     e[r] = element(B, item * b[0] + r * b[1] + c * b[2])
                     size += abs(e[r])
                 in_range = in_range and (size == 0 or 1e-100 < size < 1e100)
-                for j in range(n * round_):
+                for j in range(n if round_ else 0):
                     for r in range(m):
                         e[r] -= T[j, r] * z[j]
                 for j in range(n):

@@ -39,8 +39,10 @@ def fused_pass(
                 copy(X, at, row_step, spare, j * height, 1, rows)
             source, tile = spare, (0, n, rows, height)
 
-        for i in range(len(E)):
-            E[i] = i >= K * height
+        for i in range(K * height):
+            E[i] = 0
+        for i in range(K * height, len(E)):  # the statistics' vectors
+            E[i] = 1
         for c in range(k):
             copy(Y, top * y_step + c * y_next, y_step, E, c * height, 1, rows)
         for j in range(0, n, segment):
@@ -51,7 +53,7 @@ def fused_pass(
                     dots(source, part, P, v, width, E, e, height, c >= K, first)
                 else:
                     combine(source, part, P, v, width, E, e, height, c >= K, first)
-        for c in range(k * write_back):
+        for c in range(k if write_back else 0):
             copy(E, c * height, 1, Y, top * y_step + c * y_next, y_step, rows)
 
         for c in range(vectors):

@@ -95,6 +95,9 @@ def update_then_dot(
         curvatures[task],
     )
     K, width = len(E), len(G) // 2
+    # Not literals, for which Numba would compile the helpers once more. The tile is in cache, so
+    # what is prefetched does not matter.
+    no_squares, ahead = K < 0, (K, K)
     start, stop = task * chunk, least((task + 1) * chunk, E.shape[1])
     for top in range(start, stop, height):
         rows = least(height, stop - top)
@@ -102,18 +105,8 @@ def update_then_dot(
         for c in range(0, K, 2):
             for i in range(2 * height):
                 V[i] = 0
-            combine(
-                tile,
-                (0, len(done), rows, height),
-                da,
-                c * width,
-                width,
-                V,
-                0,
-                height,
-                c < 0,
-                (c, c),
-            )
+            updated = (0, len(done), rows, height)
+            combine(tile, updated, da, c * width, width, V, 0, height, no_squares, ahead)
             for pair in range(least(2, K - c)):
                 change, e = V[pair * height : pair * height + rows], E[c + pair, top : top + rows]
                 curvature[c + pair] += dot(change, change)
@@ -121,7 +114,7 @@ def update_then_dot(
                     e[i] -= change[i]
 
         _gather(X, row_step, column_step, J, top, rows, tile, height)
-        vectors = K + gram * len(J)
+        vectors = K + len(J) if gram else K
         for c in range(0, vectors, 2):
             for pair in range(least(2, vectors - c)):
                 v = c + pair
@@ -130,6 +123,6 @@ def update_then_dot(
                     V[np.uint64(pair * height + i)] = source[i]
             for i in range(len(G)):
                 G[i] = 0
-            dots(tile, (0, len(J), rows, height), V, 0, height, G, 0, width, c < 0, (c, c))
+            dots(tile, (0, len(J), rows, height), V, 0, height, G, 0, width, no_squares, ahead)
             for i in range(len(G)):
                 sums[np.uint64(c * width + i)] += G[i]
