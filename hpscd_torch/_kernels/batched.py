@@ -24,7 +24,9 @@ def _stacked(products: Tensor, squares: Tensor) -> Tensor:
 
 
 def fused_pass(X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool) -> Tensor:
-    dtype, k, total = matmul_dtype(P.dtype, X.device), Y.shape[-1], None
+    dtype = matmul_dtype(P.dtype, X.device)
+    k = Y.shape[-1]
+    total = None
     for rows in _panels(X, P.shape[-1]):
         x, y = X[..., rows, :].to(dtype), Y[..., rows, :]
         E = x @ -P.to(dtype)

@@ -77,7 +77,8 @@ class Guarded:
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
             rows = min(_ROWS, _ALIGNMENT * -(-_ELEMENTS // (_ALIGNMENT * n)))
-            A, point = self._like(X, rows), self._draw(P.dtype, n, K)
+            A = self._like(X, rows)
+            point = self._draw(P.dtype, n, K)
             w = self._weights_like(weights, rows)
             ours, theirs = (self._draw(P.dtype, rows, k) for _ in range(2))
             yield (
@@ -91,17 +92,17 @@ class Guarded:
         return self._run("fused_pass", variant, trial, X, P, Y, weights, *flags)
 
     def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
-        n, k, kind = _reduced(X.shape[-1]), _reduced(Y.shape[-1]), None
+        n = _reduced(X.shape[-1])
+        k = _reduced(Y.shape[-1])
+        kind = None
         if self.name == "numba":
             kind = gram_kernel(X, Y, precise)
             n, k = _GRAM_COLUMNS[kind], 2
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            A, B, w = (
-                self._like(X, _ROWS, n),
-                self._like(Y, _ROWS, k),
-                self._weights_like(weights, _ROWS),
-            )
+            A = self._like(X, _ROWS, n)
+            B = self._like(Y, _ROWS, k)
+            w = self._weights_like(weights, _ROWS)
             if kind == "sparse":
                 A *= A > 2.5
             yield kernels.gram(A, B, w, precise), plain.gram(A, B, w, precise)
@@ -117,10 +118,8 @@ class Guarded:
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
             A = self._like(X, plain.SHORT_SWEEP_ROWS + 1 if is_long else _ROWS, _COLUMNS)
-            e, scales = (
-                self._draw(E.dtype, len(A), 1),
-                (1 / plain.column_squares(A, E.dtype)).to(E.dtype),
-            )
+            e = self._draw(E.dtype, len(A), 1)
+            scales = (1 / plain.column_squares(A, E.dtype)).to(E.dtype)
             ours, theirs = (
                 k.sweep(A, e.clone(), scales, None, min(block, 4)) for k in (kernels, plain)
             )
@@ -133,7 +132,8 @@ class Guarded:
         self, A: Tensor, B: Tensor, *rest: bool
     ) -> tuple[Tensor, Tensor, np.ndarray] | None:
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            X, Y = self._draw(A.dtype, 5, 60, A.shape[-1]), self._draw(B.dtype, 5, 60, 2)
+            X = self._draw(A.dtype, 5, 60, A.shape[-1])
+            Y = self._draw(B.dtype, 5, 60, 2)
             if found := kernels.solve_batch(X, Y, *rest):
                 X, Y = X.double(), Y.double()
                 yield found[0], torch.linalg.solve(X.mT @ X, X.mT @ Y)

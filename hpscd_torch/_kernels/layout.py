@@ -19,7 +19,8 @@ def layout_of(X: Tensor) -> Layout:
     if across == 1 and (columns > 1 or down != 1):
         unit, multiples = 1, [columns, down, *outer]
     elif down == 1:
-        unit, multiples = 0, [rows, across if columns > 1 else 0, *outer]
+        unit = 0
+        multiples = [rows, across if columns > 1 else 0, *outer]
     else:
         return Layout(-1, 1)
     # A fresh allocation is aligned, so the offset tells what the address would.

@@ -162,7 +162,8 @@ def sweep(
         panels = list(slices(len(X), panel_rows(X[:, :width])))
         inverse = inverse_squares[J, None].to(dtype)
 
-        dots, G = E.new_zeros(width, E.shape[1], dtype=dtype), None
+        dots = E.new_zeros(width, E.shape[1], dtype=dtype)
+        G = None
         for rows in panels:
             X_J = X[rows, J].to(dtype)
             dots += X_J.mH @ E[rows].to(dtype)
@@ -186,7 +187,8 @@ def forward_substitution(L: Tensor, B: Tensor) -> Tensor:
     """Solve with L's strict lower triangle and a unit diagonal."""
     if L.is_complex() and L.device.type not in ("cpu", "cuda"):  # MPS solves real triangles only
         L = L.tril(-1)
-        upper, lower = torch.stack([L.real, -L.imag], -1), torch.stack([L.imag, L.real], -1)
+        upper = torch.stack([L.real, -L.imag], -1)
+        lower = torch.stack([L.imag, L.real], -1)
         pairs = torch.stack([upper, lower], 1).reshape(2 * len(L), -1)
         x = forward_substitution(pairs, torch.stack([B.real, B.imag], 1).flatten(0, 1))
         return torch.complex(x[::2], x[1::2])

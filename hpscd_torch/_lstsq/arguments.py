@@ -20,7 +20,8 @@ def as_options(
     A: Tensor, vector: bool, rcond: Any, driver: Any, tol: Any, backend: str
 ) -> tuple[Options, str]:
     """The operator's options, and the driver whose fields the result has."""
-    named, driver = driver is not None, _driver(driver, A)
+    named = driver is not None
+    driver = _driver(driver, A)
     cutoff = _cutoff(rcond, driver if named else None, A)
     tol = None if tol is None else checks.non_negative(tol, "tol")
     with_residuals = False
@@ -32,7 +33,8 @@ def as_options(
 
 def as_ridges(ridge: Any, A: Tensor) -> Tensor | None:
     """One for each matrix, in the widest real dtype. The operator checks their values."""
-    batch, dtype = A.shape[:-2], REAL[widest(A.dtype, A.device)]
+    batch = A.shape[:-2]
+    dtype = REAL[widest(A.dtype, A.device)]
     if not isinstance(ridge, Tensor):
         value = checks.non_negative(ridge, "ridge")
         return torch.full((), value, dtype=dtype, device=A.device).expand(batch) if value else None

@@ -127,7 +127,8 @@ def _check_ridge(ridge: Tensor) -> tuple[float, float]:
 def _solve_empty(operands: Operands, options: Options, want_decision: bool) -> Solved:
     A, B = operands.A, operands.B
     own, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
-    batch, real = torch.broadcast_shapes(own, B.shape[:-2]), A.dtype.to_real()
+    batch = torch.broadcast_shapes(own, B.shape[:-2])
+    real = A.dtype.to_real()
     if not B.isfinite().all():
         raise NonFiniteError
     if A.numel():  # it has a rank even with nothing to solve

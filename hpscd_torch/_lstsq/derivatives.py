@@ -120,7 +120,8 @@ class _Point:
         m, n = A.shape[-2:]
         self.is_tall = bool(m > n if forward.adjoint else m >= n)
         # Which terms of dx there are.
-        is_full, has_ridge = all_equal(rank, min(m, n)), self.ridge is not None
+        is_full = all_equal(rank, min(m, n))
+        has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
         # A first derivative of a small call would spend most of its time on the way to the solver.
@@ -176,7 +177,8 @@ class _Point:
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]:
-    ctx.options, saved = Options(*inputs[4:]), (*inputs[:3], output[0], output[2], output[4])
+    ctx.options = Options(*inputs[4:])
+    saved = (*inputs[:3], output[0], output[2], output[4])
     ctx.save_for_backward(*saved)
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
@@ -186,8 +188,10 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]
 def _backward(
     ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None, *_: Any
 ) -> tuple[Any, ...]:
-    saved, unused = ctx.saved_tensors, (None,) * (1 + len(ctx.options))
-    (A, B, ridge), (needs_A, _, needs_ridge) = saved[:3], ctx.needs_input_grad[:3]
+    saved = ctx.saved_tensors
+    unused = (None,) * (1 + len(ctx.options))
+    A, B, ridge = saved[:3]
+    needs_A, _, needs_ridge = ctx.needs_input_grad[:3]
     squares_bar = squares_bar if ctx.options.residuals else None
     if x_bar is None and squares_bar is None:
         return None, None, None, *unused
@@ -257,14 +261,16 @@ def _forward_derivative(
             direct = at.normal(product(dA.mH, r))
         if at.has_null_space:
             free = product(dA.mH, at.dual)
-            source, direct = source - product(at.A, free), direct + free
+            source = source - product(at.A, free)
+            direct = direct + free
     if dridge is not None:
         dridge = dridge.to(r.dtype)[..., None, None]
         if at.is_tall:
             direct = direct - dridge * at.normal(at.x)
         else:
             source = source - dridge * at.dual
-    dx, squares = at.pinv(source) + direct, 2 * (r.conj() * change).real.sum(-2)
+    dx = at.pinv(source) + direct
+    squares = 2 * (r.conj() * change).real.sum(-2)
     if at.ridge is not None:
         squares = squares - 2 * (at.pull.conj() * dx).real.sum(-2)
     return dx, squares

@@ -43,8 +43,12 @@ def _first_operator(A: Tensor, B: Tensor, *options: Any) -> tuple[Tensor, ...]:
 @torch.library.register_fake(NAME)
 def _empty_outputs(A: Tensor, B: Tensor, ridge: Any, decided: Any, *rest: Any) -> Outputs:
     """What is not wanted has length 0."""
-    own, (m, n), k, options = A.shape[:-2], A.shape[-2:], B.shape[-1], Options(*rest)
-    batch, real = torch.broadcast_shapes(own, B.shape[:-2]), A.dtype.to_real()
+    own = A.shape[:-2]
+    m, n = A.shape[-2:]
+    k = B.shape[-1]
+    options = Options(*rest)
+    batch = torch.broadcast_shapes(own, B.shape[:-2])
+    real = A.dtype.to_real()
     return (
         A.new_empty((*batch, n, k)),
         A.new_empty((*batch, k if options.residuals else 0), dtype=real),

@@ -22,7 +22,8 @@ def _prepare(
     shape: tuple[int, ...], targets: int, dtype: torch.dtype, penalised: bool, options: Options
 ) -> tuple[tuple[Attempt, ...], quick.Shortcut, Tensor, Tensor]:
     """The shortcuts, what they need, and the rank and decision to clone at full rank."""
-    (m, n), batch = shape[-2:], shape[0] if len(shape) == 3 else 0
+    m, n = shape[-2:]
+    batch = shape[0] if len(shape) == 3 else 0
     facts = _plan.Facts(
         m,
         n,

@@ -47,7 +47,8 @@ def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
         else:
             R = Householder(to_double(A)).R
         _, S, Vh = torch.linalg.svd(R)
-        V, S = Vh.mH.to(A.dtype).resolve_conj().contiguous(), S.to(A.dtype.to_real())
+        V = Vh.mH.to(A.dtype).resolve_conj().contiguous()
+        S = S.to(A.dtype.to_real())
         return V.to(A.device), S.to(A.device)
 
 
@@ -62,7 +63,8 @@ def _vmap(info: Any, in_dims: Any, A: Tensor) -> tuple[Any, Any]:
 def through_cutoff(x: Tensor, operands: Operands, rank: Tensor, options: Options) -> Tensor:
     """x, with the derivatives of the truncated problem."""
     A, B, ridge, _ = operands
-    (m, n), moves = A.shape[-2:], A.requires_grad or (ridge is not None and ridge.requires_grad)
+    m, n = A.shape[-2:]
+    moves = A.requires_grad or (ridge is not None and ridge.requires_grad)
     if not (moves or is_transformed()):
         return x
     if ridge is not None:
@@ -82,7 +84,8 @@ def truncate(A: Tensor, rank: Tensor) -> Tensor:
     V, S = torch.ops.hpscd_torch._right_singular_vectors(A.detach())
     top = S[..., :1].masked_fill(S[..., :1] == 0, 1)
     kept = torch.arange(A.shape[-1], device=A.device) < rank.unsqueeze(-1)
-    rows, columns = kept.unsqueeze(-1), ~kept.unsqueeze(-2)
+    rows = kept.unsqueeze(-1)
+    columns = ~kept.unsqueeze(-2)
     squares = (S / top).square()
     gaps = squares.unsqueeze(-1) - squares.unsqueeze(-2)
     inverse_gaps = torch.where(rows & columns & (gaps > 0), 1 / gaps, 0)

@@ -110,7 +110,8 @@ class Group:
         except Exception as error:
             kind = next((i for i, e in enumerate(_ERRORS) if isinstance(error, e)), -1)
             text = f"{error}" if kind >= 0 else f"{type(error).__name__}: {error}"
-            failure, report = error, (kind, text.encode("ascii", "replace").decode()[:320])
+            failure = error
+            report = (kind, text.encode("ascii", "replace").decode()[:320])
         for rank, found in enumerate(self.exchange(report)):
             if found is not None:
                 raise _ERRORS[found[0]](f"On rank {rank}: {found[1]}") from failure

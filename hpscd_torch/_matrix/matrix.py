@@ -181,7 +181,8 @@ class Matrix:
         self, P: Tensor, Y: Tensor, write_back: bool = False, statistics: bool = False
     ) -> Tensor:
         """See `Kernels.fused_pass`. With `write_back`, Y must be on the device."""
-        P, run = send(P, self.device, self.dtype), self.kernels.fused_pass
+        P = send(P, self.device, self.dtype)
+        run = self.kernels.fused_pass
         parts = (run(X, P, y, w, write_back, statistics) for X, y, w in self.beside(Y))
         shape = (self.columns + 1, P.shape[1] + 2 * statistics)
         return self._total(parts, shape, self.device)
@@ -237,7 +238,8 @@ class Matrix:
 
     def row_norms(self) -> Tensor:
         """Of this rank's rows of `√W X`. One pass."""
-        height, none = products.panel_rows(self.data) // 8, self.data.new_empty(self.own_rows, 0)
+        height = products.panel_rows(self.data) // 8
+        none = self.data.new_empty(self.own_rows, 0)
         norms = [torch.linalg.vector_norm(X, dim=1) for X, _, _ in self.weighted(none, height)]
         return torch.cat(norms)
 

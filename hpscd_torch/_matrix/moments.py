@@ -74,7 +74,8 @@ class Moments:
             rows = at_least_square(rows, n)
             qr = Householder(rows[:, :n])
             C, outside = qr.split(rows[:, n:])
-            self._folded, self.outside = torch.cat([qr.R, C], 1), self.outside + outside
+            self._folded = torch.cat([qr.R, C], 1)
+            self.outside = self.outside + outside
 
     def close(self, group: Group) -> None:
         """Merge with the group's other ranks. Nothing may be added afterwards."""
@@ -83,7 +84,9 @@ class Moments:
             weight = group.sum(self.weight)
             mean = group.sum(self.weight * self.mean) / weight
             self._hold(((self.mean - mean) * self.weight.sqrt())[None])
-            self.weight, self.mean, self.count = weight, mean, sum(counts)
+            self.weight = weight
+            self.mean = mean
+            self.count = sum(counts)
         if self.count <= n:
             self.rows = group.concatenate(self._take())
             self.squares = group.sum(self.squares)

@@ -33,7 +33,8 @@ def glance(matrix: Matrix) -> Glance:
         dependent = _has_dependent_columns(X)
         X = X - X.mean(0)
         norms = abs2(X).sum(0).sqrt()
-        Z, varying = X / norms.masked_fill(norms == 0, 1), (norms > 0).sum().clamp(min=1)
+        Z = X / norms.masked_fill(norms == 0, 1)
+        varying = (norms > 0).sum().clamp(min=1)
         total = abs2(Z.mH @ Z if n <= s else Z @ Z.mH).sum()
         between = total - abs2(Z).sum(1).square().sum()
         # Centring correlates the rows, which adds `varying / s²` to each pair's mean.

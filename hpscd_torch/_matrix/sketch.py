@@ -19,9 +19,12 @@ def sketch(matrix: Matrix, Y: Tensor, height: int) -> tuple[Matrix, Tensor]:
     Each block of rows is added in with random signs at a random offset. That is a sparse sketch
     whose reads and writes are all sequential, and which needs no atomic operation.
     """
-    rng, dtype, device = private_rng(Stream.SKETCH, matrix.group.rank), matrix.dtype, matrix.device
+    rng = private_rng(Stream.SKETCH, matrix.group.rank)
+    dtype = matrix.dtype
+    device = matrix.device
     height = max(1, min(height, matrix.own_rows))
-    shape, flip = (height, matrix.columns), matrix.data.stride(0) < matrix.data.stride(1)
+    shape = (height, matrix.columns)
+    flip = matrix.data.stride(0) < matrix.data.stride(1)
     S = torch.zeros(shape[::-1] if flip else shape, dtype=dtype, device=device)
     sums = [S.mT if flip else S, S.new_zeros(height, Y.shape[1])]
     flushed: list[Tensor] = []

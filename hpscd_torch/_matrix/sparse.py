@@ -30,7 +30,9 @@ class Sparse:
     def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, width: int) -> None:
         self.shape = (len(starts) - 1, width)
         index = torch.int32 if max(*self.shape, len(values)) < 2**31 else torch.int64
-        self.starts, self.columns, self.values = starts.to(index), columns.to(index), values
+        self.starts = starts.to(index)
+        self.columns = columns.to(index)
+        self.values = values
 
     @staticmethod
     def of(X: Any) -> "Sparse":

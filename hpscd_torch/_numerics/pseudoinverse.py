@@ -88,7 +88,8 @@ class Pseudoinverse:
     def agreed(self, agree: Callable[[Tensor], Tensor]) -> "Pseudoinverse":
         """The first rank's, since other hardware may choose other bases or even another rank."""
         U, *rest = self.kept
-        kept, n = Truncation(None if U is None else agree(U), *map(agree, rest)), len(self.norms)
+        kept = Truncation(None if U is None else agree(U), *map(agree, rest))
+        n = len(self.norms)
         N, width = None, n - int(kept.rank)
         if width:
             has_same = self.N is not None and self.N.shape[-1] == width
@@ -122,7 +123,9 @@ def pseudoinverse(
     whole = svd(factor, as_scales(sizes)) if isinstance(factor, Tensor) else factor.spectrum
     kept, doubtful, forgone = _decide(whole, sizes, rule, evidence, triangle, levelled)
 
-    n, largest, sensitivities = norms.shape[-1], whole.S[..., 0], kept.sensitivities()
+    n = norms.shape[-1]
+    largest = whole.S[..., 0]
+    sensitivities = kept.sensitivities()
     amplification = (sensitivities * (sizes / kept.scales).square()).sum(-1).sqrt()
     found = Pseudoinverse(
         kept=kept,
@@ -168,7 +171,8 @@ def _decide(
         kept, sure = _with_light_rows(triangle, levelled, rule, kept, sure)
 
     most = rule.count_not_null(whole.S) if rule.is_tall else sure
-    doubtful, forgone = most > sure, torch.zeros_like(whole.S[..., 0])
+    doubtful = most > sure
+    forgone = torch.zeros_like(whole.S[..., 0])
     if rule.decided is not None:
         rank = rule.decided[..., 0]
         kept = Truncation(*choose(rank > sure, truncate(whole, rank), kept))

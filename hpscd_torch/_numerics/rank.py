@@ -123,7 +123,8 @@ class RankRule(NamedTuple):
         There is no doubt if the columns are of like size, no rows are stiff, and every value is
         far on one side of the rule however those are scaled. The least-norm step is then harmless.
         """
-        largest, widest = values[..., :1], squares.max(-1, keepdims=True)
+        largest = values[..., :1]
+        widest = squares.max(-1, keepdims=True)
         if self.rcond is not None:
             kept = values > self.rcond * largest
             # Far below the largest value an SVD loses digits that substitution keeps.
@@ -135,7 +136,8 @@ class RankRule(NamedTuple):
         alike = (widest <= _LIKE_SIZE**2 * narrowest) & (narrowest > _SMALLEST_SQUARE)
         # Stiff rows escape a sample, but they show in the largest value.
         rows.sort()
-        median, count = rows[..., (rows.shape[-1] - 1) // 2, None], max(self.rows, self.columns)
+        median = rows[..., (rows.shape[-1] - 1) // 2, None]
+        count = max(self.rows, self.columns)
         alike &= largest**2 <= _STIFF**2 * count * median
         return kept, (alike & (kept | (values**2 <= self.null_level**2 * scale))).all(-1)
 

@@ -165,7 +165,8 @@ def cholesky(G: Tensor, overwrite: bool = False, squares: Tensor | None = None) 
         L, failed = torch.linalg.cholesky_ex(G)
         return Triangle(L.mH, squares, failed)
     # LAPACK works in place on column-major data. G.mT is that, and its factor is R's conjugate.
-    squares, failed = squares.clone(), G.new_empty(G.shape[:-2], dtype=torch.int32)
+    squares = squares.clone()
+    failed = G.new_empty(G.shape[:-2], dtype=torch.int32)
     torch.linalg.cholesky_ex(G.mT, upper=True, out=(G.mT, failed))
     return Triangle(G.mH, squares, failed)
 
@@ -242,7 +243,8 @@ def _geqrf(T: Tensor) -> tuple[Tensor, Tensor]:
     suits = _BLOCKED_COLUMNS[0] <= n <= _BLOCKED_COLUMNS[1] and 4 * n <= m <= _BLOCKED_ROWS
     if not (suits and T.dim() == 2 and T.is_cpu and not T.is_complex() and HAS_MKL):
         return torch.geqrf(T)
-    packed, taus = T.mT.clone(memory_format=torch.contiguous_format).mT, []
+    packed = T.mT.clone(memory_format=torch.contiguous_format).mT
+    taus = []
     for J in slices(n, _PANEL_COLUMNS):
         V, tau = torch.geqrf(packed[J.start :, J])
         packed[J.start :, J] = V

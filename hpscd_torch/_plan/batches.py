@@ -36,7 +36,9 @@ class Collector:
     """Puts the outcomes of parts of a batch together."""
 
     def __init__(self, problem: Problem) -> None:
-        X, (count, m, n), k = problem.X, problem.X.shape, problem.Y.shape[-1]
+        X = problem.X
+        count, m, n = problem.X.shape
+        k = problem.Y.shape[-1]
         self._real = real = problem.dtype.to_real()
         self._rank = X.new_empty(count, dtype=torch.long)
         self._least_norm = X.new_empty(count, dtype=torch.bool)
@@ -80,7 +82,8 @@ def one_by_one(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
     collector = Collector(problem)
     for i in range(len(problem.X)):
         one = items(problem, i)
-        one.ridge, one.passes = float(one.ridge), Passes()
+        one.ridge = float(one.ridge)
+        one.passes = Passes()
         collector.add(i, run(one))
     return collector.outcome
 
@@ -92,7 +95,8 @@ def escalate(problem: Problem, steps: list[tuple[Route, Step]]) -> Outcome:
     collector = None
     left: np.ndarray | None = None  # the matrices that are still unsolved, if not all
     while steps:
-        (route, step), count = steps[0], len(X) if left is None else len(left)
+        route, step = steps[0]
+        count = len(X) if left is None else len(left)
         unsolved = np.ones(count, bool)
         for span in slices(count, count if step.route in _WHOLE_BATCH_ROUTES else size):
             is_all = left is None and span.stop - span.start == count

@@ -54,8 +54,10 @@ def run(problem: Problem) -> Outcome:
 
 def facts_of(problem: Problem) -> Facts:
     X, group = problem.X, problem.group
-    device, single = problem.device or X.device, is_single(problem.dtype)
-    batch, columns = len(X) if X.dim() == 3 else 0, X.shape[-1]
+    device = problem.device or X.device
+    single = is_single(problem.dtype)
+    batch = len(X) if X.dim() == 3 else 0
+    columns = X.shape[-1]
     streamed = problem.device is not None or problem.mapped
     is_whole = problem.kept is None and problem.stored_dtype == X.dtype and not group.shared
     is_whole &= problem.centre is None and problem.sparse is None

@@ -69,7 +69,10 @@ def plan(facts: Facts) -> tuple[Step, ...]:
 
 def shortcuts(facts: Facts) -> tuple[str, ...]:
     """What `lstsq` tries on real data on the host, before it poses a `Problem` for the plan."""
-    long, short, k, count = facts.long, facts.short, facts.targets, max(1, facts.batch)
+    long = facts.long
+    short = facts.short
+    k = facts.targets
+    count = max(1, facts.batch)
     special = facts.want_error or facts.named_kernels or facts.kernels != "torch"
     widest = _SHORTCUT_SQUARE_COLUMNS if long < _CHOLESKY_ASPECT * short else _SHORTCUT_COLUMNS
     if special or short > widest or count * long * (short + k) > _SHORTCUT_ELEMENTS:
@@ -108,7 +111,8 @@ def _is_tiny(facts: Facts) -> bool:
 
 
 def _has_many_targets(facts: Facts) -> bool:
-    k, elements = facts.targets, max(1, facts.batch) * facts.long * facts.targets
+    k = facts.targets
+    elements = max(1, facts.batch) * facts.long * facts.targets
     return k >= _MANY_TARGETS * facts.short and elements >= _MANY_TARGETS_ELEMENTS
 
 
@@ -120,7 +124,10 @@ def wants_glance(facts: Facts) -> bool:
 
 def _resident_steps(facts: Facts) -> list[Step]:
     """What a GPU tries before any route that waits more than once."""
-    long, short, k, is_dense = facts.long, facts.short, facts.targets, _is_dense(facts)
+    long = facts.long
+    short = facts.short
+    k = facts.targets
+    is_dense = _is_dense(facts)
     if not facts.resident or facts.limited or (short > _RESIDENT_COLUMNS and not is_dense):
         return []
     # Where a pass costs more than its launches, a second one is cheaper than starting again.
@@ -194,7 +201,8 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
     last = [Step("householder")]
     last_cost = costs.householder()
     if facts.single:
-        last, last_cost = [Step("gram"), *last], costs.gram(precise=True)
+        last = [Step("gram"), *last]
+        last_cost = costs.gram(precise=True)
     if facts.want_spectrum:
         return tuple(last)
 

@@ -27,7 +27,9 @@ _RESOLVED = 1e-10
 
 def by_gram(problem: Problem, step: Step) -> Outcome | None:
     """For single-precision data, whose squares lose nothing in double and stay in range."""
-    matrix, rule, group = problem.matrix(), problem.rule, problem.group
+    matrix = problem.matrix()
+    rule = problem.rule
+    group = problem.group
     short = _ShortSide(problem, matrix, problem.Y)
     G, cross, squares = matrix.gram(short.riding, precise=True)
     total = G.diagonal().real.sum()
@@ -56,7 +58,8 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
     else:
         del triangle  # to make room
         root = GramRoot(G)
-        C, R = root.reduce(cross), root.spectrum.matrix() if problem.want_spectrum else None
+        C = root.reduce(cross)
+        R = root.spectrum.matrix() if problem.want_spectrum else None
         evidence = Evidence.whole(C, (squares - abs2(C).sum(0)).clamp(min=0), rule)
         factor = pseudoinverse(root, rule, evidence if problem.is_tall else None)
         findings = factor.findings(arithmetic, matrix.rows)
@@ -81,7 +84,9 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
 
 def by_householder(problem: Problem, step: Step) -> Outcome:
     """For any matrix. Every plan for a large system ends here."""
-    matrix, rule, group = problem.matrix(), problem.rule, problem.group
+    matrix = problem.matrix()
+    rule = problem.rule
+    group = problem.group
     Y, y_scale = problem.scaled_targets()
     y_scale = send(y_scale, matrix.double_device, y_scale.dtype)
     if not is_single(problem.dtype):
@@ -139,7 +144,8 @@ class _ShortSide:
 
     def __init__(self, problem: Problem, matrix: Matrix, Y: Tensor) -> None:
         self.scales = None
-        self.riding, self.y = Y, to_double(Y[:0]).to(matrix.double_device)
+        self.riding = Y
+        self.y = to_double(Y[:0]).to(matrix.double_device)
         if problem.is_tall:
             return
         self.riding = Y.new_empty(matrix.own_rows, 0)
@@ -172,12 +178,16 @@ def _outcome(
     R: Tensor | None,
     method: str,
 ) -> Outcome:
-    rank, least_norm, accuracy = matrix.columns, True, Accuracy(0.0)
+    rank = matrix.columns
+    least_norm = True
+    accuracy = Accuracy(0.0)
     if problem.want_error and residual is not None:
         size = solution_size(coef, findings.norms, problem.is_tall)
         accuracy = estimate(findings, size.to(residual.device), residual, problem.is_tall)
     if isinstance(factor, Pseudoinverse):
-        rank, least_norm, method = int(factor.rank), bool(factor.least_norm), "svd"
+        rank = int(factor.rank)
+        least_norm = bool(factor.least_norm)
+        method = "svd"
     rank, least_norm, error, reach = problem.group.first((rank, least_norm, *accuracy[:2]))
     root = math.sqrt(problem.weight_scale)
     outcome = Outcome(coef, rank, method, least_norm=least_norm, backend=matrix.kernels.name)

@@ -92,7 +92,8 @@ class Problem:
 
     @property
     def kernels(self) -> _kernels.Kernels:
-        device, count = self.device or self.X.device, len(self.X) if self.X.dim() == 3 else 0
+        device = self.device or self.X.device
+        count = len(self.X) if self.X.dim() == 3 else 0
         return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
 
     def _matrix(self, data: Tensor, dim: int, **rest: Any) -> Matrix:

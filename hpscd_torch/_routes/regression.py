@@ -34,7 +34,8 @@ class Regression:
             if len(A) < n:
                 qr = Householder(A.T)
                 identity = torch.eye(len(A), dtype=A.dtype, device=A.device)
-                A, self._basis = qr.R.T, qr.expand(identity) * varies[:, None]
+                A = qr.R.T
+                self._basis = qr.expand(identity) * varies[:, None]
             self._rows, self.G, self.cross = (A, B), A.T @ A, A.T @ B
         else:
             assert moments.gram is not None

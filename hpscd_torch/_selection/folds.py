@@ -19,7 +19,8 @@ def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple
     """
     m = len(counted)
     if isinstance(cv, numbers.Number | str):
-        rows, count = counted.nonzero()[:, 0], checks.whole_number(cv, "cv", 2)
+        rows = counted.nonzero()[:, 0]
+        count = checks.whole_number(cv, "cv", 2)
         if count > len(rows) or len(rows) - math.ceil(len(rows) / count) <= least:
             raise ValueError(f"{len(rows)} rows are too few for cv={cv} folds")
         fold_of = torch.from_numpy(

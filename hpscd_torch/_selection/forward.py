@@ -32,14 +32,16 @@ class Forward(State):
 
     def _start(self, table: Table, exact: Orthogonalised | None) -> None:
         super().__init__(table)
-        self._exact, self._resolution = exact, RESOLUTION if exact is None else _EXACT_RESOLUTION
+        self._exact = exact
+        self._resolution = RESOLUTION if exact is None else _EXACT_RESOLUTION
         self.squares, self.cross = table.squares.clone(), table.cross.clone()
         self._basis = table.squares.new_zeros(0, table.n)  # X in an orthonormal basis of them
         self._mix = self._basis.clone()  # coefficients of every column on them
 
     def _floor(self, mix: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
         """What rounding leaves of a squared norm once `mix` of the chosen columns is taken off."""
-        table, index = self.table, torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
+        table = self.table
+        index = torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
         chosen = (NOISE_MARGIN * table.noise[index]).square()
         chosen = chosen + self._resolution * table.squares[index]
         own = (NOISE_MARGIN * own_noise).square() + self._resolution * own_squares

@@ -40,7 +40,8 @@ class Orthogonalised:
     def statistics(self, basis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What is left of the columns' squares, their dots with the residuals, and the errors."""
         table = self._table
-        squares, cross = table.squares - abs2(basis).sum(0), self._cross
+        squares = table.squares - abs2(basis).sum(0)
+        cross = self._cross
         doubtful = (squares < _NEARLY_SPANNED * table.squares).nonzero()[:, 0]
         for index in doubtful.split(max(1, _BLOCK_ELEMENTS // table.m)):
             Z = self._outside(table.columns(index.tolist()))

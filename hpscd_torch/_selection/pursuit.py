@@ -38,7 +38,9 @@ class Pursuit(State):
 
     def best(self) -> tuple[int, float] | None:
         """The next new column. The steps that come before it are taken only by `add`."""
-        table, dots, floor = self.table, self._dots, float(self.error_floors().min())
+        table = self.table
+        dots = self._dots
+        floor = float(self.error_floors().min())
         self._revisits = []
         while len(self._revisits) < _MOST_REVISITS:
             j, gain = first_best(self._gains(dots, self._new | self._old), table.dtype)

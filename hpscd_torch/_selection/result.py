@@ -73,7 +73,8 @@ class Selection:
         chosen = self.transform(X)
         dtype = torch.promote_types(chosen.dtype, self.coef.dtype)
         # A large intercept cancels against large offsets, so the sum is taken widely.
-        wide, device = widest(dtype, chosen.device), chosen.device
+        wide = widest(dtype, chosen.device)
+        device = chosen.device
         coef, intercept = (t.to(device).to(wide) for t in (self.coef, self.intercept))
         if self._rounding is not None:
             coef, intercept = (

@@ -28,7 +28,8 @@ def beats_chance(state: State, j: int, gain: float) -> bool:
     error = float(state.left[counted].sum())
     if gain >= (1 - _EXACT_FIT) * error:
         return True
-    E, z = state.residuals()[:, counted], state.direction(j)
+    E = state.residuals()[:, counted]
+    z = state.direction(j)
     targets = _effective_count(E)
     statistic = -targets * (freedom - 0.5) * math.log1p(-gain / error) * discount(z, E @ (E.T @ z))
     halves = torch.tensor([targets / 2, statistic / 2], dtype=torch.float64, device="cpu")
@@ -58,10 +59,8 @@ def cross_validate(
 
     Each fold selects from its own training rows alone.
     """
-    states, held = (
-        [begin(train.to(X.device)) for train, _ in folds],
-        [test.to(X.device) for _, test in folds],
-    )
+    states = [begin(train.to(X.device)) for train, _ in folds]
+    held = [test.to(X.device) for _, test in folds]
     errors: list[float] = []
     for _ in range(most + 1):
         errors.append(
@@ -82,7 +81,8 @@ def _held_out_error(
     state: State, X: Tensor, Y: Tensor, weights: Tensor | None, rows: Tensor
 ) -> float:
     coef, intercept = state.table.in_units(state.chosen, state.coef)
-    index, total = torch.tensor(state.chosen, dtype=torch.long, device=X.device), 0.0
+    index = torch.tensor(state.chosen, dtype=torch.long, device=X.device)
+    total = 0.0
     for span in slices(len(rows), _HELD_OUT_ROWS):
         fit = to_double(X[rows[span, None], index]) @ coef + intercept
         squares = (to_double(Y[rows[span]]) - fit).square().sum(1)

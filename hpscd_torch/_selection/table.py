@@ -43,8 +43,12 @@ class Table:
         weights: Tensor | None = None,
         likely: Sequence[int] = (),
     ) -> None:
-        self._X, self._rows, self.centre, self.device = X, rows, centre, double_device(X.device)
-        self.m, self.n = len(X) if rows is None else len(rows), X.shape[1]
+        self._X = X
+        self._rows = rows
+        self.centre = centre
+        self.device = double_device(X.device)
+        self.m = len(X) if rows is None else len(rows)
+        self.n = X.shape[1]
         self.dtype = working(X.dtype) if X.is_floating_point() else torch.float64
 
         if weights is not None and rows is not None:
@@ -55,7 +59,8 @@ class Table:
         self.y_scale = unit_scales(largest(Y, (0, 1)))
         self.ones = ones = torch.ones_like(Y[:, :1]) if self._root is None else self._root
         total, Y = ones.square().sum(), Y * self.y_scale
-        self.y_noise, self.y_mean = y_eps * column_norms(ones * Y), torch.zeros_like(Y[0])
+        self.y_noise = y_eps * column_norms(ones * Y)
+        self.y_mean = torch.zeros_like(Y[0])
         # The second time takes off what the first one's rounding left.
         for _ in range(2 if centre else 0):
             mean = ones[:, 0].square() @ Y / total
@@ -77,7 +82,9 @@ class Table:
         sums = self.dots(torch.cat([Y, ones], 1), list(likely), raw)
         if not (sums.sum() + raw.sum() + self.y_squares.sum()).isfinite():
             raise NonFiniteError
-        self.cross, self.squares, gram = sums[:k].T.contiguous(), raw, sums[k + 1 :]
+        self.cross = sums[:k].T.contiguous()
+        self.squares = raw
+        gram = sums[k + 1 :]
         if self.x_mean is not None:
             shift = sums[k] / total
             self.x_mean = self.x_mean + shift
@@ -119,7 +126,8 @@ class Table:
         weighted: bool = True,
     ) -> Tensor:
         """Scaled, centred and weighted values, in a tensor that the caller may overwrite."""
-        X, picked = self._X, rows if self._rows is None else self._rows[rows]
+        X = self._X
+        picked = rows if self._rows is None else self._rows[rows]
         index = columns.to(X.device) if isinstance(columns, Tensor) else columns
         both = isinstance(picked, Tensor) and isinstance(index, Tensor)
         part = (X[picked[:, None], index] if both else X[picked, index]).to(self.device)  # type: ignore[index]

@@ -26,8 +26,11 @@ def discount(z: Tensor, e: Tensor) -> float:
     observed = float(z @ e)
     if not abs(observed) > 1:
         return 1.0
-    (zs, z_counts), (es, e_counts) = _summary(z * math.copysign(1, observed)), _summary(e)
-    terms, shares, observed = zs[:, None] * es, e_counts / len(e), abs(observed)
+    zs, z_counts = _summary(z * math.copysign(1, observed))
+    es, e_counts = _summary(e)
+    terms = zs[:, None] * es
+    shares = e_counts / len(e)
+    observed = abs(observed)
     tops = terms.max(1, keepdims=True)
     t, low, high = observed / 2, 0.0, math.inf
     for _ in range(_NEWTON_STEPS):
@@ -51,7 +54,8 @@ def discount(z: Tensor, e: Tensor) -> float:
 
 def _summary(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Representative values, and how many each stands for."""
-    ordered, count = np.sort(on_host(values)), len(values)
+    ordered = np.sort(on_host(values))
+    count = len(values)
     starts = np.arange(count)
     if count > 2 * _EXTREMES + _RUNS:
         # Runs are shorter toward the ends, where the values spread out.

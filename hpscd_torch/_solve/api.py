@@ -123,7 +123,9 @@ def solve(
     # Every rank must take the same route, so each takes on the needs of the others.
     own_rows = len(y) if weights is None else int((weights != 0).sum())
     rows, streamed, wide = zip(*group.exchange((own_rows, bool(through or mapped), wide_integers)))
-    m, n, computing = sum(rows), X.shape[1], precision.computing_dtype(dtype, any(wide))
+    m = sum(rows)
+    n = X.shape[1]
+    computing = precision.computing_dtype(dtype, any(wide))
     if group.shared:
         arguments.require_tall(sum(group.exchange(len(y))), n)
     Y = y if y.dim() == 2 else y[:, None]

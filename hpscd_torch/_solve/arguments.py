@@ -42,7 +42,9 @@ def sparse_rows(
     if error := X.non_finite(counted) or find_non_finite({"weights": weights, "y": y}, counted):
         raise error
     if weights is not None and counted is not None and not counted.all():
-        X, y, weights = X.take(counted.nonzero()[:, 0]), y[counted.to(y.device)], weights[counted]
+        X = X.take(counted.nonzero()[:, 0])
+        y = y[counted.to(y.device)]
+        weights = weights[counted]
     return X if device is None else X.with_values(X.values.to(device)), y, weights
 
 
@@ -70,7 +72,8 @@ def streaming_device(
 
 
 def as_initial(value: Any, X: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
-    initial, shape = checks.as_tensor(value, "initial"), (X.shape[1], *y.shape[1:])
+    initial = checks.as_tensor(value, "initial")
+    shape = (X.shape[1], *y.shape[1:])
     if initial.shape != shape or (initial.is_complex() and not dtype.is_complex):
         raise ValueError(
             f"initial must be like the result, {dtype} of shape {shape}, "

@@ -22,7 +22,8 @@ def centre(problem: Problem) -> Tensor:
     group, dtype = problem.group, double(problem.dtype)
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights.to(Y.device)
-    total, y_mean = float(group.sum(weights.sum())), Y.new_zeros(Y.shape[1])
+    total = float(group.sum(weights.sum()))
+    y_mean = Y.new_zeros(Y.shape[1])
     for _ in range(2):  # the second takes off what the first one's rounding left
         mean = group.sum((weights / total).to(dtype) @ Y)
         Y, y_mean = Y.sub_(mean), y_mean + mean
@@ -59,11 +60,10 @@ def _column_moments(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:
         total = problem.group.sum(total)
         return total[0, 1:], total[1, 1:].real
     values = to_double(X.values.to(problem.dtype))
-    X, weights = X.with_values(values), weights.to(values.device)
-    w, shift = (
-        weights[X.rows],
-        values.new_zeros(n) if problem.centre is None else problem.centre.high,
-    )
+    X = X.with_values(values)
+    weights = weights.to(values.device)
+    w = weights[X.rows]
+    shift = values.new_zeros(n) if problem.centre is None else problem.centre.high
     is_full = X.columns.bincount(minlength=n) == len(weights)
     absent = (weights.sum() - X.column_sums(w)) * ~is_full  # the weight of each column's zeros
     values = values - shift[X.columns]

@@ -18,7 +18,8 @@ def report(
     assert outcome.residual_norm is not None and outcome.accuracy is not None
     coef = outcome.coef.to(dtype).to(y.device).contiguous()
     residual = outcome.residual_norm.to(working(dtype).to_real()).to(y.device)
-    constant, is_finite = coef.new_zeros(coef.shape[1]), outcome.is_finite_as(coef)
+    constant = coef.new_zeros(coef.shape[1])
+    is_finite = outcome.is_finite_as(coef)
     if y_mean is not None:
         constant = intercept(problem, y_mean, coef).to(dtype).to(y.device)
         is_finite &= bool(constant.isfinite().all())

@@ -38,7 +38,8 @@ def apply_weights(problem: Problem, weights: Tensor) -> None:
     stays_tall = len(kept) >= X.shape[1]
     if stays_tall and _is_harmless(X, counts, (0, 1)) and _is_harmless(Y, counts, 0):
         return
-    problem.kept, problem.weights = kept.to(X.device), problem.weights[kept]
+    problem.kept = kept.to(X.device)
+    problem.weights = problem.weights[kept]
     problem.Y = Y[kept.to(Y.device)]
 
 

@@ -28,7 +28,8 @@ class Affine:
     """The weight is `(inputs of a group, outputs)`. A row has all the groups' inputs in turn."""
 
     def __init__(self, layer: Any) -> None:
-        self.layer, self.is_convolution = layer, isinstance(layer, _CONVOLUTIONS)
+        self.layer = layer
+        self.is_convolution = isinstance(layer, _CONVOLUTIONS)
         self.kernel: tuple[int, ...] = layer.kernel_size if self.is_convolution else ()
         self.groups: int = layer.groups if self.is_convolution else 1
         self.has_bias = layer.bias is not None

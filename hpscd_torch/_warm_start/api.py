@@ -52,7 +52,8 @@ def lstsq_(
         weights: one for each example or position.
         ignore_index: a class index whose rows are left out.
     """
-    options, affine = Options(loss, ridge, ignore_index), Affine(require_affine(layer))
+    options = Options(loss, ridge, ignore_index)
+    affine = Affine(require_affine(layer))
     options.check()
     check_writable(affine.layer, affine.layer)
     given = {"inputs": inputs, "targets": targets, "weights": weights}
@@ -123,12 +124,14 @@ def warm_start_(
     inner, own_group = open_model(model)
     device = next((p.device for p in inner.parameters()), CPU)
     group = Group(own_group if process_group is None else process_group, device)
-    options, evaluate = Options(loss, ridge, ignore_index), batch_statistics is False
+    options = Options(loss, ridge, ignore_index)
+    evaluate = batch_statistics is False
     with group.together():
         options.check()
         if max_batches is not None:
             checks.whole_number(max_batches, "max_batches")
-        caller, name = Caller(inner), None if layer is None else find_layer(inner, model, layer)
+        caller = Caller(inner)
+        name = None if layer is None else find_layer(inner, model, layer)
     group.require_same(vars(options) | {"batch_statistics": evaluate})
 
     with undisturbed(inner, evaluate):
@@ -149,7 +152,8 @@ def warm_start_(
         head, fit = gathering.agree(group)
         own = {id(p) for p in head.affine.layer.parameters()}
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
-        fitted, old = fit.finish(head.name, will_train, group), head.affine.read()
+        fitted = fit.finish(head.name, will_train, group)
+        old = head.affine.read()
         reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
     if reason:
         warn(f"The layer {head.name!r} was left as it was: with the fit, {reason}.")
@@ -181,7 +185,8 @@ def _try_on(
     group: Group,
 ) -> str | None:
     """What the model has against the fit. The layer ends with its `old` weights either way."""
-    before, new = measure(head, batches, old, options, group), fitted[:2]
+    before = measure(head, batches, old, options, group)
+    new = fitted[:2]
     try:
         head.affine.write(*new)
         return objection(fitted.report, before, measure(head, batches, new, options, group))

@@ -64,7 +64,8 @@ class Caller:
         if isinstance(inputs, Mapping):
             args, kwargs = self._match(dict(inputs))
         else:
-            args, kwargs = tuple(inputs) if type(inputs) in (tuple, list) else (_array(inputs),), {}
+            args = tuple(inputs) if type(inputs) in (tuple, list) else (_array(inputs),)
+            kwargs = {}
         return Call(*tree_map_only(_ARRAYS, self._move, (args, kwargs)))
 
     def _match(self, inputs: dict[str, Any]) -> Call:
@@ -98,7 +99,8 @@ class Caller:
         parts = _default_unpack(batch) if unpack is None else unpack(batch)
         if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
             raise TypeError("unpack must return (inputs, targets) or (inputs, targets, weights)")
-        call, targets = self.call(parts[0]), as_tensor(parts[1], "targets")
+        call = self.call(parts[0])
+        targets = as_tensor(parts[1], "targets")
         weights = None if len(parts) == 2 or parts[2] is None else as_tensor(parts[2], "weights")
         own = [key for key in _TARGET_KEYS if isinstance(batch, Mapping) and key in batch]
         name = next((key for key in (*own, *_LABEL_PARAMETERS) if key in self._named), None)

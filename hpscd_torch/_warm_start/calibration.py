@@ -48,7 +48,8 @@ def calibrate(scores: Scores, smoothing: Smoothing, guess: Calibration | None) -
 
     def newton_step(p: Tensor, lean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         a, b = (t - (p * t).sum(1, keepdim=True) if is_softmax else t for t in (evidence, prior))
-        curvature, miss = p if is_softmax else p * (1 - p), p - wanted
+        curvature = p if is_softmax else p * (1 - p)
+        miss = p - wanted
         slope_a, slope_b = total(miss * a), total(miss * b) + _LEAN_PULL * (lean - 1)
         aa, ab = total(curvature * a * a), total(curvature * a * b)
         bb = total(curvature * b * b) + _LEAN_PULL

@@ -22,7 +22,8 @@ _REPORT_ROWS, _REPORT_ELEMENTS = 4096, 1 << 25
 class Classifier:
     def __init__(self, affine: Affine, like: Tensor, options: Options, has_skip: bool) -> None:
         self._affine, self._options, self._k = affine, options, affine.outputs
-        self._scatter, self._width = Scatter(like, self._k), like.shape[1] + has_skip * self._k
+        self._scatter = Scatter(like, self._k)
+        self._width = like.shape[1] + has_skip * self._k
         self._is_dense = self._is_multi_label = False
         empty = Rows.empty(like, like.new_empty(0, dtype=torch.long))
         empty = empty._replace(skip=like.new_empty(0, self._k) if has_skip else None)
@@ -54,7 +55,8 @@ class Classifier:
             self._allow_dense_targets()
         self._kind = kind_of(self._options, self._k, is_multi_label)
         self._scatter.close(group)
-        self.mean, self._sample = self._scatter.mean, self._reservoir.close(group)
+        self.mean = self._scatter.mean
+        self._sample = self._reservoir.close(group)
         count = max(_LEAST_ROWS, min(_REPORT_ROWS, _REPORT_ELEMENTS // self._k))
         self._judged = self._sample.take(thinned(self._sample, count))
 
@@ -63,7 +65,8 @@ class Classifier:
 
     def solve(self, cautious: bool) -> Estimate:
         rows, scatter, groups, basis = self._sample, self._scatter, self._affine.groups, None
-        unit, (count, n) = _typical_scatter(scatter), rows.X.shape
+        unit = _typical_scatter(scatter)
+        count, n = rows.X.shape
         if groups == 1 and count == scatter.count and count < n // 2:
             # The weight lies in the span of the rows, and it is cheaper to find it there.
             basis = torch.linalg.qr(rows.X.T).Q

@@ -100,7 +100,8 @@ def _unnamed(model: nn.Module, batch: Batch, options: Options) -> Head:
 
 def _could_match(shape: torch.Size, targets: Tensor, options: Options) -> bool:
     """By the count of targets: for every position or for one an example, as rows or as indices."""
-    k, has_indices = shape[-1], options.loss == "cross_entropy" and not targets.is_floating_point()
+    k = shape[-1]
+    has_indices = options.loss == "cross_entropy" and not targets.is_floating_point()
     rows = (shape[:-1].numel(), shape[0] if len(shape) > 1 else 1)
     if has_indices and targets.numel() in rows and (k > 1 or int(targets.max()) <= 1):
         return k > int(targets.max()) or k == 1
@@ -150,7 +151,8 @@ def _pointing_at(targets: Tensor, output: Tensor) -> Tensor:
     """A signal that gets the targets right as they stand. One of noise would get any about as
     wrong as any other, shifted or not.
     """
-    targets, signal = targets.to(output.device), _signal(output) / 4
+    targets = targets.to(output.device)
+    signal = _signal(output) / 4
     if targets.shape == output.shape:
         return signal + targets.to(output.dtype)
     if targets.shape != output.shape[:-1] or targets.is_floating_point():

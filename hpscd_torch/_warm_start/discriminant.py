@@ -52,10 +52,8 @@ class Discriminant:
 
     def _targets(self, classes: slice) -> Tensor:
         """The centred means of the classes, or for independent labels the centred sums."""
-        sums, weights = (
-            self.scatter.centred_class_sums(classes),
-            self.scatter.class_weights[classes],
-        )
+        sums = self.scatter.centred_class_sums(classes)
+        weights = self.scatter.class_weights[classes]
         if not self.form.is_softmax:
             return sums
         return torch.where(weights > 1e-12 * self.scatter.weight, sums / weights, 0)
@@ -79,11 +77,14 @@ class Discriminant:
         return self._factor(torch.addr(self._total, root, root), ridge)
 
     def terms(self, ridge: float) -> Terms | None:
-        scatter, form, prior = self.scatter, self.form, self.scatter.prior()
+        scatter = self.scatter
+        form = self.form
+        prior = self.scatter.prior()
         triangle = self._factor(self._within, ridge)
         if not triangle.exists:
             return None
-        weight, bias = self._total.new_empty(len(self._total), len(prior)), torch.zeros_like(prior)
+        weight = self._total.new_empty(len(self._total), len(prior))
+        bias = torch.zeros_like(prior)
         for classes in self._blocks:
             means = self._targets(classes)
             scaled = self._masked(means * (scatter.weight if form.is_softmax else 1), classes)
@@ -96,10 +97,8 @@ class Discriminant:
         if form.has_bias:
             return Terms((weight, bias), (None, base), determined)
         # The combination of the inputs that is nearest to a constant has to stand in for one.
-        sums, zero = (
-            (scatter.weight * scatter.mean[:, None]).to(self._dtype),
-            torch.zeros_like(bias),
-        )
+        sums = (scatter.weight * scatter.mean[:, None]).to(self._dtype)
+        zero = torch.zeros_like(bias)
         constant = self.metric(ridge).solve_normal(sums)
         weight += self._masked(constant * bias)
         return Terms((weight, zero), (self._masked(constant * base), zero), determined)

@@ -67,13 +67,19 @@ class Fit:
         has_skip: bool = False,
         adds_on: bool = False,
     ) -> None:
-        self.affine, self._options, self._dtype = affine, options, working(dtype)
-        n, k, device = affine.row_length(channels), affine.outputs, affine.layer.weight.device
+        self.affine = affine
+        self._options = options
+        self._dtype = working(dtype)
+        n = affine.row_length(channels)
+        k = affine.outputs
+        device = affine.layer.weight.device
         if not (n and k):
             raise ValueError(
                 f"The layer has {n} inputs and {k} outputs, so there is nothing to fit"
             )
-        self.count, self._adds_on, self._device = 0, adds_on, double_device(device)
+        self.count = 0
+        self._adds_on = adds_on
+        self._device = double_device(device)
         like = torch.empty(0, n, dtype=self._dtype, device=self._device)
         self._model: Regressor | Classifier = (
             Regressor(affine, like, options)
@@ -89,11 +95,9 @@ class Fit:
 
     def finish(self, name: str, will_train: bool, group: Group) -> Fitted:
         """Collective. `will_train` says that the layer's inputs will move in training."""
-        count, model, dtype = (
-            sum(group.exchange(self.count)),
-            self._model,
-            self.affine.layer.weight.dtype,
-        )
+        count = sum(group.exchange(self.count))
+        model = self._model
+        dtype = self.affine.layer.weight.dtype
         if not count:
             raise ValueError(
                 "There is no data to fit: no rows, or all are ignored or have no weight"
@@ -109,7 +113,8 @@ class Fit:
                 if old and self._adds_on:
                     exact = (found.weight + old[0], found.bias + old[1])
                 weight, bias = self._rounded(*exact, dtype)
-                before, after = self._loss(old, old), self._loss([weight, bias], old)
+                before = self._loss(old, old)
+                after = self._loss([weight, bias], old)
             if group.shared:
                 weight, bias = (group.agree(t.double()).to(dtype) for t in (weight, bias))
             figures = group.first([found.ridge, found.scale, before, after, found.held_out_loss])

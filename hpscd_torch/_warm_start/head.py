@@ -59,7 +59,10 @@ def picked(outputs: Tensor, shown: Tensor) -> Tensor:
 
 class Head:
     def __init__(self, model: nn.Module, name: str, layer: nn.Module, link: Link) -> None:
-        self.model, self.name, self.affine, self.link = model, name, Affine(layer), link
+        self.model = model
+        self.name = name
+        self.affine = Affine(layer)
+        self.link = link
 
     def run(
         self, call: Call, replace: Callable[[Tensor], Tensor] | None = None

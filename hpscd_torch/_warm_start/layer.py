@@ -25,7 +25,8 @@ def unwrap(model: nn.Module) -> tuple[nn.Module, object]:
     group = None
     while isinstance(model, nn.Module):
         if isinstance(model, _WRAPPERS):
-            group, model = getattr(model, "process_group", group), model.module
+            group = getattr(model, "process_group", group)
+            model = model.module
         elif isinstance(inner := dict(model.named_children()).get("_orig_mod"), nn.Module):
             model = inner
         else:

@@ -51,7 +51,8 @@ class Objective:
         self._smoothing, self._decay = smoothing, decay
 
     def __call__(self, point: Tensor, gradient: Tensor | None = None) -> float:
-        total, smoothing = self._decay / 2 * _dot(point[:-1], point[:-1]), self._smoothing
+        total = self._decay / 2 * _dot(point[:-1], point[:-1])
+        smoothing = self._smoothing
         if gradient is not None:
             gradient[:-1].add_(point[:-1], alpha=self._decay)
         for rows in self._blocks:
@@ -68,7 +69,8 @@ class Objective:
 
     def is_never_wrong(self, point: Tensor) -> bool:
         for rows in self._blocks:
-            logits, Y = rows.outputs(point[:-1], point[-1]), rows.targets
+            logits = rows.outputs(point[:-1], point[-1])
+            Y = rows.targets
             if Y.dim() == 2 or not (logits.argmax(1) == Y).all():
                 return False
         return True

@@ -43,7 +43,8 @@ def refine(
 ) -> Refined:
     """From the calibrated `point`, on the rows other than those at the places `held`."""
     judge = Objective(rows.take(held), smoothing._replace(rows=len(held)))
-    plain, (n, k) = Refined(point, judge(point)), point[:-1].shape
+    plain = Refined(point, judge(point))
+    n, k = point[:-1].shape
     most = min(_MOST_STEPS, _STEP_BUDGET // (2 * len(rows.X) * (n + _EXPONENTIALS) * k))
     size = float(point[:-1].square().sum())
     # With no mistake to learn from, steps could only fit the smoothing.
@@ -51,13 +52,12 @@ def refine(
     if most < _FEWEST_STEPS or len(held) == len(rows.X) or not size or is_perfect:
         return plain
     # Left in place with no weight, which spares a copy of the others.
-    training, curvature = (
-        rows._replace(weights=rows.weights.index_fill(0, held, 0)),
-        judge.curvature(point),
-    )
+    training = rows._replace(weights=rows.weights.index_fill(0, held, 0))
+    curvature = judge.curvature(point)
 
     def run(decay: float) -> Refined:
-        best, history = plain._replace(loss=float("inf"), decay=decay, curvature=curvature), []
+        best = plain._replace(loss=float("inf"), decay=decay, curvature=curvature)
+        history = []
         points = itertools.islice(_steps(best, start, point, training, smoothing), most)
         for steps, found in enumerate(points, 1):
             if (loss := judge(found)) < best.loss:
@@ -98,7 +98,8 @@ def _steps(
     how: Refined, start: Discriminant, point: Tensor, rows: Rows, smoothing: Smoothing
 ) -> Iterator[Tensor]:
     scatter, form = start.scatter, start.form
-    decay, weight = how.decay / float(rows.weights.sum()), float(scatter.weight)
+    decay = how.decay / float(rows.weights.sum())
+    weight = float(scatter.weight)
     mean = scatter.mean.to(point.dtype) if form.has_bias else None
     metric = Metric(start.metric(decay * weight / how.curvature), weight, mean, form.mask)
     yield from descend(Objective(rows, smoothing, decay), metric, point, 0.5 / how.curvature)

@@ -65,7 +65,8 @@ class Regressor:
 
     def _shares(self) -> Tensor:
         """For each sampled row, the weight that it has in the fit together with its copies."""
-        weights, groups = self._sample.weights, copies(self._sample)
+        weights = self._sample.weights
+        groups = copies(self._sample)
         together = torch.zeros_like(weights).index_add_(0, groups, weights)[groups]
         sampled = len(weights) / self._moments[0].count
         if sampled == 1:
@@ -74,7 +75,9 @@ class Regressor:
         return weights * (1 + (together / weights - 1).mean() / sampled)
 
     def loss(self, weight: Tensor, bias: Tensor) -> float:
-        moments, weight, bias = self._moments[0], weight.double(), bias.double()
+        moments = self._moments[0]
+        weight = weight.double()
+        bias = bias.double()
         if len(self._sample.X) == moments.count:
             return self._sample.mean_loss("mse", weight, bias)
         parts = zip(self._regressions, self._by_group(weight, bias))

@@ -35,7 +35,8 @@ def _fingerprints(tensors: list[Tensor]) -> Tensor:
         factors = torch.from_numpy(
             private_rng(Stream.FINGERPRINTS, place).integers(2**63, size=width) | 1
         )
-        factors, height = factors.to(t.device), max(1, _BLOCK_ELEMENTS // max(1, width))
+        factors = factors.to(t.device)
+        height = max(1, _BLOCK_ELEMENTS // max(1, width))
         hashes = torch.cat(
             [(_words(part).view(len(part), width) * factors).sum(1) for part in t.split(height)]
         )

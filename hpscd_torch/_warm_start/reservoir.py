@@ -13,11 +13,14 @@ class Reservoir:
     """Vitter's Algorithm R. `empty` has no rows, and shows their shapes and dtypes."""
 
     def __init__(self, capacity: int, empty: Rows) -> None:
-        self._capacity, self._seen, self._rng = capacity, 0, private_rng(Stream.RESERVOIR)
+        self._capacity = capacity
+        self._seen = 0
+        self._rng = private_rng(Stream.RESERVOIR)
         self._rows = empty.each(lambda t: t.new_empty(capacity, *t.shape[1:]))
 
     def add(self, rows: Rows) -> None:
-        free, count = max(0, min(self._capacity - self._seen, len(rows.X))), len(rows.X)
+        free = max(0, min(self._capacity - self._seen, len(rows.X)))
+        count = len(rows.X)
         self._put(slice(self._seen, self._seen + free), rows.take(slice(free)))
         draws = self._rng.integers(self._seen + 1 + np.arange(free, count))
         self._seen += count

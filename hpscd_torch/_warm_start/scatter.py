@@ -20,10 +20,14 @@ class Scatter:
     """
 
     def __init__(self, like: Tensor, outputs: int) -> None:
-        n, zeros = like.shape[1], like.new_zeros((), dtype=torch.float64).new_zeros
-        self.origin, self.count, self.weight = like.new_zeros(n), 0, zeros(())
+        n = like.shape[1]
+        zeros = like.new_zeros((), dtype=torch.float64).new_zeros
+        self.origin = like.new_zeros(n)
+        self.count = 0
+        self.weight = zeros(())
         self.sums, self.products = zeros(n), zeros(n, n)
-        self.class_weights, self.class_sums = zeros(outputs), zeros(outputs, n)
+        self.class_weights = zeros(outputs)
+        self.class_sums = zeros(outputs, n)
         self._pending: list[tuple[Tensor, Tensor]] = []
 
     def add(self, rows: Rows, sign: int = 1) -> None:
@@ -32,7 +36,8 @@ class Scatter:
         X, w, Y = rows.X - self.origin, sign * rows.weights, rows.targets
         weighted = X * w[:, None]
         self.count += sign * len(X)
-        self.weight, self.sums = self.weight + w.sum(), self.sums + weighted.sum(0)
+        self.weight = self.weight + w.sum()
+        self.sums = self.sums + weighted.sum(0)
         if Y.dim() == 1:
             self.class_weights.index_add_(0, Y, w)
             self.class_sums.index_add_(0, Y, weighted)

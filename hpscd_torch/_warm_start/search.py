@@ -54,7 +54,8 @@ class Search:
         trial = self._tuned(cautious) if isinstance(ridge, str) else self._fixed(float(ridge))
         start, held = self._starts[0], self._held[0]
         terms = self._terms(start, trial)
-        point, determined = self._point(terms, trial), terms.determined
+        point = self._point(terms, trial)
+        determined = terms.determined
         del terms
         first = held.mean_loss(self._kind, point[:-1], point[-1])
         best = refine(
@@ -103,7 +104,8 @@ class Search:
     def _walk(self, decade: int, direction: int) -> int:
         """The last decade in that direction that was worth going to."""
         while _LOWEST <= decade + direction <= _HIGHEST:
-            here, there = self._at(decade), self._at(decade + direction)
+            here = self._at(decade)
+            there = self._at(decade + direction)
             if not there or (
                 here and there.calibration.loss > (1 - _WORTH_A_DECADE) * here.calibration.loss
             ):
@@ -112,7 +114,8 @@ class Search:
         return decade
 
     def _tuned(self, cautious: bool) -> Trial:
-        guess, at_unit = self._guessing_loss(), self._at(0)
+        guess = self._guessing_loss()
+        at_unit = self._at(0)
         if cautious and at_unit and at_unit.loss <= _SACRIFICE * guess:
             return at_unit  # even a perfect fit could not gain enough on it
         decade = self._walk(0, -1) or self._walk(0, 1)
@@ -173,7 +176,8 @@ def _folds(rows: Rows, outputs: int) -> list[Tensor]:
     labels = rows.targets if rows.targets.dim() == 1 else rows.targets.argmax(1)
     if outputs == 1:
         labels = (rows.targets[:, 0] > 0.5).long()
-    count, places = int(groups.max()) + 1, torch.arange(len(X), device=X.device)
+    count = int(groups.max()) + 1
+    places = torch.arange(len(X), device=X.device)
     first = places.new_zeros(count).scatter_reduce_(0, groups, places, "amin", include_self=False)
     order = (X @ direction)[first].argsort(stable=True)
     order = order[labels[first][order].argsort(stable=True)]

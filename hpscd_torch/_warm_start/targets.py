@@ -38,8 +38,10 @@ def as_rows(
     features, row_dims, _, weights, skip, inputs = examples
     if examples.targets.is_complex() or features.is_complex():
         raise TypeError("The layer's inputs and targets must be real")
-    lead, device = features.shape[:-row_dims], double_device(features.device)
-    count, width = lead.numel(), features.shape[-row_dims:].numel()
+    lead = features.shape[:-row_dims]
+    device = double_device(features.device)
+    count = lead.numel()
+    width = features.shape[-row_dims:].numel()
     if not count:
         return
     if error := find_non_finite({"weights": weights}):
@@ -100,7 +102,9 @@ def _row_targets(
     device: torch.device,
 ) -> tuple[Tensor, Tensor | None]:
     """Class indices or rows of targets, and which rows count if not all do."""
-    count, loss, ignored = lead.numel(), options.loss, options.ignore_index
+    count = lead.numel()
+    loss = options.loss
+    ignored = options.ignore_index
     has_indices = loss == "cross_entropy" and outputs > 1 and _fits(given.shape, lead)
     if not (has_indices or _fits(given.shape, (*lead, outputs))):
         indices = f", or {tuple(lead)} for class indices" if loss == "cross_entropy" else ""

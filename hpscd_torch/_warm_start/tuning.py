@@ -40,14 +40,10 @@ class Tuner:
     def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
         rows = thinned(sample, max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.G.numel())))
         self._regression, self._moments = regression, regression.moments
-        self._X, self._Y = (
-            regression.reduce(sample.X[rows]),
-            sample.targets[rows] - regression.y_mean,
-        )
-        self._weights, self._shares = (
-            sample.weights[rows] / sample.weights[rows].sum(),
-            shares[rows],
-        )
+        self._X = regression.reduce(sample.X[rows])
+        self._Y = sample.targets[rows] - regression.y_mean
+        self._weights = sample.weights[rows] / sample.weights[rows].sum()
+        self._shares = shares[rows]
         self._unit = regression.mean_eigenvalue or 1.0
         self._trials: dict[float, Trial | None] = {}
 
@@ -101,7 +97,8 @@ class Tuner:
     def _scan(self) -> None:
         losses: dict[float, float] = {}
         for decade in range(_HIGHEST, self._lowest(), -1):
-            trial, last = self._at(decade), self._trials.get(decade + 1)
+            trial = self._at(decade)
+            last = self._trials.get(decade + 1)
             if trial is None:
                 break
             losses[decade] = trial.loss

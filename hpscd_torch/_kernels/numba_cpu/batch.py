@@ -15,7 +15,8 @@ def solve_batch(
 ) -> tuple[Tensor, Tensor, Array]:
     (count, m, n), k = A.shape, B.shape[2]
     x = torch.empty(count, n, k, dtype=working(A.dtype), device="cpu")
-    norms, facts = np.empty((count * residuals, k)), np.empty((3, count))
+    norms = np.empty((count * residuals, k))
+    facts = np.empty((3, count))
     tasks, chunk = chunks(count, 8 * m * n)
     workers = worker_count(tasks)
     # Spare rows keep workers off each other's cache lines.

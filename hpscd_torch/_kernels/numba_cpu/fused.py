@@ -32,7 +32,9 @@ def _tiling(X: Tensor, by_rows: bool, repack: bool, vectors: int) -> tuple[int, 
 
     The second reading is from cache. To keep memory busy then too, each fetches half a later tile.
     """
-    n, size, (row_step, column_step) = X.shape[1], X.itemsize, X.stride()
+    n = X.shape[1]
+    size = X.itemsize
+    row_step, column_step = X.stride()
     if by_rows or repack:
         tile = _ROW_TILE_BYTES if vectors <= 2 else _SEGMENT_BYTES
         height = min(padded(max(1, tile // (n * size))), _HIGHEST_ROW_TILE)
@@ -66,7 +68,8 @@ def fused_pass(
     points = buffer(paired, width, p.dtype)
     points[:K, :n] = -p.T
     tasks, chunk = chunks(m, n, height, most=m // (_ROWS_PER_VECTOR * vectors))
-    workers, sums = worker_count(tasks), buffer(tasks, vectors * width, "f8")
+    workers = worker_count(tasks)
+    sums = buffer(tasks, vectors * width, "f8")
     launch(
         "fused.fused_pass", tasks, workers,
         x, (m, n, row_step, column_step, by_rows), buffer(workers, repack * n * height, x.dtype),
@@ -89,7 +92,8 @@ def _many_pass(X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_ba
     points[:, :K] = P.numpy()
     w = y[:0] if weights is None else flat(weights.contiguous())
     tasks, chunk = chunks(m, n, height, most=m // (_ROWS_PER_VECTOR * padded(K, 8) // 3))
-    workers, sums = worker_count(tasks), buffer(tasks, padded(K, 8) * side, "f8")
+    workers = worker_count(tasks)
+    sums = buffer(tasks, padded(K, 8) * side, "f8")
     tiles = buffer(workers, height * padded(n, _PACKED_COLUMNS), "f4")
     launch(
         "many.many_pass", tasks, workers,

@@ -50,11 +50,13 @@ def _dense(
     across = 1 if columns <= _WIDEST_SINGLE_TILE else -(-columns // _WIDEST_TILE)
     side = padded(-(-columns // across), lanes)
     corners = [(up, left) for up in range(0, n, side) for left in range(up, columns, side)]
-    tiles, size = np.array(corners, np.int64), (min(side, padded(n, 8)) + 1) * side
+    tiles = np.array(corners, np.int64)
+    size = (min(side, padded(n, 8)) + 1) * side
     most = min(int(budget / (8 * size * len(tiles))), -(-MOST_TASKS // len(tiles)))
     groups, chunk = chunks(m, columns, depth, max(most, 2 if len(tiles) == 1 else 1))
     tasks = groups * len(tiles)
-    workers, sums = worker_count(tasks), buffer(tasks, size, "f8")
+    workers = worker_count(tasks)
+    sums = buffer(tasks, size, "f8")
     packs = buffer(workers, 2 * side * (depth + 1), dtype)
     roots = buffer(workers, depth, dtype)
     roots[:] = 1
@@ -66,7 +68,8 @@ def _dense(
 def _narrow(operands: tuple, m: int, n: int, columns: int) -> tuple[Array, int, Array]:
     side, depth = padded(columns, 8), _NARROW_DEPTH
     tasks, chunk = chunks(m, columns, depth)
-    workers, sums = worker_count(tasks), buffer(tasks, (n + 1) * side, "f8")
+    workers = worker_count(tasks)
+    sums = buffer(tasks, (n + 1) * side, "f8")
     packs = buffer(workers, (columns + 1) * depth, "f8").reshape(workers, -1, depth)
     launch("gram.narrow", tasks, workers, *operands, (m, chunk, depth, side), packs, sums)
     return np.zeros((1, 2), np.int64), side, sums
@@ -78,7 +81,8 @@ def _sparse(
     side, depth = padded(columns), _SPARSE_DEPTH
     size = (n + 1) * side
     tasks, chunk = chunks(m, columns, depth, max(2, int(budget / (8 * size))))
-    workers, sums = worker_count(tasks), buffer(tasks, size, "f8")
+    workers = worker_count(tasks)
+    sums = buffer(tasks, size, "f8")
     scratch = (
         buffer(workers, side * depth, dtype),
         np.ones(depth, dtype),

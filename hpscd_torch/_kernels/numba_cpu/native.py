@@ -54,7 +54,8 @@ def launch(name: str, tasks: int, workers: int, *arguments: Any) -> None:
             words += (value.ctypes.data, *value.shape)
         else:
             words += value if isinstance(value, tuple) else (int(value),)
-    entry, block = _entry(name, tuple(map(signature_of, arguments))), np.array(words, np.int64)
+    entry = _entry(name, tuple(map(signature_of, arguments)))
+    block = np.array(words, np.int64)
     unused = np.zeros(2, np.int64)
     pointers = (unused.ctypes.data, unused.ctypes.data + 8, block.ctypes.data)
 

@@ -18,18 +18,24 @@ _TILE_ELEMENTS = 1 << 13
 def _long_sweep(
     X: Tensor, E: Array, order: Array, inverse: Array, block: int, steps: Array
 ) -> None:
-    x, strides, K, gram = flat(X), X.stride(), len(E), block == 1
+    x = flat(X)
+    strides = X.stride()
+    K = len(E)
+    gram = block == 1
     size = _GROUP if gram else block
     # An odd number of cache lines, or a tile's columns would all compete for one cache set.
-    width, height = padded(size), min(512, padded(max(1, _TILE_ELEMENTS // size))) | 16
+    width = padded(size)
+    height = min(512, padded(max(1, _TILE_ELEMENTS // size))) | 16
     tasks, chunk = chunks(len(X), size, height)
-    workers, factors = worker_count(tasks), buffer(K + 1, width, E.dtype)
+    workers = worker_count(tasks)
+    factors = buffer(K + 1, width, E.dtype)
     scratch = [buffer(workers, n, E.dtype) for n in (size * height, 2 * height, 2 * width)]
 
     def advance(done: Array, da: Array, J: Array) -> tuple[Array, Array]:
         factors[:] = 0
         factors[:K, : len(done)] = da
-        sums, curvature = np.zeros((tasks, (K + gram * size + 1) * width)), np.zeros((tasks, K))
+        sums = np.zeros((tasks, (K + gram * size + 1) * width))
+        curvature = np.zeros((tasks, K))
         launch(
             "sweep.update_then_dot", tasks, workers,
             x, *strides, E, done, factors.ravel(), J, gram, *scratch, sums, curvature,
@@ -37,7 +43,9 @@ def _long_sweep(
         )  # fmt: skip
         return sums.sum(0).reshape(-1, width)[:, : len(J)], curvature.sum(0)
 
-    done, da, gain = order[:0], np.zeros((K, 0)), np.zeros(K)
+    done = order[:0]
+    da = np.zeros((K, 0))
+    gain = np.zeros(K)
     for first in range(0, len(order) + size, size):
         J = order[first : first + size]
         sums, curvature = advance(done, da, J)
@@ -57,7 +65,8 @@ def sweep(
     X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int
 ) -> Tensor:
     m, n = X.shape
-    e, inverse = E.mT.numpy(), inverse_squares.contiguous().numpy()
+    e = E.mT.numpy()
+    inverse = inverse_squares.contiguous().numpy()
     columns = np.arange(n) if order is None else order.contiguous().numpy()
     steps = np.zeros((len(e), n), e.dtype)
     if m > _SHORT_ROWS:

@@ -55,7 +55,8 @@ def _batch_kernel(
     squares = tl.sum(tl.where(place[None, :, None] == place[None, None, :], G, 0.0), 2)
     L = _inverse_factor(G, n, WIDTH)
     inverse = tl.sum(L * L, 1)  # the diagonal of the inverse of G
-    low, high = tl.min(tl.where(mask, squares, 1.0), 1), tl.max(squares, 1)
+    low = tl.min(tl.where(mask, squares, 1.0), 1)
+    high = tl.max(squares, 1)
     # Sizes are compared by their logarithms, since Triton's literals are float32.
     in_range = (low > 0) & (tl.log2(low) > -200) & (tl.log2(high) < 200)
     worst = tl.zeros((SYSTEMS,), tl.float64)
@@ -66,9 +67,11 @@ def _batch_kernel(
             g = tl.zeros_like(squares)
             for r in range(m):
                 a, b = _row(A_ptr, A_row, r, mask), _row(b_ptr, B_row, r, live)
-                g, size = g + a * (b - tl.sum(a * z, 1))[:, None], size + tl.abs(b)
+                g = g + a * (b - tl.sum(a * z, 1))[:, None]
+                size = size + tl.abs(b)
             whitened = tl.sum(L * g[:, None, :], 2)
-            z, step = z + tl.sum(L * whitened[:, :, None], 1), tl.sum(whitened * whitened, 1)
+            z = z + tl.sum(L * whitened[:, :, None], 1)
+            step = tl.sum(whitened * whitened, 1)
         in_range &= (size == 0) | (tl.abs(tl.log2(size)) < 330)
         size = tl.sum(squares * z * z, 1)
         worst = tl.where((rounds > 1) & (step > worst * size), step / size, worst)

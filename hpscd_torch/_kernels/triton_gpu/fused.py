@@ -54,23 +54,28 @@ def _pass_kernel(
     X_ptr += item * X_item + top * X_row
     height = tl.minimum(m - top, tiles * BLOCK_M).to(tl.int32)
     p0 = tl.load(P_ptr + columns * P_row, mask=columns < n, other=0.0)
-    g0, squares0 = tl.zeros((BLOCK_M, BLOCK_N), dtype), tl.zeros((BLOCK_M,), dtype)
+    g0 = tl.zeros((BLOCK_M, BLOCK_N), dtype)
+    squares0 = tl.zeros((BLOCK_M,), dtype)
     g1, squares1 = g0, squares0
     if VECTORS == 2:
         p1 = tl.load(P_ptr + P_column + columns * P_row, mask=columns < n, other=0.0)
     for start in range(0, height, BLOCK_M):
         rows = tl.multiple_of(start, BLOCK_M) + lines
         pointers, mask = tile(X_ptr, X_row, X_column, X_UNIT, X_VECTOR, rows, height, columns, n)
-        x, inside, w = tl.load(pointers, mask=mask, other=0.0).to(dtype), rows < height, 1.0
+        x = tl.load(pointers, mask=mask, other=0.0).to(dtype)
+        inside = rows < height
+        w = 1.0
         if WEIGHTED:
             w = tl.load(W_ptr + rows, mask=inside, other=0.0)
         fit = tl.sum(x * p0[None, :], 1)
         e = _residuals(fit, Y_ptr, Y_row, rows, inside, WRITE_BACK) if TARGETS > 0 else -fit
-        g0, squares0 = add_scaled(g0, x, w * e), tl.fma(w * e, e, squares0)
+        g0 = add_scaled(g0, x, w * e)
+        squares0 = tl.fma(w * e, e, squares0)
         if VECTORS == 2:
             fit, y = tl.sum(x * p1[None, :], 1), Y_ptr + Y_column
             e = _residuals(fit, y, Y_row, rows, inside, WRITE_BACK) if TARGETS > 1 else -fit
-            g1, squares1 = add_scaled(g1, x, w * e), tl.fma(w * e, e, squares1)
+            g1 = add_scaled(g1, x, w * e)
+            squares1 = tl.fma(w * e, e, squares1)
     S_ptr += program * S_stride
     tl.store(S_ptr + columns, tl.sum(g0, 0).to(tl.float64), mask=columns < n)
     tl.store(S_ptr + n, tl.sum(squares0).to(tl.float64))
@@ -88,10 +93,14 @@ def _statistics_kernel(
 ) -> None:  # fmt: skip
     """The weighted sums and sums of squares of some columns, over a part of the rows."""
     dtype = W_ptr.dtype.element_ty
-    program, pieces = tl.program_id(0), tl.cdiv(n, BLOCK_N)
-    part, columns = (program // pieces).to(tl.int64), program % pieces * BLOCK_N
-    top, columns = part * tiles * BLOCK_M, columns + tl.arange(0, BLOCK_N)
-    X_ptr, height = X_ptr + top * X_row, tl.minimum(m - top, tiles * BLOCK_M).to(tl.int32)
+    program = tl.program_id(0)
+    pieces = tl.cdiv(n, BLOCK_N)
+    part = (program // pieces).to(tl.int64)
+    columns = program % pieces * BLOCK_N
+    top = part * tiles * BLOCK_M
+    columns = columns + tl.arange(0, BLOCK_N)
+    X_ptr = X_ptr + top * X_row
+    height = tl.minimum(m - top, tiles * BLOCK_M).to(tl.int32)
     sums, squares = tl.zeros((BLOCK_M, BLOCK_N), dtype), tl.zeros((BLOCK_M, BLOCK_N), dtype)
     for start in range(0, height, BLOCK_M):
         rows = tl.multiple_of(start, BLOCK_M) + tl.arange(0, BLOCK_M)

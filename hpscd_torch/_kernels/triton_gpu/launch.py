@@ -52,7 +52,8 @@ def tile(
     Rounding a size to a multiple of VECTOR leaves it as it is, but lets the compiler widen loads.
     """
     BYTES: tl.constexpr = VECTOR * X_ptr.dtype.element_ty.primitive_bitwidth // 8
-    down, across = rows.to(tl.int64)[:, None], columns.to(tl.int64)[None, :]
+    down = rows.to(tl.int64)[:, None]
+    across = columns.to(tl.int64)[None, :]
     if UNIT == 1:
         n = n // VECTOR * VECTOR
         pointers = tl.multiple_of(X_ptr + down * row_stride + across, [1, BYTES])

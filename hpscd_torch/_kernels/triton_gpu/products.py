@@ -34,15 +34,19 @@ def _cross_kernel(
 
     If Y is X, only the tiles of the lower triangle are computed, and the last row is zero.
     """
-    program, across, down = tl.program_id(0), tl.cdiv(k, BLOCK_K), tl.cdiv(n, BLOCK_N)
+    program = tl.program_id(0)
+    across = tl.cdiv(k, BLOCK_K)
+    down = tl.cdiv(n, BLOCK_N)
     j, i, piece = program % across, program // across % down, program // (across * down)
     if SYMMETRIC and j > i:
         return
-    item, top = (piece // parts).to(tl.int64), (piece % parts).to(tl.int64) * part_rows
+    item = (piece // parts).to(tl.int64)
+    top = (piece % parts).to(tl.int64) * part_rows
     X_ptr, Y_ptr = X_ptr + item * X_item + top * X_row, Y_ptr + item * Y_item + top * Y_row
     left, right = i * BLOCK_N + tl.arange(0, BLOCK_N), j * BLOCK_K + tl.arange(0, BLOCK_K)
     height = tl.minimum(m - top, part_rows).to(tl.int32)
-    total, squares = tl.zeros((BLOCK_N, BLOCK_K), tl.float64), tl.zeros((BLOCK_K,), tl.float64)
+    total = tl.zeros((BLOCK_N, BLOCK_K), tl.float64)
+    squares = tl.zeros((BLOCK_K,), tl.float64)
     for first in range(0, height, run):
         sums, own = tl.zeros((BLOCK_N, BLOCK_K), tl.float32), tl.zeros((DEPTH, BLOCK_K), tl.float32)
         for start in range(first, tl.minimum(first + run, height), DEPTH):
@@ -57,11 +61,13 @@ def _cross_kernel(
             sums = tl.dot(tl.trans(x), wy, sums, input_precision="ieee")
             if not SYMMETRIC:
                 own = tl.fma(wy, y, own)
-        total, squares = total + sums.to(tl.float64), squares + tl.sum(own, 0).to(tl.float64)
+        total = total + sums.to(tl.float64)
+        squares = squares + tl.sum(own, 0).to(tl.float64)
     S_ptr += piece.to(tl.int64) * (n + 1) * S_row
     mask = (left < n)[:, None] & (right < k)[None, :]
     if SYMMETRIC:
-        above, mask = left[:, None] > right[None, :], mask & (left[:, None] >= right[None, :])
+        above = left[:, None] > right[None, :]
+        mask = mask & (left[:, None] >= right[None, :])
         tl.store(S_ptr + right[None, :] * S_row + left[:, None], total, mask=mask & above)
     tl.store(S_ptr + left[:, None] * S_row + right[None, :], total, mask=mask)
     if i == down - 1:
@@ -78,11 +84,15 @@ def _residual_kernel(
     BLOCK_M: tl.constexpr, BLOCK_K: tl.constexpr, DEPTH: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
     """A tile of the contiguous `E = Y - X P`, where Y has only the first k of the K columns."""
-    program, across, down = tl.program_id(0), tl.cdiv(K, BLOCK_K), tl.cdiv(m, BLOCK_M)
+    program = tl.program_id(0)
+    across = tl.cdiv(K, BLOCK_K)
+    down = tl.cdiv(m, BLOCK_M)
     item, top = program // across // down, program // across % down * BLOCK_M
-    rows, vectors = tl.arange(0, BLOCK_M), program % across * BLOCK_K + tl.arange(0, BLOCK_K)
+    rows = tl.arange(0, BLOCK_M)
+    vectors = program % across * BLOCK_K + tl.arange(0, BLOCK_K)
     X_ptr, Y_ptr = X_ptr + item * X_item + top * X_row, Y_ptr + item * Y_item + top * Y_row
-    P_ptr, height = P_ptr + item * P_item, tl.minimum(m - top, BLOCK_M).to(tl.int32)
+    P_ptr = P_ptr + item * P_item
+    height = tl.minimum(m - top, BLOCK_M).to(tl.int32)
     fit = tl.zeros((BLOCK_M, BLOCK_K), tl.float32)
     for first in range(0, n, RUN):
         sums = tl.zeros((BLOCK_M, BLOCK_K), tl.float32)
@@ -105,13 +115,17 @@ def _tile_size(size: int) -> int:
 
 def _cross(X: Tensor, targets: list[Tensor], weights: Tensor | None, run: int) -> Tensor:
     """`Xᵀ W Y` for each of the targets Y, side by side."""
-    batch, (m, n), widths = X.shape[:-2], X.shape[-2:], [Y.shape[-1] for Y in targets]
+    batch = X.shape[:-2]
+    m, n = X.shape[-2:]
+    widths = [Y.shape[-1] for Y in targets]
     tiles = batch.numel() * triton.cdiv(n, _WIDE_TILE) * triton.cdiv(max(widths), _WIDE_TILE)
     part_rows = run * triton.cdiv(m, run * max(1, MOST_PROGRAMS // tiles))
     parts = triton.cdiv(m, part_rows)
     S = X.new_empty((*batch, parts, n + 1, sum(widths)), dtype=torch.float64)
     for place, (Y, sums) in enumerate(zip(targets, S.split(widths, -1))):
-        k, height, width = Y.shape[-1], _tile_size(n), _tile_size(Y.shape[-1])
+        k = Y.shape[-1]
+        height = _tile_size(n)
+        width = _tile_size(Y.shape[-1])
         launch(
             _cross_kernel, batch.numel() * parts * triton.cdiv(n, height) * triton.cdiv(k, width),
             **operand(X, "X"), **operand(Y, "Y"), W_ptr=S if weights is None else weights,
@@ -135,8 +149,12 @@ def many_vectors(
     """`fused_pass` in two reads of X: one for the residuals, and one for their products."""
     if P.dtype == torch.float64:
         return batched.fused_pass(X, P, Y, weights, write_back)
-    batch, (m, n), K, k = X.shape[:-2], X.shape[-2:], P.shape[-1], Y.shape[-1]
-    E, width = P.new_empty(*batch, m, K), _tile_size(K)
+    batch = X.shape[:-2]
+    m, n = X.shape[-2:]
+    K = P.shape[-1]
+    k = Y.shape[-1]
+    E = P.new_empty(*batch, m, K)
+    width = _tile_size(K)
     launch(
         _residual_kernel, batch.numel() * triton.cdiv(m, _WIDE_TILE) * triton.cdiv(K, width),
         **operand(X, "X"), **strided(P, "P"), **strided(Y if k else P, "Y"), E_ptr=E,

@@ -60,7 +60,8 @@ def _gram(x: tl.tensor, GROUP: tl.constexpr) -> tl.tensor:
     if _DOUBLE_DOT or x.dtype == tl.float32:
         G = tl.dot(tl.trans(x), x, input_precision="ieee", out_dtype=x.dtype)
     else:
-        lanes, G = tl.arange(0, GROUP), tl.zeros((GROUP, GROUP), x.dtype)
+        lanes = tl.arange(0, GROUP)
+        G = tl.zeros((GROUP, GROUP), x.dtype)
         for j in range(GROUP):
             column = tl.sum(tl.where(lanes[None, :] == j, x, 0.0), 1)
             G += tl.where(lanes[:, None] == j, tl.sum(x * column[:, None], 0)[None, :], 0.0)
@@ -96,7 +97,8 @@ def _update_and_dot(
     """
     dtype = E_ptr.dtype.element_ty
     lanes = tl.arange(0, GROUP)
-    last_stop, stop = tl.minimum(first, n), tl.minimum(first + block, n)
+    last_stop = tl.minimum(first, n)
+    stop = tl.minimum(first + block, n)
     if SERIAL:
         done, was = _columns(order_ptr, first - block, last_stop, GROUP, ordered)
         da = tl.load(A_ptr + done, mask=was, other=0.0)
@@ -175,7 +177,8 @@ def _divide(
             da -= inverse * overlap * tl.sum(tl.where(lanes == j, da, 0.0))
         tl.store(A_ptr + columns, da.to(dtype), mask=live)
     else:
-        curvature, gain = tl.load(S_ptr), tl.load(T_ptr + 1)
+        curvature = tl.load(S_ptr)
+        gain = tl.load(T_ptr + 1)
         rose = (curvature > 2 * gain) & (curvature > 0)
         length = tl.where(rose, gain / tl.where(rose, curvature, 1.0), 1.0)
         last_stop = tl.minimum(first, n)
@@ -304,7 +307,8 @@ def sweep(
     programs = 1 if m <= _ONE_PROGRAM_ROWS else triton.cdiv(m, height)
     stride = 1 + block + (block * block if serial else block)
 
-    A, Q = E.new_zeros(K, n), E if serial else E.new_zeros(K, m)
+    A = E.new_zeros(K, n)
+    Q = E if serial else E.new_zeros(K, m)
     S, T = (E.new_zeros(shape, dtype=torch.float64) for shape in ((programs, K, stride), (K, 2)))
     places = E.new_zeros(1, dtype=torch.long) if order is None else order.contiguous()
     step: dict[str, Any] = {"A_ptr": A, "order_ptr": places, "T_ptr": T, "S_stride": stride}

@@ -132,7 +132,8 @@ class Iteration:
         self._a, self._g = self._a + alpha * u, g - alpha * Hp
         # Polak and Ribière's formula, which tolerates inexact gradients.
         beta = torch.where(sound, _dot(self._g, self._g - g) / _dot(g, g), 0).clamp(min=0)
-        self._p, self._length = self._g + beta * p, alpha.clamp(_SHORTEST_TRIAL, LONGEST_TRIAL)
+        self._p = self._g + beta * p
+        self._length = alpha.clamp(_SHORTEST_TRIAL, LONGEST_TRIAL)
         if self._w is not None:
             self._w_trial = self._w + length[k] * p[:, k]
             self._w = self._w + alpha[k] * p[:, k]

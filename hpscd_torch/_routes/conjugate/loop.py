@@ -41,7 +41,8 @@ def converge(run: Run) -> Outcome | None:
     problem, passes = system.problem, system.problem.passes
     rule = StoppingRule(system, run.probe)
     # tol=0 asks for every sweep.
-    exhaustive, first = problem.tol == 0 and passes.limit is not None, len(passes.history)
+    exhaustive = problem.tol == 0 and passes.limit is not None
+    first = len(passes.history)
     while True:
         reading = iteration.read()
         rule.update(reading)
@@ -63,13 +64,15 @@ def converge(run: Run) -> Outcome | None:
         iteration.advance(longest=max(LONGEST_TRIAL, 2 / run.probe.weakest))
     system.move_origin(None)
 
-    error, unfinished = float(rule.error.max()) + run.error_of_rank, None
+    error = float(rule.error.max()) + run.error_of_rank
+    unfinished = None
     if not done:
         unfinished = (
             f"max_sweeps={passes.limit} ran out at an estimated error of {error:.1e}. "
             "Raise it, or leave it unset."
         )
-    z, residual = system.without_zero_columns(iteration.answer), _last_residual(iteration, reading)
+    z = system.without_zero_columns(iteration.answer)
+    residual = _last_residual(iteration, reading)
     rank_is_clear, fits = _rank_is_clear(run), True
     if isinstance(system, WideSystem) and done and rank_is_clear:
         residual, fits = _polish(system, run)

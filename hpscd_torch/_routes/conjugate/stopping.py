@@ -44,10 +44,12 @@ class StoppingRule:
 
     def __init__(self, system: System, probe: Probe) -> None:
         matrix, self.probe, self._is_tall = system.matrix, probe, system.is_tall
-        self._n, self._share = matrix.columns, math.sqrt(matrix.columns / matrix.rows)
+        self._n = matrix.columns
+        self._share = math.sqrt(matrix.columns / matrix.rows)
         self._eps = epsilon(matrix.dtype)
         self._tol = system.problem.tol or error_model.WORKING_PRECISION * self._eps
-        self.done, self.error = np.zeros(system.k, bool), np.full(system.k, np.inf)
+        self.done = np.zeros(system.k, bool)
+        self.error = np.full(system.k, np.inf)
         self.size = np.zeros(system.k)
         self._least_gradient = np.full(system.k, np.inf)
         self._stagnant_passes = np.zeros(system.k, int)

@@ -63,7 +63,8 @@ def _of_any_rank(system: DenseSystem, G: Tensor) -> Outcome | None:
         raise NonFiniteError
     if not error_model.gram_resolves(problem.rule):
         return None
-    good, cap = np.ones(G.shape[:-2], bool), system.row_cap()
+    good = np.ones(G.shape[:-2], bool)
+    cap = system.row_cap()
     if cap is not None:
         good &= on_host(cap.isinf())
         if not good.any():

@@ -9,7 +9,9 @@ from ..problem import Outcome, Problem, Step
 
 def by_batch_kernel(problem: Problem, step: Step) -> Outcome | None:
     """The kernel only computes. Which of its solutions to trust is decided here."""
-    A, n, single = problem.X, problem.X.shape[-1], is_single(problem.dtype)
+    A = problem.X
+    n = problem.X.shape[-1]
+    single = is_single(problem.dtype)
     kernels = problem.kernels
     found = kernels.solve_batch(
         A.resolve_neg(), problem.Y.resolve_neg(), not single, problem.want_residual

@@ -68,7 +68,8 @@ def _norms(M: Tensor, dim: int) -> Tensor:
 
 
 def by_lu(problem: Problem, step: Step) -> Outcome | None:
-    system, rule = DenseSystem(problem, step.precise), problem.rule
+    system = DenseSystem(problem, step.precise)
+    rule = problem.rule
     A, lu = system.A, Equilibrated(system)
     condition = lu.condition()
     good = np.asarray(condition < lu.limit)
@@ -89,7 +90,8 @@ def by_lu(problem: Problem, step: Step) -> Outcome | None:
         x = correction(B / lu.rows).to(double(A.dtype))
         for refinements in range(_MOST_REFINEMENTS + 1):
             E = _residual(A, x, B) / lu.rows
-            left, size = on_host(E.abs().amax(-2)), on_host((lu.columns * x).abs().amax(-2))
+            left = on_host(E.abs().amax(-2))
+            size = on_host((lu.columns * x).abs().amax(-2))
             done = (left <= goal * size).all(-1) & (system.is_widened or refinements > 0)
             if (done | ~good).all() or refinements == _MOST_REFINEMENTS:
                 break

@@ -29,7 +29,8 @@ class DenseSystem:
     """
 
     def __init__(self, problem: Problem, precise: bool, tall: bool | None = None) -> None:
-        self.problem, self.is_tall = problem, problem.is_tall if tall is None else tall
+        self.problem = problem
+        self.is_tall = problem.is_tall if tall is None else tall
         self.dtype = double(problem.dtype) if precise else problem.dtype
         X = problem.X if problem.kept is None else problem.X[problem.kept]
         self.rows, self.columns = X.shape[-2:]

@@ -117,7 +117,8 @@ class System(ABC):
 
     def forget_zero_columns(self) -> None:
         """Leave them to a preconditioner that has a null space of its own."""
-        self.zero_columns, self._filler = 0, torch.zeros_like(self._filler)
+        self.zero_columns = 0
+        self._filler = torch.zeros_like(self._filler)
 
     def _statistics(self, sums: Tensor, squares: Tensor, weight: Tensor) -> ColumnStatistics:
         means = torch.where(weight > 0, sums * weight.rsqrt(), 0)

@@ -32,7 +32,8 @@ class TallSystem(System):
         move[:, :k] = move[:, :k].to(self.matrix.dtype)  # as the kernels will see it
         Y = self.Y if origin is None else self.Y[:, :0]
         sums = self.matrix.fused_pass(move, Y, statistics=statistics)
-        gradient, residual = sums[:-1, :K].clone(), sums[-1, :K].real.clone()
+        gradient = sums[:-1, :K].clone()
+        residual = sums[-1, :K].real.clone()
         if origin is not None:
             pull = origin.gradient + self.penalty[:, None] * origin.point  # Xᴴ W e there
             residual[:k] += origin.residual - 2 * (move[:, :k].conj() * pull).real.sum(0)

@@ -72,7 +72,8 @@ class WideSystem(System):
         self._base, self._step = target, 0.0
 
         sums = self.matrix.fused_pass(-C * move, self._long, True, statistics)
-        gradient, self._fit = -sums[:-1, :K], sums[-1, :k].real.sqrt()
+        gradient = -sums[:-1, :K]
+        self._fit = sums[-1, :k].real.sqrt()
         gradient[:, :k] += self._y
         gradient *= C
         residual = torch.cat([abs2(gradient[:, :k]).sum(0), sums[-1, k:K].real])

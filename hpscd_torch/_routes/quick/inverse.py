@@ -60,7 +60,8 @@ def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
     G, right = _products(X, Y, how)
     L, failed = torch.linalg.cholesky_ex(G.add_(eye, alpha=ridge) if ridge else G)
     root = torch.linalg.solve_triangular(L, eye, upper=False)
-    diagonal, half = G.numpy().diagonal(0, -2, -1), root.numpy()
+    diagonal = G.numpy().diagonal(0, -2, -1)
+    half = root.numpy()
     condition, good = _judge_gram(diagonal, np.einsum("...ij,...ij->...j", half, half), how)
     good &= failed.numpy() == 0
     if not good.any():
@@ -75,7 +76,8 @@ def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
         E = long_product(adjoint, E, _needs_fine_sums(X.shape[-2], condition, how))
     dz = root.mT @ (root @ (E - ridge * z if ridge else E))
     dx = dz if how.is_tall else adjoint @ dz
-    x, scales = x + dx, diagonal[..., None] ** 0.5 if how.is_tall else 1.0
+    x = x + dx
+    scales = diagonal[..., None] ** 0.5 if how.is_tall else 1.0
     return x, good & shortcut.is_finished(x.numpy(), dx.numpy(), scales, condition, how), L
 
 

@@ -15,7 +15,8 @@ from .shortcut import SMALLEST, Quick, Shortcut, reduce, squares
 
 def by_quick_qr(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
     """If no matrix has full rank, `by_clear_gap` follows. There must be no ridge."""
-    is_vector, eye = B.dim() < A.dim(), identity(how.rank, torch.float64)
+    is_vector = B.dim() < A.dim()
+    eye = identity(how.rank, torch.float64)
     given, reduced = B, None
     B = B.unsqueeze(-1) if is_vector else B
     if how.is_tall or how.is_square:

@@ -44,8 +44,10 @@ class Quick(NamedTuple):
 
 
 def prepare(rule: RankRule, is_tall: bool, residuals: bool, spectrum: bool) -> Shortcut:
-    n, is_square = min(rule.rows, rule.columns), rule.rows == rule.columns and not rule.penalised
-    single, power = is_single(rule.dtype), 4 if is_square else 2
+    n = min(rule.rows, rule.columns)
+    is_square = rule.rows == rule.columns and not rule.penalised
+    single = is_single(rule.dtype)
+    power = 4 if is_square else 2
     benign, refinable = (
         min(condition**power, rule.clear_below / n**0.5)
         for condition in (error_model.INVERSE_CONDITION, error_model.REFINED_INVERSE_CONDITION)

@@ -72,7 +72,8 @@ def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick 
 def by_tiny_inverses(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
     """The same for a short batch. All its matrices are refined, so that their bits are alike."""
     is_vector = B.dim() < A.dim()
-    X, Y = A.numpy().astype(np.float64), B.numpy()[..., None] if is_vector else B.numpy()
+    X = A.numpy().astype(np.float64)
+    Y = B.numpy()[..., None] if is_vector else B.numpy()
     adjoint = X.swapaxes(1, 2)
     with np.errstate(all="ignore"):
         M = X if how.is_square else adjoint @ X if how.is_tall else X @ adjoint

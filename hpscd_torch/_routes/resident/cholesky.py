@@ -21,8 +21,11 @@ class _Queued(NamedTuple):
 
 
 def by_cholesky(problem: Problem, step: Step) -> Outcome | None:
-    X, rule, tall = problem.X.resolve_neg(), problem.rule, problem.is_tall
-    T, Y = X if tall else X.mH, problem.Y.to(problem.dtype).resolve_neg()
+    X = problem.X.resolve_neg()
+    rule = problem.rule
+    tall = problem.is_tall
+    T = X if tall else X.mH
+    Y = problem.Y.to(problem.dtype).resolve_neg()
     (rows, n), weights = T.shape[-2:], problem.weights
     if tall:
         narrow = None if weights is None else weights.to(problem.dtype.to_real())
@@ -43,11 +46,13 @@ def by_cholesky(problem: Problem, step: Step) -> Outcome | None:
         queued = _wide(problem, Y, ridge, triangle, lengths, step)
     x, moved, residual = queued
     sizes = measure(problem, x, lengths[..., None] * x if tall else x, residual)
-    steps, decided = sizes[0] if moved is None else moved, rule.decided
+    steps = sizes[0] if moved is None else moved
+    decided = rule.decided
     facts = fetch(
         *sizes, steps, lengths if decided is None else decided, *triangle.summary(G, lengths)
     )
-    found, (steps_taken, earlier, *summary) = Sizes(*facts[:4]), facts[4:]
+    found = Sizes(*facts[:4])
+    steps_taken, earlier, *summary = facts[4:]
 
     limit = error_model.GRAM_CONDITION
     arithmetic = error_model.gram_arithmetic(G.dtype)

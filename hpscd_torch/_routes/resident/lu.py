@@ -15,14 +15,18 @@ from .outcome import Sizes, conclude, measure, norms
 
 
 def by_lu(problem: Problem, step: Step) -> Outcome | None:
-    system, rule = DenseSystem(problem, precise=False), problem.rule
+    system = DenseSystem(problem, precise=False)
+    rule = problem.rule
     lu, n = Equilibrated(system), rule.columns
-    A, B = to_double(system.A), to_double(problem.Y.to(problem.dtype))
+    A = to_double(system.A)
+    B = to_double(problem.Y.to(problem.dtype))
     x, E = torch.zeros_like(B), B
     for _ in range(1 + step.refinements):
         x = x.addcdiv(lu.solve((E / lu.rows).to(problem.dtype)), lu.columns)
         E = B - A @ x
-    M, Z, scaled = system.A / lu.rows / lu.columns.mT, probing_matrix(system.A), lu.columns * x
+    M = system.A / lu.rows / lu.columns.mT
+    Z = probing_matrix(system.A)
+    scaled = lu.columns * x
     residual = norms(E) if problem.want_residual or problem.want_error else None
     facts = fetch(
         *measure(problem, x, scaled if problem.is_tall else x, residual),

@@ -29,7 +29,8 @@ def norms(t: Tensor) -> Tensor:
 def measure(problem: Problem, x: Tensor, scaled: Tensor, residual: Tensor | None) -> list[Tensor]:
     """The fields of `Sizes`, on the device."""
     Y = problem.Y if problem.Y.dtype == problem.dtype else problem.Y.to(problem.dtype)
-    size, tops = norms(scaled), (torch.linalg.vector_norm(t, math.inf, -2) for t in (x, Y))
+    size = norms(scaled)
+    tops = (torch.linalg.vector_norm(t, math.inf, -2) for t in (x, Y))
     return [size, *tops, size if residual is None else residual]
 
 

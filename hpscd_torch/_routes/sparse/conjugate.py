@@ -76,7 +76,8 @@ def _with_unit_columns(system: SparseSystem, goal: float, most: float) -> _Attem
 
 def _least_norm(system: SparseSystem, goal: float, most: float, scaled: Refined | None) -> _Attempt:
     """Steps in the caller's units. If they fail, the `scaled` solution stands."""
-    norms, spent = system.norms[:, None], len(system.problem.passes.history)
+    norms = system.norms[:, None]
+    spent = len(system.problem.passes.history)
     refinement = Refinement(system, (norms / norms.max()).square(), most - spent)
     least = refinement.run(system.B, system.B.new_zeros(len(norms), system.B.shape[1]), goal)
     if least.is_done.all() and _fits_as_well(system, least, scaled):
@@ -93,7 +94,8 @@ def _with_probe(
     if system.penalty is not None and system.penalty.min() > _DAMPED:
         zeros = system.B.new_zeros(len(live), system.B.shape[1])
         return Refinement(system, live, most).run(system.B, zeros, goal), zeros[:, :1]
-    k, B = system.B.shape[1], torch.nn.functional.pad(system.B, (0, 1))
+    k = system.B.shape[1]
+    B = torch.nn.functional.pad(system.B, (0, 1))
     start = torch.nn.functional.pad(live * send(probe(len(live)), B.device, B.dtype), (k, 0))
     a, error, is_done = Refinement(system, live, most).run(B, start, goal, probes=1)
     left = a[:, k:]

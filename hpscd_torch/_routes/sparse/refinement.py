@@ -45,8 +45,11 @@ class Refinement:
 
     def run(self, B: Tensor, a: Tensor, goal: float, probes: int = 0) -> Refined:
         """Until every column but the last `probes` has an error under `goal`, or only rounding."""
-        system, root, k = self._system, self._preconditioner.sqrt(), B.shape[1] - probes
-        unscale, step = reciprocal(root), np.full(B.shape[1], np.inf)
+        system = self._system
+        root = self._preconditioner.sqrt()
+        k = B.shape[1] - probes
+        unscale = reciprocal(root)
+        step = np.full(B.shape[1], np.inf)
         for runs in range(_MOST_RUNS + 1):
             E = B - system.multiply(a)
             g = system.multiply_adjoint(E)
@@ -74,7 +77,8 @@ class Refinement:
         M, passes = self._preconditioner, self._system.problem.passes
         x, p = torch.zeros_like(g), M * g
         squares = least = (M * abs2(g)).sum(0)
-        lengths, shortest = torch.zeros_like(squares), torch.full_like(squares, math.inf)
+        lengths = torch.zeros_like(squares)
+        shortest = torch.full_like(squares, math.inf)
         while self.steps_left > 0:
             active = (squares > floor.square()) & (squares < _DIVERGED**2 * least)
             if not active.any():
@@ -84,15 +88,14 @@ class Refinement:
             Hp = self._system.multiply_normal(p)
             curvature = torch.linalg.vecdot(p, Hp, dim=0).real
             length = torch.where(active & (curvature > 0), squares / curvature, 0)
-            x, g = x.addcmul_(p, length), torch.addcmul(g, Hp, length, value=-1)
+            x = x.addcmul_(p, length)
+            g = torch.addcmul(g, Hp, length, value=-1)
             z, before = M * g, squares
             squares = torch.linalg.vecdot(g, z, dim=0).real
             p = z.addcmul_(p, torch.where(active, squares / before, 0))
             least = torch.where(length > 0, least.minimum(squares), 0)
-            lengths, shortest = (
-                lengths + length,
-                shortest.minimum(length.where(length > 0, math.inf)),
-            )
+            lengths = lengths + length
+            shortest = shortest.minimum(length.where(length > 0, math.inf))
         # The lengths add up to the sum of the inverse Ritz values, and none is under 1 / largest.
         self._inverse_smallest = max(self._inverse_smallest, float(lengths.max()))
         self._largest = max(self._largest, 2 / float(shortest.min()))

@@ -29,11 +29,13 @@ class SparseSystem:
         assert problem.sparse is not None
         self.problem, X = problem, problem.sparse
         X = X.with_values(to_double(X.values.to(problem.dtype)))
-        Y, (self.rows, n) = to_double(problem.Y).to(X.values.device, X.values.dtype), X.shape
+        Y = to_double(problem.Y).to(X.values.device, X.values.dtype)
+        self.rows, n = X.shape
         weights = (
             Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights.to(Y.device)
         )
-        self.root, means = weights.sqrt()[:, None], X.values.new_zeros(n)
+        self.root = weights.sqrt()[:, None]
+        means = X.values.new_zeros(n)
         if problem.centre is not None:
             X, means = _without_large_means(X, problem.centre.high, problem.centre.low, weights)
         values = X.values if problem.weights is None else X.values * self.root[X.rows, 0]
@@ -43,12 +45,14 @@ class SparseSystem:
             0, X.columns.long(), values.abs(), "amax"
         )
         coarse = unit_scales(top)
-        values, means = values * coarse.index_select(0, X.columns), means * coarse
+        values = values * coarse.index_select(0, X.columns)
+        means = means * coarse
         squares = X.column_sums(abs2(values)) - weights.sum() * abs2(means) + (ridge * coarse) ** 2
         self.is_zero = squares <= 0
         fine = torch.where(self.is_zero, 0, squares.rsqrt())
         self.X = X.with_values(values.mul_(fine.index_select(0, X.columns)))
-        self.inverse_norms, self.weight = (coarse * fine)[:, None], float(weights.sum())
+        self.inverse_norms = (coarse * fine)[:, None]
+        self.weight = float(weights.sum())
         self.means = None if problem.centre is None else (means * fine)[:, None]
         self.penalty = ridge * self.inverse_norms if ridge else None
         Y = self.root * Y
@@ -116,9 +120,11 @@ def _without_large_means(
     is_full = X.column_sums(weights[X.rows]) > _NEARLY_FULL * weights.sum()
     if not is_full.any():
         return X, means
-    full, others = is_full.nonzero()[:, 0], ~is_full[X.columns]
+    full = is_full.nonzero()[:, 0]
+    others = ~is_full[X.columns]
     centred = X.transposed.panel(full) - high[full, None] - low[full, None]
     rows = torch.cat([X.rows[others], torch.arange(m, device=full.device).repeat(len(full))])
     columns = torch.cat([X.columns[others], full.repeat_interleave(m)])
-    values, order = torch.cat([X.values[others], centred.flatten()]), columns.argsort(stable=True)
+    values = torch.cat([X.values[others], centred.flatten()])
+    order = columns.argsort(stable=True)
     return Sparse.from_entries(rows[order], columns[order], values[order], (m, n)), means * ~is_full

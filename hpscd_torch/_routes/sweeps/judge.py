@@ -35,7 +35,8 @@ class Judge:
     """Its arrays have an entry for each right-hand side, and a last one for the probe."""
 
     def __init__(self, problem: Problem, columns: int) -> None:
-        self._columns, self._eps = columns, epsilon(problem.dtype)
+        self._columns = columns
+        self._eps = epsilon(problem.dtype)
         self._share = min(1.0, math.sqrt(columns / problem.rule.rows))
         self._asked = problem.tol
         self._tol = problem.tol or error_model.WORKING_PRECISION * self._eps
@@ -105,7 +106,8 @@ class Judge:
         done = len(self._steps)
         if done < _PATIENCE:
             return False
-        then, now = self._steps[done // 2].max(), self._steps[-1].max()
+        then = self._steps[done // 2].max()
+        now = self._steps[-1].max()
         if now >= then:
             return True
         halves = _HOPE * (limit - done) / (done / 2)

@@ -33,10 +33,12 @@ def by_sweeps(problem: Problem, step: Step) -> Outcome:
     block = 1 if schedule.method == "hpscd" else min(int(block), n)
     limit = problem.passes.limit or _DEFAULT_SWEEPS
     sweeper = _SWEEPERS[step.route](problem)
-    judge, refreshed = Judge(problem, int((sweeper.norms > 0).sum())), False
+    judge = Judge(problem, int((sweeper.norms > 0).sum()))
+    refreshed = False
     for _, order in zip(range(limit), _orders(problem, schedule)):
         da = sweeper.sweep(order, block)
-        scale, residuals = sweeper.norms[:, None], sweeper.residuals()
+        scale = sweeper.norms[:, None]
+        residuals = sweeper.residuals()
         total = sweeper.total_residual(residuals).expand_as(residuals)
         facts = [column_norms(scale * da), column_norms(scale * sweeper.a), residuals, total]
         steps, sizes, residual_norms, totals = problem.group.agree(torch.stack(facts)).cpu().numpy()

@@ -22,7 +22,8 @@ class SparseSweeper:
     def __init__(self, problem: Problem) -> None:
         self._system = system = SparseSystem(problem)
         # The system's columns have unit norm already.
-        self.norms, self._B = (~system.is_zero).double(), torch.nn.functional.pad(system.B, (0, 1))
+        self.norms = (~system.is_zero).double()
+        self._B = torch.nn.functional.pad(system.B, (0, 1))
         start = self._B.new_zeros(len(self.norms), system.B.shape[1])
         if problem.initial is not None:
             initial = to_double(problem.initial).to(start.device) * system.y_scale
@@ -38,11 +39,14 @@ class SparseSweeper:
 
     def sweep(self, order: Tensor | None, block: int) -> Tensor:
         system, steps = self._system, torch.zeros_like(self.a)
-        E, offset = self._residual[: system.rows].contiguous(), torch.zeros_like(self.a[:1])
+        E = self._residual[: system.rows].contiguous()
+        offset = torch.zeros_like(self.a[:1])
         order = torch.arange(len(steps)) if order is None else order
         for span in slices(len(steps), _GROUP if block == 1 else block):
             J = order[span].to(E.device)
-            columns, means, ridges = system.X.transposed.take(J), self._means[J], self._ridges[J]
+            columns = system.X.transposed.take(J)
+            means = self._means[J]
+            ridges = self._ridges[J]
             rows, places = columns.columns.unique(return_inverse=True)
             X_J = E.new_zeros(len(rows), len(J)).index_put_(
                 (places, columns.rows.long()), columns.values

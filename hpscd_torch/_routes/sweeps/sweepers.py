@@ -58,7 +58,8 @@ class ColumnSweeper:
         # A sum of squares this small has underflowed, so its column cannot take steps.
         live = squares > 1024 * len(self._Y) * torch.finfo(dtype).tiny
         self.is_faithful = bool(live.all()) or not self._any_entry(~live)
-        self.norms, self.scale = (squares * live).sqrt(), matrix.scale
+        self.norms = (squares * live).sqrt()
+        self.scale = matrix.scale
         self._inverse = send(torch.where(live, 1 / squares, 0), matrix.device, dtype.to_real())
 
         k = self._Y.shape[1]

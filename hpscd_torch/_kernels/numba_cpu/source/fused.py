@@ -26,7 +26,9 @@ def fused_pass(
     y_step, y_next, k, write_back = targets
     (K, vectors), (chunk, height, segment) = counts, tiling
     spare, E, G, sums = spares[worker], Es[worker], Gs[worker], all_sums[task]
-    width, start, stop = len(G) // vectors, task * chunk, least((task + 1) * chunk, m)
+    width = len(G) // vectors
+    start = task * chunk
+    stop = least((task + 1) * chunk, m)
     for i in range(len(G)):
         G[i] = 0
     for top in range(start, stop, height):

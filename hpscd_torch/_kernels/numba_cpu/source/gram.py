@@ -38,17 +38,22 @@ def dense(
 ) -> None:  # fmt: skip
     """`tiles` has each tile's first joint row and column. Its sums end with a row of `Y²`."""
     m, chunk, depth, side = sizes
-    group, tile = task // len(tiles), task % len(tiles)
+    group = task // len(tiles)
+    tile = task % len(tiles)
     up, left, out, roots = tiles[tile, 0], tiles[tile, 1], sums[task], all_roots[worker]
-    P, empty, lanes = packs[worker], empties[worker], strip_width(roots)
+    P = packs[worker]
+    empty = empties[worker]
+    lanes = strip_width(roots)
     second = 0 if up == left else len(P) // 2  # off the diagonal, the tile's rows are packed too
-    height, width = least(side, x[0] - up), least(side, y[3] + y[0] - left)
+    height = least(side, x[0] - up)
+    width = least(side, y[3] + y[0] - left)
     # One spare row keeps the strips out of each other's cache sets.
     packing, line = ((depth + 1) * lanes, lanes), 64 // X.itemsize
     stop = least(m, (group + 1) * chunk)
     # Prefetching is spread over the blocks, since a burst of it would stall them.
     blocks = (height // BLOCK_ROWS) * (width // (BLOCK_STRIPS * lanes)) // (2 if up == left else 1)
-    needed, pace = (width + (0 if up == left else height)) // line + 2, 0
+    needed = (width + (0 if up == left else height)) // line + 2
+    pace = 0
     while needed << (pace + 1) <= blocks and pace < 3:
         pace += 1
     for top in range(group * chunk, stop, depth):
@@ -162,7 +167,8 @@ def sparse(
                 row[np.uint64(a)] = P[np.uint64(r * side + columns[np.uint64(a)])]
             weight = weights[np.uint64(top + r)] if len(weights) else 1.0
             for a in range(count):
-                i, factor = columns[np.uint64(a)], weight * row[np.uint64(a)]
+                i = columns[np.uint64(a)]
+                factor = weight * row[np.uint64(a)]
                 if i >= n:
                     out[np.uint64(len(out) - side + i)] += factor * row[np.uint64(a)]
                     continue

@@ -63,7 +63,8 @@ def combine(
     for i in range(0, count, 4):
         a, coming = first + i * step, first + ahead[0] + i // 4 * ahead[1] * step
         starts = (a, least(a + step, last), least(a + 2 * step, last), least(a + 3 * step, last))
-        v0, v1 = factors(V, v + i), factors(V, v + v_next + i)
+        v0 = factors(V, v + i)
+        v1 = factors(V, v + v_next + i)
         for j in range(0, length, lanes(X)):
             prefetch_lines(X, coming + j, step, ahead[1])
             x = load_lines(X, starts, j, length)

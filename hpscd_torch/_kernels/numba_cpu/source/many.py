@@ -30,13 +30,16 @@ def many_pass(
 
     The last slot of each sums `W |E|²`. P, the fit and E have `width` slots for the K vectors.
     """
-    (m, chunk, height, side, K), (y_step, y_next, k, write_back), n = sizes, targets, x[0]
+    m, chunk, height, side, K = sizes
+    y_step, y_next, k, write_back = targets
+    n = x[0]
     T, fit, E, sums = tiles[worker], fits[worker], Es[worker], all_sums[task]
     lanes, width = strip_width(T), len(E) // height
     stop = least(m, (task + 1) * chunk)
     for top in range(task * chunk, stop, height):
         rows = least(height, stop - top)
-        following, part = (top + height, height if top + 2 * height <= m else 0, 0, n), 0
+        following = (top + height, height if top + 2 * height <= m else 0, 0, n)
+        part = 0
         for i in range(len(fit)):
             fit[i] = 0
         for j in range(0, n, SEGMENT):
@@ -53,7 +56,8 @@ def many_pass(
         for c in range(K):
             energy = 0.0
             for r in range(rows):
-                at, y = np.uint64(r * width + c), np.uint64((top + r) * y_step + c * y_next)
+                at = np.uint64(r * width + c)
+                y = np.uint64((top + r) * y_step + c * y_next)
                 e = np.float32((Y[y] if c < k else 0.0) - fit[at])
                 if write_back and c < k:
                     Y[y] = e

@@ -22,8 +22,11 @@ def pack(
 ) -> None:
     """What A has of a region of the joint matrix, with its rows times `roots`."""
     columns, row_step, column_step, offset = operand
-    (top, rows, left, width), (strip_step, line_step), lanes = region, packing, strip_width(P)
-    start, stop = max(left, offset), least(left + width, offset + columns)
+    top, rows, left, width = region
+    strip_step, line_step = packing
+    lanes = strip_width(P)
+    start = max(left, offset)
+    stop = least(left + width, offset + columns)
     first = top * row_step - offset * column_step
     aligned = (start - left) % lanes == 0
     if aligned and column_step == 1:
@@ -54,7 +57,8 @@ def coming(A: Array, operand: Operand, region: Region, part: int, share: int, pa
     """
     (columns, row_step, column_step, offset), (top, rows, left, width) = operand, region
     start, size = max(left, offset), A.itemsize
-    width, line = least(left + width, offset + columns) - start, 64 // size
+    width = least(left + width, offset + columns) - start
+    line = 64 // size
     first = top * row_step + (start - offset) * column_step
     if width == row_step and column_step == 1:  # one run of memory
         remaining = (rows * width + line - 1) // line - part * share

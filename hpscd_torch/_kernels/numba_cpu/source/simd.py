@@ -71,7 +71,8 @@ def read_vector(builder: Any, address: Any, dtype: Any, lanes: int, count: Any =
         raw = call(builder, name, stored, pointer, I32(1), mask, stored(None))
     if dtype in types.real_domain:
         return raw
-    words, floats = ir.VectorType(I32, lanes), ir.VectorType(ir.FloatType(), lanes)
+    words = ir.VectorType(I32, lanes)
+    floats = ir.VectorType(ir.FloatType(), lanes)
 
     def word(value: int) -> Any:
         return words([value] * lanes)

@@ -65,10 +65,8 @@ def copy_strip(typing: Any, X: Any, at: Any, count: Any, factor: Any, P: Any, to
     strip = _strip_type(P)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        source, count = (
-            address_of(context, builder, X, *args[:2]),
-            _at_most(builder, args[2], I64(64)),
-        )
+        source = address_of(context, builder, X, *args[:2])
+        count = _at_most(builder, args[2], I64(64))
         values = _converted(
             builder, read_vector(builder, source, X.dtype, strip.count, count), strip
         )

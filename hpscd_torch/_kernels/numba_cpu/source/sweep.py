@@ -87,18 +87,17 @@ def update_then_dot(
 
     With `gram`, their dots with each other follow. `da`, G and `sums` have padded rows.
     """
-    tile, V, G, sums, curvature = (
-        tiles[worker],
-        Vs[worker],
-        Gs[worker],
-        all_sums[task],
-        curvatures[task],
-    )
+    tile = tiles[worker]
+    V = Vs[worker]
+    G = Gs[worker]
+    sums = all_sums[task]
+    curvature = curvatures[task]
     K, width = len(E), len(G) // 2
     # Not literals, for which Numba would compile the helpers once more. The tile is in cache, so
     # what is prefetched does not matter.
     no_squares, ahead = K < 0, (K, K)
-    start, stop = task * chunk, least((task + 1) * chunk, E.shape[1])
+    start = task * chunk
+    stop = least((task + 1) * chunk, E.shape[1])
     for top in range(start, stop, height):
         rows = least(height, stop - top)
         _gather(X, row_step, column_step, done, top, rows, tile, height)
