@@ -64,6 +64,35 @@ def test_without_a_linker_it_needs_only_llvmlite(warm, first_run):
     assert finish(start(warm, PATH="")) == ["numba", "0", "llvmlite", first_run[1]]
 
 
+# Leaves a single free page above 8 GB of taken addresses, as torch's CUDA libraries may.
+SCATTERED_ADDRESSES = """
+import ctypes, mmap
+from llvmlite import binding
+libc, create = ctypes.CDLL(None), binding.create_mcjit_compiler
+libc.mmap.restype = ctypes.c_size_t
+
+def reserve(size):
+    return libc.mmap(None, ctypes.c_size_t(size), 0, mmap.MAP_PRIVATE | mmap.MAP_ANON, -1, 0)
+
+def create_and_scatter(*args, **options):
+    engine, start = create(*args, **options), reserve(8 << 30)
+    while reserve(mmap.PAGESIZE) > start:
+        pass
+    libc.munmap(ctypes.c_size_t(start + (8 << 30) - mmap.PAGESIZE), mmap.PAGESIZE)
+    return engine
+
+binding.create_mcjit_compiler = create_and_scatter
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="relies on how Linux places mappings")
+def test_code_stays_in_reach_of_its_constants(warm, first_run):
+    for library in warm.rglob("*.so"):
+        library.unlink()
+    found = finish(start(warm, SCATTERED_ADDRESSES, PATH=""))
+    assert found == ["numba", "0", "llvmlite", first_run[1]]
+
+
 @pytest.mark.parametrize("damage", ["emptied", "cut short", "swapped"])
 def test_a_damaged_file_is_compiled_again(damage, warm, first_run):
     files = sorted(path for path in warm.rglob("*") if path.is_file())

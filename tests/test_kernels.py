@@ -258,7 +258,9 @@ def test_gram(dtype, precise, shape, layout, backend):
         X[:, :70], X[:400, 130:260] = 0, 0
     X = fenced(X * (X > 2) if shape == "mostly zeros" else X, layout)
     for weights in (None, torch.rand(m, dtype=F64 if precise else like["dtype"])):
-        A, B, w = X.double().numpy(), Y.double().numpy(), 1 if weights is None else weights.numpy()
+        # Contiguous, or older NumPy would add the terms one after another and lose digits.
+        A, B = (t.double().contiguous().numpy() for t in (X, Y))
+        w = 1 if weights is None else weights.numpy()
         got = kernels.gram(X, Y, weights, precise)
         expected = map(
             torch.tensor, (A.T * w @ A, A.T * w @ B, np.ascontiguousarray(B.T**2 * w).sum(1))

@@ -123,7 +123,9 @@ def _from_object_file(code: bytes) -> Entry:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    # The code reaches its constants by 32-bit offsets. LLVM's own memory manager may put them
+    # gigabytes apart in a large process, and llvmlite's keeps them together.
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine, use_lmm=True)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _owners.append(engine)
