@@ -57,6 +57,10 @@ DUMMIES = {"kernels": "numba", "glance": Glance(0.3, 0.05)}
         ((200, 20, 1), {"limited": True}, "cg-columns gram householder"),
         ((200, 20, 1), {"papers_method": True}, "column-sweeps"),
         ((200, 20, 1), {"papers_method": True, "weighted": True}, "row-sweeps"),
+        ((200, 20, 1), {"positive": True}, "positive-gram positive-householder"),
+        ((200, 20, 1), {"positive": True, "single": False}, "positive-householder"),
+        ((20, 200, 1), {"positive": True}, "positive-householder"),
+        ((10**6, 200, 1), {"positive": True, "nonzeros": 10**7}, "sparse-positive"),
     ],
     ids=str,
 )
@@ -76,6 +80,7 @@ def test_the_plan(shape, facts, expected):
         ((300_000, 2, 1), {}, ("inverse",)),
         ((300_000, 2, 1), {"single": False}, ("inverse", "qr")),
         ((6, 7, 1), {"want_error": True}, ()),
+        ((3000, 20, 1), {}, ("inverse",)),
         ((2000, 200, 1), {}, ()),
     ],
     ids=str,

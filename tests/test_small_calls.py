@@ -10,6 +10,7 @@ from torch.func import grad, jacfwd, vmap
 from torch.testing import assert_close
 
 from hpscd_torch import _plan, lstsq, solve
+from hpscd_torch._routes.quick import tiny
 
 SHAPES = [(6, 7), (15, 15), (38, 38), (70, 70), (200, 20), (360, 48), (30, 200), (5000, 2)]
 
@@ -34,7 +35,9 @@ def test_ordinary_calls_take_a_shortcut_and_are_as_accurate_as_qr(
     assert_like_qr(X, Y, x)
 
 
-@pytest.mark.parametrize("shape", [(7, 6), (6, 7), (9, 9), (200, 20)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(7, 6), (6, 7), (9, 9), (200, 20), (20_000, 6), (40, 3000), (90_000, 3)], ids=str
+)
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("driver", [None, "gelsd"])
 def test_a_plain_dependency_takes_a_shortcut_too(driver, dtype, shape, no_plan):
@@ -62,6 +65,41 @@ def test_shortcuts_agree_with_the_plan(shape, dtype, hardness, units, seed):
     found, planned = lstsq(X, Y), solve(X, Y)
     assert found.rank == planned.rank
     assert distance(found.solution, planned.coef, X) <= 2 * planned.error_estimate + 20 * eps(dtype)
+
+
+@given(
+    st.sampled_from([(9, 4), (6, 7), (15, 15), (200, 20), (30, 200), (9000, 3), (5000, 12)]),
+    st.floats(-9, -3),
+    st.sampled_from([0, 0.5, 1.2]),
+    st.sampled_from([None, "gelsd"]),
+    st.integers(0, 99),
+)
+def test_shortcuts_agree_with_the_plan_on_a_near_copy(shape, exponent, units, driver, seed):
+    torch.manual_seed(seed)
+    T = torch.randn(max(shape), min(shape))
+    T[:, 0] = T[:, 1] + 10**exponent * T[:, 0]
+    T *= 10 ** (units * torch.rand(min(shape)))
+    X, Y = T if shape[0] >= shape[1] else T.T, torch.randn(shape[0], 2)
+    found = lstsq(X, Y, driver=driver)
+    planned = solve(X, Y, rcond=eps(F32) * max(shape) if driver else None)
+    assert found.rank == planned.rank
+    assert distance(found.solution, planned.coef, X) <= 2 * planned.error_estimate + 20 * eps(F32)
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (5,)], ids=str)
+@pytest.mark.parametrize("targets", [(), (2,)], ids=str)
+def test_a_hard_matrix_is_not_inverted_twice(targets, batch, monkeypatch):
+    A, B = torch.randn(*batch, 30, 4), torch.randn(*batch, 30, *targets)
+    hard = A[0] if batch else A
+    hard[:, 0] = 1000 * hard[:, 1]
+    shapes, invert = [], tiny._invert
+    monkeypatch.setattr(tiny, "_invert", lambda M: shapes.append(M.shape) or invert(M))
+    found = lstsq(A, B)
+    assert shapes and len(set(shapes)) == len(shapes)
+    for X, Y, x in zip(
+        A.view(-1, 30, 4), B.view(-1, 30, *targets), found.solution.view(-1, 4, *targets)
+    ):
+        assert distance(x, solve(X, Y).coef, X) < 1e-4
 
 
 @pytest.mark.parametrize("n", [20, 40, 60, 200])
@@ -163,6 +201,7 @@ def test_the_derivative_at_a_ridge_of_zero(shape):
         assert_close(transform(loss)(zero), slope, rtol=1e-4, atol=0)
 
 
+@pytest.mark.filterwarnings("error:Dynamo detected")
 def test_a_ridge_compiles():
     torch.compiler.reset()
     A, b, ridge = torch.randn(2, 4, 9), torch.randn(2, 4), torch.rand(2, requires_grad=True)

@@ -13,7 +13,7 @@ from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_o
 from .batching import Operands
 from .compute import compute
 from .derivatives import all_equal, apply, is_transformed, is_unobserved
-from .shortcuts import Fields, whole_call
+from .shortcuts import Fields, Tried, whole_call
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
@@ -52,11 +52,13 @@ def lstsq(
     Raises:
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
+    tried = None
     is_usual = rcond is None and out is None and tol is None and ridge is _NO_RIDGE
     if is_usual and is_unobserved(input, b, None) and not (input.requires_grad or b.requires_grad):
-        fields = _by_remembered_call(input, b, driver, backend)
-        if fields is not None:
-            return _Result(fields)
+        found = _by_remembered_call(input, b, driver, backend)
+        if isinstance(found, tuple):
+            return _Result(found)
+        tried = found
     if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
         # torch.fx knows no shapes, so it records this call as a whole.
         given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
@@ -76,7 +78,7 @@ def lstsq(
     if B.dim() < A.dim():
         B = B[(None,) * (A.dim() - B.dim())]
     if not needs_grad and is_unobserved(A, B, ridges):
-        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False)
+        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False, tried)
     else:
         x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()
@@ -98,11 +100,11 @@ def lstsq(
 
 
 # Calls that have been checked once, by all that the checks depend on. None if no shortcut applies.
-_remembered: dict[Hashable, Callable[[Tensor, Tensor], Fields | None] | None] = {}
+_remembered: dict[Hashable, Callable[[Tensor, Tensor], Fields | Tried] | None] = {}
 _MOST_REMEMBERED = 1024
 
 
-def _by_remembered_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Fields | None:
+def _by_remembered_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Fields | Tried | None:
     """A tiny call takes less time than its checks. None leaves it, and any error, to the rest."""
     try:
         key = (A.shape, b.shape, A.dtype, b.dtype, driver, backend)

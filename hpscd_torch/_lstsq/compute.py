@@ -12,15 +12,17 @@ from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast
 from .options import Options
-from .shortcuts import by_shortcuts
+from .shortcuts import Tried, by_shortcuts
 
 
-def compute(operands: Operands, options: Options, want_decision: bool) -> Solved:
+def compute(
+    operands: Operands, options: Options, want_decision: bool, tried: Tried | None = None
+) -> Solved:
     """Fields are contiguous, and in the dtypes of the result. Autograd and autocast must be off."""
     A, B = operands.A, operands.B
 
     def solve(stack: Operands) -> Solved:
-        return _solve_stack(stack, options, want_decision)
+        return _solve_stack(stack, options, want_decision, tried)
 
     try:
         if A.numel() and B.numel():
@@ -35,7 +37,9 @@ def compute(operands: Operands, options: Options, want_decision: bool) -> Solved
     return found._replace(x=found.x.masked_fill(spoilt, torch.nan))
 
 
-def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> Solved:
+def _solve_stack(
+    operands: Operands, options: Options, want_decision: bool, tried: Tried | None = None
+) -> Solved:
     """One matrix, or a stack of them."""
     ridges, ridge = operands.ridge, 0.0
     if ridges is not None:
@@ -52,6 +56,7 @@ def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> S
         options,
         want_decision,
         lambda rest: _by_plan(rest, ridge, options, want_decision),
+        tried,
     )
 
 

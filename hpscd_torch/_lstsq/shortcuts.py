@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +14,8 @@ from .options import Options
 
 Attempt = Callable[[Tensor, Tensor, float, quick.Shortcut], quick.Quick | None]
 Fields = tuple[Tensor, Tensor, Tensor, Tensor]
+# What the first shortcuts gave for a call that they did not finish.
+Tried = list[quick.Quick | None]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -47,6 +48,7 @@ def by_shortcuts(
     options: Options,
     want_decision: bool,
     by_plan: Callable[[Operands], Solved],
+    tried: Tried | None,
     skip: int = 0,
 ) -> Solved:
     """`by_plan` gets the matrices that no shortcut takes, of those after the first `skip`."""
@@ -60,9 +62,9 @@ def by_shortcuts(
         return by_plan(operands)
 
     def rest(others: Operands) -> Solved:
-        return by_shortcuts(others, ridge, options, want_decision, by_plan, skip + 1)
+        return by_shortcuts(others, ridge, options, want_decision, by_plan, tried, skip + 1)
 
-    found = attempts[skip](A, B, ridge, how)
+    found = tried[skip] if tried and skip < len(tried) else attempts[skip](A, B, ridge, how)
     if found is None:
         return rest(operands)
     x, good, rank, residuals, values = found
@@ -100,21 +102,22 @@ def at_full_rank(A: Tensor, B: Tensor, options: Options) -> Tensor | None:
 
 def whole_call(
     shape: tuple[int, ...], targets: int, dtype: torch.dtype, options: Options, has_rank: bool
-) -> Callable[[Tensor, Tensor], Fields | None] | None:
-    """A function from checked operands to `lstsq`'s fields, or to None if no shortcut works."""
+) -> Callable[[Tensor, Tensor], Fields | Tried] | None:
+    """A function from checked operands to `lstsq`'s fields, or to what it tried in vain."""
     attempts, how, full_rank, _ = _prepare(shape, targets, dtype, False, options)
     nothing = torch.empty(0, dtype=dtype, device=CPU)
     usual_rank = full_rank.contiguous() if has_rank else nothing.long()
-    # A batch that the first does not finish needs sorting, which is not done here.
+    # A batch that the first does not finish needs sorting, which `by_shortcuts` does.
     attempts = attempts[:1] if len(shape) == 3 else attempts
 
-    def call(A: Tensor, b: Tensor) -> Any:
+    def call(A: Tensor, b: Tensor) -> Fields | Tried:
+        tried: Tried = []
         for attempt in attempts:
             found = attempt(A, b, 0.0, how)
             if found is not None and found.good is True:
                 x, _, rank, residuals, values = found
                 # The drivers that give singular values give residuals only at full rank.
-                if values is not None and rank is not None and rank < how.rank:
+                if values is not None and rank is not None and (rank < how.rank).any():
                     residuals = None
                 return (
                     x.contiguous(),
@@ -122,6 +125,10 @@ def whole_call(
                     usual_rank.clone() if rank is None or not has_rank else rank,
                     torch.empty_like(nothing) if values is None else values,
                 )
-        return None
+            if found is not None and options.vector:
+                found = found._replace(x=found.x.unsqueeze(-1))
+            tried.append(found)
+        # A batch of one goes on as a plain matrix, which has other shortcuts.
+        return [] if shape[:-2] == (1,) else tried
 
     return call if attempts else None

@@ -34,6 +34,7 @@ _SIGNIFICANT = 12
 _STIFF, _STIFF_IF_SQUARE = 30.0, 2.0
 # Columns within this factor are of like size, unless they are too small to square.
 _LIKE_SIZE, _SMALLEST_SQUARE = 16, 1e-200
+_SVD_RESOLVES = math.sqrt(epsilon(torch.float64))
 
 
 class RankRule(NamedTuple):
@@ -123,23 +124,25 @@ class RankRule(NamedTuple):
         There is no doubt if the columns are of like size, no rows are stiff, and every value is
         far on one side of the rule however those are scaled. The least-norm step is then harmless.
         """
-        largest = values[..., :1]
-        widest = squares.max(-1, keepdims=True)
+        # Indexed by (), so that one matrix's figures are scalars, whose arithmetic is quicker.
+        largest = values[..., 0][()]
+        widest = squares.max(-1)
         if self.rcond is not None:
-            kept = values > self.rcond * largest
+            kept = values > (self.rcond * largest)[..., None]
             # Far below the largest value an SVD loses digits that substitution keeps.
-            precise = ~kept | (values > math.sqrt(epsilon(torch.float64)) * largest)
-            return kept, (precise & (widest > _SMALLEST_SQUARE)).all(-1)
-        narrowest = np.where(squares, squares, widest).min(-1, keepdims=True)
-        scale = narrowest if is_single(self.dtype) else narrowest / widest * largest**2
-        kept = values**2 * narrowest > (4 * self.level * largest) ** 2 * widest
-        alike = (widest <= _LIKE_SIZE**2 * narrowest) & (narrowest > _SMALLEST_SQUARE)
+            precise = ~kept | (values > (_SVD_RESOLVES * largest)[..., None])
+            return kept, precise.all(-1) & (widest > _SMALLEST_SQUARE)
+        narrowest = squares.min(-1, where=squares > 0, initial=math.inf)
+        spread = (widest / narrowest) ** 0.5
+        kept = values > (4 * self.level * largest * spread)[..., None]
+        unit = narrowest**0.5 if is_single(self.dtype) else largest / spread
+        is_null = values <= (self.null_level * unit)[..., None]
+        alike = (spread >= 1) & (spread <= _LIKE_SIZE) & (narrowest > _SMALLEST_SQUARE)
         # Stiff rows escape a sample, but they show in the largest value.
         rows.sort()
-        median = rows[..., (rows.shape[-1] - 1) // 2, None]
-        count = max(self.rows, self.columns)
-        alike &= largest**2 <= _STIFF**2 * count * median
-        return kept, (alike & (kept | (values**2 <= self.null_level**2 * scale))).all(-1)
+        median = rows[..., (rows.shape[-1] - 1) // 2][()]
+        alike &= largest**2 <= _STIFF**2 * max(self.rows, self.columns) * median
+        return kept, alike & (kept | is_null).all(-1)
 
     def is_harmless(self, norms: Tensor, largest_dropped: Tensor, largest: Tensor) -> bool:
         """Whether least-norm steps go along null directions of like columns, at no cost."""

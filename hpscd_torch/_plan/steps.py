@@ -31,7 +31,6 @@ _SHORTCUT_COLUMNS, _SHORTCUT_SQUARE_COLUMNS, _SHORTCUT_ELEMENTS = 128, 220, 1 <<
 _QR_PRODUCTS, _QR_ITEM_PRODUCTS = 1 << 19, 1 << 14
 _NUMPY_COLUMNS, _NUMPY_SQUARE_COLUMNS, _NUMPY_PRODUCTS = 36, 48, 1 << 19
 _NUMPY_BATCH_PRODUCTS, _NUMPY_ITEM_PRODUCTS = 1 << 16, 200
-_GAP_ELEMENTS = 1 << 16
 # The batch kernel is scalar code, which BLAS overtakes on larger matrices.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
@@ -84,7 +83,7 @@ def shortcuts(facts: Facts) -> tuple[str, ...]:
     if facts.penalised:
         return ("tiny-inverse", "inverse") if _is_tiny(facts) and not facts.batch else ("inverse",)
     first = ("tiny-inverses" if facts.batch else "tiny-inverse",) if _is_tiny(facts) else ()
-    # QR tries the SVD itself if it solves nothing, so only a batch can leave it something.
+    # The others try "gap" themselves if they solve nothing, so only a batch needs it listed.
     by_qr = ("qr", "gap") if facts.batch else ("qr",)
     if long == short > _NUMPY_SQUARE_COLUMNS:
         return by_qr
@@ -94,8 +93,7 @@ def shortcuts(facts: Facts) -> tuple[str, ...]:
         return (*first, *by_qr)
     if not facts.single:
         return ("inverse", *by_qr)
-    # On larger matrices the plan's route, by the Gram matrix's eigenvalues, is quicker.
-    return ("inverse", "gap") if long * short <= _GAP_ELEMENTS else ("inverse",)
+    return ("inverse", "gap") if facts.batch else ("inverse",)
 
 
 def _is_tiny(facts: Facts) -> bool:

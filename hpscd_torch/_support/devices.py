@@ -31,10 +31,13 @@ def epsilon(dtype: torch.dtype) -> float:
     return 2.0**-23 if is_single(dtype) else 2.0**-52
 
 
-@functools.cache
 def has_double(device: torch.device) -> bool:
-    if device.type in ("cpu", "cuda", "meta"):
-        return True
+    # Named first, since torch.compile warns about a cached function.
+    return device.type in ("cpu", "cuda", "meta") or _makes_double(device)
+
+
+@functools.cache
+def _makes_double(device: torch.device) -> bool:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):

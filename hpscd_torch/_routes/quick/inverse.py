@@ -13,9 +13,10 @@ from torch import Tensor
 
 from ..._numerics import error_model
 from ..._numerics.conditioning import identity
-from ..._numerics.products import is_narrow, long_product, narrow_gram, thin_product
+from ..._numerics.products import is_narrow, long_product
 from ..._support.devices import abs2
 from . import shortcut
+from .gap import by_clear_gap, by_eigenvalues
 from .shortcut import Quick, Shortcut
 
 # The solution, which matrices it is good for, and the Cholesky factor if there is one.
@@ -23,14 +24,20 @@ _Found = tuple[Tensor, Any, Tensor | None]
 
 
 def by_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
-    is_vector = B.dim() < A.dim()
+    """If no single-precision matrix has full rank, `by_clear_gap` follows."""
+    given, is_vector = B, B.dim() < A.dim()
     B = B.unsqueeze(-1) if is_vector else B
     narrow = how.is_single and how.is_tall and is_narrow(A, B) and not how.residuals
     X, Y = (A.double(), B.double()) if how.is_single and not narrow else (A, B)
     with np.errstate(all="ignore"):
-        found = _square(X, Y, how) if how.is_square else _normal(X, Y, ridge, how)
+        normal = None if how.is_square else shortcut.normal_equations(X, Y, how)
+        found = _square(X, Y, how) if normal is None else _normal(X, Y, normal, ridge, how)
     if found is None:
-        return None
+        if ridge or not how.is_single:  # double precision goes on to QR
+            return None
+        if normal is not None and how.gram_resolves:
+            return by_eigenvalues(A, given, how, *normal)
+        return by_clear_gap(A, given, ridge, how)
     x, good, L = found
     residuals = values = None
     if how.residuals:
@@ -45,20 +52,14 @@ def by_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | Non
     )
 
 
-def _products(X: Tensor, Y: Tensor, how: Shortcut) -> tuple[Tensor, Tensor]:
-    """Both sides of the normal equations. Narrow operands are widened on the way."""
-    if X.dtype == torch.float32:
-        joint = narrow_gram(X, Y, how.rank)
-        return joint[:, : how.rank].mT, joint[:, how.rank :]
-    if how.is_tall:
-        return thin_product(X.mT, X), thin_product(X.mT, Y)
-    return thin_product(X, X.mT), Y
-
-
-def _normal(X: Tensor, Y: Tensor, ridge: float, how: Shortcut) -> _Found | None:
+def _normal(
+    X: Tensor, Y: Tensor, normal: tuple[Tensor, Tensor], ridge: float, how: Shortcut
+) -> _Found | None:
     adjoint, eye = X.mT, identity(how.rank, torch.float64)
-    G, right = _products(X, Y, how)
+    G, right = normal
     L, failed = torch.linalg.cholesky_ex(G.add_(eye, alpha=ridge) if ridge else G)
+    if G.dim() == 2 and failed.item():
+        return None
     root = torch.linalg.solve_triangular(L, eye, upper=False)
     diagonal = G.numpy().diagonal(0, -2, -1)
     half = root.numpy()

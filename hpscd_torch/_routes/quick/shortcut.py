@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics import error_model
+from ..._numerics.products import narrow_gram, thin_product
 from ..._numerics.rank import RankRule
 from ..._support.devices import is_single
 
@@ -33,6 +34,7 @@ class Shortcut(NamedTuple):
     refinable: float
     residuals: bool
     spectrum: bool
+    gram_resolves: bool
 
 
 class Quick(NamedTuple):
@@ -66,6 +68,7 @@ def prepare(rule: RankRule, is_tall: bool, residuals: bool, spectrum: bool) -> S
         refinable,
         residuals,
         spectrum,
+        error_model.gram_resolves(rule),
     )
 
 
@@ -119,3 +122,16 @@ def reduce(A: Tensor, B: Tensor, how: Shortcut) -> tuple[Tensor, Tensor, Tensor]
     # One more column costs less than a call. Its own reflector gathers the residual in one entry.
     packed = torch.geqrf(torch.cat([A, B], -1).double())[0]
     return packed[..., :n, :n], packed[..., :n, n:], packed[..., n : n + 1, n:]
+
+
+def normal_equations(X: Tensor, Y: Tensor, how: Shortcut) -> tuple[Tensor, Tensor]:
+    """Both sides. The Gram matrix is right in its lower triangle only.
+
+    The operands are in double precision, or else narrow, and then widened on the way.
+    """
+    if X.dtype == torch.float32:
+        joint = narrow_gram(X, Y, how.rank)
+        return joint[:, : how.rank].mT, joint[:, how.rank :]
+    if how.is_tall:
+        return thin_product(X.mT, X), thin_product(X.mT, Y)
+    return thin_product(X, X.mT), Y

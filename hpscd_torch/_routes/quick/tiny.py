@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._numerics import error_model
 from . import shortcut
-from .gap import by_clear_gap
+from .gap import by_clear_gap, by_eigenvalues
 from .shortcut import LARGEST, LARGEST_SINGLE, SMALLEST, SMALLEST_COLUMN, Quick, Shortcut
 
 # NumPy's own loop skips checks that take longer than the inversion, and gives NaN where `inv`
@@ -20,7 +20,7 @@ _SINGULAR = 1e28
 
 
 def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick | None:
-    _, is_tall, is_square, is_single, n, _, _, benign, refinable, residuals, spectrum = how
+    _, is_tall, is_square, is_single, n, _, _, benign, refinable, residuals, spectrum, _ = how
     X, Y = A.numpy().astype(np.float64), B.numpy()
     with np.errstate(all="ignore"):
         M = X if is_square else X.T.dot(X) if is_tall else X.dot(X.T)
@@ -40,7 +40,7 @@ def by_tiny_inverse(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick 
         is_plain = bound < refinable and not (is_square and n > error_model.HARMLESS_GROWTH_BITS)
         if not is_plain:
             if not bound < (_SINGULAR if is_square else _SINGULAR**0.5):
-                return None if ridge else by_clear_gap(A, B, ridge, how)
+                return None if ridge else _deficient(A, B, X, M, how)
             if not is_square:
                 return None
         z = H.dot(X.T.dot(Y) if is_tall and not is_square else Y)
@@ -81,13 +81,16 @@ def by_tiny_inverses(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick
             H = _invert(M)
         except np.linalg.LinAlgError:
             return None
+        scale = shortcut.squares(M)
+        good = scale * shortcut.squares(H) < how.refinable ** (1 if how.is_square else 2)
+        if not good.any():
+            return None
         P = H if how.is_square else H @ adjoint if how.is_tall else adjoint @ H
         x = P @ Y
         E = Y - X @ x
         # `P E` would round `Xᵀ E` at the size of P's entries, before the residual cancels in it.
         x += H @ (adjoint @ E) if how.is_tall and not how.is_square else P @ E
-        scale, size = shortcut.squares(M), shortcut.squares(x)
-        good = scale * shortcut.squares(H) < how.refinable ** (1 if how.is_square else 2)
+        size = shortcut.squares(x)
         if how.is_single:
             good &= size < LARGEST_SINGLE
         else:
@@ -98,6 +101,14 @@ def by_tiny_inverses(A: Tensor, B: Tensor, ridge: float, how: Shortcut) -> Quick
             E = Y - X @ x
             squares = torch.from_numpy(np.einsum("bij,bij->bj", E, E).astype(Y.dtype)).clone()
     return Quick(solution, bool(good.all()) or good, None, squares)
+
+
+def _deficient(A: Tensor, B: Tensor, X: np.ndarray, M: np.ndarray, how: Shortcut) -> Quick | None:
+    if how.is_square or not how.gram_resolves:
+        return by_clear_gap(A, B, 0.0, how)
+    Y = B.numpy().reshape(len(X), -1)
+    right = X.T.dot(Y) if how.is_tall else Y.astype(np.float64)
+    return by_eigenvalues(A, B, how, torch.from_numpy(M), torch.from_numpy(right))
 
 
 def _correction(
