@@ -165,7 +165,7 @@ def back(t):
 def check_every_route():
     for route in set(LARGE_ROUTES) - {"resident"}:  # which the other checks take, unless on MPS
         force_route(setattr, route)
-        for shape in ((3001, 17), (17, 3001)):
+        for shape in ((9001, 17), (17, 9001)):
             for condition in (2, 1e4):
                 X = matrix(*shape, condition)
                 Y = observe(X)
@@ -189,19 +189,19 @@ def check_every_route():
 
 def check_one_wait_a_sweep():
     force_route(setattr, "cg-columns")
-    for shape in ((400, 40), (9, 100)):
+    for shape in ((4000, 70), (70, 4000)):
         X, y = there(torch.randn(shape), torch.randn(shape[0]))
         for options in ({}, {"method": "hpscd", "order": "random"}, {"method": "hpscdp"}):
             counts = []
-            for sweeps in (3, 7):
+            for sweeps in (14, 24):  # fewer would end with one more pass, for the residual
                 waits.clear()
                 assert hp.solve(X, y, tol=0, max_sweeps=sweeps, **options).sweeps == sweeps
                 counts.append(len(waits))
-            assert 0 < counts[1] - counts[0] <= 4 and counts[0] <= 3 + 8, (options, counts, waits)
+            assert counts[1] - counts[0] == 10 and counts[0] <= 14 + 8, (options, counts, waits)
 
 
 def check_streaming():
-    for shape in ((600, 8), (8, 120)):
+    for shape in ((3000, 20), (20, 3000)):
         X = torch.randn(shape)
         y = observe(X)
         for method in ("auto", "hpscd", "hpscdp"):

@@ -44,7 +44,7 @@ def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("shape", [(60001, 41), (41, 60001)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(70001, 61), (61, 70001)], ids=["tall", "wide"])
 def test_large_systems_iterate_in_place(shape, layout, backend, device):
     X = LAYOUTS[layout](torch.rand(shape))
     Y = observe(X, k=3)

@@ -43,17 +43,18 @@ def test_iterative(route, shape, dtype):
     check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
 
-@pytest.mark.parametrize(
-    "m, n, backend, dtype",
-    [(6, 4, "numba", F64), (4, 6, "numba", F64), (4, 6, "auto", C128), (4, 4, "auto", C128)],
-)
+@pytest.mark.parametrize("backend, dtype", [("auto", C128), ("numba", F64)])
+@pytest.mark.parametrize("m, n", [(6, 4), (4, 6), (4, 4)])
+@pytest.mark.slow
 def test_deficient(m, n, backend, dtype):
     inputs = (torch.randn(shape, dtype=dtype) for shape in ((m, 2), (2, n), (m, 1)))
     check(lambda U, V, b: fields(U @ V, b, backend=backend), *inputs)
 
 
-@pytest.mark.parametrize("m, n, dtype", [(6, 4, C128), (4, 6, F64)])
+@pytest.mark.parametrize("dtype", [F64, C128])
+@pytest.mark.parametrize("m, n", [(6, 4), (4, 6)])
 @pytest.mark.parametrize("values", [(3, 2, 0.5, 0.2), (2, 2, 0.4, 0.4), (2, 1, 0, 0)], ids=str)
+@pytest.mark.slow
 def test_truncated(values, m, n, dtype):
     U, V = (torch.linalg.qr(torch.randn(size, 4, dtype=dtype)).Q for size in (m, n))
     A = (U * torch.tensor(values)) @ V.mH

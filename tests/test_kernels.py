@@ -70,7 +70,7 @@ def test_the_plain_pass_is_its_definition():
         (67, 1, 1, 1, False),
         (37, 131, 5, 3, True),
         (5, 300, 1, 0, False),
-        (17, 1031, 2, 1, True),
+        (19, 1031, 2, 1, True),
     ],
 )
 def test_fused_pass(m, n, K, k, extras, layout, dtype, backend):
@@ -168,7 +168,7 @@ def launches(monkeypatch):
 
 
 @needs_triton
-@pytest.mark.parametrize("shape", [(301, 7), (7, 301)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(1201, 9), (9, 1201)], ids=["tall", "wide"])
 @pytest.mark.slow
 def test_lstsq_on_triton(shape, launches, iterating):
     X = torch.randn(shape, device=TRITON_DEVICE)
