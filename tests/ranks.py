@@ -62,7 +62,8 @@ def check_every_route():
                 (C64, 10, shard),
             ):
                 X = matrix(3000, 14, condition, dtype)
-                Y = observe(X, noise=1e-3)
+                # One weak direction carries the error, so a single target's is a wide random draw.
+                Y = observe(X, k=8, noise=1e-3)
                 found = together(X, Y, split)
                 assert_like_qr(X, Y, found.coef)
                 assert condition > 2 or not route.startswith("cg") or found.method == route

@@ -340,6 +340,8 @@ def test_the_smallest_compiled_problems_have_tasks_for_32_cores(shape, method, m
 def test_triton_compiles_without_spills(target):
     script = pathlib.Path(__file__).with_name("compile_triton.py")
     done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
+    if "ROCm linker" in done.stderr:
+        pytest.skip("this Triton needs an ld.lld in TRITON_HIP_LLD_PATH")
     assert done.returncode == 0 and "of 8 kernels" in done.stdout, done.stdout + done.stderr
 
 

@@ -71,7 +71,8 @@ def through_cutoff(x: Tensor, operands: Operands, rank: Tensor, options: Options
         A = with_ridge(A, ridge, m >= n)
         B = torch.nn.functional.pad(B, (0, 0, 0, A.shape[-2] - m))
     cut = truncate(A, rank)
-    plain_options = options._replace(residuals=False, spectrum=False)
+    # Not by `_replace`, which torch 2.7 cannot compile.
+    plain_options = Options(options.rcond, options.tol, options.backend, vector=options.vector)
     through = apply(cut, B.to(cut.dtype), None, None, *plain_options)[0][..., :n, :]
     return x.detach() + (through - through.detach()).to(x.dtype)
 
