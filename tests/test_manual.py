@@ -25,19 +25,34 @@ EXAMPLES = {
 ELSEWHERE = ["ddp_warm_start", "probe_then_fine_tune", "prune_and_refit", "scipy_texts"]
 
 
-def test_the_readme_snippets_run():
-    snippets = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.S)
+def run_snippets(*pages):
     names = {}
-    for snippet in snippets:
-        exec(snippet, names)
+    for page in pages:
+        for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S):
+            exec(snippet, names)
+    return names
+
+
+def test_the_readme_snippets_run():
+    names = run_snippets("README.md")
     assert names["found"].converged and names["report"].loss_after < names["report"].loss_before
     assert sorted(names["chosen"].indices.tolist()) == [3, 7]
 
 
+def test_the_manuals_snippets_follow_on_from_the_readme():
+    names = run_snippets("README.md", "docs/accuracy.md", "docs/selection.md", "docs/regression.md")
+    assert {3, 7} <= set(names["chosen"].indices.tolist())
+    assert names["found"].rank == 2 and abs(names["predicted"] - names["price"]).max() < 5
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
 def test_no_example_is_left_out():
