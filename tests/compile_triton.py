@@ -83,7 +83,7 @@ def main(target):
     for compiled in found.values():
         first = next(iter(compiled.src.signature.values()))
         what = f"{compiled.name} {first} {[*compiled.src.constants.values()]}"
-        if (spills := compiler.resources(compiled)[1]) and compiler.MEETS_BUDGETS:
+        if (spills := compiler.resources(compiled)[1]) > (0 if compiler.IS_PINNED else 64):
             faults.append(f"{what}: spills {spills} bytes")
         if re.search(r"tt\.atomic|inputPrecision = tf32", compiled.asm["ttir"]):
             faults.append(f"{what}: has an atomic or a TF32 product")

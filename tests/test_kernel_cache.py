@@ -139,11 +139,12 @@ def test_processes_that_compile_at_once_leave_a_sound_cache(tmp_path):
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names x86 features")
-def test_the_kernels_without_avx512(tmp_path):
+def test_the_kernels_without_avx512_or_a_linker(tmp_path):
     env = {
         "NUMBA_CPU_NAME": "haswell",
         "NUMBA_CPU_FEATURES": "+avx2,+fma",
         "NUMBA_CACHE_DIR": str(tmp_path),
+        "PATH": "",
     }
     tests = pathlib.Path(__file__).with_name("test_kernels.py")
     chosen = "(test_gram or test_fused_pass) and numba and float32"

@@ -175,8 +175,7 @@ def test_instructions_a_kilobyte_and_registers(n, rows, most, monkeypatch):
     with compiler.intercepted("sm_80", lambda k, *_: registers.append(compiler.resources(k)[0])):
         kernels.fused_pass(*arguments)
     instructions = (totals[1] - totals[0]) / (4 * rows * n / 1000)
-    assert instructions > 0 and registers[0] <= 128
-    assert instructions <= most or not compiler.MEETS_BUDGETS, instructions
+    assert 0 < instructions <= most * (1 if compiler.IS_PINNED else 1.5) and registers[0] <= 128
 
 
 @pytest.mark.parametrize(

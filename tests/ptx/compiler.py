@@ -20,8 +20,8 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-# The kernels' budgets of registers and instructions are set for this release's code generator.
-MEETS_BUDGETS = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)
+# The kernels' budgets are exact for the code generator that CI has. Others get some slack.
+IS_PINNED = triton.__version__.startswith("3.7.")
 _CUOBJDUMP = os.path.join(os.path.dirname(triton.__file__), "backends/nvidia/bin/cuobjdump")
 
 

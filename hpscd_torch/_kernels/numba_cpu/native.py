@@ -87,9 +87,8 @@ def _load(name: str, signature: tuple[str, ...]) -> Entry:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, so Numba's kernels cannot run")
     path = cache.path_for(name, signature)
     library, unlinked = path.with_suffix(".so"), path.with_suffix(".o")
-    if cache.read(library):
-        with contextlib.suppress(OSError):  # as on a file system that forbids execution
-            return _PROTOTYPE((_ENTRY, ctypes.CDLL(str(library))))
+    if entry := _from_library(library):
+        return entry
     code = cache.read(unlinked)
     if not code:
         from .source.compiler import machine_code
@@ -98,7 +97,14 @@ def _load(name: str, signature: tuple[str, ...]) -> Entry:
         cache.write(unlinked, code)
     if linked := _link(code):
         cache.write(library, linked)
-    return _from_object_file(code)
+    return _from_library(library) or _from_object_file(code)
+
+
+def _from_library(path: Path) -> Entry | None:
+    if cache.read(path):
+        with contextlib.suppress(OSError):  # as on a file system that forbids execution
+            return _PROTOTYPE((_ENTRY, ctypes.CDLL(str(path))))
+    return None
 
 
 def _link(code: bytes) -> bytes | None:
@@ -123,9 +129,7 @@ def _from_object_file(code: bytes) -> Entry:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
-    # The code reaches its constants by 32-bit offsets. LLVM's own memory manager may put them
-    # gigabytes apart in a large process, and llvmlite's keeps them together.
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine, use_lmm=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _owners.append(engine)

@@ -123,7 +123,10 @@ def _self_contained(assembly: str, name: str, entry: str) -> bytes:
         elif not value.is_declaration:
             value.linkage = "internal"
     target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(_CPU, _FEATURES, opt=3, reloc="pic", codemodel="small")
+    # On x86 llvmlite may load the constants gigabytes from the code, beyond a 32-bit offset. On ARM
+    # it keeps them together.
+    model = "large" if target.name == "x86-64" else "small"
+    machine = target.create_target_machine(_CPU, _FEATURES, opt=3, reloc="pic", codemodel=model)
     passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1))
     passes.getModulePassManager().run(module, passes)
     # An unresolved symbol would abort the process on loading.
