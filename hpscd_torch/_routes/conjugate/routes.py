@@ -164,6 +164,8 @@ def _survives_rehearsal(matrix: Matrix, ridge: float) -> bool:
     if matrix.rows < 8 * count:  # the sample would cost too large a share
         return True
     X = matrix.sample(count)
+    if 1 not in X.stride():  # or every tile of the Gram matrix would gather its entries again
+        X = X.clone()
     sums = matrix.kernels.gram(X, X.new_empty(len(X), 0), None, False)
     G = group.sum(to_double(sums[:n])).mul_(matrix.rows / group.size / count)
     diagonal = G.diagonal()
