@@ -25,6 +25,11 @@ def scaled(m, n, scale):
     return (max(2 * n, int(m * scale)), n) if m > n else (m, max(2 * m, int(n * scale)))
 
 
+def load_kernels(X, y, method):
+    """One sweep runs all that the paper's methods need. A limit would change the default's plan."""
+    solve(X, y, method=method, **({} if method == "auto" else {"tol": 0, "max_sweeps": 1}))
+
+
 def grid(device, scale):
     """The paper stores X by columns, as Julia does, and so does this."""
     for shape in GRID:
@@ -32,11 +37,11 @@ def grid(device, scale):
         torch.manual_seed(0)
         X = torch.randn(n, m, device=device).T
         y = X @ torch.randn(n, device=device)
-        lapack, _ = timed(partial(torch.linalg.lstsq, X, y, driver="gels"), device, 0.3)
+        lapack, _ = timed(partial(torch.linalg.lstsq, X, y, driver="gels"), device)
         for method in METHODS:
             call = partial(solve, X, y, method=method)
-            solve(X, y, method=method, tol=0, max_sweeps=1)
-            (seconds, found), extra = with_peak_memory(partial(timed, call, device, 0.3), device)
+            load_kernels(X, y, method)
+            (seconds, found), extra = with_peak_memory(partial(timed, call, device), device)
             yield show(
                 {
                     "shape": f"{m} x {n}",
@@ -60,7 +65,7 @@ def linearity(device, scale):
             X = torch.randn(n, m, device=device).T
             y = X @ torch.randn(n, device=device)
             for method in METHODS:
-                solve(X[:, :50], y, method=method, tol=0, max_sweeps=1)  # loads the kernels
+                load_kernels(X, y, method)
                 seconds, found = timed(partial(solve, X, y, method=method), device, 0.5)
                 yield show(
                     {
@@ -81,13 +86,14 @@ def tradeoff(device, scale):
         torch.manual_seed(0)
         X, Y, exact = systems.with_targets(make(m, 300))
         X, Y = X.to(device), Y.to(device)
-        solve(X, Y)  # loads the kernels
         runs = [
             ("default", tol, partial(solve, tol=tol))
             for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, None)
         ]
+        for _, _, solver in runs:
+            solver(X, Y)  # each `tol` may take other kernels
         for name, method in (("Algorithm 1", "hpscd"), ("Algorithm 2", "hpscdp")):
-            solve(X, Y, method=method, tol=0, max_sweeps=1)
+            load_kernels(X, Y, method)
             runs += [
                 (name, s, partial(solve, method=method, tol=0, max_sweeps=s))
                 for s in (1, 2, 4, 8, 16)

@@ -46,7 +46,8 @@ def theirs(X, y):
 
 
 def run(device, scale):
-    for task, train, (X, y) in tasks(scale):
+    # All are drawn first, as the number of timed fits would move the generator.
+    for task, train, (X, y) in list(tasks(scale)):
         for name, fit in (("hpscd_torch", ours), ("LogisticRegression", theirs)):
             seconds, predict = timed(partial(fit, *train), budget=3 * min(1, scale))
             accuracy = float((predict(X) == y).float().mean())

@@ -1,5 +1,6 @@
 """`lstsq` on real data, beside torch, scikit-learn and the normal equations."""
 
+import statistics
 import warnings
 from functools import partial
 
@@ -14,6 +15,7 @@ from .real_data import PROBLEMS
 
 # Small enough to leave the solution as it is, and large enough for Cholesky on dependent columns.
 RIDGE = 1e-6
+ROUNDS = 3
 
 
 def by_scikit_learn(model, X, Y):
@@ -56,17 +58,27 @@ def scaled_error(x, exact, X):
     return float(miss.max().nan_to_num(torch.inf, torch.inf))
 
 
+def median_seconds(calls, device, budget):
+    """The solvers take turns, so that a slow spell of the machine does not fall on one of them."""
+    for name, call in calls.items():
+        if name.startswith("hpscd"):
+            call()  # compiles
+    times = {name: [] for name in calls}
+    for _ in range(ROUNDS):
+        for name, call in calls.items():
+            times[name].append(timed(call, device, budget)[0])
+    return {name: statistics.median(own) for name, own in times.items()}
+
+
 def run(device, scale):
     for case, (load, deficient) in PROBLEMS.items():
         X, Y = (t[:: max(1, round(1 / scale))].contiguous() for t in load())
         exact, operands = reference(X, Y), (X.to(device), Y.to(device))
-        for name, solver in solvers(device, deficient).items():
-            call = partial(solver, *operands)
-            if name.startswith("hpscd"):
-                call()  # compiles
-            (seconds, x), extra = with_peak_memory(partial(timed, call, device, 1e-9), device)
-            if seconds < 1:
-                seconds, x = timed(call, device, 1.5 * min(1, scale))
+        calls = {
+            name: partial(solver, *operands) for name, solver in solvers(device, deficient).items()
+        }
+        for name, seconds in median_seconds(calls, device, 0.6 * min(1, scale)).items():
+            x, extra = with_peak_memory(calls[name], device)
             yield show(
                 {
                     "case": case,

@@ -65,9 +65,10 @@ def run(device, scale):
             too_slow = name.startswith("Sequential") and X.shape[1] > 100  # 100,000 refits
             if too_slow or (name == "abess" and not importlib.util.find_spec("abess")):
                 continue
-            seconds, chosen = timed(
-                partial(selector, X[train], y[train], count), budget=3 * min(1, scale)
-            )
+            call = partial(selector, X[train], y[train], count)
+            if name.startswith("hpscd"):
+                call()  # compiles
+            seconds, chosen = timed(call, budget=3 * min(1, scale))
             misses = (
                 LinearRegression().fit(X[train][:, chosen], y[train]).predict(X[test][:, chosen])
                 - y[test]
