@@ -16,14 +16,14 @@ def grouped(rows, key):
 def real(rows):
     """One bar for each problem: our speed-up over torch."""
     cases = grouped(rows, "case")
+    seconds = {(row["case"], row["solver"]): row["seconds"] for row in rows}
+    gains = {case: seconds[case, "torch"] / seconds[case, "hpscd_torch"] for case in cases}
     figure, axes = plt.subplots(figsize=(9, 4.6), layout="constrained")
     labels = []
-    for place, (case, own) in enumerate(cases.items()):
-        by_name = {row["solver"]: row for row in own}
-        ours, base = by_name["hpscd_torch"], by_name["torch"]
-        gain = base["seconds"] / ours["seconds"]
+    for place, case in enumerate(sorted(gains, key=gains.get, reverse=True)):
+        gain = gains[case]
         axes.bar_label(axes.barh(place, gain, color="C0"), [f"{gain:.2g} times"], padding=4)
-        m, n, k = ours["shape"]
+        m, n, k = cases[case][0]["shape"]
         labels.append(f"{case}\n{m:,} x {n:,}" + f", {k} targets" * (k > 1))
     axes.axvline(1, color="C3", label="torch.linalg.lstsq, with its fastest suitable driver")
     axes.set_yticks(range(len(labels)), labels, fontsize=8.5)
