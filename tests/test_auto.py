@@ -42,6 +42,7 @@ def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device
         assert found.method == route
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(70001, 61), (61, 70001)], ids=["tall", "wide"])

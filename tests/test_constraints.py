@@ -87,6 +87,7 @@ def test_constant_columns_and_dummies_beside_the_intercept(rows, dtype):
     assert found.rank == 29 and not found.coef[-1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 1000])
 def test_the_intercept_copies_no_x(offset):
     X = torch.randn(200_000, 60) + offset

@@ -177,6 +177,7 @@ def test_meta_and_inference_mode(driver):
         assert_close(lstsq(A.clone(), b.clone(), driver=driver), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "a, b", [((9, 4), (9, 2)), ((4, 9), (4, 2)), ((2, 1, 5, 3), (1, 3, 5, 1))], ids=str
 )

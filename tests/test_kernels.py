@@ -308,6 +308,7 @@ def test_tritons_batch_kernel_leaves_hard_matrices_to_the_plan(dtype, launches):
     assert launches == ["_batch_kernel"] and found.rank.tolist() == [3] * 5 + [2] + [3] * 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
 def test_numba_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
     kernels, _ = setting("numba", F32)
@@ -345,6 +346,7 @@ def test_triton_compiles_without_spills(target):
     assert done.returncode == 0 and "of 8 kernels" in done.stdout, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 def test_float64_sums_round_no_worse_for_being_long(backend):
     X, e = torch.randn(400_000, 16, dtype=F64), torch.randn(400_000, 1, dtype=F64)

@@ -164,6 +164,7 @@ def test_a_rehearsal_on_a_sample_alters_nothing(options, monkeypatch):
     assert rehearsed.history == pytest.approx(plain.history, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_one_pass_carries_many_steps(monkeypatch):
     passes, dots = [], Table.dots
     monkeypatch.setattr(Table, "dots", lambda *arguments: passes.append(1) or dots(*arguments))

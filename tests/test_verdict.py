@@ -157,6 +157,7 @@ def test_with_no_weight_at_all_the_solution_is_zero():
     assert not found.coef.any() and found.rank == 0 and found.residual_norm == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize(
     "options",
