@@ -38,8 +38,8 @@ def device(request):
     spec = request.node.callspec.params
     if request.param == "mps" and spec.get("dtype") in (torch.float64, torch.complex128):
         pytest.skip("MPS has no double precision")
-    if request.param != "cpu" and spec.get("backend") == "numba":
-        pytest.skip("Numba runs on the CPU")
+    if request.param != "cpu" and spec.get("backend") == "native":
+        pytest.skip("The extension runs on the CPU")
     return torch.device(request.param)
 
 

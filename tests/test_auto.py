@@ -43,7 +43,7 @@ def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(70001, 61), (61, 70001)], ids=["tall", "wide"])
 def test_large_systems_iterate_in_place(shape, layout, backend, device):
@@ -60,7 +60,7 @@ def test_large_systems_iterate_in_place(shape, layout, backend, device):
 def test_independent_columns_need_few_passes_centred_or_not(make):
     X = make(200_000, 100)
     found = solve(X, observe(X, k=1))
-    assert (found.method, found.backend) == ("cg-columns", "numba") and found.sweeps <= 6
+    assert (found.method, found.backend) == ("cg-columns", "native") and found.sweeps <= 6
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -90,7 +90,7 @@ def test_factorisations(shape, condition, dtype, device):
     st.integers(1, 40),
     st.sampled_from(DTYPES),
     st.integers(0, 99),
-    st.sampled_from(["auto", "numba"]),
+    st.sampled_from(["auto", "native"]),
 )
 def test_any_shape_and_rank_gets_the_minimum_norm(m, n, rank, dtype, seed, backend):
     torch.manual_seed(seed)
@@ -145,7 +145,7 @@ def test_a_few_rows_may_carry_everything(route):
 
 
 @SHAPES
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize(
     "dtype, x_scale, y_scale",
     [
@@ -189,7 +189,7 @@ def test_ridge_and_weights(route, shape, ridge, dtype, device):
 
 
 @pytest.mark.parametrize("shape", [(60, 7), (7, 60)], ids=["tall", "wide"])
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
 def test_weights_and_ridge_scale_together(shape, backend, scale):
     X, Y, weights = torch.randn(shape), torch.randn(shape[0], 1), torch.rand(shape[0])
@@ -208,7 +208,7 @@ def test_a_looser_tol_takes_fewer_passes_and_is_met(iterating, shape):
     assert sweeps[0] < sweeps[1] < sweeps[2]
 
 
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 def test_an_unreachable_tol_warns(backend):
     X = matrix(500, 9)
     for call in (solve, lstsq):
@@ -291,7 +291,7 @@ def test_rcond_holds_to_the_letter(route, shape, rcond):
     assert found.rank == rank and distance(found.coef, truncated(X, Y, rank)) < 1e-3
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 @pytest.mark.parametrize("k", [1, 20])
 def test_long_sums_of_equal_terms_keep_their_digits(backend, k):
     X, Y = torch.ones(1, 40_000), torch.randn(1, k)
@@ -304,5 +304,5 @@ def test_row_order_and_column_units_do_not_matter(seed):
     torch.manual_seed(seed)
     X, order, units = torch.randn(400, 6) + 2, torch.randperm(400), 10 ** (5 * torch.rand(6) - 2)
     y = observe(X)
-    moved = solve((X * units)[order], y[order], backend="numba").coef * units[:, None]
+    moved = solve((X * units)[order], y[order], backend="native").coef * units[:, None]
     assert distance(moved, solve(X, y).coef) < 1e-5

@@ -62,7 +62,7 @@ def test_torch_error_samples():
     st.integers(1, 6),
     st.integers(0, 3),
     st.sampled_from(DRIVERS),
-    st.sampled_from(["auto", "numba"]),
+    st.sampled_from(["auto", "native"]),
 )
 def test_fields_and_broadcasting(batches, m, n, k, driver, backend):
     torch.manual_seed(0)
@@ -135,7 +135,7 @@ def test_fields_of_large_systems(driver, dtype, shape):
     assert_close(tuple(lstsq(A, B, driver=driver)), tuple(expected), check_dtype=False)
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_hard_item_leaves_the_others_alone(backend, dtype, device):
     A, B = torch.randn(50, 12, 3, dtype=dtype), torch.randn(50, 12, 2, dtype=dtype)
@@ -214,7 +214,7 @@ def test_errors_are_torchs(A, b, options, phrase):
         lstsq(A, b, **options)
 
 
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize("dtype", [F32, F64, torch.half])
 def test_a_non_finite_entry_is_named_in_the_callers_indices(backend, dtype):
     A, b = torch.randn(3, 8, 2, dtype=dtype), torch.randn(3, 8, dtype=dtype)

@@ -43,7 +43,7 @@ def test_iterative(route, shape, dtype):
     check(fields, torch.randn(shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype))
 
 
-@pytest.mark.parametrize("backend, dtype", [("auto", C128), ("numba", F64)])
+@pytest.mark.parametrize("backend, dtype", [("auto", C128), ("native", F64)])
 @pytest.mark.parametrize("m, n", [(6, 4), (4, 6), (4, 4)])
 @pytest.mark.slow
 def test_deficient(m, n, backend, dtype):

@@ -32,7 +32,7 @@ def test_small_problems_import_no_compiler():
 import sys, torch, hpscd_torch as h
 X = torch.randn(200, 20, requires_grad=True)
 h.lstsq(X, X[:, 0]).solution.sum().backward(), h.solve(X, X[:, 0], method="hpscd")
-print([name for name in ("numba", "triton", "torch._dynamo") if name in sys.modules])
+print([name for name in ("native", "triton", "torch._dynamo") if name in sys.modules])
 """
     assert run(code).strip() == "[]"
 
@@ -46,7 +46,7 @@ import warnings, torch, hpscd_torch as h
 warnings.simplefilter("error")
 X = torch.randn(200_000, 30)
 print(h.solve(X, X[:, 0]).backend)
-for backend in ("numba", "triton"):
+for backend in ("native", "triton"):
     try:
         h.lstsq(X, X[:, 0], backend=backend)
     except ImportError as error:
@@ -129,7 +129,7 @@ def test_forked_data_loader_workers(two_threads):
     expected = solve(X, y).coef
     loader = torch.utils.data.DataLoader(
         range(2),
-        collate_fn=lambda _: solve(X, y, backend="numba").coef,
+        collate_fn=lambda _: solve(X, y, backend="native").coef,
         num_workers=1,
         multiprocessing_context="fork",
         timeout=120,

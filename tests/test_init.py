@@ -85,7 +85,7 @@ def test_dead_and_duplicate_units_get_the_minimum_norm(rows, dtype):
 
 
 def test_a_long_stream_takes_the_gram_kernel(monkeypatch):
-    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "numba", 100_000)
+    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "native", 100_000)
     X, Y, layer = torch.randn(9000, 30) + 5, torch.randn(9000, 2), nn.Linear(30, 2)
     lstsq_(layer, X, Y, ridge=0)
     assert distance(layer.weight.T, torch.tensor(refit(X, Y, range(30))[0])) < 1e-6

@@ -48,7 +48,7 @@ def test_bad_input_names_its_cause(change, error, phrase):
     "options",
     [
         {},
-        {"backend": "numba"},
+        {"backend": "native"},
         {"device": "cpu"},
         {"method": "hpscd"},
         {"method": "hpscdp", "ridge": 1},
@@ -75,7 +75,7 @@ def test_a_non_finite_entry_is_named(name, index, value, shape, options):
     assert f"{name}{list(index)} is {value}" in str(caught.value)
 
 
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize(
     "convert",
     [
@@ -98,7 +98,7 @@ def test_data_as_users_hold_it(convert, backend):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"backend": "numba"}, {"method": "hpscd"}, {"device": "cpu"}], ids=str
+    "options", [{}, {"backend": "native"}, {"method": "hpscd"}, {"device": "cpu"}], ids=str
 )
 @pytest.mark.parametrize(
     "x_type, y_type, result",

@@ -17,7 +17,7 @@ from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.guard import Guarded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
-BACKENDS = pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=needs_triton)])
+BACKENDS = pytest.mark.parametrize("backend", ["native", pytest.param("triton", marks=needs_triton)])
 # Each dtype compiles kernels of its own.
 HALVES = [pytest.param(dtype, marks=pytest.mark.slow) for dtype in (torch.half, torch.bfloat16)]
 DTYPES = pytest.mark.parametrize("dtype", [F32, F64, *HALVES], ids=str)
@@ -94,7 +94,7 @@ def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypat
     kernels, like = setting(backend, dtype)
     module = importlib.import_module(f"{kernels.__name__}.sweep")
     if many_programs:
-        monkeypatch.setattr(module, "_SHORT_ROWS" if backend == "numba" else "_ONE_PROGRAM_ROWS", 0)
+        monkeypatch.setattr(module, "_SHORT_ROWS" if backend == "native" else "_ONE_PROGRAM_ROWS", 0)
         monkeypatch.setattr(module, "_PROGRAM_ROWS", 128, raising=False)
     X = fenced(torch.rand(139, 19, **like).to(dtype), layout)
     inverse = 1 / X.to(like["dtype"]).square().sum(0)
@@ -111,9 +111,9 @@ def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypat
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
 @pytest.mark.parametrize("flush", [False, True])
 @pytest.mark.slow
-def test_numba_widens_every_half_value_exactly(dtype, flush, request):
+def test_native_widens_every_half_value_exactly(dtype, flush, request):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[None]
-    kernels, _ = setting("numba", dtype)
+    kernels, _ = setting("native", dtype)
     finite = values.isfinite()
     if flush:  # bfloat16's subnormals are float32's too, so that mode does apply to them
         finite &= (values.float().abs() >= torch.finfo(F32).tiny) | (values == 0)
@@ -237,7 +237,7 @@ GRAM_SHAPES = {
 }
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", GRAM_SHAPES)
 @pytest.mark.parametrize(
@@ -310,8 +310,8 @@ def test_tritons_batch_kernel_leaves_hard_matrices_to_the_plan(dtype, launches):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
-def test_numba_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
-    kernels, _ = setting("numba", F32)
+def test_native_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
+    kernels, _ = setting("native", F32)
     X, Y, P = torch.randn(shape), torch.randn(shape[0], 1), torch.randn(shape[1], 2)
     results = []
     for threads in (1, 7):
@@ -324,7 +324,7 @@ def test_numba_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeyp
 @pytest.mark.parametrize("method", ["fused", "gram"])
 @pytest.mark.parametrize("shape", [(2_100_000, 2), (42_000, 100), (40_000, 1000)], ids=str)
 def test_the_smallest_compiled_problems_have_tasks_for_32_cores(shape, method, monkeypatch):
-    kernels, _ = setting("numba", F32)
+    kernels, _ = setting("native", F32)
     tasks, X = [], torch.ones(1, 1).expand(shape)
     module = sys.modules[f"{kernels.__name__}.{method}"]
     monkeypatch.setattr(module, "launch", lambda name, count, *_: tasks.append(count))
@@ -347,7 +347,7 @@ def test_triton_compiles_without_spills(target):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 def test_float64_sums_round_no_worse_for_being_long(backend):
     X, e = torch.randn(400_000, 16, dtype=F64), torch.randn(400_000, 1, dtype=F64)
     found = setting(backend, F64)[0].fused_pass(X, 0 * X[:1].T, e, None, False, False)[:-1, 0]
@@ -364,7 +364,7 @@ def test_float64_sums_round_no_worse_for_being_long(backend):
 def test_the_blocked_pass_for_several_vectors(extras, m, n, K, k, layout, dtype):
     X, P, Y = fenced(torch.randn(m, n).to(dtype), layout), torch.randn(n, K), torch.randn(m, k)
     weights, ours = torch.rand(m) if extras else None, fenced(Y, layout)
-    got = setting("numba", dtype)[0].fused_pass(X, P, ours, weights, extras, False)
+    got = setting("native", dtype)[0].fused_pass(X, P, ours, weights, extras, False)
     E = torch.nn.functional.pad(wide(Y), (0, K - k)) - wide(X) @ wide(P)
     weighted = weights[:, None] * E if extras else E
     expected = [wide(X).T @ weighted, (E * weighted).sum(0), E[:, :k] if extras else Y]

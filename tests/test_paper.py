@@ -17,7 +17,7 @@ def options(block):
     return {"method": "hpscd"} if block == 1 else {"method": "hpscdp", "block_size": block}
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba", "streamed"])
+@pytest.mark.parametrize("backend", ["torch", "native", "streamed"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(203, 37), (17001, 19), (11, 75)], ids=str)
 @pytest.mark.parametrize("order", ["cyclic", "random"])
@@ -130,7 +130,7 @@ def test_zero_matrix_and_zero_targets(method):
     assert not solve(torch.randn(90, 3), torch.zeros(90), method=method).coef.any()
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "native"])
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("block", [1, 6])
 def test_the_fast_sweeps_are_the_reference(block, dtype, backend):

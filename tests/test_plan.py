@@ -15,10 +15,10 @@ from hpscd_torch._plan.facts import Facts
 from hpscd_torch._plan.runner import ROUTES
 from hpscd_torch._plan.steps import plan, shortcuts
 
-INDEPENDENT = {"kernels": "numba", "glance": Glance(0.0, 1.0)}
-CORRELATED = {"kernels": "numba", "glance": Glance(5.0, 1.0)}
+INDEPENDENT = {"kernels": "native", "glance": Glance(0.0, 1.0)}
+CORRELATED = {"kernels": "native", "glance": Glance(5.0, 1.0)}
 GPU = {"kernels": "triton", "on_host": False, "resident": True}
-DUMMIES = {"kernels": "numba", "glance": Glance(0.3, 0.05)}
+DUMMIES = {"kernels": "native", "glance": Glance(0.3, 0.05)}
 
 
 @pytest.mark.parametrize(
@@ -33,8 +33,8 @@ DUMMIES = {"kernels": "numba", "glance": Glance(0.3, 0.05)}
         ((1500, 1500, 1), {"single": False}, "lu qr"),
         ((1500, 1450, 1), {}, "qr* cholesky qr"),
         ((3, 2, 10**6), {}, "qr* cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "numba"}, "batch-kernel cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "numba", "want_error": True}, "cholesky qr"),
+        ((12, 3, 1), {"batch": 10**5, "kernels": "native"}, "batch-kernel cholesky qr"),
+        ((12, 3, 1), {"batch": 10**5, "kernels": "native", "want_error": True}, "cholesky qr"),
         ((10**6, 100, 1), {"batch": 4}, "each"),
         ((10**6, 100, 1), INDEPENDENT, "cg-columns gram householder"),
         ((10**6, 100, 1), CORRELATED, "gram householder"),

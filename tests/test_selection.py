@@ -210,7 +210,7 @@ def test_the_gram_kernel_makes_the_same_choices(offset, intercept, monkeypatch):
     X[:, 9], X[:, 11] = X[:, 4], 0
     y = X[:, :8] @ torch.randn(8, 2) + torch.randn(3000, 2)
     expected = select_features(X, y, 12, fit_intercept=intercept)
-    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "numba", 0)
+    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "native", 0)
     found = select_features(X, y, 12, fit_intercept=intercept)
     assert torch.equal(found.indices, expected.indices)
     assert found.history == pytest.approx(expected.history, rel=1e-5)

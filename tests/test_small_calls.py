@@ -151,7 +151,7 @@ def test_ridge(ridge, dtype, shape, device):
 @pytest.mark.parametrize("shape", [(900, 9), (9, 900)], ids=str)
 def test_ridge_on_every_route(route, shape):
     A, B, ridge = torch.randn(shape), torch.randn(shape[0], 200), 30.0
-    assert distance(lstsq(A, B, ridge=ridge, backend="numba").solution, damped(A, B, ridge)) < 1e-5
+    assert distance(lstsq(A, B, ridge=ridge, backend="native").solution, damped(A, B, ridge)) < 1e-5
 
 
 def test_one_matrix_with_a_path_of_ridges_some_of_them_zero():

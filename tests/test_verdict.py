@@ -23,7 +23,7 @@ from hpscd_torch._numerics.verdict import Accuracy, judge
 
 METHODS = pytest.mark.parametrize(
     "options",
-    [{}, {"backend": "numba"}, {"device": "cpu"}, {"method": "hpscd"}, {"method": "hpscdp"}],
+    [{}, {"backend": "native"}, {"device": "cpu"}, {"method": "hpscd"}, {"method": "hpscdp"}],
     ids=str,
 )
 
@@ -35,7 +35,7 @@ def test_an_estimate_that_is_no_number_never_converges(error, tol):
     assert verdict.shortfall and verdict.warn and verdict.error == math.inf
 
 
-@pytest.mark.parametrize("backend", ["auto", "numba"])
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize("batch", [(), (3,)], ids=str)
 @pytest.mark.parametrize("shape", [(12, 3), (30, 30), (500, 8), (8, 500)], ids=str)
 @pytest.mark.parametrize("dtype, condition", [(F32, 1e3), (F64, 1e7)])
@@ -102,7 +102,7 @@ def test_a_wide_solution_fits_as_well_as_qrs(route, dtype, condition):
     assert ours <= 10 * theirs
 
 
-@pytest.mark.parametrize("options", [{}, {"backend": "numba"}, {"device": "cpu"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"backend": "native"}, {"device": "cpu"}], ids=str)
 @pytest.mark.parametrize("kind", ["i4", "i8", "u4", "u8"])
 def test_large_integers_beside_a_float32_target(kind, options):
     rng = np.random.default_rng(0)
@@ -161,7 +161,7 @@ def test_with_no_weight_at_all_the_solution_is_zero():
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"ridge": 1.0}, {"weights": torch.linspace(0, 1, 1000)}, {"backend": "numba"}],
+    [{}, {"ridge": 1.0}, {"weights": torch.linspace(0, 1, 1000)}, {"backend": "native"}],
     ids=lambda options: "".join(options),
 )
 @pytest.mark.parametrize("deficient", [False, True])

@@ -3,36 +3,38 @@
 import functools
 import importlib
 import importlib.util
+from typing import Literal, get_args
 
 import torch
 
-from . import plain
+from . import native, plain
 from .guard import Guarded
 from .protocol import Kernels
 
-__all__ = ["BACKENDS", "COMPILED", "Kernels", "check", "choose", "preferred"]
+__all__ = ["BACKENDS", "COMPILED", "Backend", "Kernels", "check", "choose", "preferred"]
 
-COMPILED = ("numba", "triton")
-BACKENDS = ("auto", "torch", *COMPILED)
-_MODULES = {"numba": ".numba_cpu", "triton": ".triton_gpu"}
-_FOR_DEVICE = {"cpu": "numba", "cuda": "triton"}
-# Smaller problems, and shorter batches, never wait for a compiler.
-# On a GPU it pays sooner, since torch's products have to be widened while TF32 is on.
-_COMPILED_FROM_ELEMENTS, _COMPILED_FROM_BATCH = {"numba": 1 << 22, "triton": 1 << 20}, 1 << 13
+# Release 0.2 called the CPU kernels "numba", and its exported programs still do.
+Backend = Literal["auto", "torch", "native", "numba", "triton"]
+BACKENDS: tuple[str, ...] = get_args(Backend)
+_NATIVE = {name: native.Native(name) for name in ("native", "numba")}
+COMPILED = (*_NATIVE, "triton")
+_TRITON_DEVICES = {"cuda"}
+# Smaller problems, and shorter batches, never wait for Triton's compiler.
+_TRITON_FROM_ELEMENTS, _TRITON_FROM_BATCH = 1 << 20, 1 << 13
 
 
 def preferred(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int, batch: int = 0
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0, batch: int = 0
 ) -> str:
-    """The back end that `choose` would try. It goes by the problem, never by what is loaded."""
+    """Return the kernels that `choose` would try: "torch", "native" or "triton"."""
     if backend == "torch" or dtype.is_complex:
         return "torch"
     if backend != "auto":
-        return backend
-    name = _FOR_DEVICE.get(device.type)
-    if not name or (elements < _COMPILED_FROM_ELEMENTS[name] and batch < _COMPILED_FROM_BATCH):
-        return "torch"
-    return name if _is_installed(name) else "torch"
+        return "native" if backend in _NATIVE else backend
+    if device.type == "cpu":
+        return "native" if native.is_loaded_or_warn() else "torch"
+    is_large = elements >= _TRITON_FROM_ELEMENTS or batch >= _TRITON_FROM_BATCH
+    return "triton" if device.type in _TRITON_DEVICES and is_large and _has_triton() else "torch"
 
 
 def check(backend: str, device: torch.device) -> None:
@@ -44,52 +46,61 @@ def check(backend: str, device: torch.device) -> None:
 
 
 def choose(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int, batch: int = 0
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0, batch: int = 0
 ) -> Kernels:
-    """The kernels to run. Those that `"auto"` picks fall back on torch; named ones raise."""
+    """Return the kernels to run. Those that `"auto"` picks fall back on torch; named ones raise."""
     name = preferred(backend, device, dtype, elements, batch)
     if name == "torch":
         return plain
-    return _guarded(name, device) if backend == "auto" else _require(name, device)
+    if backend != "auto":
+        return _require(backend, device)
+    return _NATIVE[name] if name == "native" else _guarded_triton(device)
 
 
 @functools.cache
-def _is_installed(package: str) -> bool:
+def _has_triton() -> bool:
     try:
-        return importlib.util.find_spec(package) is not None
+        return importlib.util.find_spec("triton") is not None
     except (ImportError, ValueError):
         return False
 
 
-def _load(backend: str) -> Kernels:
-    return importlib.import_module(_MODULES[backend], __name__)
+def _load_triton() -> Kernels:
+    return importlib.import_module(".triton_gpu", __name__)
 
 
 @functools.cache
-def _guarded(backend: str, device: torch.device) -> Kernels:
-    return Guarded(backend, lambda: _load(backend), device)
+def _guarded_triton(device: torch.device) -> Kernels:
+    return Guarded("triton", _load_triton, device)
 
 
 def _require(backend: str, device: torch.device) -> Kernels:
-    if backend == "numba" and device.type != "cpu":
-        raise RuntimeError(f'backend="numba" runs on the CPU, but the data is on {device}')
+    if backend == "triton":
+        return _require_triton(device)
+    if device.type != "cpu":
+        raise RuntimeError(f'backend="{backend}" runs on the CPU, but the data is on {device}')
+    if native.failure:
+        raise _MissingBackendError(f'{native.how_to_get_it()} Or use backend="auto".')
+    return _NATIVE[backend]
+
+
+def _require_triton(device: torch.device) -> Kernels:
     try:
-        if not _is_installed(backend):
+        if not _has_triton():
             raise ImportError("it is not installed")
-        kernels = _load(backend)
+        kernels = _load_triton()
     except ImportError as error:
         raise _MissingBackendError(
-            f'backend="{backend}" needs {backend.title()}, which cannot be imported ({error}). '
-            f'Run `pip install {backend}`, or use backend="auto".'
+            f'backend="triton" needs Triton, which cannot be imported ({error}). '
+            'Run `pip install triton`, or use backend="auto".'
         ) from error
-    if backend == "triton" and device.type != "cuda":
-        from .triton_gpu import interpreted
+    from .triton_gpu import interpreted
 
-        if not (interpreted() and device.type == "cpu"):
-            raise RuntimeError(
-                f'backend="triton" needs a CUDA or ROCm tensor, but the data is on {device}. To '
-                "run it on the CPU, slowly, set TRITON_INTERPRET=1 before Triton is imported."
-            )
+    if device.type != "cuda" and not (interpreted() and device.type == "cpu"):
+        raise RuntimeError(
+            f'backend="triton" needs a CUDA or ROCm tensor, but the data is on {device}. To '
+            "run it on the CPU, slowly, set TRITON_INTERPRET=1 before Triton is imported."
+        )
     return kernels
 
 

@@ -1,4 +1,4 @@
-"""Compiled kernels that cannot break a script.
+"""Kernels that are compiled on the user's machine, and cannot break a script.
 
 Before its first use, each variant of a kernel is compared with plain torch on a small input that
 has the real one's dtypes, widths, layout and options. If it cannot be loaded, compiled or launched,
@@ -18,15 +18,12 @@ from .._support.randomness import Stream, private_rng
 from . import plain
 from .layout import laid_out, layout_of
 from .protocol import Kernels
-from .speeds import gram_kernel
 
 # Far above rounding, and far below any real fault, TF32 products included.
 _TOLERANCE = 500
 _ROWS, _COLUMNS, _ELEMENTS = 304, 21, 1 << 15
 # Beyond this many vectors or Gram columns, only their alignment selects a variant.
 _MOST_WIDTH, _ALIGNMENT = 104, 8
-# A trial must reach the same kernel as the call, and no other, which would have to be compiled.
-_GRAM_COLUMNS = {"narrow": 3, "dense": _COLUMNS, "sparse": 200}
 # Gives pairs of a kernel's result and what it should be.
 Trial = Callable[[Kernels], Iterable[tuple[Tensor, Tensor]]]
 
@@ -94,17 +91,11 @@ class Guarded:
     def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
         n = _reduced(X.shape[-1])
         k = _reduced(Y.shape[-1])
-        kind = None
-        if self.name == "numba":
-            kind = gram_kernel(X, Y, precise)
-            n, k = _GRAM_COLUMNS[kind], 2
 
         def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
             A = self._like(X, _ROWS, n)
             B = self._like(Y, _ROWS, k)
             w = self._weights_like(weights, _ROWS)
-            if kind == "sparse":
-                A *= A > 2.5
             yield kernels.gram(A, B, w, precise), plain.gram(A, B, w, precise)
 
         variant = (X.dtype, Y.dtype, layout_of(X), layout_of(Y), n, k, weights is None, precise)

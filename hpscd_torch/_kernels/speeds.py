@@ -6,13 +6,8 @@ used. Triton's are those of the fused CPU pass and of BLAS, as no GPU has been t
 
 import math
 
-from torch import Tensor
-
-_SAMPLE_ROWS = 64
-# Up to this many columns and targets, dot products beat the register-blocked Gram kernel.
-_NARROW, _NARROW_COLUMN_MAJOR = 7, 14
 # With more vectors a pass is bound by arithmetic, which BLAS does better.
-MOST_FUSED_VECTORS = {"torch": 0, "numba": 18, "triton": 4}
+MOST_FUSED_VECTORS = {"torch": 0, "native": 18, "triton": 4}
 # A multiplication and addition of single-precision numbers, in a large product.
 PRODUCT = 0.06
 
@@ -27,7 +22,7 @@ def takes_blocked_pass(n: int, vectors: int, itemsize: int) -> bool:
 
 def fused_pass(backend: str, n: int, vectors: int, itemsize: int) -> float:
     width = n * itemsize / 4
-    if backend == "numba" and takes_blocked_pass(n, vectors, itemsize):
+    if backend == "native" and takes_blocked_pass(n, vectors, itemsize):
         return 15 * vectors + n * (2 + 0.2 * vectors)
     if vectors > MOST_FUSED_VECTORS[backend]:
         return 20 + 15 * vectors + width * (3 + 3 * PRODUCT * vectors)
@@ -38,7 +33,7 @@ def fused_pass(backend: str, n: int, vectors: int, itemsize: int) -> float:
 def gram(backend: str, n: int, targets: int, itemsize: int, density: float = 1.0) -> float:
     """With products in numbers of `itemsize` bytes."""
     product = PRODUCT * itemsize / 4
-    if backend != "numba":
+    if backend != "native":
         return 30 + (n + targets) * itemsize + product * n * (min(n, n / 2 + 100) + targets)
     dense = 10 + 2.2 * (n + targets) + product * n * (n / 2 + targets)
     return min(dense, _sparse_gram(n, targets, density * n))
@@ -47,16 +42,3 @@ def gram(backend: str, n: int, targets: int, itemsize: int, density: float = 1.0
 def _sparse_gram(n: int, targets: int, nonzeros: float) -> float:
     product = 2 if n <= 350 else 5  # the sums leave the second-level cache
     return 30 + 1.3 * (n + targets) + product * nonzeros * (nonzeros / 2 + targets + 8)
-
-
-def gram_kernel(X: Tensor, Y: Tensor, precise: bool) -> str:
-    """Which of Numba's three is the quickest, by the shape and a sample of the rows."""
-    n, k = X.shape[1], Y.shape[1]
-    if n + k <= (_NARROW_COLUMN_MAJOR if X.stride(0) == 1 else _NARROW):
-        return "narrow"
-    dense = gram("numba", n, k, 8 if precise else Y.itemsize)
-    if _sparse_gram(n, k, 1) >= dense:
-        return "dense"
-    counts = (X[:: len(X) // _SAMPLE_ROWS | 1] != 0).sum(1)
-    nonzeros = float(counts.square().double().mean().sqrt())
-    return "sparse" if _sparse_gram(n, k, nonzeros) < dense else "dense"

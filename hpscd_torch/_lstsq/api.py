@@ -1,19 +1,21 @@
 """`lstsq`: the contract of `torch.linalg.lstsq` around our operator."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import Proxy
 
 from .. import _kernels
+from .._routes.small import DECLINED
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
-from .batching import Operands
+from .batching import Operands, Solved
 from .compute import compute
 from .derivatives import all_equal, apply, is_transformed, is_unobserved
-from .shortcuts import Fields, Tried, whole_call
+from .direct import DirectCall, direct_call
+from .operator import detached
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
@@ -28,7 +30,7 @@ def lstsq(
     driver: str | None = None,
     out: Sequence[Tensor] | None = None,
     tol: float | None = None,
-    backend: Literal["auto", "torch", "numba", "triton"] = "auto",
+    backend: _kernels.Backend = "auto",
     ridge: float | Tensor = _NO_RIDGE,
 ) -> Any:
     """The minimum-norm least-squares solution of `input @ x = b`, as `torch.linalg.lstsq`.
@@ -52,13 +54,16 @@ def lstsq(
     Raises:
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
-    tried = None
-    is_usual = rcond is None and out is None and tol is None and ridge is _NO_RIDGE
-    if is_usual and is_unobserved(input, b, None) and not (input.requires_grad or b.requires_grad):
-        found = _by_remembered_call(input, b, driver, backend)
-        if isinstance(found, tuple):
-            return _Result(found)
-        tried = found
+    partly = None
+    is_usual = out is None and tol is None and type(ridge) is float and ridge == 0
+    if is_usual and is_unobserved(input, b, None) and not _needs_grad(input, b):
+        call, has_rank = _remembered_call(input, b, rcond, driver, backend)
+        if call is not None:
+            lowest, found = call(input, b, 0.0)
+            if lowest is not None and lowest != DECLINED:
+                return _direct_result(found, has_rank, lowest == call.full_rank)
+            if lowest is not None:
+                partly = found._replace(x=found.x[..., None]) if call.options.vector else found
     if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
         # torch.fx knows no shapes, so it records this call as a whole.
         given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
@@ -77,8 +82,9 @@ def lstsq(
 
     if B.dim() < A.dim():
         B = B[(None,) * (A.dim() - B.dim())]
-    if not needs_grad and is_unobserved(A, B, ridges):
-        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False, tried)
+    if not differentiable and is_unobserved(A, B, ridges):
+        A, B, ridges = detached(A, B, ridges)
+        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False, partly)
     else:
         x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()
@@ -99,33 +105,50 @@ def lstsq(
     return _Result(fields if out is None else _write(out, fields))
 
 
-# Calls that have been checked once, by all that the checks depend on. None if no shortcut applies.
-_remembered: dict[Hashable, Callable[[Tensor, Tensor], Fields | Tried] | None] = {}
+def _needs_grad(A: Tensor, b: Tensor) -> bool:
+    return (A.requires_grad or b.requires_grad) and torch.is_grad_enabled()
+
+
+# Calls that have passed their checks, by all that the checks depend on. A tiny system takes less
+# time to solve than to check.
+_remembered: dict[Hashable, tuple[DirectCall | None, bool]] = {}
 _MOST_REMEMBERED = 1024
 
 
-def _by_remembered_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Fields | Tried | None:
-    """A tiny call takes less time than its checks. None leaves it, and any error, to the rest."""
+def _remembered_call(
+    A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any
+) -> tuple[DirectCall | None, bool]:
+    """Return the direct call if there is one, and whether the driver reports a rank.
+
+    Any error is left for the general path to raise.
+    """
     try:
-        key = (A.shape, b.shape, A.dtype, b.dtype, driver, backend)
-        if key not in _remembered:
+        # A matrix that is expanded over the batch is better prepared once.
+        if not A.stride(0) or not (rcond is None or type(rcond) is float):
+            return None, False
+        key = (A.shape, b.shape, A.dtype, b.dtype, rcond, driver, backend)
+        known = _remembered.get(key)
+        if known is None:
+            _kernels.check(backend, A.device)
+            _, _, vector = as_operands(A, b)
+            options, driver = as_options(A, vector, rcond, driver, None, backend)
+            is_stack = vector or A.dim() == b.dim()
+            call = direct_call(A.shape, b.shape, A.dtype, False, options) if is_stack else None
             if len(_remembered) >= _MOST_REMEMBERED:
                 _remembered.clear()
-            _remembered[key] = _whole_call(A, b, driver, backend)
-        call = _remembered.get(key)
-        # A matrix that is expanded over the batch is better prepared once.
-        return call(A, b) if call and b.is_cpu and A.stride(0) else None
-    except (TypeError, RuntimeError):  # as from a sparse tensor, or a lazily negated one
-        return None
+            known = _remembered[key] = call, driver != "gels"
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        return None, False
+    return known
 
 
-def _whole_call(A: Tensor, b: Tensor, driver: Any, backend: Any) -> Any:
-    A, B, vector = as_operands(A, b)
-    is_stack = A.dim() == B.dim() and A.shape[:-2] == B.shape[:-2] and A.dim() <= 3
-    if not (is_stack and A.numel() and B.numel() and backend in ("auto", "torch")):
-        return None
-    options, driver = as_options(A, vector, None, driver, None, backend)
-    return whole_call(A.shape, B.shape[-1], A.dtype, options, has_rank=driver != "gels")
+def _direct_result(found: Solved, has_rank: bool, is_full_rank: bool) -> Any:
+    x, residuals, rank, values, _ = found
+    # The drivers that give singular values give residuals only at full rank.
+    if residuals is None or not (values is None or is_full_rank):
+        residuals = x.new_empty(0)
+    values = x.new_empty(0) if values is None else values
+    return _Result((x, residuals, rank if has_rank else rank.new_empty(0), values))
 
 
 def _write(out: Sequence[Tensor], fields: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -7,22 +7,28 @@ from torch import Tensor
 
 from .. import _plan
 from .._numerics.verdict import Accuracy, judge
+from .._routes import small
 from .._routes.problem import Problem
 from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast
+from .direct import direct_call
 from .options import Options
-from .shortcuts import Tried, by_shortcuts
 
 
 def compute(
-    operands: Operands, options: Options, want_decision: bool, tried: Tried | None = None
+    operands: Operands, options: Options, want_decision: bool, partly: Solved | None = None
 ) -> Solved:
-    """Fields are contiguous, and in the dtypes of the result. Autograd and autocast must be off."""
+    """Solve any batch, with autograd and autocast off. The fields have the result's dtypes.
+
+    `partly` is what a direct call has made of these operands already, if they are a stack.
+    """
     A, B = operands.A, operands.B
 
     def solve(stack: Operands) -> Solved:
-        return _solve_stack(stack, options, want_decision, tried)
+        if partly is not None:
+            return _solve_declined(stack, 0.0, options, partly)
+        return _solve_stack(stack, options, want_decision)
 
     try:
         if A.numel() and B.numel():
@@ -37,31 +43,48 @@ def compute(
     return found._replace(x=found.x.masked_fill(spoilt, torch.nan))
 
 
-def _solve_stack(
-    operands: Operands, options: Options, want_decision: bool, tried: Tried | None = None
+def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> Solved:
+    """Solve one matrix, or a stack of them."""
+    A, B, ridges, decided = operands
+    least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges)
+    if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
+        return solve_apart(
+            operands, ridges > 0, lambda part: _solve_stack(part, options, want_decision)
+        )
+    ridge = most if ridges is None or least == most else ridges
+    call = direct_call(A.shape, B.shape, A.dtype, most > 0, options) if A.is_cpu else None
+    lowest, found = (None, None) if call is None else call(A, B, ridge)
+    if lowest is None or found is None:
+        return _by_plan(operands, ridge, options, want_decision)
+    if decided is not None:
+        small.decline_unless_decided(found.rank, decided)
+        lowest = int(found.rank.min())
+    if want_decision:
+        found = found._replace(decision=torch.nn.functional.pad(found.rank[..., None], (0, 1), value=1))
+    return _solve_declined(operands, ridge, options, found) if lowest == small.DECLINED else found
+
+
+def _solve_declined(
+    operands: Operands, ridge: float | Tensor, options: Options, found: Solved
 ) -> Solved:
-    """One matrix, or a stack of them."""
-    ridges, ridge = operands.ridge, 0.0
-    if ridges is not None:
-        least, ridge = _check_ridge(ridges)
-        if least == 0 < ridge:  # the rank rule differs between the two groups
-            return solve_apart(
-                operands, ridges > 0, lambda part: _solve_stack(part, options, want_decision)
-            )
-        if least < ridge:
-            return _by_plan(operands, ridges, options, want_decision)
-    return by_shortcuts(
-        operands,
-        ridge,
-        options,
-        want_decision,
-        lambda rest: _by_plan(rest, ridge, options, want_decision),
-        tried,
-    )
+    """Hand the matrices that the compiled solver declined to the rest of the plan."""
+    declined, want_decision = found.rank == small.DECLINED, found.decision is not None
+    if declined.all():
+        return _by_plan(operands, ridge, options, want_decision, tried=("small",))
+    rest = Operands(*(t if t is None else t[declined] for t in operands))  # type: ignore[arg-type]
+    ridge = ridge[declined] if isinstance(ridge, Tensor) else ridge
+    for whole, part in zip(found, _by_plan(rest, ridge, options, want_decision, tried=("small",))):
+        if whole is not None and part is not None:
+            whole[declined] = part
+    return found
 
 
 def _by_plan(
-    operands: Operands, ridge: float | Tensor, options: Options, want_decision: bool
+    operands: Operands,
+    ridge: float | Tensor,
+    options: Options,
+    want_decision: bool,
+    tried: tuple[str, ...] = (),
 ) -> Solved:
     A, B, _, decided = operands
     penalised = isinstance(ridge, Tensor) or ridge > 0
@@ -81,6 +104,7 @@ def _by_plan(
         want_error=bool(options.tol) or (A.dtype in HALVES and not options.lenient),
         want_residual=options.residuals,
         want_spectrum=options.spectrum,
+        tried=tried,
     )
     outcome = _plan.run(problem)
 

@@ -29,9 +29,9 @@ from torch.autograd import forward_ad
 
 from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
+from .direct import at_full_rank
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
-from .shortcuts import at_full_rank
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -125,14 +125,13 @@ class _Point:
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
         # A first derivative of a small call would spend most of its time on the way to the solver.
-        is_final = is_full and not has_ridge and not torch.is_grad_enabled()
-        self._detached = self.A.detach() if is_final else None
+        self._is_final = is_full and not has_ridge and not torch.is_grad_enabled()
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         options = self._options._replace(adjoint=self._options.adjoint != adjoint)
-        if self._detached is not None and is_unobserved(A, V, None):
-            x = at_full_rank(self._detached.mH if adjoint else self._detached, V.detach(), options)
+        if self._is_final and is_unobserved(A, V, None):
+            x = at_full_rank(A.mH if adjoint else A, V, options)
             if x is not None:
                 return x
         return apply(A.mH if adjoint else A, V, ridge, self._decided, *options)[0]

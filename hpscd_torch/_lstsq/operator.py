@@ -58,11 +58,15 @@ def _empty_outputs(A: Tensor, B: Tensor, ridge: Any, decided: Any, *rest: Any) -
     )
 
 
+def detached(*tensors: Tensor | None) -> list[Any]:
+    return [t.detach() if t is not None and t.requires_grad else t for t in tensors]
+
+
 def evaluate(
     A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
 ) -> Outputs:
     """A and B have as many dimensions. `ridge` and `decided` have A's batch shape."""
-    A, B, ridge = (t.detach() if t is not None and t.requires_grad else t for t in (A, B, ridge))  # type: ignore[assignment]
+    A, B, ridge = detached(A, B, ridge)
     found = compute(Operands(A, B, ridge, decided), Options(*options), want_decision=True)
     x, residuals, rank, values, decision = found
     assert decision is not None

@@ -15,7 +15,7 @@ Operator = Callable[[Tensor], Tensor]
 # Up to this size, inverting a factor is quicker than estimating the norm of its inverse.
 EXPLICIT_INVERSE = 64
 # Power iterations from eight random vectors, and what they may still fall short by.
-_POWER_STEPS, _POWER_SHORTFALL = 2, 1.15
+_POWER_STEPS, POWER_SHORTFALL = 2, 1.15
 
 
 class Conditioning(NamedTuple):
@@ -52,7 +52,7 @@ def two_norm(apply: Operator, apply_adjoint: Operator, like: Tensor) -> Tensor:
         u = u / column_norms(u)[..., None, :]
         v = apply_adjoint(u)
         v = v / column_norms(v)[..., None, :]
-    return _POWER_SHORTFALL * column_norms(apply(v)).amax(-1)
+    return POWER_SHORTFALL * column_norms(apply(v)).amax(-1)
 
 
 def power_norms(apply: Operator, apply_adjoint: Operator, u: Tensor) -> list[Tensor]:
@@ -69,4 +69,4 @@ def power_norms(apply: Operator, apply_adjoint: Operator, u: Tensor) -> list[Ten
 
 def two_norm_from(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """NaN if the powers overflowed."""
-    return _POWER_SHORTFALL * (after / before).max(-1)
+    return POWER_SHORTFALL * (after / before).max(-1)

@@ -33,15 +33,8 @@ GRAM_CONDITION = 1e6
 LOSSLESS_GRAM_CONDITION = 2e4
 # Up to this condition number, the Gram matrix has the singular values to a few eps of the largest.
 SPECTRUM_CONDITION = 8
-# An explicit inverse of the Gram matrix may cost `eps κ⁴`. Up to the first, single precision has
-# room for that and double needs one refinement. Up to the second, one is enough for single.
-INVERSE_CONDITION, REFINED_INVERSE_CONDITION = 300, 3000
 # Beyond this condition number, stiff rows may cost QR in double precision the digits of single.
 STIFFNESS_SHOWS = 1e8
-# Beyond this, one step of refinement in double precision seldom satisfies `is_refined`.
-REFINED_ONCE_CONDITION = 1e6
-# Bits that double precision has over single, as their number and as a factor.
-HARMLESS_GROWTH_BITS, SINGLE_OVER_DOUBLE = 24, 2.0**29
 # From this typical amplification, and this many rows, the rounding of `Xᴴ r` decides the error.
 MAGNIFYING, FINE_FROM_ROWS = 8, 64
 # Errors in eps that even a perfectly conditioned problem may get, and the factor on the rest.

@@ -15,7 +15,6 @@ A wide or square system has no residual to weigh the evidence by, so it keeps th
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,17 +23,17 @@ from .._support.devices import epsilon, is_single
 # Centring or a change of units leaves errors of many eps. torch allows for max(m, n) of them,
 # which at a million float32 rows removes real columns; this is where we stop growing.
 _WIDEST_BAND = 128
-# A column under this share of the typical one is judged at its own size, not scaled up.
-_SMALL_COLUMN = 0.25
+# A column under this share of the typical one is not scaled up: it is divided by this multiple of
+# the typical norm, whatever its own.
+SMALL_COLUMN, SMALL_COLUMN_SCALE = 0.25, 2
 # d directions of pure noise lower the squared residual by d variances on average. They exceed
 # `_SIGNIFICANT + 2 d` about once in 5,000 times. NIST's Filip problem is lost from 25 up.
 _SIGNIFICANT = 12
 # Rows are stiff if their root mean square exceeds the typical one's size by this factor. A square
 # matrix has no side that deserves scaling more than the other, so there it takes far less.
-_STIFF, _STIFF_IF_SQUARE = 30.0, 2.0
-# Columns within this factor are of like size, unless they are too small to square.
-_LIKE_SIZE, _SMALLEST_SQUARE = 16, 1e-200
-_SVD_RESOLVES = math.sqrt(epsilon(torch.float64))
+_STIFF, STIFF_IF_SQUARE = 30.0, 2.0
+# Columns within this factor are of like size.
+LIKE_SIZE = 16
 
 
 class RankRule(NamedTuple):
@@ -92,63 +91,11 @@ class RankRule(NamedTuple):
         """
         return 1 / (4 * min(self.rows, self.columns) * max(self.level**2, 1e-300))
 
-    def judge_diagonals(
-        self, squares: np.ndarray, inverse: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """From the diagonals of a Gram matrix and of its inverse: a bound on the condition number
-        with unit columns, and whether every direction is sure.
-        """
-        n = squares.shape[-1]
-        if squares.ndim == 1:
-            condition = (n * squares.dot(inverse)) ** 0.5
-        else:
-            condition = (n * np.einsum("bi,bi->b", squares, inverse)) ** 0.5
-        possible = condition * self.level < 1
-        if self.rcond is None and (self.penalised or not self.is_tall):
-            return condition, possible
-        if self.rcond is not None:
-            return condition, squares.sum(-1) * inverse.sum(-1) * self.rcond**2 < 1
-        clear = squares.max(-1) * inverse.sum(-1) < self.clear_below
-        if (possible & ~clear).any():
-            scales = self.scales(torch.from_numpy(np.sqrt(squares))).numpy() ** 2
-            bound = (squares / scales).sum(-1) * (scales * inverse).sum(-1)
-            clear |= bound * self.level**2 < 1
-        return condition, clear
-
-    def judge_gap(
-        self, values: np.ndarray, squares: np.ndarray, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """From singular values with no scaling: which to keep, and whether that is beyond doubt.
-
-        `squares` are the squared norms of T's columns, and `rows` those of a sample of its rows.
-        There is no doubt if the columns are of like size, no rows are stiff, and every value is
-        far on one side of the rule however those are scaled. The least-norm step is then harmless.
-        """
-        # Indexed by (), so that one matrix's figures are scalars, whose arithmetic is quicker.
-        largest = values[..., 0][()]
-        widest = squares.max(-1)
-        if self.rcond is not None:
-            kept = values > (self.rcond * largest)[..., None]
-            # Far below the largest value an SVD loses digits that substitution keeps.
-            precise = ~kept | (values > (_SVD_RESOLVES * largest)[..., None])
-            return kept, precise.all(-1) & (widest > _SMALLEST_SQUARE)
-        narrowest = squares.min(-1, where=squares > 0, initial=math.inf)
-        spread = (widest / narrowest) ** 0.5
-        kept = values > (4 * self.level * largest * spread)[..., None]
-        unit = narrowest**0.5 if is_single(self.dtype) else largest / spread
-        is_null = values <= (self.null_level * unit)[..., None]
-        alike = (spread >= 1) & (spread <= _LIKE_SIZE) & (narrowest > _SMALLEST_SQUARE)
-        # Stiff rows escape a sample, but they show in the largest value.
-        rows.sort()
-        median = rows[..., (rows.shape[-1] - 1) // 2][()]
-        alike &= largest**2 <= _STIFF**2 * max(self.rows, self.columns) * median
-        return kept, alike & (kept | is_null).all(-1)
-
     def is_harmless(self, norms: Tensor, largest_dropped: Tensor, largest: Tensor) -> bool:
         """Whether least-norm steps go along null directions of like columns, at no cost."""
         narrowest = norms.masked_fill(norms == 0, math.inf).amin(-1)
         is_null = largest_dropped <= self.null_level * (1 if is_single(self.dtype) else largest / 4)
-        return bool((is_null & (norms.amax(-1) <= _LIKE_SIZE * narrowest)).all())
+        return bool((is_null & (norms.amax(-1) <= LIKE_SIZE * narrowest)).all())
 
     def count_not_null(self, values: Tensor) -> Tensor:
         """Of singular values with unit columns, in falling order."""
@@ -174,7 +121,7 @@ class RankRule(NamedTuple):
         visible = norms > self.level * norms.amax(-1, keepdim=True)
         # Negated for the upper median: of two columns, the smaller is the one in doubt.
         typical = -torch.where(visible, -norms, torch.nan).nanmedian(-1, keepdim=True).values
-        return torch.where(norms < _SMALL_COLUMN * typical, 2 * typical, norms)
+        return torch.where(norms < SMALL_COLUMN * typical, SMALL_COLUMN_SCALE * typical, norms)
 
     def variance(self, residual: Tensor, total: Tensor, rank: Tensor) -> Tensor:
         """Of each target's noise, from its squared residual and norm; at least its rounding."""
@@ -208,7 +155,7 @@ class RankRule(NamedTuple):
             spread = (present / typical[..., None]).square().nanmean(-1)
         else:
             spread = mean_square / typical.square()
-        stiff = spread > (_STIFF_IF_SQUARE if is_square else _STIFF) ** 2
+        stiff = spread > (STIFF_IF_SQUARE if is_square else _STIFF) ** 2
         return torch.where(stiff & (self.rcond is None), typical, math.inf)
 
     def trusts_levelled(self, values: Tensor, rank: Tensor) -> Tensor:

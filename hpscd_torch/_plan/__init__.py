@@ -2,6 +2,6 @@
 
 from .facts import Facts
 from .runner import run
-from .steps import shortcuts
+from .steps import starts_small
 
-__all__ = ["Facts", "run", "shortcuts"]
+__all__ = ["Facts", "run", "starts_small"]

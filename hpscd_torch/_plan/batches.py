@@ -14,7 +14,7 @@ from .._support.devices import send
 
 # Routes copy and widen this many elements at a time: on the host, and on other devices.
 _CHUNK_ELEMENTS = {True: 1 << 21, False: 1 << 27}
-_WHOLE_BATCH_ROUTES = ("batch-kernel", "each", "resident-cholesky", "resident-lu")
+_WHOLE_BATCH_ROUTES = ("small", "batch-kernel", "each", "resident-cholesky", "resident-lu")
 
 
 def items(problem: Problem, index: slice | Tensor | int) -> Problem:

@@ -6,7 +6,7 @@ from .. import _kernels
 from .._matrix.sample import glance
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
-from .._routes import conjugate, dense, panels, positive, resident, sparse, sweeps
+from .._routes import conjugate, dense, panels, positive, resident, small, sparse, sweeps
 from .._routes.problem import Outcome, Problem, Route, Step
 from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches
@@ -14,6 +14,7 @@ from .facts import Facts
 from .steps import plan, wants_glance
 
 ROUTES: dict[str, Route] = {
+    "small": small.by_compiled_solver,
     "batch-kernel": dense.by_batch_kernel,
     "cholesky": dense.by_cholesky,
     "lu": dense.by_lu,
@@ -40,7 +41,7 @@ def run(problem: Problem) -> Outcome:
     facts = facts_of(problem)
     if wants_glance(facts):
         facts = facts._replace(glance=glance(problem.matrix()))
-    steps = plan(facts)
+    steps = tuple(step for step in plan(facts) if step.route not in problem.tried)
     if facts.batch:
         return batches.escalate(problem, [(ROUTES[step.route], step) for step in steps])
     for step in steps:

@@ -25,13 +25,9 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 220, 48, 1 << 25
 # factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
 # are not blocked, hence the limit on the rows.
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
-# Up to these sizes, the time of the dense routes goes into Python. See `shortcuts`.
-_SHORTCUT_COLUMNS, _SHORTCUT_SQUARE_COLUMNS, _SHORTCUT_ELEMENTS = 128, 220, 1 << 21
-# The work up to which QR is the quicker shortcut, and what each matrix of a batch adds to it.
-_QR_PRODUCTS, _QR_ITEM_PRODUCTS = 1 << 19, 1 << 14
-_NUMPY_COLUMNS, _NUMPY_SQUARE_COLUMNS, _NUMPY_PRODUCTS = 36, 48, 1 << 19
-_NUMPY_BATCH_PRODUCTS, _NUMPY_ITEM_PRODUCTS = 1 << 16, 200
-# The batch kernel is scalar code, which BLAS overtakes on larger matrices.
+# Up to this many columns the compiled solver is quicker than LAPACK in the data's own precision.
+_SMALL_COLUMNS = 768
+# Triton's batch kernel holds a whole system in registers.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
 _RESIDENT_COLUMNS = 2048
@@ -58,7 +54,7 @@ def plan(facts: Facts) -> tuple[Step, ...]:
     if facts.nonzeros is not None:
         return _sparse_steps(facts, facts.nonzeros)
     first = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
-    first += _resident_steps(facts)
+    first += [Step("small")] if starts_small(facts) else _resident_steps(facts)
     if _is_dense(facts):
         return (*first, *_dense_steps(facts))
     if facts.batch:  # each of these fills the machine alone
@@ -66,46 +62,9 @@ def plan(facts: Facts) -> tuple[Step, ...]:
     return (*first, *_large_steps(facts))
 
 
-def shortcuts(facts: Facts) -> tuple[str, ...]:
-    """What `lstsq` tries on real data on the host, before it poses a `Problem` for the plan."""
-    long = facts.long
-    short = facts.short
-    k = facts.targets
-    count = max(1, facts.batch)
-    special = facts.want_error or facts.named_kernels or facts.kernels != "torch"
-    widest = _SHORTCUT_SQUARE_COLUMNS if long < _CHOLESKY_ASPECT * short else _SHORTCUT_COLUMNS
-    if special or short > widest or count * long * (short + k) > _SHORTCUT_ELEMENTS:
-        return ()
-    if _has_many_targets(facts) or (facts.penalised and facts.want_spectrum):
-        return ()
-    if _quickest_dense_step(facts) == Step("cholesky", precise=False):
-        return ()
-    if facts.penalised:
-        return ("tiny-inverse", "inverse") if _is_tiny(facts) and not facts.batch else ("inverse",)
-    first = ("tiny-inverses" if facts.batch else "tiny-inverse",) if _is_tiny(facts) else ()
-    # The others try "gap" themselves if they solve nothing, so only a batch needs it listed.
-    by_qr = ("qr", "gap") if facts.batch else ("qr",)
-    if long == short > _NUMPY_SQUARE_COLUMNS:
-        return by_qr
-    # The normal equations take fewer products than QR, but more calls to make them safe.
-    work = count * (long * short * (short + 2 * k + 10) + _QR_ITEM_PRODUCTS)
-    if first or work < _QR_PRODUCTS * (1 if facts.single else 4):
-        return (*first, *by_qr)
-    if not facts.single:
-        return ("inverse", *by_qr)
-    return ("inverse", "gap") if facts.batch else ("inverse",)
-
-
-def _is_tiny(facts: Facts) -> bool:
-    """Whether NumPy is quicker than torch. Its BLAS must not wake threads to compete with ours."""
-    long, short = facts.long, facts.short
-    products = long * short * max(short, facts.targets)
-    if facts.batch:
-        work = facts.batch * (products + _NUMPY_ITEM_PRODUCTS + 20 * short * short)
-        return work <= _NUMPY_BATCH_PRODUCTS and short <= 16 and not facts.want_spectrum
-    is_square = long == short and not facts.penalised
-    widest = _NUMPY_SQUARE_COLUMNS if is_square else _NUMPY_COLUMNS
-    return short <= widest and products <= _NUMPY_PRODUCTS
+def starts_small(facts: Facts) -> bool:
+    """Tell whether the compiled solver comes first, for a dense system with no constraint."""
+    return facts.kernels == "native" and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
 
 
 def _has_many_targets(facts: Facts) -> bool:
@@ -141,12 +100,16 @@ def _resident_steps(facts: Facts) -> list[Step]:
 
 
 def _is_dense(facts: Facts) -> bool:
-    needs_passes = facts.named_kernels and not (facts.batch or facts.resident)
-    if facts.streamed or facts.ranks or facts.limited or needs_passes:
+    """Tell whether torch factorises it whole. A back end that is named must run, by passes."""
+    return _fits_whole(facts) and not (facts.named_kernels and not (facts.batch or facts.resident))
+
+
+def _fits_whole(facts: Facts) -> bool:
+    if facts.streamed or facts.ranks or facts.limited:
         return False
-    # Cholesky in the data's own precision copies nothing, so it can go on up to the kernels.
+    # What copies nothing can go on to a larger size.
     in_place = not (facts.weighted or facts.centred)
-    in_place &= not facts.single or facts.short >= _OWN_CHOLESKY_FROM
+    in_place &= facts.kernels == "native" or not facts.single or facts.short >= _OWN_CHOLESKY_FROM
     small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host] * (2 if in_place else 1)
     return small or facts.long < _LEAST_ASPECT * facts.short
 
@@ -154,10 +117,14 @@ def _is_dense(facts: Facts) -> bool:
 def _dense_steps(facts: Facts) -> list[Step]:
     first = _quickest_dense_step(facts)
     is_new = first and not (_resident_steps(facts) and first.route != "qr")
+    # Of the quick tries, only LU takes a matrix that the compiled solver declined.
+    is_new = is_new and not (starts_small(facts) and first and first.route != "lu")
     steps = [first] if first and is_new else []
+    if facts.kernels == "native" and not starts_small(facts):
+        steps.append(Step("small"))  # it still spares a plainly deficient matrix its SVD
     if facts.single:
         steps.append(Step("cholesky"))
-    elif facts.batch and Step("qr", precise=False) not in steps:
+    elif facts.batch and facts.kernels != "native" and Step("qr", precise=False) not in steps:
         steps.append(Step("qr", precise=False))  # it spares most matrices the last step's care
     return [*steps, Step("qr")]
 
@@ -167,7 +134,7 @@ def _suits_batch_kernel(facts: Facts) -> bool:
     plain = not (facts.penalised or facts.want_error or facts.want_spectrum)
     few = facts.targets <= _KERNEL_COLUMNS
     tall = facts.rows >= facts.columns
-    return facts.batch > 1 and facts.kernels != "torch" and tiny and plain and few and tall
+    return facts.batch > 1 and facts.kernels == "triton" and tiny and plain and few and tall
 
 
 def _quickest_dense_step(facts: Facts) -> Step | None:

@@ -71,6 +71,7 @@ class Problem:
     want_error: bool = False
     want_residual: bool = False
     want_spectrum: bool = False
+    tried: tuple[str, ...] = ()  # routes that gave up on it before it was posed
     # The rest are for one system only.
     weights: Tensor | None = None  # in double precision, at most about 1
     weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by

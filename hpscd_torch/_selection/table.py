@@ -72,7 +72,7 @@ class Table:
         self.x_mean: Tensor | None = None
         self._is_fused = rows is None and weights is None and X.dtype == torch.float32
         self._is_fused &= not X.is_neg()
-        self._is_fused &= _kernels.preferred("auto", X.device, X.dtype, X.numel()) == "numba"
+        self._is_fused &= _kernels.preferred("auto", X.device, X.dtype) == "native"
         if centre:  # near enough to the means that the correction below cancels nothing
             sample = self._read(self._typical_rows(), slice(None), weighted=False)
             self.x_mean = sample.median(0).values

@@ -37,7 +37,7 @@ def solve(
     ridge: float = 0.0,
     weights: Any = None,
     rcond: float | None = None,
-    backend: Literal["auto", "torch", "numba", "triton"] = "auto",
+    backend: _kernels.Backend = "auto",
     device: torch.device | str | None = None,
     process_group: Any = None,
     generator: torch.Generator | None = None,

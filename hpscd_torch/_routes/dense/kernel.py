@@ -1,4 +1,4 @@
-"""Long batches of tiny tall systems, by Cholesky in a compiled kernel."""
+"""Long batches of tiny tall systems, by Cholesky in Triton's kernel."""
 
 import numpy as np
 

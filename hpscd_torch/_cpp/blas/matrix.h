@@ -1,0 +1,149 @@
+// The kernels' own matrices: row-major, with each row padded by zeros to whole vectors.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+#include <new>
+
+#include "simd.h"
+
+namespace hpscd::HPSCD_ISA {
+
+constexpr Index ceil_divide(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index multiple) { return ceil_divide(a, multiple) * multiple; }
+constexpr Index round_down(Index a, Index multiple) { return a / multiple * multiple; }
+
+// Aligned memory that is not initialised. A tiny system would spend most of its time in malloc,
+// so a small buffer lives on the stack, unless a sanitizer must see where it ends.
+template <class T>
+class Buffer {
+public:
+    explicit Buffer(Index count, Index times = 1) {
+        constexpr Index most = std::numeric_limits<Index>::max() / 2 / sizeof(T);
+        Index size = 0;
+        if (__builtin_mul_overflow(count, times, &size) || size > most) throw std::bad_alloc();
+        const std::size_t bytes = size * sizeof(T);
+        void* memory = bytes < sizeof local_ ? local_ : ::operator new(bytes, alignment);
+        data_ = static_cast<T*>(memory);
+    }
+    ~Buffer() {
+        if (static_cast<void*>(data_) != local_) ::operator delete(data_, alignment);
+    }
+    Buffer(const Buffer&) = delete;
+    Buffer& operator=(const Buffer&) = delete;
+
+    T* data() const { return data_; }
+    T& operator[](Index i) const { return data_[i]; }
+
+private:
+    static constexpr std::align_val_t alignment{cache_line};
+#ifdef HPSCD_SANITIZE
+    static constexpr int local_bytes = 1;
+#else
+    static constexpr int local_bytes = 1024;
+#endif
+    T* data_;
+    alignas(cache_line) char local_[local_bytes];
+};
+
+template <class T>
+struct Block {
+    T* data;
+    Index rows, columns, stride;
+
+    T* operator[](Index row) const { return data + row * stride; }
+    Block some_rows(Index top, Index count) const { return {(*this)[top], count, columns, stride}; }
+    // Kernels touch whole vectors, so `left` must start one, unless only scalars are read.
+    Block some_columns(Index left, Index count) const { return {data + left, rows, count, stride}; }
+    Block columns_from(Index left) const { return some_columns(left, columns - left); }
+
+    // Clears the padding too.
+    void clear() const {
+        const Index width = round_up(columns, lanes<T>);
+        if (width == stride && rows * width > 16 * lanes<T>) {
+            std::memset(data, 0, rows * width * sizeof(T));
+            return;
+        }
+        for (Index j = 0; j < width && width <= 2 * lanes<T>; j += lanes<T>) {
+            for (Index i = 0; i < rows; ++i) store((*this)[i] + j, Vector<T>{});
+        }
+        for (Index i = 0; i < rows && width > 2 * lanes<T>; ++i) {
+            std::memset((*this)[i], 0, width * sizeof(T));
+        }
+    }
+
+    View view() const {
+        constexpr Index size = sizeof(T);
+        constexpr Type type = size == 4 ? Type::float32 : Type::float64;
+        return {reinterpret_cast<char*>(data), type, rows, columns, stride * size, size};
+    }
+};
+
+// Long rows are an odd number of cache lines apart, or a column would fall into few cache sets.
+template <class T>
+constexpr Index stride_for(Index columns) {
+    constexpr Index line = cache_line / sizeof(T);
+    return columns <= 2 * line ? round_up(columns, lanes<T>) : (ceil_divide(columns, line) | 1) * line;
+}
+
+enum class Fill : std::uint8_t { zeros, nothing };
+
+template <class T>
+class Matrix : public Block<T> {
+public:
+    Matrix(Index height, Index width, Fill fill = Fill::zeros)
+        : Block<T>{nullptr, height, width, stride_for<T>(width)}, memory_(height, this->stride) {
+        this->data = memory_.data();
+        if (fill == Fill::zeros) Block<T>{this->data, height, this->stride, this->stride}.clear();
+    }
+
+private:
+    Buffer<T> memory_;
+};
+
+// The following take padded rows.
+
+template <class T>
+T dot(const T* a, const T* b, Index length) {
+    Vector<T> even{}, odd{};
+    Index j = 0;
+    for (; j + lanes<T> < length; j += 2 * lanes<T>) {
+        even += load(a + j) * load(b + j);
+        odd += load(a + j + lanes<T>) * load(b + j + lanes<T>);
+    }
+    if (j < length) even += load(a + j) * load(b + j);
+    return sum_lanes<T>(even + odd);
+}
+
+template <class T>
+void add_multiple(T* to, T factor, const T* from, Index length) {
+    for (Index j = 0; j < length; j += lanes<T>) add_to<T>(to + j, load(from + j), factor);
+}
+
+template <class T>
+void scale(T* row, T factor, Index length) {
+    for (Index j = 0; j < length; j += lanes<T>) store(row + j, factor * load(row + j));
+}
+
+template <class T>
+void multiply_entries(T* to, const T* a, const T* b, Index length) {
+    for (Index j = 0; j < length; j += lanes<T>) store(to + j, load(a + j) * load(b + j));
+}
+
+template <class T>
+void add_column_squares(T* sums, Block<T> A) {
+    for (Index i = 0; i < A.rows; ++i) {
+        for (Index j = 0; j < A.columns; j += lanes<T>) {
+            store(sums + j, load(sums + j) + load(A[i] + j) * load(A[i] + j));
+        }
+    }
+}
+
+template <class T>
+void copy(Block<T> from, Block<T> to) {
+    for (Index i = 0; i < from.rows; ++i) {
+        std::memcpy(to[i], from[i], round_up(from.columns, lanes<T>) * sizeof(T));
+    }
+}
+
+}  // namespace hpscd::HPSCD_ISA

@@ -1,0 +1,167 @@
+// Copying between the caller's arrays, of any type and strides, and the kernels' own matrices.
+#pragma once
+
+#include <cstdlib>
+
+#include "matrix.h"
+
+namespace hpscd::HPSCD_ISA {
+
+struct Half {
+    std::uint16_t bits;
+};
+struct Brain {
+    std::uint16_t bits;
+};
+
+// IEEE half precision, exactly, also while the processor flushes denormals.
+template <int N>
+HPSCD_INLINE Vector<float, N> widen_half(Vector<std::uint32_t, N> half) {
+    using Bits = Vector<std::uint32_t, N>;
+    using Floats = Vector<float, N>;
+    const Bits magnitude = half & 0x7fff;
+    const Floats scaled = __builtin_convertvector(read<Vector<std::int32_t, N>>(&magnitude), Floats) * 0x1p-24F;
+    Bits bits = (magnitude << 13) + ((127 - 15) << 23);
+    bits = magnitude >= 0x7c00 ? bits | 0x7f800000 : bits;
+    bits = magnitude < 0x400 ? read<Bits>(&scaled) : bits;
+    bits |= (half & 0x8000) << 16;
+    return read<Floats>(&bits);
+}
+
+// N neighbouring elements of the type `Stored`, as T.
+template <class T, class Stored, int N = lanes<T>>
+HPSCD_INLINE Vector<T, N> load_as(const char* from) {
+    if constexpr (std::is_floating_point_v<Stored>) {
+#ifdef __AVX2__  // GCC would convert each half of the vector on its own.
+        if constexpr (sizeof(Stored) < sizeof(T) && N == 4) return _mm256_cvtps_pd(read<__m128>(from));
+#endif
+#ifdef __AVX512F__
+        if constexpr (sizeof(Stored) < sizeof(T) && N == 8) return _mm512_maskz_cvtps_pd(0xff, read<__m256>(from));
+#endif
+        const auto stored = read<Vector<Stored, std::min<int>(N, lanes<Stored>)>>(from);
+        if constexpr (N <= lanes<Stored>) {
+            return __builtin_convertvector(stored, Vector<T, N>);
+        } else {
+            Vector<T, N> narrowed;
+            for (int i = 0; i < N; ++i) narrowed[i] = static_cast<T>(read<Stored>(from + i * sizeof(Stored)));
+            return narrowed;
+        }
+    } else {
+        auto bits = __builtin_convertvector(read<Vector<std::uint16_t, N>>(from), Vector<std::uint32_t, N>);
+        if constexpr (std::is_same_v<Stored, Half>) {
+            return __builtin_convertvector(widen_half<N>(bits), Vector<T, N>);
+        } else {
+            bits <<= 16;
+            return __builtin_convertvector((read<Vector<float, N>>(&bits)), Vector<T, N>);
+        }
+    }
+}
+
+template <class T, class Stored>
+HPSCD_INLINE T read_as(const char* from) {
+    if constexpr (std::is_floating_point_v<Stored>) {
+        return static_cast<T>(read<Stored>(from));
+    } else {
+        const std::uint16_t pair[2] = {read<std::uint16_t>(from), 0};
+        return load_as<T, Stored, 2>(reinterpret_cast<const char*>(pair))[0];
+    }
+}
+
+// A length that is no multiple of the lanes ends with a vector that overlaps the one before it.
+template <class T, class Stored>
+void pack_from(View from, T* to, Index stride) {
+    constexpr Index size = sizeof(Stored), N = lanes<T>;
+    const Index rows = from.rows, columns = from.columns;
+    if (from.across == size && columns >= N) {
+        for (Index i = 0; i < rows; ++i, to += stride) {
+            const char* row = from.at(i, 0);
+            HPSCD_UNROLL_TWICE
+            for (Index j = 0; j < columns - N; j += N) store(to + j, load_as<T, Stored>(row + j * size));
+            store(to + columns - N, load_as<T, Stored>(row + (columns - N) * size));
+        }
+    } else if (from.down == size && rows >= N && columns >= N) {
+        for (Index next_left = 0; next_left < columns; next_left += N) {
+            for (Index next_top = 0; next_top < rows; next_top += N) {
+                const Index top = std::min(next_top, rows - N), left = std::min(next_left, columns - N);
+                Vector<T> square[N];
+                HPSCD_UNROLL
+                for (Index j = 0; j < N; ++j) square[j] = load_as<T, Stored>(from.at(top, left + j));
+                transpose<T>(square);
+                HPSCD_UNROLL
+                for (Index i = 0; i < N; ++i) store(to + (top + i) * stride + left, square[i]);
+            }
+        }
+    } else {
+        // The inner loop runs along memory, unless it would be too short to repay itself.
+        const bool along_rows = std::min(rows, columns) < N ? columns >= rows : std::abs(from.across) <= std::abs(from.down);
+        const View lines = along_rows ? from : from.transposed();
+        const Index next_line = along_rows ? stride : 1, next = along_rows ? 1 : stride;
+        for (Index i = 0; i < lines.rows; ++i) {
+            HPSCD_UNROLL_TWICE
+            for (Index j = 0; j < lines.columns; ++j) to[i * next_line + j * next] = read_as<T, Stored>(lines.at(i, j));
+        }
+    }
+}
+
+// Writes exactly the view's shape, in rows that are `stride` apart.
+template <class T>
+void pack(const View& from, T* to, Index stride) {
+    if (!from.rows || !from.columns) return;
+    switch (from.type) {
+        case Type::float16: return pack_from<T, Half>(from, to, stride);
+        case Type::bfloat16: return pack_from<T, Brain>(from, to, stride);
+        case Type::float32: return pack_from<T, float>(from, to, stride);
+        case Type::float64: return pack_from<T, double>(from, to, stride);
+    }
+}
+
+// Packs into the corner of `room`, with zeros as padding, and returns that corner.
+template <class T>
+Block<T> pack(const View& from, Block<T> room) {
+    const Index whole = round_down(from.columns, lanes<T>);
+    for (Index i = 0; i < from.rows && whole < from.columns; ++i) store(room[i] + whole, Vector<T>{});
+    pack(from, room.data, room.stride);
+    return {room.data, from.rows, from.columns, room.stride};
+}
+
+// The view's own memory, if its rows are whole vectors of T already, and otherwise a packed copy.
+template <class T>
+Block<T> as_block(const View& from, Block<T> room) {
+    constexpr Index size = sizeof(T);
+    const bool is_aligned = (reinterpret_cast<std::uintptr_t>(from.data) | from.down) % size == 0;
+    if (size_of(from.type) == size && from.across == size && from.columns % lanes<T> == 0 && is_aligned) {
+        return {reinterpret_cast<T*>(from.data), from.rows, from.columns, from.down / size};
+    }
+    return pack(from, room);
+}
+
+// Fills a float32 or float64 view from the corner of a block.
+template <class T>
+void unpack(Block<T> from, View to) {
+    if (!to.rows || !to.columns) return;
+    View source = from.view().some_rows(0, to.rows).some_columns(0, to.columns);
+    const Index size = size_of(to.type);
+    if (to.across != size || (to.columns == 1 && to.down == size)) {
+        source = source.transposed();
+        to = to.transposed();
+    }
+    const bool is_aligned = (reinterpret_cast<std::uintptr_t>(to.data) | to.down) % size == 0;
+    if (to.across == size && is_aligned) {
+        if (size == 4) return pack_from<float, T>(source, reinterpret_cast<float*>(to.data), to.down / 4);
+        return pack_from<double, T>(source, reinterpret_cast<double*>(to.data), to.down / 8);
+    }
+    for (Index i = 0; i < to.rows; ++i) {
+        for (Index j = 0; j < to.columns; ++j) {
+            const T value = read<T>(source.at(i, j));
+            size == 4 ? store(to.at(i, j), static_cast<float>(value)) : store(to.at(i, j), static_cast<double>(value));
+        }
+    }
+}
+
+inline double entry(const View& from, Index row, Index column) {
+    double value = 0;
+    pack(from.some_rows(row, 1).some_columns(column, 1), &value, 1);
+    return value;
+}
+
+}  // namespace hpscd::HPSCD_ISA

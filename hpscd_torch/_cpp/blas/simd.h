@@ -1,0 +1,174 @@
+// Vectors of the instruction set being compiled, as GCC's and Clang's vector extensions.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "../api.h"
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+// The loops over a register tile must be unrolled for the tile to stay in registers.
+#define HPSCD_UNROLL _Pragma("GCC unroll 16")
+#define HPSCD_UNROLL_TWICE _Pragma("GCC unroll 2")
+
+namespace hpscd::HPSCD_ISA {
+
+// A product's tile is `tile_rows` by `tile_vectors` registers. With its operands it fills them all.
+#if defined(__AVX512F__)
+constexpr const char* isa_name = "avx512";
+constexpr int vector_bytes = 64, tile_rows = 8, tile_vectors = 3;
+#elif defined(__AVX2__)
+constexpr const char* isa_name = "avx2";
+constexpr int vector_bytes = 32, tile_rows = 4, tile_vectors = 3;
+#elif defined(__ARM_NEON)
+constexpr const char* isa_name = "neon";
+constexpr int vector_bytes = 16, tile_rows = 4, tile_vectors = 4;
+#else
+constexpr const char* isa_name = "baseline";
+constexpr int vector_bytes = 16, tile_rows = 4, tile_vectors = 2;
+#endif
+constexpr Index cache_line = 64;
+
+template <class T>
+constexpr int lanes = vector_bytes / static_cast<int>(sizeof(T));
+
+template <class T, int N>
+struct VectorOf {
+    typedef T type __attribute__((vector_size(N * sizeof(T))));  // NOLINT: GCC ignores it in `using`
+};
+template <class T, int N = lanes<T>>
+using Vector = typename VectorOf<T, N>::type;
+
+template <class T>
+using IntegerLike = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
+
+// Memory is read by copying, which is defined at any alignment and compiles to one instruction.
+template <class V>
+HPSCD_INLINE V read(const void* from) {
+    V value;
+    std::memcpy(&value, from, sizeof value);
+    return value;
+}
+
+template <class T>
+HPSCD_INLINE Vector<T> load(const T* from) {
+    return read<Vector<T>>(from);
+}
+
+template <class V>
+HPSCD_INLINE void store(void* to, V value) {
+    std::memcpy(to, &value, sizeof value);
+}
+
+// Keeps the compiler from loading the vector again for each instruction that uses it.
+template <class V>
+HPSCD_INLINE V in_register(V value) {
+#ifdef __AVX2__
+    __asm__("" : "+v"(value));
+#endif
+    return value;
+}
+
+// Adds `factor * value` to as many elements of memory, which may be wider than the value's.
+template <class T, class Sum>
+HPSCD_INLINE void add_to(Sum* to, Vector<T> value, Sum factor) {
+    if constexpr (std::is_same_v<T, Sum>) {
+        store(to, load(to) + factor * value);
+    } else {
+        const auto wide = __builtin_convertvector(value, Vector<Sum, lanes<T>>);
+        const Sum* halves = reinterpret_cast<const Sum*>(&wide);
+        store(to, load(to) + factor * load(halves));
+        store(to + lanes<Sum>, load(to + lanes<Sum>) + factor * load(halves + lanes<Sum>));
+    }
+}
+
+// One step of a butterfly. Of each pair of `Run` lanes it takes a's and b's first, or their second.
+template <class T, int Run, int Second, int... I>
+HPSCD_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_sequence<int, I...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, (I + Second * Run + (I & Run ? lanes<T> - Run : 0))...);
+#else
+    return __builtin_shuffle(
+        a, b, Vector<IntegerLike<T>>{(I + Second * Run + (I & Run ? lanes<T> - Run : 0))...});
+#endif
+}
+
+template <class T, int Run, int Second>
+HPSCD_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b) {
+    return interleave<T, Run, Second>(a, b, std::make_integer_sequence<int, lanes<T>>{});
+}
+
+template <class T, int Run = 1>
+HPSCD_INLINE void transpose(Vector<T> (&square)[lanes<T>]) {
+    if constexpr (Run < lanes<T>) {
+        HPSCD_UNROLL
+        for (int i = 0; i < lanes<T>; ++i) {
+            if (i & Run) continue;
+            const Vector<T> a = square[i], b = square[i + Run];
+            square[i] = interleave<T, Run, 0>(a, b);
+            square[i + Run] = interleave<T, Run, 1>(a, b);
+        }
+        transpose<T, 2 * Run>(square);
+    }
+}
+
+template <class T, int Run>
+HPSCD_INLINE Vector<T> add_pairs(Vector<T> a, Vector<T> b) {
+    return interleave<T, Run, 0>(a, b) + interleave<T, Run, 1>(a, b);
+}
+
+// Adds up the runs of `Run` lanes, in the first of them.
+template <class T, int Run>
+HPSCD_INLINE Vector<T> fold(Vector<T> v) {
+    if constexpr (Run < lanes<T>) {
+        return fold<T, 2 * Run>(add_pairs<T, Run>(v, v));
+    } else {
+        return v;
+    }
+}
+
+template <class T>
+HPSCD_INLINE T sum_lanes(Vector<T> v) {
+    return fold<T, 1>(v)[0];
+}
+
+// The sums of four vectors' lanes, which cost little more together than one alone.
+template <class T>
+HPSCD_INLINE void sum_lanes(const Vector<T> (&v)[4], T (&sums)[4]) {
+    const Vector<T> halves[2] = {add_pairs<T, 1>(v[0], v[1]), add_pairs<T, 1>(v[2], v[3])};
+    if constexpr (lanes<T> == 2) {
+        std::memcpy(sums, halves, sizeof sums);
+    } else {
+        const Vector<T> all = fold<T, 4>(add_pairs<T, 2>(halves[0], halves[1]));
+        std::memcpy(sums, &all, sizeof sums);
+    }
+}
+
+// A bit for each lane that is not zero. NaN is not zero.
+template <class T>
+HPSCD_INLINE std::uint64_t nonzero_lanes(Vector<T> v) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) {
+        return _mm512_cmp_ps_mask(v, Vector<T>{}, _CMP_NEQ_UQ);
+    } else {
+        return _mm512_cmp_pd_mask(v, Vector<T>{}, _CMP_NEQ_UQ);
+    }
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4) {
+        return _mm256_movemask_ps(_mm256_cmp_ps(v, Vector<T>{}, _CMP_NEQ_UQ));
+    } else {
+        return _mm256_movemask_pd(_mm256_cmp_pd(v, Vector<T>{}, _CMP_NEQ_UQ));
+    }
+#else
+    std::uint64_t bits = 0;
+    for (int i = 0; i < lanes<T>; ++i) bits |= static_cast<std::uint64_t>(v[i] != 0) << i;
+    return bits;
+#endif
+}
+
+}  // namespace hpscd::HPSCD_ISA

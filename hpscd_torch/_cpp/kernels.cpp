@@ -1,0 +1,13 @@
+// All the kernels. The build compiles this file once for each instruction set, named by HPSCD_ISA.
+#include "api.h"
+#include "passes/fused.h"
+#include "passes/gram.h"
+#include "passes/sweep.h"
+#include "small/batch.h"
+
+namespace hpscd::HPSCD_ISA {
+
+extern const Kernels kernels;
+const Kernels kernels = {isa_name, run_gram, run_fused_pass, run_sweep, solve_small};
+
+}  // namespace hpscd::HPSCD_ISA

@@ -1,0 +1,55 @@
+// Cutting rows into tasks, and adding up the tasks' sums. Both depend on the shape alone.
+#pragma once
+
+#include "../blas/matrix.h"
+#include "../threads.h"
+
+namespace hpscd::HPSCD_ISA {
+
+// Enough tasks to balance 32 threads.
+constexpr Index most_tasks = 64;
+// Multiplications that repay waking a thread. Reading an element counts as `read_cost` of them.
+constexpr Index task_work = Index{1} << 18, read_cost = 16;
+
+struct Chunks {
+    Index total, count, length;
+
+    // At most `most` runs of a `multiple` of the items, each with `task_work` or more.
+    Chunks(Index items, Index item_work, Index multiple = 1, Index most = most_tasks)
+        : total(items), count(1), length(items) {
+        const double work = static_cast<double>(items) * static_cast<double>(item_work);
+        if (work < 2 * task_work || most < 2) return;
+        Index wanted = 2;  // A power of two divides evenly among the usual numbers of threads.
+        while (2 * wanted <= std::min(most, most_tasks) && work >= 2.0 * static_cast<double>(wanted * task_work)) wanted *= 2;
+        length = round_up(ceil_divide(items, wanted), multiple);
+        count = ceil_divide(items, length);
+    }
+
+    Index start(Index chunk) const { return chunk * length; }
+    Index size(Index chunk) const { return std::min(length, total - start(chunk)); }
+};
+
+// Calls `add(chunk, sums)` on zeros for each chunk, and leaves the total in `sums`, which are zeros
+// too. The parts are added in pairs, so that rounding grows with the logarithm of their number.
+template <class Add>
+void sum_over_chunks(int threads, Index count, Block<double> sums, const Add& add) {
+    if (count == 1) return add(0, sums);
+    // Whole cache lines keep the tasks out of each other's way.
+    const Index width = round_up(sums.columns, row_padding), height = sums.rows;
+    const Matrix<double> others((count - 1) * height, width, Fill::nothing);
+    const auto part = [&](Index i) { return i ? others.some_rows((i - 1) * height, height) : sums; };
+    for_each_task(threads, count, [&](Index i) {
+        if (i) part(i).clear();
+        add(i, part(i).some_columns(0, sums.columns));
+    });
+    const Chunks rows(height, read_cost * count * width);
+    for_each_task(threads, rows.count, [&](Index task) {
+        for (Index r = rows.start(task); r < rows.start(task) + rows.size(task); ++r) {
+            for (Index left = count; left > 1; left -= left / 2) {
+                for (Index i = 0; i < left / 2; ++i) add_multiple(part(i)[r], 1.0, part(left - 1 - i)[r], sums.columns);
+            }
+        }
+    });
+}
+
+}  // namespace hpscd::HPSCD_ISA

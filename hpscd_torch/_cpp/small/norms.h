@@ -1,0 +1,66 @@
+// Sizes of scaled triangles, for condition numbers.
+#pragma once
+
+#include <cmath>
+
+#include "../blas/products.h"
+
+namespace hpscd::HPSCD_ISA {
+
+// A lower bound on the 2-norm of M with its columns times `factors`, by power iteration from a few
+// fixed vectors without structure.
+inline double two_norm(Block<double> M, const double* factors) {
+    constexpr Index vectors = 3, steps = 7;
+    const Index n = M.columns;
+    const Matrix<double> Z(vectors, n), images(vectors, M.rows);
+    std::uint64_t state = 0;
+    for (Index v = 0; v < vectors; ++v) {
+        for (Index j = 0; j < n; ++j) {
+            state = state * 6364136223846793005U + 1442695040888963407U;  // Knuth's MMIX generator
+            Z[v][j] = static_cast<double>(state >> 40) * 0x1p-23 - 1;
+        }
+    }
+    double largest = 0;
+    for (Index step = 0; step < steps; ++step) {
+        for (Index v = 0; v < vectors; ++v) multiply_entries(Z[v], Z[v], factors, n);
+        images.clear();
+        dots(images, 1.0, Z, M);
+        for (Index v = 0; v < vectors; ++v) {
+            const double size = std::sqrt(dot(images[v], images[v], M.rows));
+            scale(images[v], size > 0 ? 1 / size : 0.0, M.rows);
+        }
+        Z.clear();
+        multiply(Z, 1.0, as_is(images), M);
+        for (Index v = 0; v < vectors; ++v) {
+            multiply_entries(Z[v], Z[v], factors, n);
+            largest = std::max(largest, std::sqrt(dot(Z[v], Z[v], n)));
+        }
+    }
+    return largest;
+}
+
+// The upper median of the values above `floor`, of which there must be one. It runs once for each
+// factorisation, beside which counting takes no time.
+inline double upper_median(const double* values, Index n, double floor) {
+    Index visible = 0;
+    for (Index j = 0; j < n; ++j) visible += values[j] > floor;
+    double median = floor;
+    for (Index j = 0; j < n; ++j) {
+        if (values[j] <= median) continue;
+        Index at_least = 0;
+        for (Index i = 0; i < n; ++i) at_least += values[i] >= values[j];
+        if (2 * at_least >= visible) median = values[j];
+    }
+    return median;
+}
+
+// For when a sum of squares is zero, which underflow could have made it.
+inline bool is_all_zeros(const View& column) {
+    if (column.type != Type::float64) return true;
+    for (Index i = 0; i < column.rows; ++i) {
+        if (read<std::uint64_t>(column.at(i, 0)) << 1) return false;
+    }
+    return true;
+}
+
+}  // namespace hpscd::HPSCD_ISA

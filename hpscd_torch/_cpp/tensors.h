@@ -1,0 +1,106 @@
+// Turning torch's tensors into views, through their Python methods, so that no header of torch's
+// is needed and one build serves every release.
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+#include <array>
+
+#include "api.h"
+
+namespace hpscd {
+
+namespace nb = nanobind;
+
+// A tensor without plain host memory of a real floating-point type. Plain torch takes the call.
+struct Unreadable {};
+
+class Torch {
+public:
+    Torch()
+        : torch_(nb::module_::import_("torch")),
+          tensor_(torch_.attr("Tensor")),
+          parameter_(torch_.attr("nn").attr("Parameter")),
+          thread_count_(torch_.attr("get_num_threads")),
+          int64_(torch_.attr("int64")),
+          types_{torch_.attr("float16"), torch_.attr("bfloat16"), torch_.attr("float32"), torch_.attr("float64")} {}
+
+    int threads() const { return nb::cast<int>(thread_count_()); }
+
+    // The tensor has a leading batch dimension if `count` is not negative, and then that length.
+    // Missing trailing dimensions have the length 1. None gives a view without columns.
+    Stack stack(nb::handle tensor, Index count) const {
+        if (tensor.is_none()) return {};
+        const Layout layout = layout_of(tensor);
+        const nb::object dtype = tensor.attr(dtype_);
+        std::size_t type = 0;
+        while (type < types_.size() && !types_[type].is(dtype)) ++type;
+        if (type == types_.size()) throw Unreadable();
+        const std::size_t first = count < 0 ? 0 : 1;
+        require(layout.dimensions <= first + 2 && (count < 0 || layout.sizes[0] == count));
+        const Index size = size_of(static_cast<Type>(type));
+        const View view{layout.data, static_cast<Type>(type), layout.sizes[first], layout.sizes[first + 1], size * layout.strides[first], size * layout.strides[first + 1]};
+        return {view, count < 0 ? 0 : size * layout.strides[0]};
+    }
+
+    View view(nb::handle tensor) const { return stack(tensor, -1).first; }
+
+    // Of a contiguous int64 tensor with so many elements; null for None.
+    std::int64_t* integers(nb::handle tensor, Index count) const {
+        if (tensor.is_none()) return nullptr;
+        const Layout layout = layout_of(tensor);
+        require(nb::object(tensor.attr(dtype_)).is(int64_) && layout.dimensions <= 1 && layout.sizes[0] == count);
+        require((count < 2 || layout.strides[0] == 1) && reinterpret_cast<std::uintptr_t>(layout.data) % 8 == 0);
+        return reinterpret_cast<std::int64_t*>(layout.data);
+    }
+
+    // The kernels trust their operands' shapes, so every one is checked here.
+    static void require(bool holds) {
+        if (!holds) throw nb::value_error("The operands of a native kernel do not fit together.");
+    }
+
+private:
+    struct Layout {
+        char* data = nullptr;
+        std::size_t dimensions = 0;
+        std::array<Index, 3> sizes{1, 1, 1}, strides{1, 1, 1};
+    };
+
+    Layout layout_of(nb::handle tensor) const {
+        const nb::handle type = tensor.type();
+        if (!type.is(tensor_) && !type.is(parameter_)) throw Unreadable();
+        Layout layout;
+        nb::object shape, strides;
+        try {
+            if (!nb::cast<bool>(tensor.attr(is_cpu_)) || nb::cast<bool>(tensor.attr(is_neg_)())) throw Unreadable();
+            layout.data = reinterpret_cast<char*>(nb::cast<std::uintptr_t>(tensor.attr(data_ptr_)()));  // NOLINT(performance-no-int-to-ptr)
+            shape = tensor.attr(shape_);
+            strides = tensor.attr(stride_)();
+        } catch (const nb::python_error& error) {
+            // Sparse and nested tensors raise, and so do those that `torch.func` has wrapped.
+            if (!error.matches(PyExc_RuntimeError)) throw;
+            throw Unreadable();
+        }
+        const auto sizes = nb::borrow<nb::tuple>(shape), steps = nb::borrow<nb::tuple>(strides);
+        layout.dimensions = sizes.size();
+        require(layout.dimensions <= layout.sizes.size());
+        bool is_empty = false;
+        for (std::size_t d = 0; d < layout.dimensions; ++d) {
+            layout.sizes[d] = nb::cast<Index>(sizes[d]);
+            // The stride of a single element means nothing, and must not steer a kernel.
+            layout.strides[d] = layout.sizes[d] > 1 ? nb::cast<Index>(steps[d]) : 1;
+            is_empty = is_empty || layout.sizes[d] == 0;
+        }
+        if (!layout.data && !is_empty) throw Unreadable();
+        return layout;
+    }
+
+    static nb::object name(const char* text) { return nb::steal(PyUnicode_InternFromString(text)); }
+
+    nb::object torch_, tensor_, parameter_, thread_count_, int64_;
+    std::array<nb::object, 4> types_;  // in the order of `Type`
+    nb::object dtype_ = name("dtype"), shape_ = name("shape"), stride_ = name("stride");
+    nb::object data_ptr_ = name("data_ptr"), is_cpu_ = name("is_cpu"), is_neg_ = name("is_neg");
+};
+
+}  // namespace hpscd

@@ -1,0 +1,63 @@
+"""The compiled CPU kernels, from `_cpp/`. The caller allocates every output.
+
+A kernel raises ValueError if shapes do not fit, and MemoryError if scratch space runs out. If an
+operand has no plain host memory of a real floating-point dtype, it does nothing and returns False
+or None.
+"""
+
+from torch import Tensor
+
+version: str
+row_padding: int
+
+class Limits:
+    """Has the fields that `_routes/small.py` sets."""
+
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool, sums: Tensor, /) -> bool:
+    """`sums` are float64 zeros, whose rows are padded to a multiple of `row_padding`."""
+
+def fused_pass(
+    X: Tensor,
+    P: Tensor,
+    Y: Tensor,
+    weights: Tensor | None,
+    write_back: bool,
+    statistics: bool,
+    sums: Tensor,
+    /,
+) -> bool: ...
+def sweep(
+    X: Tensor,
+    E: Tensor,
+    inverse_squares: Tensor,
+    order: Tensor | None,
+    block: int,
+    steps: Tensor,
+    /,
+) -> bool: ...
+def solve_small(
+    count: int,
+    A: Tensor,
+    B: Tensor,
+    ridge: float | Tensor,
+    is_tall: bool,
+    limits: Limits,
+    x: Tensor,
+    ranks: Tensor,
+    squared_residuals: Tensor | None,
+    singular_values: Tensor | None,
+    facts: Tensor | None,
+    /,
+) -> int | None:
+    """Return the lowest of the `ranks`, which are -1 where a system was declined.
+
+    All tensors have a leading dimension of `count`, or none if that is -1.
+    """
+
+def instruction_sets() -> list[str]:
+    """Return those that this processor can run, best first."""
+
+def instruction_set() -> str: ...
+def use_instruction_set(name: str, /) -> None: ...
+def use_thread_pool(address: int, /) -> None:
+    """Take the address of `torch_parallel_for`, or 0 for plain threads."""
