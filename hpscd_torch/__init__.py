@@ -1,13 +1,18 @@
 """Fast, low-memory least squares for PyTorch, after N. P. Bakas, arXiv:2104.12570."""
 
-from . import init
-from ._info import info
-from ._lstsq import lstsq
-from ._selection import Selection, select_features
-from ._solution import Solution
-from ._solve import solve
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._lstsq import lstsq  # It registers the operators that exported programs call.
 from ._support.errors import ConvergenceWarning
 from ._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from . import init
+    from ._info import info
+    from ._selection import Selection, select_features
+    from ._solution import Solution
+    from ._solve import solve
 
 __all__ = [
     "ConvergenceWarning",
@@ -19,3 +24,25 @@ __all__ = [
     "select_features",
     "solve",
 ]
+
+# These load on first use, because importing them all takes longer than a large solve.
+_MODULES = {
+    "Selection": "._selection",
+    "Solution": "._solution",
+    "info": "._info",
+    "init": ".init",
+    "select_features": "._selection",
+    "solve": "._solve",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(_MODULES[name], __name__)
+        globals()[name] = module if name == "init" else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
-from oracles import LARGE_ROUTES, force_route
+from oracles import LARGE_ROUTES, force_route, without_small_solver
 from threadpoolctl import threadpool_limits
 
 if not torch.cuda.is_available():
@@ -30,6 +30,17 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.i
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def native_means_its_passes(request, monkeypatch):
+    """A test that names the native back end is about its passes. "auto" covers the small solver."""
+    given = getattr(request.node, "callspec", None)
+    given = given.params if given else {}
+    if "native" in (given.get("backend"), dict(given.get("options") or {}).get("backend")):
+        if os.environ.get("HPSCD_TORCH_ISA") == "none":
+            pytest.skip("the extension is turned off")
+        without_small_solver(monkeypatch.setattr)
 
 
 @pytest.fixture(params=DEVICES)

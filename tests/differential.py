@@ -70,7 +70,7 @@ def low_rank(rng, m, n):
 
 KINDS = [polynomial, splines, dummies, offsets, standardised, graded, stiff, correlated, low_rank]
 SHAPES = [(900, 3), (700, 7), (1500, 14), (40, 12), (9, 9), (28, 28), (12, 40), (5, 700), (14, 900)]
-ROUTES = ["planned", "shortcuts", "batch", *LARGE_ROUTES]
+ROUTES = ["planned", "lstsq", "batch", *LARGE_ROUTES]
 
 
 def draw(seed):
@@ -90,7 +90,7 @@ def draw(seed):
 def run(X, Y, route):
     """Coefficients, rank, and the error estimate if the call gives one."""
     with pytest.MonkeyPatch.context() as patch:
-        if route == "shortcuts":
+        if route == "lstsq":
             found = lstsq(torch.tensor(X), torch.tensor(Y))
             return found.solution.numpy(), int(found.rank), None
         if route == "batch":

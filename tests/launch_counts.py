@@ -21,8 +21,24 @@ from hpscd_torch import _kernels
 TRITON = "triton" in sys.argv
 
 
+def solve_batch(A, B, refine, residuals):
+    """What Triton's batch kernel computes. See `Kernels.solve_batch`."""
+    X, Y = A.double(), B.double()
+    G = X.mT @ X
+    L, failed = torch.linalg.cholesky_ex(G)
+    root = torch.linalg.solve_triangular(L, torch.eye(G.shape[-1], dtype=F64), upper=False)
+    x = root.mT @ (root @ (X.mT @ Y))
+    step = root @ (X.mT @ (Y - X @ x)) * refine
+    x += root.mT @ step
+    squares, inverse = G.diagonal(0, -2, -1), root.square().sum(-2)
+    moved = step.norm(dim=-2) / (squares[..., None].sqrt() * x).norm(dim=-2)
+    amplification = (squares * inverse).sum(-1).sqrt().masked_fill(failed > 0, torch.inf)
+    facts = torch.stack([amplification, squares.amax(-1) * inverse.sum(-1), moved.amax(-1)])
+    return x.to(A.dtype), (Y - X @ x).norm(dim=-2), facts.numpy()
+
+
 def use_triton():
-    from hpscd_torch._kernels import batched, numba_cpu, triton_gpu
+    from hpscd_torch._kernels import batched, triton_gpu
 
     def twin(name, on_host):
         def run(*arguments):
@@ -45,11 +61,10 @@ def use_triton():
         name="triton",
         gram=twin("gram", batched.gram),
         fused_pass=twin("fused_pass", lambda *arguments: batched.fused_pass(*arguments[:5])),
-        solve_batch=twin("solve_batch", numba_cpu.solve_batch),
+        solve_batch=twin("solve_batch", solve_batch),
     )
-    _kernels._FOR_DEVICE[DEVICE.type] = "triton"
-    guarded = _kernels._guarded
-    _kernels._guarded = lambda name, device: kernels if name == "triton" else guarded(name, device)
+    _kernels._TRITON_DEVICES.add(DEVICE.type)
+    _kernels._guarded_triton = lambda device: kernels
 
 
 def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4):

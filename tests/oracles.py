@@ -175,11 +175,20 @@ def brute_force(X, y, count, keep=(), intercept=True):
 LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "precise", "householder", "resident"]
 
 
+def without_small_solver(patch):
+    """Have the compiled solver pass on every call, so that the plan's later routes run."""
+    from hpscd_torch._kernels import native
+
+    if native.extension:
+        patch(native.extension, "solve_small", lambda *_: None)
+
+
 def force_route(patch, name):
     """Plan every single system as a large one that starts with this route."""
     from hpscd_torch._plan import runner, steps
     from hpscd_torch._routes.problem import Step
 
+    without_small_solver(patch)
     if name == "resident":  # plan the host's tensors as a GPU's, and never as cheap to widen
         patch(runner, "_is_gpu", lambda device: True)
         patch(steps, "_CHEAP_DOUBLE_PRODUCTS", 0)

@@ -22,6 +22,7 @@ from torch.testing import assert_close
 from torch.testing._internal.opinfo.definitions.linalg import op_db
 
 from hpscd_torch import ConvergenceWarning, lstsq
+from hpscd_torch._kernels.native import extension
 
 DRIVERS = [None, "gels", "gelsy", "gelsd", "GELSS"]
 OP = next(op for op in op_db if op.name == "linalg.lstsq")
@@ -154,16 +155,24 @@ def test_a_hard_item_leaves_the_others_alone(backend, dtype, device):
     assert lstsq(A, B, backend=backend).rank[2:7].tolist() == [3, 2, 0, 3, 3]
 
 
-def test_batches_are_solved_together_and_a_shared_matrix_once(monkeypatch):
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_batches_are_solved_together_and_a_shared_matrix_once(backend, monkeypatch):
     shapes, cholesky = [], torch.linalg.cholesky_ex
     monkeypatch.setattr(
         torch.linalg, "cholesky_ex", lambda G: shapes.append(G.shape) or cholesky(G)
     )
+    if extension:
+        attempt = extension.solve_small
+
+        def recorded(count, A, *rest):
+            shapes.append((*A.shape[:-2], 40, 40))
+            return attempt(count, A, *rest)
+
+        monkeypatch.setattr(extension, "solve_small", recorded)
     A, B = torch.randn(40, 160, 40), torch.randn(40, 160, 2)
     for given_A in (A, A[:1], A[:1].expand(40, 160, 40)):
-        assert_close(
-            lstsq(given_A, B).solution, (torch.linalg.pinv(given_A.double()) @ B.double()).float()
-        )
+        expected = (torch.linalg.pinv(given_A.double()) @ B.double()).float()
+        assert_close(lstsq(given_A, B, backend=backend).solution, expected)
     assert shapes == [(40, 40, 40), (40, 40), (40, 40)]
 
 

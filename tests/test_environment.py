@@ -32,7 +32,7 @@ def test_small_problems_import_no_compiler():
 import sys, torch, hpscd_torch as h
 X = torch.randn(200, 20, requires_grad=True)
 h.lstsq(X, X[:, 0]).solution.sum().backward(), h.solve(X, X[:, 0], method="hpscd")
-print([name for name in ("native", "triton", "torch._dynamo") if name in sys.modules])
+print([name for name in ("triton", "torch._dynamo") if name in sys.modules])
 """
     assert run(code).strip() == "[]"
 
@@ -41,18 +41,17 @@ print([name for name in ("native", "triton", "torch._dynamo") if name in sys.mod
 def test_without_the_optional_packages():
     code = """
 import sys
-sys.modules.update(numba=None, triton=None, tqdm=None)
+sys.modules.update(triton=None, tqdm=None)
 import warnings, torch, hpscd_torch as h
 warnings.simplefilter("error")
 X = torch.randn(200_000, 30)
 print(h.solve(X, X[:, 0]).backend)
-for backend in ("native", "triton"):
-    try:
-        h.lstsq(X, X[:, 0], backend=backend)
-    except ImportError as error:
-        print(f"pip install {backend}" in str(error))
+try:
+    h.lstsq(X, X[:, 0], backend="triton")
+except ImportError as error:
+    print("pip install triton" in str(error), "triton" in h.info()["backends"])
 """
-    assert run(code).split() == ["torch", "True", "True"]
+    assert run(code).split() == ["native", "True", "False"]
 
 
 @pytest.mark.slow
@@ -83,42 +82,6 @@ def test_the_same_bits_from_concurrent_threads(two_threads):
         results = list(pool.map(lambda _: lstsq(X, y).solution, range(6)))
     assert all(torch.equal(x, results[0]) for x in results)
     assert_like_qr(X, y, results[0])
-
-
-def test_kernels_follow_set_num_threads(two_threads):
-    import threading
-    import time
-
-    from hpscd_torch._kernels.numba_cpu.threads import run_on_threads, worker_count
-
-    def threads_used():
-        seen = set()
-        run_on_threads(
-            lambda _: (seen.add(threading.get_ident()), time.sleep(0.1)), worker_count(16)
-        )
-        return len(seen)
-
-    assert threads_used() == 2
-    torch.set_num_threads(1)
-    assert threads_used() == 1
-
-
-def test_pool_threads_take_the_callers_denormal_mode():
-    import time
-
-    from hpscd_torch._kernels.numba_cpu.threads import run_on_threads
-
-    def flushing():
-        seen = []
-        run_on_threads(lambda _: (seen.append(sys.float_info.min / 2 == 0), time.sleep(0.1)), 3)
-        return seen
-
-    supported = torch.set_flush_denormal(True)
-    try:
-        assert flushing() == [supported] * 3
-    finally:
-        torch.set_flush_denormal(False)
-    assert flushing() == [False] * 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

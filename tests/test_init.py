@@ -16,7 +16,6 @@ from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from hpscd_torch import _kernels
 from hpscd_torch.init import lstsq_, warm_start_
 
 
@@ -84,8 +83,7 @@ def test_dead_and_duplicate_units_get_the_minimum_norm(rows, dtype):
     assert distance(layer.weight.T, torch.tensor(np.linalg.lstsq(A, B, rcond=1e-9)[0])) < 1e-5
 
 
-def test_a_long_stream_takes_the_gram_kernel(monkeypatch):
-    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "native", 100_000)
+def test_a_long_stream_takes_the_gram_kernel():
     X, Y, layer = torch.randn(9000, 30) + 5, torch.randn(9000, 2), nn.Linear(30, 2)
     lstsq_(layer, X, Y, ridge=0)
     assert distance(layer.weight.T, torch.tensor(refit(X, Y, range(30))[0])) < 1e-6

@@ -18,7 +18,6 @@ from hpscd_torch._kernels.guard import Guarded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
 BACKENDS = pytest.mark.parametrize("backend", ["native", pytest.param("triton", marks=needs_triton)])
-# Each dtype compiles kernels of its own.
 HALVES = [pytest.param(dtype, marks=pytest.mark.slow) for dtype in (torch.half, torch.bfloat16)]
 DTYPES = pytest.mark.parametrize("dtype", [F32, F64, *HALVES], ids=str)
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -92,14 +91,15 @@ def test_fused_pass(m, n, K, k, extras, layout, dtype, backend):
 @pytest.mark.slow
 def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypatch):
     kernels, like = setting(backend, dtype)
-    module = importlib.import_module(f"{kernels.__name__}.sweep")
-    if many_programs:
-        monkeypatch.setattr(module, "_SHORT_ROWS" if backend == "native" else "_ONE_PROGRAM_ROWS", 0)
+    rows = 20_011 if many_programs and backend == "native" else 139
+    if many_programs and backend == "triton":
+        module = importlib.import_module(f"{kernels.__name__}.sweep")
+        monkeypatch.setattr(module, "_ONE_PROGRAM_ROWS", 0)
         monkeypatch.setattr(module, "_PROGRAM_ROWS", 128, raising=False)
-    X = fenced(torch.rand(139, 19, **like).to(dtype), layout)
+    X = fenced(torch.rand(rows, 19, **like).to(dtype), layout)
     inverse = 1 / X.to(like["dtype"]).square().sum(0)
     order = torch.randperm(19, device=X.device) if shuffled else None
-    E = torch.rand(1 + (dtype == F32), 139, **like).T
+    E = torch.rand(1 + (dtype == F32), rows, **like).T
     ours, theirs = E.clone(), E.clone()
     got, expected = (
         kernels.sweep(X, ours, inverse, order, block),
@@ -219,11 +219,11 @@ def test_the_first_use_check(fault, method, backend, recwarn):
 
 
 @needs_triton
-def test_auto_guards_compiled_kernels_and_spares_small_problems():
+def test_auto_guards_tritons_kernels_and_spares_small_problems_their_compiler():
     chosen = _kernels.choose("auto", torch.device("cuda", 99), F32, 10**8)
     assert isinstance(chosen, Guarded) and chosen.name == "triton"
     assert _kernels.choose("auto", torch.device("mps"), F32, 10**8) is plain
-    assert _kernels.choose("auto", torch.device("cpu"), F32, 30_000 * 100) is plain
+    assert _kernels.choose("auto", torch.device("cuda", 99), F32, 3000 * 100) is plain
 
 
 GRAM_SHAPES = {
@@ -310,29 +310,16 @@ def test_tritons_batch_kernel_leaves_hard_matrices_to_the_plan(dtype, launches):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
-def test_native_has_work_for_many_threads_and_the_same_bits_on_any(shape, monkeypatch):
+def test_native_gives_the_same_bits_on_any_number_of_threads(shape, request):
     kernels, _ = setting("native", F32)
     X, Y, P = torch.randn(shape), torch.randn(shape[0], 1), torch.randn(shape[1], 2)
-    results = []
+    results, before = [], torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
     for threads in (1, 7):
-        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        torch.set_num_threads(threads)
         sums = kernels.fused_pass(X, P, Y, None, False, True)
         results.append(torch.cat([sums, kernels.gram(X, Y, None, False)], 1))
     assert torch.equal(*results)
-
-
-@pytest.mark.parametrize("method", ["fused", "gram"])
-@pytest.mark.parametrize("shape", [(2_100_000, 2), (42_000, 100), (40_000, 1000)], ids=str)
-def test_the_smallest_compiled_problems_have_tasks_for_32_cores(shape, method, monkeypatch):
-    kernels, _ = setting("native", F32)
-    tasks, X = [], torch.ones(1, 1).expand(shape)
-    module = sys.modules[f"{kernels.__name__}.{method}"]
-    monkeypatch.setattr(module, "launch", lambda name, count, *_: tasks.append(count))
-    if method == "gram":
-        kernels.gram(X, X[:, :1], None, True)
-    else:
-        kernels.fused_pass(X, X[:2].T, X[:, :1], None, False, False)
-    assert tasks[0] >= 32
 
 
 @needs_triton

@@ -13,7 +13,7 @@ import hpscd_torch
 from hpscd_torch._matrix.sample import Glance
 from hpscd_torch._plan.facts import Facts
 from hpscd_torch._plan.runner import ROUTES
-from hpscd_torch._plan.steps import plan, shortcuts
+from hpscd_torch._plan.steps import plan
 
 INDEPENDENT = {"kernels": "native", "glance": Glance(0.0, 1.0)}
 CORRELATED = {"kernels": "native", "glance": Glance(5.0, 1.0)}
@@ -33,8 +33,9 @@ DUMMIES = {"kernels": "native", "glance": Glance(0.3, 0.05)}
         ((1500, 1500, 1), {"single": False}, "lu qr"),
         ((1500, 1450, 1), {}, "qr* cholesky qr"),
         ((3, 2, 10**6), {}, "qr* cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "native"}, "batch-kernel cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "native", "want_error": True}, "cholesky qr"),
+        ((12, 3, 1), {"batch": 10**5, "kernels": "native"}, "small cholesky qr"),
+        ((1500, 1500, 1), {"kernels": "native"}, "lu* small cholesky qr"),
+        ((12, 3, 1), {"batch": 10**5, "kernels": "native", "want_error": True}, "small cholesky qr"),
         ((10**6, 100, 1), {"batch": 4}, "each"),
         ((10**6, 100, 1), INDEPENDENT, "cg-columns gram householder"),
         ((10**6, 100, 1), CORRELATED, "gram householder"),
@@ -69,26 +70,6 @@ def test_the_plan(shape, facts, expected):
     assert " ".join(step.route + "*" * (not step.precise) for step in steps) == expected
 
 
-@pytest.mark.parametrize(
-    "shape, facts, expected",
-    [
-        ((6, 7, 1), {}, ("tiny-inverse", "qr")),
-        ((12, 3, 1), {"batch": 16}, ("tiny-inverses", "qr", "gap")),
-        ((6, 6, 1), {"batch": 500}, ("inverse", "gap")),
-        ((100, 100, 1), {}, ("qr",)),
-        ((6, 7, 1), {"penalised": True}, ("tiny-inverse", "inverse")),
-        ((300_000, 2, 1), {}, ("inverse",)),
-        ((300_000, 2, 1), {"single": False}, ("inverse", "qr")),
-        ((6, 7, 1), {"want_error": True}, ()),
-        ((3000, 20, 1), {}, ("inverse",)),
-        ((2000, 200, 1), {}, ()),
-    ],
-    ids=str,
-)
-def test_the_shortcuts(shape, facts, expected):
-    assert shortcuts(Facts(*shape, **facts)) == expected
-
-
 def test_every_plan_ends_with_a_route_that_never_gives_up():
     sizes, switches = (
         (1, 30, 5000, 10**7),
@@ -109,7 +90,7 @@ def test_no_pass_is_spent_on_what_a_sample_shows(kind):
     assert found.sweeps == 1 and found.rank == 80 - (kind == "dummies")
 
 
-LAYERS = ["_support", "_numerics", "_kernels", "_matrix", "_routes", "_plan", "_solution"]
+LAYERS = ["_version", "_support", "_numerics", "_kernels", "_matrix", "_routes", "_plan", "_solution"]
 
 
 def test_imports_point_down_the_layers_and_form_no_circle():

@@ -209,9 +209,9 @@ def test_the_gram_kernel_makes_the_same_choices(offset, intercept, monkeypatch):
     X = torch.randn(3000, 60) + 0.5 * torch.randn(3000, 1) + offset
     X[:, 9], X[:, 11] = X[:, 4], 0
     y = X[:, :8] @ torch.randn(8, 2) + torch.randn(3000, 2)
-    expected = select_features(X, y, 12, fit_intercept=intercept)
-    monkeypatch.setitem(_kernels._COMPILED_FROM_ELEMENTS, "native", 0)
     found = select_features(X, y, 12, fit_intercept=intercept)
+    monkeypatch.setattr(_kernels, "preferred", lambda *_: "torch")
+    expected = select_features(X, y, 12, fit_intercept=intercept)
     assert torch.equal(found.indices, expected.indices)
     assert found.history == pytest.approx(expected.history, rel=1e-5)
 

@@ -1,4 +1,4 @@
-"""The shortcuts for small `lstsq` calls, and its ridge."""
+"""Small `lstsq` calls, and its ridge."""
 
 import pytest
 import torch
@@ -9,22 +9,23 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, vmap
 from torch.testing import assert_close
 
-from hpscd_torch import _plan, lstsq, solve
-from hpscd_torch._routes.quick import tiny
+from hpscd_torch import _plan, info, lstsq, solve
+from hpscd_torch._kernels.native import extension
 
 SHAPES = [(6, 7), (15, 15), (38, 38), (70, 70), (200, 20), (360, 48), (30, 200), (5000, 2)]
 
 
 @pytest.fixture
 def no_plan(monkeypatch):
-    monkeypatch.setattr(_plan, "run", lambda problem: pytest.fail("no shortcut took it"))
+    if info()["native_isa"]:
+        monkeypatch.setattr(_plan, "run", lambda problem: pytest.fail("the extension declined it"))
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("dtype, condition", [(F32, 1), (F32, 30), (F64, 1), (F64, 300)])
 @pytest.mark.parametrize("units", [0, 2])
 @pytest.mark.parametrize("batch", [False, True])
-def test_ordinary_calls_take_a_shortcut_and_are_as_accurate_as_qr(
+def test_ordinary_calls_stay_in_the_extension_and_are_as_accurate_as_qr(
     batch, units, dtype, condition, shape, no_plan
 ):
     X = matrix(*shape, 1 if shape[0] == shape[1] else condition, dtype)
@@ -40,7 +41,7 @@ def test_ordinary_calls_take_a_shortcut_and_are_as_accurate_as_qr(
 )
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("driver", [None, "gelsd"])
-def test_a_plain_dependency_takes_a_shortcut_too(driver, dtype, shape, no_plan):
+def test_a_plain_dependency_stays_in_the_extension_too(driver, dtype, shape, no_plan):
     T = torch.randn(max(shape), min(shape), dtype=dtype)
     T[:, 1], T[:, 2] = 2 * T[:, 0], 0
     X, Y = T if shape[0] >= shape[1] else T.T, torch.randn(shape[0], 2, dtype=dtype)
@@ -56,13 +57,13 @@ def test_a_plain_dependency_takes_a_shortcut_too(driver, dtype, shape, no_plan):
     st.sampled_from([0, 3, 12]),
     st.integers(0, 99),
 )
-def test_shortcuts_agree_with_the_plan(shape, dtype, hardness, units, seed):
+def test_small_calls_agree_with_plain_torch(shape, dtype, hardness, units, seed):
     torch.manual_seed(seed)
     X = matrix(*shape, eps(dtype) ** -hardness, dtype) * 10 ** (
         units * torch.rand(shape[1], dtype=dtype)
     )
     Y = observe(X)
-    found, planned = lstsq(X, Y), solve(X, Y)
+    found, planned = lstsq(X, Y), solve(X, Y, backend="torch")
     assert found.rank == planned.rank
     assert distance(found.solution, planned.coef, X) <= 2 * planned.error_estimate + 20 * eps(dtype)
 
@@ -74,28 +75,29 @@ def test_shortcuts_agree_with_the_plan(shape, dtype, hardness, units, seed):
     st.sampled_from([None, "gelsd"]),
     st.integers(0, 99),
 )
-def test_shortcuts_agree_with_the_plan_on_a_near_copy(shape, exponent, units, driver, seed):
+def test_small_calls_agree_with_plain_torch_on_a_near_copy(shape, exponent, units, driver, seed):
     torch.manual_seed(seed)
     T = torch.randn(max(shape), min(shape))
     T[:, 0] = T[:, 1] + 10**exponent * T[:, 0]
     T *= 10 ** (units * torch.rand(min(shape)))
     X, Y = T if shape[0] >= shape[1] else T.T, torch.randn(shape[0], 2)
     found = lstsq(X, Y, driver=driver)
-    planned = solve(X, Y, rcond=eps(F32) * max(shape) if driver else None)
+    planned = solve(X, Y, rcond=eps(F32) * max(shape) if driver else None, backend="torch")
     assert found.rank == planned.rank
     assert distance(found.solution, planned.coef, X) <= 2 * planned.error_estimate + 20 * eps(F32)
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (5,)], ids=str)
 @pytest.mark.parametrize("targets", [(), (2,)], ids=str)
-def test_a_hard_matrix_is_not_inverted_twice(targets, batch, monkeypatch):
+@pytest.mark.skipif(not extension, reason="needs the extension")
+def test_a_declined_matrix_is_not_tried_twice(targets, batch, monkeypatch):
     A, B = torch.randn(*batch, 30, 4), torch.randn(*batch, 30, *targets)
     hard = A[0] if batch else A
     hard[:, 0] = 1000 * hard[:, 1]
-    shapes, invert = [], tiny._invert
-    monkeypatch.setattr(tiny, "_invert", lambda M: shapes.append(M.shape) or invert(M))
+    lowest, attempt = [], extension.solve_small
+    monkeypatch.setattr(extension, "solve_small", lambda *a: lowest.append(attempt(*a)) or lowest[-1])
     found = lstsq(A, B)
-    assert shapes and len(set(shapes)) == len(shapes)
+    assert lowest == [-1]
     for X, Y, x in zip(
         A.view(-1, 30, 4), B.view(-1, 30, *targets), found.solution.view(-1, 4, *targets)
     ):
@@ -151,7 +153,7 @@ def test_ridge(ridge, dtype, shape, device):
 @pytest.mark.parametrize("shape", [(900, 9), (9, 900)], ids=str)
 def test_ridge_on_every_route(route, shape):
     A, B, ridge = torch.randn(shape), torch.randn(shape[0], 200), 30.0
-    assert distance(lstsq(A, B, ridge=ridge, backend="native").solution, damped(A, B, ridge)) < 1e-5
+    assert distance(lstsq(A, B, ridge=ridge).solution, damped(A, B, ridge)) < 1e-5
 
 
 def test_one_matrix_with_a_path_of_ridges_some_of_them_zero():

@@ -8,7 +8,7 @@ import torch
 from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, matrix, observe
 
 from hpscd_torch import solve
-from hpscd_torch._kernels import plain
+from hpscd_torch import _kernels
 from hpscd_torch._matrix import is_memory_mapped, streaming
 
 PANEL = 20_000
@@ -18,6 +18,11 @@ SHAPES = pytest.mark.parametrize("shape", [(4001, 19), (19, 4001)], ids=["tall",
 @pytest.fixture(autouse=True)
 def small_panels(monkeypatch):
     monkeypatch.setattr(streaming, "PANEL_BYTES", PANEL)
+
+
+@pytest.fixture
+def kernels():
+    return _kernels.choose("auto", torch.device("cpu"), F32)
 
 
 @SHAPES
@@ -33,12 +38,12 @@ def test_every_route_streams(route, shape, layout, dtype, condition, device):
 
 @SHAPES
 @pytest.mark.parametrize("method", ["auto", "hpscd", "hpscdp"])
-def test_no_kernel_sees_more_than_a_panel(shape, method, monkeypatch):
+def test_no_kernel_sees_more_than_a_panel(shape, method, kernels, monkeypatch):
     sizes = []
     for name in ("fused_pass", "gram", "sweep"):
-        kernel = getattr(plain, name)
+        kernel = getattr(kernels, name)
         monkeypatch.setattr(
-            plain, name, lambda X, *rest, f=kernel: sizes.append(X.nbytes) or f(X, *rest)
+            kernels, name, lambda X, *rest, f=kernel: sizes.append(X.nbytes) or f(X, *rest)
         )
     X = torch.randn(shape)
     y = observe(X, noise=0)
@@ -59,16 +64,16 @@ def mapped(kind, X, folder):
 @pytest.mark.parametrize("kind", ["numpy", "torch"])
 @pytest.mark.parametrize("method", ["auto", "hpscd", "hpscdp"])
 @pytest.mark.parametrize("shape", [(12_000, 25), (25, 12_000)], ids=["tall", "wide"])
-def test_a_mapped_file_is_read_in_place_and_in_order(kind, method, shape, tmp_path, monkeypatch):
+def test_a_mapped_file_is_read_in_place_and_in_order(kind, method, shape, tmp_path, kernels, monkeypatch):
     X = torch.randn(shape)
     y = observe(X, noise=0)
     source, path = mapped(kind, X, tmp_path)
     digest, start = hashlib.sha256(path.read_bytes()).digest(), np.asarray(source).ctypes.data
     offsets = []
     for name in ("fused_pass", "gram", "sweep"):
-        kernel = getattr(plain, name)
+        kernel = getattr(kernels, name)
         monkeypatch.setattr(
-            plain,
+            kernels,
             name,
             lambda X, *rest, f=kernel: offsets.append(X.data_ptr() - start) or f(X, *rest),
         )

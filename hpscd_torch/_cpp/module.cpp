@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
 
+#include <algorithm>
 #include <atomic>
 #include <cstring>
 #include <optional>
@@ -83,6 +84,7 @@ Small describe_small(Index count, nb::handle A, nb::handle B, nb::handle ridge, 
         torch->stack(x, count), torch->integers(ranks, count < 0 ? 1 : count), torch->stack(squared_residuals, count), torch->stack(singular_values, count), torch->stack(facts, count)};
     const Index m = call.A.first.rows, n = call.A.first.columns, k = call.B.first.columns, side = is_tall ? n : m;
     require(m > 0 && n > 0 && k > 0 && call.B.first.rows == m && has_shape(call.x.first, n, k) && call.ranks);
+    require(side == std::min(m, n));
     require(is_absent_or(call.ridges.first, 1) && is_absent_or(call.squared_residuals.first, k));
     require(is_absent_or(call.singular_values.first, side) && is_absent_or(call.facts.first, Fact::count + side));
     for (const Stack* out : {&call.x, &call.squared_residuals, &call.singular_values, &call.facts}) require(is_writable(out->first));

@@ -13,7 +13,7 @@ from .._routes.small import DECLINED
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Operands, Solved
 from .compute import compute
-from .derivatives import all_equal, apply, is_transformed, is_unobserved
+from .derivatives import all_equal, apply, attach_derivatives, is_transformed, is_unobserved
 from .direct import DirectCall, direct_call
 from .operator import detached
 from .truncation import through_cutoff
@@ -56,13 +56,17 @@ def lstsq(
     """
     partly = None
     is_usual = out is None and tol is None and type(ridge) is float and ridge == 0
-    if is_usual and is_unobserved(input, b, None) and not _needs_grad(input, b):
+    if is_usual and is_unobserved(input, b, None):
         call, has_rank = _remembered_call(input, b, rcond, driver, backend)
-        if call is not None:
-            lowest, found = call(input, b, 0.0)
-            if lowest is not None and lowest != DECLINED:
-                return _direct_result(found, has_rank, lowest == call.full_rank)
-            if lowest is not None:
+        lowest, found = (None, None) if call is None else call(input, b, 0.0)
+        if call is not None and found is not None and lowest is not None:
+            is_full_rank = lowest == call.full_rank
+            if (input.requires_grad or b.requires_grad) and torch.is_grad_enabled():
+                if is_full_rank:
+                    return _direct_result(attach_derivatives(input, b, found, call.options), has_rank, True)
+            elif lowest != DECLINED:
+                return _direct_result(found, has_rank, is_full_rank)
+            else:
                 partly = found._replace(x=found.x[..., None]) if call.options.vector else found
     if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
         # torch.fx knows no shapes, so it records this call as a whole.
@@ -105,10 +109,6 @@ def lstsq(
     return _Result(fields if out is None else _write(out, fields))
 
 
-def _needs_grad(A: Tensor, b: Tensor) -> bool:
-    return (A.requires_grad or b.requires_grad) and torch.is_grad_enabled()
-
-
 # Calls that have passed their checks, by all that the checks depend on. A tiny system takes less
 # time to solve than to check.
 _remembered: dict[Hashable, tuple[DirectCall | None, bool]] = {}
@@ -146,9 +146,9 @@ def _direct_result(found: Solved, has_rank: bool, is_full_rank: bool) -> Any:
     x, residuals, rank, values, _ = found
     # The drivers that give singular values give residuals only at full rank.
     if residuals is None or not (values is None or is_full_rank):
-        residuals = x.new_empty(0)
-    values = x.new_empty(0) if values is None else values
-    return _Result((x, residuals, rank if has_rank else rank.new_empty(0), values))
+        residuals = x.new()
+    values = x.new() if values is None else values
+    return _Result((x, residuals, rank if has_rank else rank.new(), values))
 
 
 def _write(out: Sequence[Tensor], fields: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -29,6 +29,7 @@ from torch.autograd import forward_ad
 
 from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
+from .batching import Solved
 from .direct import at_full_rank
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
@@ -110,17 +111,16 @@ class _Point:
     """The forward call, as the formulas need it."""
 
     def __init__(self, ctx: Any, saved: tuple[Any, ...]) -> None:
+        # With no rank and no decision, every matrix has full rank.
         A, B, self.ridge, x, rank, self._decided = saved
         forward: Options = ctx.options
-        self._options = Options(
-            forward.rcond, forward.tol, forward.backend, lenient=True, adjoint=forward.adjoint
-        )
+        self._forward = forward
         is_half = A.dtype in HALVES
         self.A, self.B = (A.float(), B.float()) if is_half else (A, B)
         m, n = A.shape[-2:]
         self.is_tall = bool(m > n if forward.adjoint else m >= n)
         # Which terms of dx there are.
-        is_full = all_equal(rank, min(m, n))
+        is_full = rank is None or all_equal(rank, min(m, n))
         has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
@@ -129,11 +129,15 @@ class _Point:
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
-        options = self._options._replace(adjoint=self._options.adjoint != adjoint)
+        rcond, tol, backend = self._forward[:3]
+        options = Options(rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint)
         if self._is_final and is_unobserved(A, V, None):
             x = at_full_rank(A.mH if adjoint else A, V, options)
             if x is not None:
                 return x
+        if self._decided is None:
+            decision = torch.tensor([min(self.A.shape[-2:]), 1], device=A.device)
+            self._decided = decision.expand(*A.shape[:-2], 2)
         return apply(A.mH if adjoint else A, V, ridge, self._decided, *options)[0]
 
     def pinv(self, V: Tensor) -> Tensor:
@@ -187,13 +191,19 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]
 def _backward(
     ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None, *_: Any
 ) -> tuple[Any, ...]:
-    saved = ctx.saved_tensors
     unused = (None,) * (1 + len(ctx.options))
+    return *_gradients(ctx, ctx.saved_tensors, x_bar, squares_bar), *unused
+
+
+def _gradients(
+    ctx: Any, saved: tuple[Any, ...], x_bar: Tensor | None, squares_bar: Tensor | None
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """Return those of A, B and the ridge."""
     A, B, ridge = saved[:3]
     needs_A, _, needs_ridge = ctx.needs_input_grad[:3]
     squares_bar = squares_bar if ctx.options.residuals else None
     if x_bar is None and squares_bar is None:
-        return None, None, None, *unused
+        return None, None, None
     at = _Point(ctx, saved)
     x_bar = None if x_bar is None else x_bar.to(at.A.dtype)
     if squares_bar is not None and ridge is not None:
@@ -223,12 +233,7 @@ def _backward(
             left, right = torch.cat([left, *lefts], -1), torch.cat([right, *rights], -1)
         A_bar = _outer(left, right, A)
     # Autograd casts each gradient to its operand's dtype.
-    return (
-        A_bar,
-        B_bar if B_bar.shape == B.shape else B_bar.sum_to_size(B.shape),
-        ridge_bar,
-        *unused,
-    )
+    return A_bar, B_bar if B_bar.shape == B.shape else B_bar.sum_to_size(B.shape), ridge_bar
 
 
 def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
@@ -285,6 +290,31 @@ class _Eager(torch.autograd.Function):
         return outputs
 
     backward = staticmethod(_backward)
+
+
+class _Attached(torch.autograd.Function):
+    """Reverse mode for a solution of full rank that has been found already."""
+
+    @staticmethod
+    def forward(ctx: Any, A: Tensor, b: Tensor, found: Solved, options: Options) -> Any:
+        ctx.options = options
+        ctx.save_for_backward(A, b, found.x)
+        ctx.set_materialize_grads(False)
+        return found.x, found.residuals
+
+    @staticmethod
+    def backward(ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None) -> Any:
+        A, b, x = ctx.saved_tensors
+        if ctx.options.vector:
+            b, x, x_bar = (t if t is None else t.unsqueeze(-1) for t in (b, x, x_bar))
+        A_bar, B_bar, _ = _gradients(ctx, (A, b, None, x, None, None), x_bar, squares_bar)
+        return A_bar, B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar, None, None
+
+
+def attach_derivatives(A: Tensor, b: Tensor, found: Solved, options: Options) -> Solved:
+    """Make a direct call's result differentiable. Every matrix must have full rank."""
+    x, residuals = _Attached.apply(A, b, found, options)
+    return Solved(x, residuals, found.rank, found.singular_values, None)
 
 
 class Differentiable(torch.autograd.Function):

@@ -1,6 +1,8 @@
 """Calling the compiled solver without posing a `Problem`, which takes longer than a small solve."""
 
 import functools
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +13,16 @@ from .._routes import small
 from .._support.devices import CPU
 from .batching import Solved
 from .options import Options
+
+
+# Up to this size a tensor is kept as a model, since `empty_like` takes half the time of `empty`.
+_MODEL_ELEMENTS = 1024
+
+
+def _allocator(shape: Sequence[int], dtype: torch.dtype) -> Callable[[], Tensor]:
+    allocate = functools.partial(torch.empty, shape, dtype=dtype, device=CPU)
+    is_small = math.prod(shape) <= _MODEL_ELEMENTS
+    return functools.partial(torch.empty_like, allocate()) if is_small else allocate
 
 
 class DirectCall:
@@ -24,17 +36,17 @@ class DirectCall:
         rule, self._is_tall = options.rule(m, n, dtype, penalised)
         self._limits = small.limits(rule, dtype)
         self._count = batch[0] if batch else -1
-        self._x, self._ranks = (*batch, n, *targets), tuple(batch)
-        self._residuals = (*batch, *(targets or [1])) if options.residuals else None
-        self._values = (*batch, min(m, n)) if options.spectrum else None
+        self._x = _allocator((*batch, n, *targets), dtype)
+        self._ranks = _allocator(batch, torch.int64)
+        self._residuals = _allocator((*batch, *(targets or [1])), dtype) if options.residuals else None
+        self._values = _allocator((*batch, min(m, n)), dtype) if options.spectrum else None
         self.options, self.full_rank = options, min(m, n)
 
     def __call__(self, A: Tensor, B: Tensor, ridge: float | Tensor) -> tuple[int | None, Solved]:
         """Return the lowest rank as `solve_small` does, and the fields without a decision."""
-        empty = A.new_empty
-        x, ranks = empty(self._x), empty(self._ranks, dtype=torch.int64)
-        residuals = self._residuals and empty(self._residuals)
-        values = self._values and empty(self._values)
+        x, ranks = self._x(), self._ranks()
+        residuals = None if self._residuals is None else self._residuals()
+        values = None if self._values is None else self._values()
         lowest = extension.solve_small(
             self._count, A, B, ridge, self._is_tall, self._limits, x, ranks, residuals, values, None
         )

@@ -1,6 +1,10 @@
 """Moving a host matrix through a device in panels of bounded size."""
 
+import contextlib
+import functools
 import mmap
+import os
+import pathlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -35,6 +39,26 @@ def is_memory_mapped(X: Any) -> bool:
     except OSError:
         pass
     return False
+
+
+def fits_page_cache(X: Tensor) -> bool:
+    """Tell whether a mapped matrix would stay in memory after one pass.
+
+    It goes by size. Asking what is cached now would let repeated calls take different routes.
+    """
+    return 2 * X.nbytes < _memory_bytes()
+
+
+@functools.cache
+def _memory_bytes() -> int:
+    """Return the machine's memory, or its container's if that is less; 0 if it is not known."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits, default=0)
 
 
 def stream(parts: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:

@@ -26,6 +26,7 @@ class Facts(NamedTuple):
     centred: bool = False
     limited: bool = False  # by `max_sweeps`
     streamed: bool = False
+    cached: bool = False  # if it is streamed from a file, only the first pass reads the disk
     ranks: int = 0  # 0 without a process group
     papers_method: bool = False
     nonzeros: int | None = None  # of a sparse X

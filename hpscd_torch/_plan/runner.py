@@ -1,38 +1,51 @@
 """Carrying out a plan: each step gets what the steps before it gave up on."""
 
+import importlib
+
 import torch
 
 from .. import _kernels
 from .._matrix.sample import glance
+from .._matrix.streaming import fits_page_cache
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
-from .._routes import conjugate, dense, panels, positive, resident, small, sparse, sweeps
 from .._routes.problem import Outcome, Problem, Route, Step
 from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches
 from .facts import Facts
 from .steps import plan, wants_glance
 
+
+def _in(module: str, function: str) -> Route:
+    """Return a route that is imported on first use. Importing all would slow a first call."""
+
+    def route(problem: Problem, step: Step) -> Outcome | None:
+        found: Route = getattr(importlib.import_module(f"..._routes.{module}", __name__), function)
+        return found(problem, step)
+
+    return route
+
+
 ROUTES: dict[str, Route] = {
-    "small": small.by_compiled_solver,
-    "batch-kernel": dense.by_batch_kernel,
-    "cholesky": dense.by_cholesky,
-    "lu": dense.by_lu,
-    "qr": dense.by_qr,
-    "resident-cholesky": resident.by_cholesky,
-    "resident-lu": resident.by_lu,
-    "cg-columns": conjugate.with_columns,
-    "cg-gram": conjugate.with_gram,
-    "cg-sketch": conjugate.with_sketch,
-    "gram": panels.by_gram,
-    "householder": panels.by_householder,
-    "column-sweeps": sweeps.by_sweeps,
-    "row-sweeps": sweeps.by_sweeps,
-    "sparse-sweeps": sweeps.by_sweeps,
-    "cg-sparse": sparse.by_conjugate_steps,
-    "positive-gram": positive.by_gram,
-    "positive-householder": positive.by_householder,
-    "sparse-positive": positive.by_sparse_steps,
+    "small": _in("small", "by_compiled_solver"),
+    "batch-kernel": _in("dense.kernel", "by_batch_kernel"),
+    "cholesky": _in("dense.cholesky", "by_cholesky"),
+    "lu": _in("dense.lu", "by_lu"),
+    "qr": _in("dense.qr", "by_qr"),
+    "resident-cholesky": _in("resident", "by_cholesky"),
+    "resident-lu": _in("resident", "by_lu"),
+    "cg-columns": _in("conjugate", "with_columns"),
+    "cg-gram": _in("conjugate", "with_gram"),
+    "cg-sketch": _in("conjugate", "with_sketch"),
+    "gram": _in("panels", "by_gram"),
+    "householder": _in("panels", "by_householder"),
+    "column-sweeps": _in("sweeps", "by_sweeps"),
+    "row-sweeps": _in("sweeps", "by_sweeps"),
+    "sparse-sweeps": _in("sweeps", "by_sweeps"),
+    "cg-sparse": _in("sparse", "by_conjugate_steps"),
+    "positive-gram": _in("positive", "by_gram"),
+    "positive-householder": _in("positive", "by_householder"),
+    "sparse-positive": _in("positive", "by_sparse_steps"),
     "each": lambda problem, step: batches.one_by_one(problem, run),
 }
 
@@ -84,6 +97,7 @@ def facts_of(problem: Problem) -> Facts:
         positive=problem.positive,
         limited=problem.passes.limit is not None,
         streamed=streamed,
+        cached=problem.device is None and not group.shared and fits_page_cache(X),
         ranks=group.size if group.shared else 0,
         papers_method=problem.schedule is not None,
         row_major=X.stride(-2) >= X.stride(-1),

@@ -41,6 +41,8 @@ _COSTLY_SHARE = 0.25
 _SPARSE_FACTORISED, _SPARSE_FACTORISABLE = 1 << 30, 1 << 39
 # In those, what a sparse step costs for each non-zero and vector, and in Python.
 _SPARSE_PRODUCT, _SPARSE_STEP, _FEWEST_SPARSE_STEPS = 30, 3e6, 100
+# Passes that the paper's sweeps by rows save in a short run: if X is row-major, and if it is not.
+_SAVED_PASSES = {True: 30, False: 8}
 # The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
 _MOST_GRAM_COLUMNS = 8192
 
@@ -64,7 +66,8 @@ def plan(facts: Facts) -> tuple[Step, ...]:
 
 def starts_small(facts: Facts) -> bool:
     """Tell whether the compiled solver comes first, for a dense system with no constraint."""
-    return facts.kernels == "native" and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
+    is_compiled = facts.kernels == "native" and not facts.resident
+    return is_compiled and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
 
 
 def _has_many_targets(facts: Facts) -> bool:
@@ -120,11 +123,11 @@ def _dense_steps(facts: Facts) -> list[Step]:
     # Of the quick tries, only LU takes a matrix that the compiled solver declined.
     is_new = is_new and not (starts_small(facts) and first and first.route != "lu")
     steps = [first] if first and is_new else []
-    if facts.kernels == "native" and not starts_small(facts):
+    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS:
         steps.append(Step("small"))  # it still spares a plainly deficient matrix its SVD
     if facts.single:
         steps.append(Step("cholesky"))
-    elif facts.batch and facts.kernels != "native" and Step("qr", precise=False) not in steps:
+    elif facts.batch and not starts_small(facts) and Step("qr", precise=False) not in steps:
         steps.append(Step("qr", precise=False))  # it spares most matrices the last step's care
     return [*steps, Step("qr")]
 
@@ -241,4 +244,13 @@ def _sweeps(facts: Facts) -> Step:
         )
     # A column of a row-major file is spread over all of it.
     by_rows = facts.streamed and facts.rows >= facts.columns and facts.row_major
+    # By rows, each sweep is one read of X, where by columns it is several.
+    by_rows |= not _fits_whole(facts._replace(limited=False)) and _repays_gram(facts)
     return Step("row-sweeps" if needs_gram or (by_rows and fits) else "column-sweeps")
+
+
+def _repays_gram(facts: Facts) -> bool:
+    if facts.kernels != "native" or facts.rows < _LEAST_ASPECT * facts.columns:
+        return False
+    costs = Costs(facts)
+    return costs.gram(precise=False) < _SAVED_PASSES[facts.row_major] * costs.one_pass

@@ -71,7 +71,8 @@ class Table:
         self.x_scale = self._extreme_scales() if X.dtype == torch.float64 else None
         self.x_mean: Tensor | None = None
         self._is_fused = rows is None and weights is None and X.dtype == torch.float32
-        self._is_fused &= not X.is_neg()
+        # The kernel also multiplies the targets by each other.
+        self._is_fused &= not X.is_neg() and Y.shape[1] <= self.n
         self._is_fused &= _kernels.preferred("auto", X.device, X.dtype) == "native"
         if centre:  # near enough to the means that the correction below cancels nothing
             sample = self._read(self._typical_rows(), slice(None), weighted=False)

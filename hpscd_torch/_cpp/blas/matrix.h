@@ -23,11 +23,16 @@ public:
         Index size = 0;
         if (__builtin_mul_overflow(count, times, &size) || size > most) throw std::bad_alloc();
         const std::size_t bytes = size * sizeof(T);
-        void* memory = bytes < sizeof local_ ? local_ : ::operator new(bytes, alignment);
-        data_ = static_cast<T*>(memory);
+        if (bytes < sizeof local_) {
+            data_ = reinterpret_cast<T*>(local_);
+            return;
+        }
+        // Asking malloc for the alignment takes several times as long.
+        allocated_ = static_cast<char*>(::operator new(bytes + slack));
+        data_ = reinterpret_cast<T*>(allocated_ + (-reinterpret_cast<std::uintptr_t>(allocated_) & slack));
     }
     ~Buffer() {
-        if (static_cast<void*>(data_) != local_) ::operator delete(data_, alignment);
+        if (allocated_) ::operator delete(allocated_);
     }
     Buffer(const Buffer&) = delete;
     Buffer& operator=(const Buffer&) = delete;
@@ -36,13 +41,13 @@ public:
     T& operator[](Index i) const { return data_[i]; }
 
 private:
-    static constexpr std::align_val_t alignment{cache_line};
 #ifdef HPSCD_SANITIZE
-    static constexpr int local_bytes = 1;
+    static constexpr std::size_t local_bytes = 1, slack = 0;
 #else
-    static constexpr int local_bytes = 1024;
+    static constexpr std::size_t local_bytes = 3072, slack = cache_line - 1;
 #endif
     T* data_;
+    char* allocated_ = nullptr;
     alignas(cache_line) char local_[local_bytes];
 };
 

@@ -31,21 +31,10 @@ HPSCD_INLINE Vector<float, N> widen_half(Vector<std::uint32_t, N> half) {
 // N neighbouring elements of the type `Stored`, as T.
 template <class T, class Stored, int N = lanes<T>>
 HPSCD_INLINE Vector<T, N> load_as(const char* from) {
-    if constexpr (std::is_floating_point_v<Stored>) {
-#ifdef __AVX2__  // GCC would convert each half of the vector on its own.
-        if constexpr (sizeof(Stored) < sizeof(T) && N == 4) return _mm256_cvtps_pd(read<__m128>(from));
-#endif
-#ifdef __AVX512F__
-        if constexpr (sizeof(Stored) < sizeof(T) && N == 8) return _mm512_maskz_cvtps_pd(0xff, read<__m256>(from));
-#endif
-        const auto stored = read<Vector<Stored, std::min<int>(N, lanes<Stored>)>>(from);
-        if constexpr (N <= lanes<Stored>) {
-            return __builtin_convertvector(stored, Vector<T, N>);
-        } else {
-            Vector<T, N> narrowed;
-            for (int i = 0; i < N; ++i) narrowed[i] = static_cast<T>(read<Stored>(from + i * sizeof(Stored)));
-            return narrowed;
-        }
+    if constexpr (std::is_same_v<Stored, float> && std::is_same_v<T, double>) {
+        return widen(read<Vector<float, N>>(from));
+    } else if constexpr (std::is_floating_point_v<Stored>) {
+        return __builtin_convertvector((read<Vector<Stored, N>>(from)), Vector<T, N>);
     } else {
         auto bits = __builtin_convertvector(read<Vector<std::uint16_t, N>>(from), Vector<std::uint32_t, N>);
         if constexpr (std::is_same_v<Stored, Half>) {

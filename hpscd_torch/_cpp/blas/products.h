@@ -35,6 +35,11 @@ template <int Rows, int Vectors, class T, class Sum, class Ahead>
     Ahead ahead = shared;
     const T* a = A.data;
     const Index down = A.down, across = A.across;
+    HPSCD_UNROLL
+    for (int i = 0; i < Rows; ++i) {
+        HPSCD_UNROLL
+        for (Index j = 0; j < Vectors * lanes<T>; j += cache_line / sizeof(Sum)) __builtin_prefetch(C + i * c_stride + j, 1);
+    }
     HPSCD_UNROLL_TWICE
     for (Index t = 0; t < depth; ++t) {
         ahead.step();
@@ -107,12 +112,15 @@ template <int Rows, class T, class Ahead>
     shared = ahead;
     HPSCD_UNROLL
     for (int i = 0; i < Rows; ++i) {
-        T totals[dot_columns];
-        sum_lanes<T>(sums[i], totals);
+        const Vector<T, dot_columns> totals = factor * sum_lanes<T>(sums[i]);
         T* row = C + i * c_stride;
+        if (columns >= dot_columns) {
+            store(row, read<Vector<T, dot_columns>>(row) + totals);
+            continue;
+        }
         HPSCD_UNROLL
-        for (int j = 0; j < dot_columns; ++j) {
-            if (j < columns) row[j] += factor * totals[j];
+        for (int j = 0; j + 1 < dot_columns; ++j) {
+            if (j < columns) row[j] += totals[j];
         }
     }
 }

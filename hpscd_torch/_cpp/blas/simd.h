@@ -47,12 +47,15 @@ using Vector = typename VectorOf<T, N>::type;
 template <class T>
 using IntegerLike = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
 
-// Memory is read by copying, which is defined at any alignment and compiles to one instruction.
+// Access at any alignment and through any type. GCC would split a memcpy into narrow moves.
+template <class V>
+struct __attribute__((packed, may_alias)) Unaligned {
+    V value;
+};
+
 template <class V>
 HPSCD_INLINE V read(const void* from) {
-    V value;
-    std::memcpy(&value, from, sizeof value);
-    return value;
+    return static_cast<const Unaligned<V>*>(from)->value;
 }
 
 template <class T>
@@ -62,7 +65,7 @@ HPSCD_INLINE Vector<T> load(const T* from) {
 
 template <class V>
 HPSCD_INLINE void store(void* to, V value) {
-    std::memcpy(to, &value, sizeof value);
+    static_cast<Unaligned<V>*>(to)->value = value;
 }
 
 // Keeps the compiler from loading the vector again for each instruction that uses it.
@@ -74,16 +77,31 @@ HPSCD_INLINE V in_register(V value) {
     return value;
 }
 
+template <int First, int... I>
+HPSCD_INLINE Vector<float, sizeof...(I)> some_lanes(Vector<float> v, std::integer_sequence<int, I...>) {
+    return Vector<float, sizeof...(I)>{v[First + I]...};
+}
+
+HPSCD_INLINE Vector<double> widen(Vector<float, lanes<double>> v) {
+    // GCC would convert each half of the vector on its own.
+#if defined(__AVX512F__)
+    return _mm512_maskz_cvtps_pd(0xff, v);
+#elif defined(__AVX2__)
+    return _mm256_cvtps_pd(v);
+#else
+    return __builtin_convertvector(v, Vector<double>);
+#endif
+}
+
 // Adds `factor * value` to as many elements of memory, which may be wider than the value's.
 template <class T, class Sum>
 HPSCD_INLINE void add_to(Sum* to, Vector<T> value, Sum factor) {
     if constexpr (std::is_same_v<T, Sum>) {
         store(to, load(to) + factor * value);
     } else {
-        const auto wide = __builtin_convertvector(value, Vector<Sum, lanes<T>>);
-        const Sum* halves = reinterpret_cast<const Sum*>(&wide);
-        store(to, load(to) + factor * load(halves));
-        store(to + lanes<Sum>, load(to + lanes<Sum>) + factor * load(halves + lanes<Sum>));
+        constexpr auto all = std::make_integer_sequence<int, lanes<Sum>>{};
+        store(to, load(to) + factor * widen(some_lanes<0>(value, all)));
+        store(to + lanes<Sum>, load(to + lanes<Sum>) + factor * widen(some_lanes<lanes<Sum>>(value, all)));
     }
 }
 
@@ -139,13 +157,13 @@ HPSCD_INLINE T sum_lanes(Vector<T> v) {
 
 // The sums of four vectors' lanes, which cost little more together than one alone.
 template <class T>
-HPSCD_INLINE void sum_lanes(const Vector<T> (&v)[4], T (&sums)[4]) {
-    const Vector<T> halves[2] = {add_pairs<T, 1>(v[0], v[1]), add_pairs<T, 1>(v[2], v[3])};
+HPSCD_INLINE Vector<T, 4> sum_lanes(const Vector<T> (&v)[4]) {
+    const Vector<T> a = add_pairs<T, 1>(v[0], v[1]), b = add_pairs<T, 1>(v[2], v[3]);
     if constexpr (lanes<T> == 2) {
-        std::memcpy(sums, halves, sizeof sums);
+        return Vector<T, 4>{a[0], a[1], b[0], b[1]};
     } else {
-        const Vector<T> all = fold<T, 4>(add_pairs<T, 2>(halves[0], halves[1]));
-        std::memcpy(sums, &all, sizeof sums);
+        const Vector<T> all = fold<T, 4>(add_pairs<T, 2>(a, b));
+        return Vector<T, 4>{all[0], all[1], all[2], all[3]};
     }
 }
 

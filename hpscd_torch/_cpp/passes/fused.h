@@ -48,7 +48,7 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
     for (Index top = start; top < stop; top += height) {
         const Index rows = std::min(height, stop - top);
         const View coming = pass.X.some_rows(top + rows, std::min(height, stop - top - rows));
-        panel.load(pass.X.some_rows(top, rows), coming, pass.P.rows + (pass.gradient ? K : 0));
+        panel.take(pass.X.some_rows(top, rows), coming, pass.P.rows + (pass.gradient ? K : 0));
         const Block<T> E = all_residuals.some_columns(0, rows);
         E.some_rows(pass.Y.columns, with_ones - pass.Y.columns).clear();
         pack(pass.Y.some_rows(top, rows).transposed(), E);
@@ -66,11 +66,7 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
             }
             part[c][n] += dot(E[c], unweighted, rows);
         }
-        if (pass.gradient) panel.add_gradient(part, E);
-        if (pass.statistics) {
-            panel.square();
-            panel.add_gradient(part.some_rows(K + 1, 1), E.some_rows(K, 1));
-        }
+        if (pass.gradient) panel.add_gradient(part, E, pass.statistics);
         unflushed += rows;
         if (unflushed >= flush_rows || top + rows == stop) {
             flush(part, sums);

@@ -109,10 +109,34 @@ private:
 // Two bands of a slice and their sums fit the second-level cache.
 constexpr Index band_width = 192;
 
+// Too few columns to fill a tile are packed as columns, in float64, and dotted.
+inline void narrow_gram_of_rows(const Joint& joint, Block<double> sums) {
+    const Index m = joint.X.rows, n = joint.X.columns, height = std::min(m, 2 * product_depth);
+    const Matrix<double> room(joint.columns() + 1, height, Fill::nothing);
+    for (Index top = 0; top < m; top += height) {
+        const Joint rows = joint.some_rows(top, std::min(height, m - top));
+        const Index length = rows.X.rows, next = top + length;
+        const Block<double> columns = room.some_rows(0, joint.columns()).some_columns(0, length);
+        pack(rows.X.transposed(), columns);
+        pack(rows.Y.transposed(), columns.some_rows(n, rows.Y.columns));
+        if (rows.weights.columns) {
+            double* roots = pack(rows.weights.transposed(), room.some_rows(columns.rows, 1)).data;
+            for (Index i = 0; i < length; ++i) roots[i] = std::sqrt(roots[i]);
+            for (Index j = 0; j < columns.rows; ++j) multiply_entries(columns[j], columns[j], roots, length);
+        }
+        Prefetch ahead(joint.X.some_rows(next, std::min(height, m - next)), length * ceil_divide(n, dot_rows) / lanes<double>);
+        for (Index i = 0; i < n; i += dot_rows) {
+            dots(sums.some_rows(i, 1).columns_from(i), 1.0, columns.some_rows(i, std::min<Index>(dot_rows, n - i)), columns.some_rows(i, columns.rows - i), ahead);
+        }
+        for (Index j = n; j < columns.rows; ++j) sums[n][j] += dot(columns[j], columns[j], length);
+    }
+}
+
 // One thread's share of the rows.
 template <class T>
 void gram_of_rows(const Joint& joint, Block<double> sums) {
     const Index m = joint.X.rows, n = joint.X.columns;
+    if (joint.columns() < 2 * lanes<double> && m > 4 * lanes<double>) return narrow_gram_of_rows(joint, sums);
     const Index width = joint.columns() <= 3 * band_width / 2 ? 2 * band_width : band_width;
     const PackedRows<T> packed(joint, width, std::min(m, product_depth));
     for (Index top = 0; top < m; top += product_depth) {

@@ -35,7 +35,7 @@ public:
             const Span next{first, std::min(width_, n - first)};
             visit_rows(last, next);
             record_step(last);
-            if (call_.block > 1 && take_back_excess(last)) {
+            if (width_ > 1 && !has_gram_ && take_back_excess(last)) {
                 visit_rows(last, next);
                 record_step(last);
             }
@@ -85,18 +85,28 @@ private:
             const View stored = call_.E.some_rows(top, rows.rows).transposed();
             const Block<T> E = as_block(stored, residuals), change = changes.some_columns(0, rows.rows);
             if (last.count) {
-                change.clear();
-                multiply(change, T{1}, as_is(step_), gather(last, rows, room));
-                for (Index c = 0; c < K_; ++c) {
-                    if (call_.block > 1) part[c][width_] += dot(change[c], change[c], rows.rows);
-                    add_multiple(E[c], T{-1}, change[c], rows.rows);
-                }
+                subtract_step(gather(last, rows, room), E, change, part);
                 if (E.data == residuals.data) unpack(E, stored);
             }
             const Block<T> columns = gather(next, rows, room);
-            dots(part, T{1}, E, columns);
-            if (has_gram_) dots(part.some_rows(K_, width_), T{1}, columns, columns);
+            const View later = call_.X.some_rows(top + rows.rows, std::min(height, stop - top - rows.rows));
+            Prefetch ahead(later.some_columns(next.first, call_.order ? 0 : next.count), next.count * height / (dot_columns * lanes<T>));
+            dots(part, T{1}, E, columns, ahead);
+            if (has_gram_) dots(part.some_rows(K_, width_), T{1}, columns, columns, ahead);
             flush(part, sums);
+        }
+    }
+
+    void subtract_step(Block<T> columns, Block<T> E, Block<T> change, Block<T> sums) const {
+        if (width_ == 1) {
+            for (Index c = 0; c < K_; ++c) add_multiple(E[c], -step_[c][0], columns[0], E.columns);
+            return;
+        }
+        change.clear();
+        multiply(change, T{1}, as_is(step_), columns);
+        for (Index c = 0; c < K_; ++c) {
+            sums[c][width_] += dot(change[c], change[c], E.columns);
+            add_multiple(E[c], T{-1}, change[c], E.columns);
         }
     }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../passes/gram.h"
+#include "lockstep.h"
 #include "targets.h"
 
 namespace hpscd::HPSCD_ISA {
@@ -100,6 +101,14 @@ inline Index solve_levelled(const System& system, const Limits& limits, int thre
     return n;
 }
 
+inline bool solve_in_lockstep(const Small& call, Index item, int threads) {
+    const View& A = call.A.first;
+    const Chunks runs(call.B.first.columns, read_cost * A.rows * A.columns, cache_line);
+    return declined != lowest_over_runs(threads, runs, [&](Index left, Index right, int) {
+        return Lockstep(call).solve_targets(item, left, right) ? 0 : declined;
+    });
+}
+
 inline Index solve_item(const Small& call, Index item, int threads) {
     const View A = call.A[item], facts = call.facts[item];
     const double ridge = call.ridges.first.columns ? entry(call.ridges[item], 0, 0) : call.ridge;
@@ -115,12 +124,21 @@ inline Index solve_small(const Small& call, int threads) {
     constexpr Index overhead = 1 << 13;
     const View& A = call.A.first;
     const Index width = std::min(A.rows, A.columns) + call.B.first.columns;
+    const bool is_tiny = Lockstep::suits(call), has_many_targets = call.B.first.columns > std::min(call.count, 4 * Lockstep::width);
     const Chunks runs(call.count, overhead + (A.rows + A.columns) * width * (read_cost + std::min(A.rows, A.columns)));
     return lowest_over_runs(threads, runs, [&](Index start, Index stop, int own_threads) {
         Index lowest = std::numeric_limits<Index>::max();
-        for (Index item = start; item < stop; ++item) {
-            call.ranks[item] = solve_item(call, item, own_threads);
-            lowest = std::min<Index>(lowest, call.ranks[item]);
+        std::optional<Lockstep> lockstep;
+        if (is_tiny && !has_many_targets) lockstep.emplace(call);
+        for (Index first = start; first < stop; first += Lockstep::width) {
+            const Index count = std::min(Lockstep::width, stop - first);
+            const std::uint64_t solved = lockstep ? lockstep->solve_systems(first, count) : 0;
+            for (Index lane = 0; lane < count; ++lane) {
+                const bool is_solved = is_tiny && has_many_targets ? solve_in_lockstep(call, first + lane, own_threads) : (solved >> lane & 1) != 0;
+                const Index rank = is_solved ? std::min(A.rows, A.columns) : solve_item(call, first + lane, own_threads);
+                call.ranks[first + lane] = rank;
+                lowest = std::min(lowest, rank);
+            }
         }
         return lowest;
     });

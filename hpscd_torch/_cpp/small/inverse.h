@@ -55,7 +55,9 @@ public:
 
     // Whether the Gram matrix failed for want of digits, which QR has.
     bool may_yield_to_qr() const {
-        return is_in_range_ && (limits_.has_cutoff || limits_.level * limits_.gram_condition < 1);
+        // With most pivots lost, the condition number is far beyond QR's limit too.
+        const bool may_be_sure = 2 * rank_ >= n_ && limits_.level * limits_.gram_condition < 1;
+        return is_in_range_ && (limits_.has_cutoff || may_be_sure);
     }
 
     Index rank() const { return rank_; }

@@ -77,7 +77,7 @@ private:
                 const Index rows = std::min(height, own.rows - top);
                 const Block<double> all = room.some_columns(0, rows), products = all.some_rows(2, N_.rows);
                 all.clear();
-                panel.load(own.some_rows(top, rows), own.some_rows(top + rows, std::min(height, own.rows - top - rows)), N_.rows);
+                panel.take(own.some_rows(top, rows), own.some_rows(top + rows, std::min(height, own.rows - top - rows)), N_.rows);
                 panel.add_fit(products, 1.0, N_);
                 add_column_squares(all[0], products);
                 panel.square();

@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..layout import layout_of
-from ..speeds import MOST_FUSED_VECTORS
+from ..speeds import MOST_TRITON_VECTORS
 from . import products
 from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, operand, strided, tile
 
@@ -135,7 +135,7 @@ def fused_pass(
 ) -> Tensor:
     weights = None if weights is None else weights.contiguous()
     fits = X.shape[-1] <= _tile_elements(X, P.itemsize)
-    fits &= P.shape[-1] <= MOST_FUSED_VECTORS["triton"]
+    fits &= P.shape[-1] <= MOST_TRITON_VECTORS
     sums = (_in_registers if fits else products.many_vectors)(X, P, Y, weights, write_back)
     return torch.cat([sums, _statistics(X, weights, P)], -1) if statistics else sums
 
