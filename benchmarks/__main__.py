@@ -15,9 +15,9 @@ from . import (
     peers,
     plots,
     probe,
+    random_calls,
     real,
     selection,
-    sweep,
     warm_start,
 )
 from .measure import machine
@@ -25,10 +25,9 @@ from .measure import machine
 SUITES = {
     "real": real.run,
     "peers": peers.run,
-    "sweep": sweep.run,
+    "random_calls": random_calls.run,
     "backward": calls.backward,
     "first_call": calls.first_call,
-    "serial_share": calls.serial_share,
     "grid": claims.grid,
     "linearity": claims.linearity,
     "tradeoff": claims.tradeoff,

@@ -1,51 +1,36 @@
-"""What surrounds the arithmetic: a new process's first call, backward passes, and serial work."""
+"""What surrounds the arithmetic: a new process's first call, and backward passes."""
 
-import json
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
-import time
 from functools import partial
 
 import torch
 
 import hpscd_torch
-from hpscd_torch._kernels.numba_cpu import native
 
-from . import systems
 from .measure import show, timed
 
 FIRST_CALL = """
-import json, sys, time, torch, hpscd_torch
-from benchmarks.measure import status
+import time, torch
 X = torch.randn({m}, {n})
-y, solver = X.sum(1), {solver}
-memory, start = status("VmRSS:"), time.perf_counter()
-solver(X, y)
-print(json.dumps([time.perf_counter() - start, (status("VmHWM:") - memory) / 1e6]))
+y, start = X.sum(1), time.perf_counter()
+{solve}
+print(time.perf_counter() - start)
 """
 SOLVERS = {
-    "hpscd_torch": "hpscd_torch.lstsq",
-    "torch": "lambda X, y: torch.linalg.lstsq(X, y, driver='gels')",
+    "hpscd_torch": "import hpscd_torch; hpscd_torch.lstsq(X, y)",
+    "torch": "torch.linalg.lstsq(X, y, driver='gels')",
 }
 
 
 def first_call(device, scale):
-    """In a new process, with an empty kernel cache and then with the one that it leaves."""
-    for m, n in ((30_000, 100), (100_000, 100), (1_000_000, 100)):
-        with tempfile.TemporaryDirectory() as cache:
-            for name, state in (("hpscd_torch", "empty"), ("hpscd_torch", "warm"), ("torch", "")):
-                script = FIRST_CALL.format(m=int(m * scale), n=n, solver=SOLVERS[name])
-                env = os.environ | {"NUMBA_CACHE_DIR": cache}
-                runs = [
-                    json.loads(subprocess.check_output([sys.executable, "-c", script], env=env))
-                    for _ in range(1 if state == "empty" else 3)
-                ]
-                seconds, megabytes = map(statistics.median, zip(*runs))
-                row = {"shape": [m, n], "solver": name, "cache": state}
-                yield show(row | {"seconds": seconds, "MB": megabytes})
+    """In a new process that has torch already. Our own import counts."""
+    for m, n in ((30_000, 100), (300_000, 100), (3_000_000, 100)):
+        for name, solve in SOLVERS.items():
+            command = [sys.executable, "-c", FIRST_CALL.format(m=int(m * scale), n=n, solve=solve)]
+            seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(3))
+            yield show({"shape": [m, n], "solver": name, "seconds": seconds})
 
 
 def backward(device, scale):
@@ -61,37 +46,3 @@ def backward(device, scale):
         turns = [[timed(call, device, 0.1 * scale)[0] for call in calls] for _ in range(5)]
         ours, theirs = map(statistics.median, zip(*turns))
         yield show({"shape": [*batch, m, n, k], "seconds": ours, "speed-up": theirs / ours})
-
-
-def serial_share(device, scale):
-    """On one thread, the share of a solve that is outside the kernels' tasks.
-
-    That overstates what stays serial, since torch's own operations in it use threads too.
-    """
-    inside, run, threads = [], native.run_on_threads, torch.get_num_threads()
-
-    def measured(work, workers):
-        inside.append(timed(partial(run, work, workers), budget=1e-9)[0])
-
-    cases = {
-        "1M x 100": lambda: torch.randn(int(1e6 * scale), 100),
-        "100k x 1000": lambda: torch.randn(int(1e5 * scale), 1000),
-        "1M x 100, cond 1e4": lambda: systems.mixed(int(1e6 * scale), 100, 1e4),
-        "5M x 10": lambda: torch.rand(int(5e6 * scale), 10),
-        "100k x 1024 ReLU": lambda: systems.hidden_layer(int(1e5 * scale), 1024),
-    }
-    native.run_on_threads = measured
-    torch.set_num_threads(1)
-    try:
-        for case, build in cases.items():
-            X = build()
-            y, shares = X.sum(1) + torch.randn(len(X)), []
-            for _ in range(4):
-                inside.clear()
-                start = time.perf_counter()
-                hpscd_torch.lstsq(X, y)
-                shares.append(1 - sum(inside) / (time.perf_counter() - start))
-            yield show({"case": case, "serial share": statistics.median(shares[1:])})
-    finally:
-        native.run_on_threads = run
-        torch.set_num_threads(threads)

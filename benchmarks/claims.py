@@ -11,23 +11,11 @@ from .measure import error, show, timed, with_peak_memory
 
 METHODS = ("auto", "hpscd", "hpscdp")
 # The paper's own table of cases is not available, so this grid stands in for it.
-GRID = [
-    (100_000, 100),
-    (1_000_000, 100),
-    (10_000, 1000),
-    (100_000, 1000),
-    (100, 100_000),
-    (1000, 30_000),
-]
+GRID = [(2_000_000, 100), (10_000, 1000), (200_000, 1000), (100, 2_000_000), (1000, 200_000)]
 
 
 def scaled(m, n, scale):
     return (max(2 * n, int(m * scale)), n) if m > n else (m, max(2 * m, int(n * scale)))
-
-
-def load_kernels(X, y, method):
-    """One sweep runs all that the paper's methods need. A limit would change the default's plan."""
-    solve(X, y, method=method, **({} if method == "auto" else {"tol": 0, "max_sweeps": 1}))
 
 
 def grid(device, scale):
@@ -40,7 +28,6 @@ def grid(device, scale):
         lapack, _ = timed(partial(torch.linalg.lstsq, X, y, driver="gels"), device)
         for method in METHODS:
             call = partial(solve, X, y, method=method)
-            load_kernels(X, y, method)
             (seconds, found), extra = with_peak_memory(partial(timed, call, device), device)
             yield show(
                 {
@@ -65,7 +52,6 @@ def linearity(device, scale):
             X = torch.randn(n, m, device=device).T
             y = X @ torch.randn(n, device=device)
             for method in METHODS:
-                load_kernels(X, y, method)
                 seconds, found = timed(partial(solve, X, y, method=method), device, 0.5)
                 yield show(
                     {
@@ -90,10 +76,7 @@ def tradeoff(device, scale):
             ("default", tol, partial(solve, tol=tol))
             for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, None)
         ]
-        for _, _, solver in runs:
-            solver(X, Y)  # each `tol` may take other kernels
         for name, method in (("Algorithm 1", "hpscd"), ("Algorithm 2", "hpscdp")):
-            load_kernels(X, Y, method)
             runs += [
                 (name, s, partial(solve, method=method, tol=0, max_sweeps=s))
                 for s in (1, 2, 4, 8, 16)

@@ -10,11 +10,12 @@ import time
 
 import torch
 
+import hpscd_torch
+
 PACKAGES = (
     "hpscd-torch",
     "torch",
     "numpy",
-    "numba",
     "triton",
     "scipy",
     "scikit-learn",
@@ -31,6 +32,7 @@ def machine(device):
     installed = {found.name.replace("_", "-") for found in importlib.metadata.distributions()}
     return {
         "processor": name,
+        "instruction set": hpscd_torch.info()["native_isa"],
         "threads": torch.get_num_threads(),
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         "python": platform.python_version(),

@@ -18,7 +18,7 @@ COLUMNS, BLOCK = 100, 10_000
 
 
 def solve_from_files(folder, device):
-    """In a new process, so that loading the kernels counts as well."""
+    """In a new process, so that nothing else counts toward its memory."""
     peak = before = status("RssAnon:")
 
     def watch():

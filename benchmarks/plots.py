@@ -3,7 +3,6 @@
 import itertools
 
 import matplotlib.pyplot as plt
-import numpy as np
 
 
 def grouped(rows, key):
@@ -76,25 +75,17 @@ def peers(rows):
     return figure
 
 
-def sweep(rows):
-    """A map of the speed-up by shape, for each kind of matrix."""
-    kinds = grouped([row for row in rows if "threshold" not in row], "kind")
-    figure, panels = plt.subplots(1, len(kinds), figsize=(13, 5), sharey=True, layout="constrained")
-    for axes, (kind, own) in zip(panels, kinds.items()):
-        heights, widths = (sorted({row["shape"][i] for row in own}) for i in (1, 2))
-        ratios = np.full((len(heights), len(widths)), np.nan)
-        for row in own:
-            i, j = heights.index(row["shape"][1]), widths.index(row["shape"][2])
-            ratios[i, j] = row["speed-up"]
-            axes.text(j, i, f"{row['speed-up']:.2g}", ha="center", va="center")
-        axes.imshow(np.log10(ratios), cmap="RdBu", vmin=-1.6, vmax=1.6, aspect="auto")
-        axes.set_xticks(range(len(widths)), [f"{n:,}" for n in widths])
-        axes.set_yticks(range(len(heights)), [f"{m:,}" for m in heights])
-        axes.set(
-            title=f"{kind}, over {'gelsd' if kind == 'deficient' else 'gels'}", xlabel="columns"
-        )
-    panels[0].set_ylabel("rows")
-    figure.suptitle("Speed-up over torch in float32: blue is faster, red slower")
+def random_calls(rows):
+    """Each call's speed-up, against the time that torch takes for it."""
+    figure, axes = plt.subplots(figsize=(9, 4.6), layout="constrained")
+    for (kind, own), marker in zip(grouped(rows, "kind").items(), "os^D"):
+        theirs = [row["seconds"] * row["speed-up"] for row in own]
+        axes.loglog(theirs, [row["speed-up"] for row in own], marker, ms=4, alpha=0.7, label=kind)
+    axes.axhline(1, color="black", linewidth=1)
+    axes.set(title="Calls drawn at random", xlabel="torch's seconds", ylabel="times as fast")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
     return figure
 
 

@@ -19,8 +19,8 @@ b = A @ torch.randn(100) + 0.1 * torch.randn(rows)
 wide = A.double()
 exact = torch.linalg.solve(wide.T @ wide, wide.T @ b.double())
 
-print(f"{rows:,} x 100, float32. The very first call compiles the kernels, for a few seconds.")
-hpscd_torch.lstsq(A, b)
+isa = hpscd_torch.info()["native_isa"]
+print(f"{rows:,} x 100, float32, on", f"the extension ({isa})" if isa else "plain torch")
 seconds = []
 for name, solver in (
     ("torch.linalg.lstsq", torch.linalg.lstsq),

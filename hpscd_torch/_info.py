@@ -17,7 +17,11 @@ def info() -> dict[str, Any]:
         `"native_isa"`, the instruction set of the compiled CPU kernels, or None without them.
     """
     devices = [torch.device(name) for name in ("cpu", "cuda")[: 1 + torch.cuda.is_available()]]
-    backends = [name for name in ("torch", "native", "triton") if any(_can_run(name, device) for device in devices)]
+    backends = [
+        name
+        for name in ("torch", "native", "triton")
+        if any(_can_run(name, device) for device in devices)
+    ]
     isa = None if native.failure else native.extension.instruction_set()
     return {"version": __version__, "backends": backends, "native_isa": isa}
 

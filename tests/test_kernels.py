@@ -17,7 +17,9 @@ from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.guard import Guarded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
-BACKENDS = pytest.mark.parametrize("backend", ["native", pytest.param("triton", marks=needs_triton)])
+BACKENDS = pytest.mark.parametrize(
+    "backend", ["native", pytest.param("triton", marks=needs_triton)]
+)
 HALVES = [pytest.param(dtype, marks=pytest.mark.slow) for dtype in (torch.half, torch.bfloat16)]
 DTYPES = pytest.mark.parametrize("dtype", [F32, F64, *HALVES], ids=str)
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -35,7 +35,11 @@ DUMMIES = {"kernels": "native", "glance": Glance(0.3, 0.05)}
         ((3, 2, 10**6), {}, "qr* cholesky qr"),
         ((12, 3, 1), {"batch": 10**5, "kernels": "native"}, "small cholesky qr"),
         ((1500, 1500, 1), {"kernels": "native"}, "lu* small cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "native", "want_error": True}, "small cholesky qr"),
+        (
+            (12, 3, 1),
+            {"batch": 10**5, "kernels": "native", "want_error": True},
+            "small cholesky qr",
+        ),
         ((10**6, 100, 1), {"batch": 4}, "each"),
         ((10**6, 100, 1), INDEPENDENT, "cg-columns gram householder"),
         ((10**6, 100, 1), CORRELATED, "gram householder"),
@@ -90,7 +94,16 @@ def test_no_pass_is_spent_on_what_a_sample_shows(kind):
     assert found.sweeps == 1 and found.rank == 80 - (kind == "dummies")
 
 
-LAYERS = ["_version", "_support", "_numerics", "_kernels", "_matrix", "_routes", "_plan", "_solution"]
+LAYERS = [
+    "_version",
+    "_support",
+    "_numerics",
+    "_kernels",
+    "_matrix",
+    "_routes",
+    "_plan",
+    "_solution",
+]
 
 
 def test_imports_point_down_the_layers_and_form_no_circle():

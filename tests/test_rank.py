@@ -11,7 +11,9 @@ from oracles import (
     distance,
     eps,
     force_route,
+    observe,
     rational_solution,
+    truncated,
     wide,
 )
 from torch import nn
@@ -178,3 +180,29 @@ def test_derivatives_keep_the_forward_decision(case, large, monkeypatch):
     _, tangent = torch.func.jvp(lambda b: lstsq(X, b).solution, (b.detach(),), (2 * b.detach(),))
     assert (gradient * b).sum().item() == pytest.approx(value.item(), rel=1e-3)
     assert distance(tangent, 2 * found.solution) < 1e-3
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("n", [130, 400])
+def test_a_large_square_matrix_is_regular_unless_a_column_is_dependent(n, backend):
+    U, V = (torch.linalg.qr(torch.randn(n, n, dtype=F64)).Q for _ in range(2))
+    values = torch.linspace(1, 1 / n, n, dtype=F64)
+    values[-1] = 5e-6  # under the band, as happens by chance
+    X = (U * values @ V).float()
+    Y = observe(X)
+    found = lstsq(X, Y, backend=backend)
+    assert found.rank == n
+    assert_like_qr(X, Y, found.solution)
+    for seed in range(5):
+        torch.manual_seed(seed)
+        X = torch.randn(n, n)
+        X[:, 0] = X[:, 1] * (1 + 60 * eps(F32) * torch.randn(n))
+        assert lstsq(X, Y, backend=backend).rank == n - 1
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_cutoff_holds_for_a_square_matrix_that_scaling_would_make_regular(backend):
+    X = torch.linalg.qr(torch.randn(40, 40)).Q * torch.tensor([1, 1e-4]).repeat(20)
+    Y = torch.randn(40, 2)
+    found = lstsq(X, Y, rcond=1e-2, backend=backend)
+    assert found.rank == 20 and distance(found.solution, truncated(X, Y, 20)) < 1e-5

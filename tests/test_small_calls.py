@@ -95,7 +95,9 @@ def test_a_declined_matrix_is_not_tried_twice(targets, batch, monkeypatch):
     hard = A[0] if batch else A
     hard[:, 0] = 1000 * hard[:, 1]
     lowest, attempt = [], extension.solve_small
-    monkeypatch.setattr(extension, "solve_small", lambda *a: lowest.append(attempt(*a)) or lowest[-1])
+    monkeypatch.setattr(
+        extension, "solve_small", lambda *a: lowest.append(attempt(*a)) or lowest[-1]
+    )
     found = lstsq(A, B)
     assert lowest == [-1]
     for X, Y, x in zip(

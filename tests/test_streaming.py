@@ -7,8 +7,7 @@ import pytest
 import torch
 from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, matrix, observe
 
-from hpscd_torch import solve
-from hpscd_torch import _kernels
+from hpscd_torch import _kernels, solve
 from hpscd_torch._matrix import is_memory_mapped, streaming
 
 PANEL = 20_000
@@ -64,7 +63,9 @@ def mapped(kind, X, folder):
 @pytest.mark.parametrize("kind", ["numpy", "torch"])
 @pytest.mark.parametrize("method", ["auto", "hpscd", "hpscdp"])
 @pytest.mark.parametrize("shape", [(12_000, 25), (25, 12_000)], ids=["tall", "wide"])
-def test_a_mapped_file_is_read_in_place_and_in_order(kind, method, shape, tmp_path, kernels, monkeypatch):
+def test_a_mapped_file_is_read_in_place_and_in_order(
+    kind, method, shape, tmp_path, kernels, monkeypatch
+):
     X = torch.randn(shape)
     y = observe(X, noise=0)
     source, path = mapped(kind, X, tmp_path)

@@ -79,7 +79,7 @@ struct Sweep {
 
 // Every tolerance of `solve_small`. `_routes/small.py` derives and documents them.
 struct Limits {
-    double eps, level, null_level;
+    double eps, level, full_rank_level, null_level;
     bool has_cutoff, gram_has_spectrum;
     double small_column, small_column_scale, stiff_square;
     double null_row, widest_gap, like_size, cutoff_margin;

@@ -21,9 +21,9 @@ const Kernels* const* available_kernels() {
                                          nullptr};
     // These builtins also check that the operating system saves the registers.
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return all + 2;
-    const bool has_avx512 = __builtin_cpu_supports("avx512f") &&
-                            __builtin_cpu_supports("avx512vl") &&
-                            __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
+    const bool has_avx512 =
+        __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
     return has_avx512 ? all : all + 1;
 #else
     static const Kernels* const all[] = {&baseline::kernels, nullptr};

@@ -23,7 +23,8 @@ public:
           parameter_(torch_.attr("nn").attr("Parameter")),
           thread_count_(torch_.attr("get_num_threads")),
           int64_(torch_.attr("int64")),
-          types_{torch_.attr("float16"), torch_.attr("bfloat16"), torch_.attr("float32"), torch_.attr("float64")} {}
+          types_{torch_.attr("float16"), torch_.attr("bfloat16"), torch_.attr("float32"),
+                 torch_.attr("float64")} {}
 
     int threads() const { return nb::cast<int>(thread_count_()); }
 
@@ -39,7 +40,12 @@ public:
         const std::size_t first = count < 0 ? 0 : 1;
         require(layout.dimensions <= first + 2 && (count < 0 || layout.sizes[0] == count));
         const Index size = size_of(static_cast<Type>(type));
-        const View view{layout.data, static_cast<Type>(type), layout.sizes[first], layout.sizes[first + 1], size * layout.strides[first], size * layout.strides[first + 1]};
+        const View view{layout.data,
+                        static_cast<Type>(type),
+                        layout.sizes[first],
+                        layout.sizes[first + 1],
+                        size * layout.strides[first],
+                        size * layout.strides[first + 1]};
         return {view, count < 0 ? 0 : size * layout.strides[0]};
     }
 
@@ -49,8 +55,10 @@ public:
     std::int64_t* integers(nb::handle tensor, Index count) const {
         if (tensor.is_none()) return nullptr;
         const Layout layout = layout_of(tensor);
-        require(nb::object(tensor.attr(dtype_)).is(int64_) && layout.dimensions <= 1 && layout.sizes[0] == count);
-        require((count < 2 || layout.strides[0] == 1) && reinterpret_cast<std::uintptr_t>(layout.data) % 8 == 0);
+        require(nb::object(tensor.attr(dtype_)).is(int64_) && layout.dimensions <= 1 &&
+                layout.sizes[0] == count);
+        require((count < 2 || layout.strides[0] == 1) &&
+                reinterpret_cast<std::uintptr_t>(layout.data) % 8 == 0);
         return reinterpret_cast<std::int64_t*>(layout.data);
     }
 
@@ -72,8 +80,10 @@ private:
         Layout layout;
         nb::object shape, strides;
         try {
-            if (!nb::cast<bool>(tensor.attr(is_cpu_)) || nb::cast<bool>(tensor.attr(is_neg_)())) throw Unreadable();
-            layout.data = reinterpret_cast<char*>(nb::cast<std::uintptr_t>(tensor.attr(data_ptr_)()));  // NOLINT(performance-no-int-to-ptr)
+            if (!nb::cast<bool>(tensor.attr(is_cpu_)) || nb::cast<bool>(tensor.attr(is_neg_)()))
+                throw Unreadable();
+            layout.data = reinterpret_cast<char*>(nb::cast<std::uintptr_t>(
+                tensor.attr(data_ptr_)()));  // NOLINT(performance-no-int-to-ptr)
             shape = tensor.attr(shape_);
             strides = tensor.attr(stride_)();
         } catch (const nb::python_error& error) {

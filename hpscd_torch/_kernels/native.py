@@ -67,7 +67,10 @@ def is_loaded_or_warn() -> bool:
     global _owes_warning
     if _owes_warning:
         _owes_warning = False
-        warn(f"{how_to_get_it()} Until then plain torch runs: slower, but as accurate.", RuntimeWarning)
+        warn(
+            f"{how_to_get_it()} Until then plain torch runs: slower, but as accurate.",
+            RuntimeWarning,
+        )
     return failure is None
 
 

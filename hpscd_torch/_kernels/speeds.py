@@ -29,4 +29,6 @@ def gram(backend: str, n: int, targets: int, itemsize: int, density: float = 1.0
     dense = 10 + 2.2 * (n + targets) + product * n * (n / 2 + targets)
     scattered = 2 if n <= 350 else 5  # the sums leave the second-level cache
     nonzeros = density * n
-    return min(dense, 30 + 1.3 * (n + targets) + scattered * nonzeros * (nonzeros / 2 + targets + 8))
+    return min(
+        dense, 30 + 1.3 * (n + targets) + scattered * nonzeros * (nonzeros / 2 + targets + 8)
+    )

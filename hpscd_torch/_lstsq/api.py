@@ -63,7 +63,9 @@ def lstsq(
             is_full_rank = lowest == call.full_rank
             if (input.requires_grad or b.requires_grad) and torch.is_grad_enabled():
                 if is_full_rank:
-                    return _direct_result(attach_derivatives(input, b, found, call.options), has_rank, True)
+                    return _direct_result(
+                        attach_derivatives(input, b, found, call.options), has_rank, True
+                    )
             elif lowest != DECLINED:
                 return _direct_result(found, has_rank, is_full_rank)
             else:
@@ -88,7 +90,9 @@ def lstsq(
         B = B[(None,) * (A.dim() - B.dim())]
     if not differentiable and is_unobserved(A, B, ridges):
         A, B, ridges = detached(A, B, ridges)
-        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, False, partly)
+        x, residuals, rank, values, _ = compute(
+            Operands(A, B, ridges, None), options, False, partly
+        )
     else:
         x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()

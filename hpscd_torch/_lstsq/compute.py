@@ -60,7 +60,9 @@ def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> S
         small.decline_unless_decided(found.rank, decided)
         lowest = int(found.rank.min())
     if want_decision:
-        found = found._replace(decision=torch.nn.functional.pad(found.rank[..., None], (0, 1), value=1))
+        found = found._replace(
+            decision=torch.nn.functional.pad(found.rank[..., None], (0, 1), value=1)
+        )
     return _solve_declined(operands, ridge, options, found) if lowest == small.DECLINED else found
 
 

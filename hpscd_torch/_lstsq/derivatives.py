@@ -130,7 +130,9 @@ class _Point:
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         rcond, tol, backend = self._forward[:3]
-        options = Options(rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint)
+        options = Options(
+            rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint
+        )
         if self._is_final and is_unobserved(A, V, None):
             x = at_full_rank(A.mH if adjoint else A, V, options)
             if x is not None:
@@ -308,7 +310,12 @@ class _Attached(torch.autograd.Function):
         if ctx.options.vector:
             b, x, x_bar = (t if t is None else t.unsqueeze(-1) for t in (b, x, x_bar))
         A_bar, B_bar, _ = _gradients(ctx, (A, b, None, x, None, None), x_bar, squares_bar)
-        return A_bar, B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar, None, None
+        return (
+            A_bar,
+            B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar,
+            None,
+            None,
+        )
 
 
 def attach_derivatives(A: Tensor, b: Tensor, found: Solved, options: Options) -> Solved:

@@ -14,7 +14,6 @@ from .._support.devices import CPU
 from .batching import Solved
 from .options import Options
 
-
 # Up to this size a tensor is kept as a model, since `empty_like` takes half the time of `empty`.
 _MODEL_ELEMENTS = 1024
 
@@ -29,7 +28,12 @@ class DirectCall:
     """Holds all that is the same for every call with one shape, dtype and set of options."""
 
     def __init__(
-        self, shape: torch.Size, b_shape: torch.Size, dtype: torch.dtype, penalised: bool, options: Options
+        self,
+        shape: torch.Size,
+        b_shape: torch.Size,
+        dtype: torch.dtype,
+        penalised: bool,
+        options: Options,
     ) -> None:
         *batch, m, n = shape
         targets = b_shape[len(batch) + 1 :]  # empty for a vector
@@ -38,7 +42,9 @@ class DirectCall:
         self._count = batch[0] if batch else -1
         self._x = _allocator((*batch, n, *targets), dtype)
         self._ranks = _allocator(batch, torch.int64)
-        self._residuals = _allocator((*batch, *(targets or [1])), dtype) if options.residuals else None
+        self._residuals = (
+            _allocator((*batch, *(targets or [1])), dtype) if options.residuals else None
+        )
         self._values = _allocator((*batch, min(m, n)), dtype) if options.spectrum else None
         self.options, self.full_rank = options, min(m, n)
 
@@ -67,7 +73,8 @@ def direct_call(
     if needs_estimate or not is_stack or 0 in shape or 0 in b_shape:
         return None
     facts = _plan.Facts(
-        *shape[-2:],
+        rows=shape[-2],
+        columns=shape[-1],
         targets=b_shape[-1] if len(b_shape) == len(shape) else 1,
         batch=shape[0] if len(shape) == 3 else 0,
         single=dtype == torch.float32,
@@ -75,7 +82,9 @@ def direct_call(
         penalised=penalised,
         want_spectrum=options.spectrum,
     )
-    return DirectCall(shape, b_shape, dtype, penalised, options) if _plan.starts_small(facts) else None
+    return (
+        DirectCall(shape, b_shape, dtype, penalised, options) if _plan.starts_small(facts) else None
+    )
 
 
 def at_full_rank(A: Tensor, B: Tensor, options: Options) -> Tensor | None:

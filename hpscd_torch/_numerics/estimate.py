@@ -49,13 +49,14 @@ def estimate(
 ) -> Accuracy:
     """Of the worst target, over the `counted` matrices. T was scaled by `unit`."""
     arithmetic, rows, norms, condition, of_rank = findings
-    # A wide system has a residual only if its rows are dependent. That acts on the rows' scale.
+    # A wide system has a residual if its rows are dependent, or with a ridge. That acts on the
+    # rows' scale, and no sum over the long side averages its rounding.
     scaled = residual if is_tall else residual / norms.amax(-1, keepdim=True).clamp(min=1e-300)
     worst = torch.where(size > 0, scaled / size, 0).amax(-1)
     ratio, far = on_host(torch.stack([worst, _reach(norms, size * unit, is_tall, rows)]))
     with np.errstate(all="ignore"):
-        ratio = ratio if is_tall else np.where(np.asarray(of_rank) > 0, ratio, 0)
-        error = np.asarray(factorisation_error(arithmetic, condition, ratio, rows) + of_rank)
+        terms = rows if is_tall else 1
+        error = np.asarray(factorisation_error(arithmetic, condition, ratio, terms) + of_rank)
     if counted is not None:
         error, far = error[counted], np.asarray(far)[counted]
     return Accuracy(float(error.max()), float(far.max()))

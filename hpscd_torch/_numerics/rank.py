@@ -23,6 +23,10 @@ from .._support.devices import epsilon, is_single
 # Centring or a change of units leaves errors of many eps. torch allows for max(m, n) of them,
 # which at a million float32 rows removes real columns; this is where we stop growing.
 _WIDEST_BAND = 128
+# Times n², the condition number that a random n x n matrix exceeds about once in a hundred times,
+# also with correlated columns. A dependency leaves a far larger one: in a square matrix the other
+# columns absorb all but 1 / √n of its noise.
+_SQUARE_CONDITION = 32
 # A column under this share of the typical one is not scaled up: it is divided by this multiple of
 # the typical norm, whatever its own.
 SMALL_COLUMN, SMALL_COLUMN_SCALE = 0.25, 2
@@ -83,6 +87,17 @@ class RankRule(NamedTuple):
         return self.null_level if self.penalised else max(band, self.null_level)
 
     @property
+    def full_rank_level(self) -> float:
+        """Every direction is sure if the smallest singular value is above this, in that scaling.
+
+        It is under `level` only for large square matrices, which are ill-conditioned by chance.
+        """
+        if self.rows != self.columns or self.rcond is not None:
+            return self.level
+        by_chance = 1 / (_SQUARE_CONDITION * self.rows**2)
+        return min(self.level, max(2 * self.null_level, by_chance))
+
+    @property
     def clear_below(self) -> float:
         """Every direction is sure if `max(diag G) * trace(G⁻¹)` is under this, for the Gram matrix.
 
@@ -106,7 +121,10 @@ class RankRule(NamedTuple):
         """Of singular values in the scaling of `scales`, in falling order."""
         if self.penalised and self.rcond is None:
             return self.count_not_null(values)
-        return (values > self.level * values[..., :1]).sum(-1)
+        sure = values > self.level * values[..., :1]
+        if self.full_rank_level < self.level:
+            sure |= values[..., -1:] > self.full_rank_level * values[..., :1]
+        return sure.sum(-1)
 
     def scales(self, norms: Tensor) -> Tensor:
         """What to divide the columns by, to look for doubtful directions.

@@ -117,7 +117,7 @@ class Triangle:
                     sharper = np.fmin(condition, on_host(self.condition(norms)))
                     condition = np.where(condition > limit, sharper, condition)
                 if (exists & ~clear & (condition <= limit)).any():
-                    clear |= on_host(self.condition(rule.scales(norms))) * rule.level < 1
+                    clear |= on_host(self.condition(rule.scales(norms))) * rule.full_rank_level < 1
         if rule.decided is not None:
             clear &= on_host(rule.decided)[..., 0] == n
         return Conditioning(amplification, condition, clear & exists & (condition <= limit))
@@ -150,7 +150,7 @@ class Triangle:
         inverse = np.fmin(two_norm_from(*powers), np.linalg.norm(rows, axis=-1))
         ratios = rule.scales(torch.from_numpy(norms)).numpy() / norms
         as_ruled = np.fmin(inverse * ratios.max(-1), np.linalg.norm(rows * ratios, axis=-1))
-        sure = largest / ratios.min(-1) * as_ruled * rule.level < 1
+        sure = largest / ratios.min(-1) * as_ruled * rule.full_rank_level < 1
         condition = np.asarray(largest * inverse)
         return norms, condition, np.asarray(sure & (failed == 0) & (condition <= limit))
 

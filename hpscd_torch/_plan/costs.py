@@ -37,7 +37,9 @@ class Costs:
         self._words = self._n * self._itemsize / 4
         self._double = 1 if facts.on_host or not facts.single else _GPU_DOUBLE
         self._fetch = _OVERHEAD[facts.on_host] / self._m
-        self._fetch += _STREAMING[facts.on_host] * self._words if facts.streamed and not facts.cached else 0
+        self._fetch += (
+            _STREAMING[facts.on_host] * self._words if facts.streamed and not facts.cached else 0
+        )
         vectors = facts.targets + 1
         self.one_pass = self._fetch + speeds.fused_pass(
             self._backend, self._n, vectors, self._itemsize

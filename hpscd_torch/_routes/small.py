@@ -44,6 +44,7 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
         "eps": epsilon(dtype),
         # The rank rule. A share of 0 turns its clause off.
         "level": rule.level,
+        "full_rank_level": rule.full_rank_level,
         "null_level": rule.null_level,
         "has_cutoff": rule.rcond is not None,
         "small_column": rank.SMALL_COLUMN if is_default and rule.is_tall else 0,
@@ -55,11 +56,13 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
         "widest_gap": _WIDEST_GAP,
         "cutoff_margin": _CUTOFF_MARGIN,
         "power_shortfall": conditioning.POWER_SHORTFALL,
-        # What the arithmetic can do. QR's own rounding may grow with the rows, if their values repeat.
+        # What the arithmetic can do. QR's rounding may grow with the rows, if their values repeat.
         "gram_condition": error_model.GRAM_CONDITION,
         "dependent_pivot": error_model.GRAM_CONDITION**-2,
-        "qr_condition": min(error_model.STIFFNESS_SHOWS * short, 1 / (long * epsilon(torch.float64))),
-        "gram_has_spectrum": is_single(dtype) and error_model.gram_resolves(rule),
+        "qr_condition": min(
+            error_model.STIFFNESS_SHOWS * short, 1 / (long * epsilon(torch.float64))
+        ),
+        "gram_has_spectrum": is_single(dtype) and bool(error_model.gram_resolves(rule)),
         "unrefined_amplification": error_model.LOSSLESS_GRAM_CONDITION if is_single(dtype) else 0,
         "resolved_residual": _RESOLVED_RESIDUAL,
         "smallest_square": low * low,
@@ -91,7 +94,9 @@ def by_compiled_solver(problem: Problem, step: Step) -> Outcome | None:
     ridge = problem.ridge if isinstance(problem.ridge, Tensor) else float(problem.ridge)
     proof = limits(rule._replace(decided=None), problem.dtype)
     count = len(A) if batch else -1
-    lowest = extension.solve_small(count, A, B, ridge, problem.is_tall, proof, x, ranks, squares, values, facts)
+    lowest = extension.solve_small(
+        count, A, B, ridge, problem.is_tall, proof, x, ranks, squares, values, facts
+    )
     if lowest is None:
         return None
     if rule.decided is not None:

@@ -29,7 +29,8 @@ public:
         }
         // Asking malloc for the alignment takes several times as long.
         allocated_ = static_cast<char*>(::operator new(bytes + slack));
-        data_ = reinterpret_cast<T*>(allocated_ + (-reinterpret_cast<std::uintptr_t>(allocated_) & slack));
+        data_ = reinterpret_cast<T*>(allocated_ +
+                                     (-reinterpret_cast<std::uintptr_t>(allocated_) & slack));
     }
     ~Buffer() {
         if (allocated_) ::operator delete(allocated_);
@@ -88,7 +89,8 @@ struct Block {
 template <class T>
 constexpr Index stride_for(Index columns) {
     constexpr Index line = cache_line / sizeof(T);
-    return columns <= 2 * line ? round_up(columns, lanes<T>) : (ceil_divide(columns, line) | 1) * line;
+    return columns <= 2 * line ? round_up(columns, lanes<T>)
+                               : (ceil_divide(columns, line) | 1) * line;
 }
 
 enum class Fill : std::uint8_t { zeros, nothing };

@@ -20,7 +20,8 @@ HPSCD_INLINE Vector<float, N> widen_half(Vector<std::uint32_t, N> half) {
     using Bits = Vector<std::uint32_t, N>;
     using Floats = Vector<float, N>;
     const Bits magnitude = half & 0x7fff;
-    const Floats scaled = __builtin_convertvector(read<Vector<std::int32_t, N>>(&magnitude), Floats) * 0x1p-24F;
+    const Floats scaled =
+        __builtin_convertvector(read<Vector<std::int32_t, N>>(&magnitude), Floats) * 0x1p-24F;
     Bits bits = (magnitude << 13) + ((127 - 15) << 23);
     bits = magnitude >= 0x7c00 ? bits | 0x7f800000 : bits;
     bits = magnitude < 0x400 ? read<Bits>(&scaled) : bits;
@@ -36,7 +37,8 @@ HPSCD_INLINE Vector<T, N> load_as(const char* from) {
     } else if constexpr (std::is_floating_point_v<Stored>) {
         return __builtin_convertvector((read<Vector<Stored, N>>(from)), Vector<T, N>);
     } else {
-        auto bits = __builtin_convertvector(read<Vector<std::uint16_t, N>>(from), Vector<std::uint32_t, N>);
+        auto bits =
+            __builtin_convertvector(read<Vector<std::uint16_t, N>>(from), Vector<std::uint32_t, N>);
         if constexpr (std::is_same_v<Stored, Half>) {
             return __builtin_convertvector(widen_half<N>(bits), Vector<T, N>);
         } else {
@@ -65,16 +67,19 @@ void pack_from(View from, T* to, Index stride) {
         for (Index i = 0; i < rows; ++i, to += stride) {
             const char* row = from.at(i, 0);
             HPSCD_UNROLL_TWICE
-            for (Index j = 0; j < columns - N; j += N) store(to + j, load_as<T, Stored>(row + j * size));
+            for (Index j = 0; j < columns - N; j += N)
+                store(to + j, load_as<T, Stored>(row + j * size));
             store(to + columns - N, load_as<T, Stored>(row + (columns - N) * size));
         }
     } else if (from.down == size && rows >= N && columns >= N) {
         for (Index next_left = 0; next_left < columns; next_left += N) {
             for (Index next_top = 0; next_top < rows; next_top += N) {
-                const Index top = std::min(next_top, rows - N), left = std::min(next_left, columns - N);
+                const Index top = std::min(next_top, rows - N),
+                            left = std::min(next_left, columns - N);
                 Vector<T> square[N];
                 HPSCD_UNROLL
-                for (Index j = 0; j < N; ++j) square[j] = load_as<T, Stored>(from.at(top, left + j));
+                for (Index j = 0; j < N; ++j)
+                    square[j] = load_as<T, Stored>(from.at(top, left + j));
                 transpose<T>(square);
                 HPSCD_UNROLL
                 for (Index i = 0; i < N; ++i) store(to + (top + i) * stride + left, square[i]);
@@ -82,12 +87,15 @@ void pack_from(View from, T* to, Index stride) {
         }
     } else {
         // The inner loop runs along memory, unless it would be too short to repay itself.
-        const bool along_rows = std::min(rows, columns) < N ? columns >= rows : std::abs(from.across) <= std::abs(from.down);
+        const bool along_rows = std::min(rows, columns) < N
+                                    ? columns >= rows
+                                    : std::abs(from.across) <= std::abs(from.down);
         const View lines = along_rows ? from : from.transposed();
         const Index next_line = along_rows ? stride : 1, next = along_rows ? 1 : stride;
         for (Index i = 0; i < lines.rows; ++i) {
             HPSCD_UNROLL_TWICE
-            for (Index j = 0; j < lines.columns; ++j) to[i * next_line + j * next] = read_as<T, Stored>(lines.at(i, j));
+            for (Index j = 0; j < lines.columns; ++j)
+                to[i * next_line + j * next] = read_as<T, Stored>(lines.at(i, j));
         }
     }
 }
@@ -97,10 +105,14 @@ template <class T>
 void pack(const View& from, T* to, Index stride) {
     if (!from.rows || !from.columns) return;
     switch (from.type) {
-        case Type::float16: return pack_from<T, Half>(from, to, stride);
-        case Type::bfloat16: return pack_from<T, Brain>(from, to, stride);
-        case Type::float32: return pack_from<T, float>(from, to, stride);
-        case Type::float64: return pack_from<T, double>(from, to, stride);
+        case Type::float16:
+            return pack_from<T, Half>(from, to, stride);
+        case Type::bfloat16:
+            return pack_from<T, Brain>(from, to, stride);
+        case Type::float32:
+            return pack_from<T, float>(from, to, stride);
+        case Type::float64:
+            return pack_from<T, double>(from, to, stride);
     }
 }
 
@@ -108,7 +120,8 @@ void pack(const View& from, T* to, Index stride) {
 template <class T>
 Block<T> pack(const View& from, Block<T> room) {
     const Index whole = round_down(from.columns, lanes<T>);
-    for (Index i = 0; i < from.rows && whole < from.columns; ++i) store(room[i] + whole, Vector<T>{});
+    for (Index i = 0; i < from.rows && whole < from.columns; ++i)
+        store(room[i] + whole, Vector<T>{});
     pack(from, room.data, room.stride);
     return {room.data, from.rows, from.columns, room.stride};
 }
@@ -118,7 +131,8 @@ template <class T>
 Block<T> as_block(const View& from, Block<T> room) {
     constexpr Index size = sizeof(T);
     const bool is_aligned = (reinterpret_cast<std::uintptr_t>(from.data) | from.down) % size == 0;
-    if (size_of(from.type) == size && from.across == size && from.columns % lanes<T> == 0 && is_aligned) {
+    if (size_of(from.type) == size && from.across == size && from.columns % lanes<T> == 0 &&
+        is_aligned) {
         return {reinterpret_cast<T*>(from.data), from.rows, from.columns, from.down / size};
     }
     return pack(from, room);
@@ -136,13 +150,15 @@ void unpack(Block<T> from, View to) {
     }
     const bool is_aligned = (reinterpret_cast<std::uintptr_t>(to.data) | to.down) % size == 0;
     if (to.across == size && is_aligned) {
-        if (size == 4) return pack_from<float, T>(source, reinterpret_cast<float*>(to.data), to.down / 4);
+        if (size == 4)
+            return pack_from<float, T>(source, reinterpret_cast<float*>(to.data), to.down / 4);
         return pack_from<double, T>(source, reinterpret_cast<double*>(to.data), to.down / 8);
     }
     for (Index i = 0; i < to.rows; ++i) {
         for (Index j = 0; j < to.columns; ++j) {
             const T value = read<T>(source.at(i, j));
-            size == 4 ? store(to.at(i, j), static_cast<float>(value)) : store(to.at(i, j), static_cast<double>(value));
+            size == 4 ? store(to.at(i, j), static_cast<float>(value))
+                      : store(to.at(i, j), static_cast<double>(value));
         }
     }
 }

@@ -20,17 +20,24 @@ struct Scalars {
     const T* data;
     Index down, across;
 
-    Scalars from(Index row, Index column) const { return {data + row * down + column * across, down, across}; }
+    Scalars from(Index row, Index column) const {
+        return {data + row * down + column * across, down, across};
+    }
 };
 
 template <class T>
-Scalars<T> as_is(Block<T> A) { return {A.data, A.stride, 1}; }
+Scalars<T> as_is(Block<T> A) {
+    return {A.data, A.stride, 1};
+}
 
 template <class T>
-Scalars<T> transposed(Block<T> A) { return {A.data, 1, A.stride}; }
+Scalars<T> transposed(Block<T> A) {
+    return {A.data, 1, A.stride};
+}
 
 template <int Rows, int Vectors, class T, class Sum, class Ahead>
-[[gnu::noinline]] void multiply_registers(Sum* C, Index c_stride, Sum factor, const Scalars<T>& A, const T* B, Index b_stride, Index depth, Ahead& shared) {
+[[gnu::noinline]] void multiply_registers(Sum* C, Index c_stride, Sum factor, const Scalars<T>& A,
+                                          const T* B, Index b_stride, Index depth, Ahead& shared) {
     Vector<T> sums[Rows][Vectors] = {};
     Ahead ahead = shared;
     const T* a = A.data;
@@ -38,7 +45,8 @@ template <int Rows, int Vectors, class T, class Sum, class Ahead>
     HPSCD_UNROLL
     for (int i = 0; i < Rows; ++i) {
         HPSCD_UNROLL
-        for (Index j = 0; j < Vectors * lanes<T>; j += cache_line / sizeof(Sum)) __builtin_prefetch(C + i * c_stride + j, 1);
+        for (Index j = 0; j < Vectors * lanes<T>; j += cache_line / sizeof(Sum))
+            __builtin_prefetch(C + i * c_stride + j, 1);
     }
     HPSCD_UNROLL_TWICE
     for (Index t = 0; t < depth; ++t) {
@@ -57,18 +65,25 @@ template <int Rows, int Vectors, class T, class Sum, class Ahead>
     HPSCD_UNROLL
     for (int i = 0; i < Rows; ++i) {
         HPSCD_UNROLL
-        for (int v = 0; v < Vectors; ++v) add_to<T>(C + i * c_stride + v * lanes<T>, sums[i][v], factor);
+        for (int v = 0; v < Vectors; ++v)
+            add_to<T>(C + i * c_stride + v * lanes<T>, sums[i][v], factor);
     }
 }
 
 // One tile of `multiply`, of at most `tile_rows` by `tile_vectors`.
 template <int Rows = tile_rows, int Vectors = tile_vectors, class T, class Sum, class Ahead>
-HPSCD_INLINE void multiply_tile(Index rows, Index vectors, Sum* C, Index c_stride, Sum factor, const Scalars<T>& A, const T* B, Index b_stride, Index depth, Ahead& ahead) {
+HPSCD_INLINE void multiply_tile(Index rows, Index vectors, Sum* C, Index c_stride, Sum factor,
+                                const Scalars<T>& A, const T* B, Index b_stride, Index depth,
+                                Ahead& ahead) {
     if constexpr (Vectors > 1) {
-        if (vectors < Vectors) return multiply_tile<Rows, Vectors - 1>(rows, vectors, C, c_stride, factor, A, B, b_stride, depth, ahead);
+        if (vectors < Vectors)
+            return multiply_tile<Rows, Vectors - 1>(rows, vectors, C, c_stride, factor, A, B,
+                                                    b_stride, depth, ahead);
     }
     if constexpr (Rows > 1) {
-        if (rows < Rows) return multiply_tile<Rows - 1, Vectors>(rows, vectors, C, c_stride, factor, A, B, b_stride, depth, ahead);
+        if (rows < Rows)
+            return multiply_tile<Rows - 1, Vectors>(rows, vectors, C, c_stride, factor, A, B,
+                                                    b_stride, depth, ahead);
     }
     multiply_registers<Rows, Vectors>(C, c_stride, factor, A, B, b_stride, depth, ahead);
 }
@@ -81,7 +96,8 @@ void multiply(Block<T> C, T factor, Scalars<T> A, Block<T> B, Ahead&& ahead = {}
         for (Index j = 0; j < C.columns; j += tile_columns<T>) {
             const Index vectors = ceil_divide(C.columns - j, lanes<T>);
             for (Index i = 0; i < C.rows; i += tile_rows) {
-                multiply_tile(C.rows - i, vectors, C[i] + j, C.stride, factor, A.from(i, t), B[t] + j, B.stride, depth, ahead);
+                multiply_tile(C.rows - i, vectors, C[i] + j, C.stride, factor, A.from(i, t),
+                              B[t] + j, B.stride, depth, ahead);
             }
         }
     }
@@ -91,7 +107,9 @@ void multiply(Block<T> C, T factor, Scalars<T> A, Block<T> B, Ahead&& ahead = {}
 constexpr int dot_rows = tile_rows * tile_vectors / 4, dot_columns = 4;
 
 template <int Rows, class T, class Ahead>
-[[gnu::noinline]] void dot_registers(T* C, Index c_stride, Index columns, T factor, const T* A, Index a_stride, const T* B, Index b_stride, Index length, Ahead& shared) {
+[[gnu::noinline]] void dot_registers(T* C, Index c_stride, Index columns, T factor, const T* A,
+                                     Index a_stride, const T* B, Index b_stride, Index length,
+                                     Ahead& shared) {
     Vector<T> sums[Rows][dot_columns] = {};
     Ahead ahead = shared;
     const T* b[dot_columns];  // Past B's end its last row repeats, and those sums are dropped.
@@ -145,7 +163,8 @@ void dots(Block<T> C, T factor, Block<T> A, Block<T> B, Ahead&& ahead = {}) {
         const Index length = std::min(longest, B.columns - t);
         for (Index j = 0; j < B.rows; j += dot_columns) {
             for (Index i = 0; i < A.rows; i += dot_rows) {
-                dot_tile(A.rows - i, C[i] + j, C.stride, B.rows - j, factor, A[i] + t, A.stride, B[j] + t, B.stride, length, ahead);
+                dot_tile(A.rows - i, C[i] + j, C.stride, B.rows - j, factor, A[i] + t, A.stride,
+                         B[j] + t, B.stride, length, ahead);
             }
         }
     }

@@ -39,7 +39,8 @@ constexpr int lanes = vector_bytes / static_cast<int>(sizeof(T));
 
 template <class T, int N>
 struct VectorOf {
-    typedef T type __attribute__((vector_size(N * sizeof(T))));  // NOLINT: GCC ignores it in `using`
+    typedef T type
+        __attribute__((vector_size(N * sizeof(T))));  // NOLINT: GCC ignores it in `using`
 };
 template <class T, int N = lanes<T>>
 using Vector = typename VectorOf<T, N>::type;
@@ -78,7 +79,8 @@ HPSCD_INLINE V in_register(V value) {
 }
 
 template <int First, int... I>
-HPSCD_INLINE Vector<float, sizeof...(I)> some_lanes(Vector<float> v, std::integer_sequence<int, I...>) {
+HPSCD_INLINE Vector<float, sizeof...(I)> some_lanes(Vector<float> v,
+                                                    std::integer_sequence<int, I...>) {
     return Vector<float, sizeof...(I)>{v[First + I]...};
 }
 
@@ -101,7 +103,8 @@ HPSCD_INLINE void add_to(Sum* to, Vector<T> value, Sum factor) {
     } else {
         constexpr auto all = std::make_integer_sequence<int, lanes<Sum>>{};
         store(to, load(to) + factor * widen(some_lanes<0>(value, all)));
-        store(to + lanes<Sum>, load(to + lanes<Sum>) + factor * widen(some_lanes<lanes<Sum>>(value, all)));
+        store(to + lanes<Sum>,
+              load(to + lanes<Sum>) + factor * widen(some_lanes<lanes<Sum>>(value, all)));
     }
 }
 

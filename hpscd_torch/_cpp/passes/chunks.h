@@ -20,7 +20,9 @@ struct Chunks {
         const double work = static_cast<double>(items) * static_cast<double>(item_work);
         if (work < 2 * task_work || most < 2) return;
         Index wanted = 2;  // A power of two divides evenly among the usual numbers of threads.
-        while (2 * wanted <= std::min(most, most_tasks) && work >= 2.0 * static_cast<double>(wanted * task_work)) wanted *= 2;
+        while (2 * wanted <= std::min(most, most_tasks) &&
+               work >= 2.0 * static_cast<double>(wanted * task_work))
+            wanted *= 2;
         length = round_up(ceil_divide(items, wanted), multiple);
         count = ceil_divide(items, length);
     }
@@ -37,7 +39,9 @@ void sum_over_chunks(int threads, Index count, Block<double> sums, const Add& ad
     // Whole cache lines keep the tasks out of each other's way.
     const Index width = round_up(sums.columns, row_padding), height = sums.rows;
     const Matrix<double> others((count - 1) * height, width, Fill::nothing);
-    const auto part = [&](Index i) { return i ? others.some_rows((i - 1) * height, height) : sums; };
+    const auto part = [&](Index i) {
+        return i ? others.some_rows((i - 1) * height, height) : sums;
+    };
     for_each_task(threads, count, [&](Index i) {
         if (i) part(i).clear();
         add(i, part(i).some_columns(0, sums.columns));
@@ -46,7 +50,8 @@ void sum_over_chunks(int threads, Index count, Block<double> sums, const Add& ad
     for_each_task(threads, rows.count, [&](Index task) {
         for (Index r = rows.start(task); r < rows.start(task) + rows.size(task); ++r) {
             for (Index left = count; left > 1; left -= left / 2) {
-                for (Index i = 0; i < left / 2; ++i) add_multiple(part(i)[r], 1.0, part(left - 1 - i)[r], sums.columns);
+                for (Index i = 0; i < left / 2; ++i)
+                    add_multiple(part(i)[r], 1.0, part(left - 1 - i)[r], sums.columns);
             }
         }
     });

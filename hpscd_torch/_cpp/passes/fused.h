@@ -11,8 +11,8 @@ template <class T>
 struct Pass {
     View X;
     Index vectors = 0;
-    Block<T> P{};  // a row for each vector; without rows it stands for zero
-    View Y{};      // its missing columns stand for zeros
+    Block<T> P{};      // a row for each vector; without rows it stands for zero
+    View Y{};          // its missing columns stand for zeros
     View residuals{};  // where to write E's first columns
     View weights{};
     bool gradient = true;
@@ -27,10 +27,12 @@ template <class T>
 void flush(Block<T> part, Block<double> sums) {
     for (Index i = 0; i < part.rows; ++i) {
         for (Index j = 0; j < part.columns; j += lanes<double>) {
-            const Vector<double> term = load_as<double, T>(reinterpret_cast<const char*>(part[i] + j));
+            const Vector<double> term =
+                load_as<double, T>(reinterpret_cast<const char*>(part[i] + j));
             const Vector<double> before = load(sums[i] + j), total = before + term;
             store(sums[i] + j, total);
-            store(part[i] + j, __builtin_convertvector(term - (total - before), Vector<T, lanes<double>>));
+            store(part[i] + j,
+                  __builtin_convertvector(term - (total - before), Vector<T, lanes<double>>));
         }
     }
 }
@@ -42,7 +44,8 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
     const Index n = pass.X.columns, K = pass.vectors, with_ones = K + pass.statistics;
     Panel<T> panel(pass.X.some_rows(start, stop - start), K);
     const Index height = panel.height();
-    const Matrix<T> all_residuals(with_ones, height, Fill::nothing), weights(2, pass.weights.columns ? height : 0, Fill::nothing);
+    const Matrix<T> all_residuals(with_ones, height, Fill::nothing),
+        weights(2, pass.weights.columns ? height : 0, Fill::nothing);
     const Matrix<T> part(sums.rows, n + 1);
     Index unflushed = 0;
     for (Index top = start; top < stop; top += height) {
@@ -82,7 +85,8 @@ void fused_pass(const Pass<T>& pass, Block<double> sums, int threads) {
     constexpr Index spare_elements = Index{1} << 17;
     const Index m = pass.X.rows, n = pass.X.columns, K = pass.vectors;
     if (!m || !sums.rows) return;
-    const Index most = std::max({Index{2}, m / (200 * sums.rows), spare_elements / (sums.rows * sums.columns)});
+    const Index most =
+        std::max({Index{2}, m / (200 * sums.rows), spare_elements / (sums.rows * sums.columns)});
     const Chunks chunks(m, read_cost * (n + K) + 2 * n * K, 64, most);
     sum_over_chunks(threads, chunks.count, sums, [&](Index i, Block<double> own) {
         pass_over_rows(pass, chunks.start(i), chunks.start(i) + chunks.size(i), own);
@@ -103,7 +107,8 @@ void run_fused_pass_in(const FusedPass& call, int threads) {
 }
 
 inline void run_fused_pass(const FusedPass& call, int threads) {
-    call.P.type == Type::float64 ? run_fused_pass_in<double>(call, threads) : run_fused_pass_in<float>(call, threads);
+    call.P.type == Type::float64 ? run_fused_pass_in<double>(call, threads)
+                                 : run_fused_pass_in<float>(call, threads);
 }
 
 }  // namespace hpscd::HPSCD_ISA

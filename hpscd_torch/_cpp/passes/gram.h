@@ -22,7 +22,8 @@ public:
           width_(band_width),
           bands_(joint.columns() <= width_ ? 1 : ceil_divide(joint.columns(), width_)),
           depth_(std::min(rows, product_depth)),
-          memory_(ceil_divide(rows, product_depth) * bands_ * depth_, std::min(width_, joint.columns()), Fill::nothing),
+          memory_(ceil_divide(rows, product_depth) * bands_ * depth_,
+                  std::min(width_, joint.columns()), Fill::nothing),
           is_zero_(ceil_divide(rows, product_depth) * bands_, ceil_divide(width_, lanes<T>)) {}
 
     Index bands() const { return bands_; }
@@ -39,7 +40,8 @@ public:
     }
 
     // Adds one slice's products of two bands, with `upper <= right`. It has `rows` in all slices.
-    void add_products(Block<double> sums, Index rows, Index slice, Index upper, Index right, Prefetch& ahead) const {
+    void add_products(Block<double> sums, Index rows, Index slice, Index upper, Index right,
+                      Prefetch& ahead) const {
         const Block<T> A = block(slice, upper, rows), B = block(slice, right, rows);
         const bool *a_is_zero = zero_flags(slice, upper), *b_is_zero = zero_flags(slice, right);
         const Index n = joint_.X.columns, height = std::min(A.columns, n - upper * width_);
@@ -54,17 +56,24 @@ public:
                 if (first >= end) break;
                 while (first < end && b_is_zero[first]) ++first;
                 while (first < end && b_is_zero[end - 1]) --end;
-                if (first == end || (a_is_zero[i / lanes<T>] && a_is_zero[(i + tile_height - 1) / lanes<T>])) continue;
-                for (int step = 0; step < steps_per_tile && A.rows == product_depth; ++step) ahead.step();
-                multiply_tile(tile_height, end - first, C[i] + first * lanes<T>, C.stride, 1.0, transposed(A).from(i, 0), B.data + first * lanes<T>, B.stride, A.rows, nothing);
+                if (first == end ||
+                    (a_is_zero[i / lanes<T>] && a_is_zero[(i + tile_height - 1) / lanes<T>]))
+                    continue;
+                for (int step = 0; step < steps_per_tile && A.rows == product_depth; ++step)
+                    ahead.step();
+                multiply_tile(tile_height, end - first, C[i] + first * lanes<T>, C.stride, 1.0,
+                              transposed(A).from(i, 0), B.data + first * lanes<T>, B.stride, A.rows,
+                              nothing);
             }
         }
-        if (upper == 0 && joint_.Y.columns) add_squares(sums[n] + right * width_, B, n - right * width_);
+        if (upper == 0 && joint_.Y.columns)
+            add_squares(sums[n] + right * width_, B, n - right * width_);
     }
 
     // What to prefetch while `products` pairs of bands are multiplied.
     Prefetch prefetch(const View& coming, Index products) const {
-        const Index tiles = ceil_divide(std::min(width_, joint_.X.columns), tile_rows) * ceil_divide(memory_.columns, tile_columns<T>);
+        const Index tiles = ceil_divide(std::min(width_, joint_.X.columns), tile_rows) *
+                            ceil_divide(memory_.columns, tile_columns<T>);
         return {coming, steps_per_tile * tiles * products / 2};
     }
 
@@ -78,7 +87,9 @@ private:
     static constexpr int steps_per_tile = 16;
 
     Block<T> block(Index slice, Index band, Index rows) const {
-        return memory_.some_rows((slice * bands_ + band) * depth_, std::min(depth_, rows - slice * product_depth))
+        return memory_
+            .some_rows((slice * bands_ + band) * depth_,
+                       std::min(depth_, rows - slice * product_depth))
             .some_columns(0, std::min(width_, joint_.columns() - band * width_));
     }
 
@@ -88,7 +99,8 @@ private:
 
     // Of B's columns from `first` on, and of those that share a vector with it.
     static void add_squares(double* sums, Block<T> B, Index first) {
-        for (Index j = round_down(std::max<Index>(first, 0), lanes<T>); j < B.columns; j += lanes<T>) {
+        for (Index j = round_down(std::max<Index>(first, 0), lanes<T>); j < B.columns;
+             j += lanes<T>) {
             Vector<T> totals[4] = {};  // Taking turns keeps an addition from waiting for the last.
             for (Index r = 0; r < B.rows; r += 4) {
                 HPSCD_UNROLL
@@ -122,11 +134,15 @@ inline void narrow_gram_of_rows(const Joint& joint, Block<double> sums) {
         if (rows.weights.columns) {
             double* roots = pack(rows.weights.transposed(), room.some_rows(columns.rows, 1)).data;
             for (Index i = 0; i < length; ++i) roots[i] = std::sqrt(roots[i]);
-            for (Index j = 0; j < columns.rows; ++j) multiply_entries(columns[j], columns[j], roots, length);
+            for (Index j = 0; j < columns.rows; ++j)
+                multiply_entries(columns[j], columns[j], roots, length);
         }
-        Prefetch ahead(joint.X.some_rows(next, std::min(height, m - next)), length * ceil_divide(n, dot_rows) / lanes<double>);
+        Prefetch ahead(joint.X.some_rows(next, std::min(height, m - next)),
+                       length * ceil_divide(n, dot_rows) / lanes<double>);
         for (Index i = 0; i < n; i += dot_rows) {
-            dots(sums.some_rows(i, 1).columns_from(i), 1.0, columns.some_rows(i, std::min<Index>(dot_rows, n - i)), columns.some_rows(i, columns.rows - i), ahead);
+            dots(sums.some_rows(i, 1).columns_from(i), 1.0,
+                 columns.some_rows(i, std::min<Index>(dot_rows, n - i)),
+                 columns.some_rows(i, columns.rows - i), ahead);
         }
         for (Index j = n; j < columns.rows; ++j) sums[n][j] += dot(columns[j], columns[j], length);
     }
@@ -136,17 +152,21 @@ inline void narrow_gram_of_rows(const Joint& joint, Block<double> sums) {
 template <class T>
 void gram_of_rows(const Joint& joint, Block<double> sums) {
     const Index m = joint.X.rows, n = joint.X.columns;
-    if (joint.columns() < 2 * lanes<double> && m > 4 * lanes<double>) return narrow_gram_of_rows(joint, sums);
+    if (joint.columns() < 2 * lanes<double> && m > 4 * lanes<double>)
+        return narrow_gram_of_rows(joint, sums);
     const Index width = joint.columns() <= 3 * band_width / 2 ? 2 * band_width : band_width;
     const PackedRows<T> packed(joint, width, std::min(m, product_depth));
     for (Index top = 0; top < m; top += product_depth) {
         const Joint rows = joint.some_rows(top, std::min(product_depth, m - top));
         const Index next = top + rows.X.rows;
         Prefetch ahead;
-        if (next < m) ahead = packed.prefetch(joint.X.some_rows(next, std::min(product_depth, m - next)), packed.bands());
+        if (next < m)
+            ahead = packed.prefetch(joint.X.some_rows(next, std::min(product_depth, m - next)),
+                                    packed.bands());
         for (Index right = 0; right < packed.bands(); ++right) {
             packed.pack_band(rows, 0, right);
-            for (Index upper = 0; upper <= right && upper * width < n; ++upper) packed.add_products(sums, rows.X.rows, 0, upper, right, ahead);
+            for (Index upper = 0; upper <= right && upper * width < n; ++upper)
+                packed.add_products(sums, rows.X.rows, 0, upper, right, ahead);
         }
     }
 }
@@ -158,20 +178,25 @@ void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
     // The packed rows stay in the last-level cache.
     constexpr Index packed_bytes = 4 << 20, most_slices = 8;
     const Index m = joint.X.rows, columns = joint.columns();
-    const Index width = columns > 4 * band_width ? band_width : band_width / 2;
-    const Index slices = std::clamp<Index>(packed_bytes / (product_depth * columns * Index{sizeof(T)}), 1, most_slices);
+    // Narrow bands make more tasks. No sum's order depends on them.
+    const Index width = columns > 2 * band_width * threads ? band_width : band_width / 2;
+    const Index slices = std::clamp<Index>(
+        packed_bytes / (product_depth * columns * Index{sizeof(T)}), 1, most_slices);
     const PackedRows<T> packed(joint, width, std::min(m, slices * product_depth));
     const Index bands = packed.bands(), upper_bands = ceil_divide(joint.X.columns, width);
     for (Index top = 0; top < m; top += slices * product_depth) {
         const Joint rows = joint.some_rows(top, std::min(slices * product_depth, m - top));
         const Index filled = ceil_divide(rows.X.rows, product_depth);
-        for_each_task(threads, filled * bands, [&](Index task) { packed.pack_band(rows, task / bands, task % bands); });
+        for_each_task(threads, filled * bands,
+                      [&](Index task) { packed.pack_band(rows, task / bands, task % bands); });
         // The pairs on the diagonal are half the work. They come last, to even out the threads.
         for_each_task(threads, upper_bands * bands, [&](Index task) {
-            const Index upper = task % upper_bands, right = upper + (task / upper_bands + 1) % bands;
+            const Index upper = task % upper_bands,
+                        right = upper + (task / upper_bands + 1) % bands;
             for (Index slice = 0; slice < filled && right < bands; ++slice) {
                 Prefetch ahead;
-                if (slice + 1 < filled) ahead = packed.prefetch(packed.both_bands(slice + 1, upper, right), 2);
+                if (slice + 1 < filled)
+                    ahead = packed.prefetch(packed.both_bands(slice + 1, upper, right), 2);
                 packed.add_products(sums, rows.X.rows, slice, upper, right, ahead);
             }
         });
@@ -182,18 +207,23 @@ void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
 template <class T>
 void gram(const Joint& joint, Block<double> sums, int threads) {
     // The tasks' sums may take this share of the memory of X and Y, or this many bytes.
-    constexpr double spare_share = 0.08, spare_bytes = 2 << 20;
+    constexpr double spare_share = 0.08, spare_bytes = 3 << 20;
     const Index m = joint.X.rows, n = joint.X.columns, columns = joint.columns();
     if (!m || !columns) return;
     const Index row_work = read_cost * columns + n * (columns - n / 2);
     if (Chunks(m, row_work).count == 1) return gram_of_rows<T>(joint, sums);
 
-    const double bytes = static_cast<double>(m) * static_cast<double>(n * size_of(joint.X.type) + joint.Y.columns * size_of(joint.Y.type));
-    const double copies = std::max(spare_bytes, spare_share * bytes) / static_cast<double>(8 * sums.rows * sums.stride);
+    const double bytes =
+        static_cast<double>(m) *
+        static_cast<double>(n * size_of(joint.X.type) + joint.Y.columns * size_of(joint.Y.type));
+    const double copies = std::max(spare_bytes, spare_share * bytes) /
+                          static_cast<double>(8 * sums.rows * sums.stride);
     // Clearing and adding a copy costs as much as some dozens of rows.
-    const Index most = std::min(static_cast<Index>(std::min<double>(copies, most_tasks)), m / product_depth / 2);
+    const Index most =
+        std::min(static_cast<Index>(std::min<double>(copies, most_tasks)), m / product_depth / 2);
     const bool is_sparse = is_mostly_zeros<T>(joint);
-    if (!is_sparse && columns > band_width && most < most_tasks / 2) return gram_by_bands<T>(joint, sums, threads);
+    if (!is_sparse && columns > band_width && most < most_tasks / 2)
+        return gram_by_bands<T>(joint, sums, threads);
     const Chunks chunks(m, row_work, product_depth, std::max<Index>(2, most));
     sum_over_chunks(threads, chunks.count, sums, [&](Index i, Block<double> own) {
         const Joint rows = joint.some_rows(chunks.start(i), chunks.size(i));
@@ -204,7 +234,8 @@ void gram(const Joint& joint, Block<double> sums, int threads) {
 inline void run_gram(const Gram& call, int threads) {
     const Joint joint{call.X, call.Y, call.weights};
     const Index n = call.X.columns;
-    const Block<double> sums{reinterpret_cast<double*>(call.sums.data), n + 1, joint.columns(), call.sums.down / 8};
+    const Block<double> sums{reinterpret_cast<double*>(call.sums.data), n + 1, joint.columns(),
+                             call.sums.down / 8};
     call.in_float64 ? gram<double>(joint, sums, threads) : gram<float>(joint, sums, threads);
     std::fill_n(sums[n], n, 0.0);
     // The lower triangle is mirrored in blocks, which stay in cache.
@@ -213,7 +244,8 @@ inline void run_gram(const Gram& call, int threads) {
     for_each_task(threads, blocks.count, [&](Index task) {
         for (Index top = task * side; top < n; top += blocks.count * side) {
             const Index height = std::min(side, n - top);
-            pack(sums.view().some_rows(0, top).some_columns(top, height).transposed(), sums[top], sums.stride);
+            pack(sums.view().some_rows(0, top).some_columns(top, height).transposed(), sums[top],
+                 sums.stride);
             for (Index i = top; i < top + height; ++i) {
                 for (Index j = top; j < i; ++j) sums[i][j] = sums[j][i];
             }

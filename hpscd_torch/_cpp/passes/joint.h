@@ -34,7 +34,8 @@ struct Joint {
         if (!weights.columns) return;
         double values[product_depth];
         pack(weights, values, 1);
-        for (Index i = 0; i < weights.rows; ++i) scale(to[i], static_cast<T>(std::sqrt(values[i])), to.columns);
+        for (Index i = 0; i < weights.rows; ++i)
+            scale(to[i], static_cast<T>(std::sqrt(values[i])), to.columns);
     }
 };
 

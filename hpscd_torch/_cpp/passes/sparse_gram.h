@@ -12,7 +12,8 @@ HPSCD_INLINE Index list_nonzeros(const T* row, Index length, Index* places) {
     for (Index left = 0; left < length; left += 64) {
         std::uint64_t bits = 0;
         const Index width = std::min<Index>(64, length - left);
-        for (Index j = 0; j < width; j += lanes<T>) bits |= nonzero_lanes<T>(load(row + left + j)) << j;
+        for (Index j = 0; j < width; j += lanes<T>)
+            bits |= nonzero_lanes<T>(load(row + left + j)) << j;
         for (; bits; bits &= bits - 1) places[count++] = left + __builtin_ctzll(bits);
     }
     return count;
@@ -27,7 +28,8 @@ bool is_mostly_zeros(const Joint& joint) {
     const Matrix<double> row(1, columns, Fill::nothing);
     const Buffer<Index> places(columns);
     // In cycles. A scattered product takes longer once the sums leave the second-level cache.
-    const Index dense = n * (columns - n / 2) / (2 * lanes<T>), product = n * columns < (1 << 17) ? 2 : 5;
+    const Index dense = n * (columns - n / 2) / (2 * lanes<T>),
+                product = n * columns < (1 << 17) ? 2 : 5;
     Index sparse = 0;
     for (Index i = 0; i < sample && sparse < sample * dense; ++i) {
         // An odd step does not keep time with data that alternates.
@@ -52,7 +54,8 @@ void sparse_gram_in(const Joint& joint, Block<double> sums) {
         const Index rows = std::min(depth, m - top);
         joint.some_rows(top, rows).pack_columns(0, packed.some_rows(0, rows));
         pack(joint.weights.some_rows(top, rows), weights.data(), 1);
-        Prefetch ahead(joint.X.some_rows(top + rows, std::min(depth, m - top - rows)), steps * depth);
+        Prefetch ahead(joint.X.some_rows(top + rows, std::min(depth, m - top - rows)),
+                       steps * depth);
         for (Index r = 0; r < rows; ++r) {
             for (Index step = 0; step < steps; ++step) ahead.step();
             const Index count = list_nonzeros(packed[r], columns, places.data());
@@ -68,7 +71,8 @@ void sparse_gram_in(const Joint& joint, Block<double> sums) {
 }
 
 inline void sparse_gram_of_rows(const Joint& joint, Block<double> sums) {
-    const bool has_float64 = joint.X.type == Type::float64 || (joint.Y.columns && joint.Y.type == Type::float64);
+    const bool has_float64 =
+        joint.X.type == Type::float64 || (joint.Y.columns && joint.Y.type == Type::float64);
     has_float64 ? sparse_gram_in<double>(joint, sums) : sparse_gram_in<float>(joint, sums);
 }
 

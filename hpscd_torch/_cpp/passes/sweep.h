@@ -61,10 +61,12 @@ private:
     // The span's columns, as the rows of a block.
     Block<T> gather(Span span, const View& rows, Block<T> room) const {
         if (!call_.order || span.count == 1) {
-            const View lines = rows.some_columns(span.count ? column(span.first) : 0, span.count).transposed();
+            const View lines =
+                rows.some_columns(span.count ? column(span.first) : 0, span.count).transposed();
             return as_block(lines, room);
         }
-        for (Index j = 0; j < span.count; ++j) pack(rows.some_columns(column(span.first + j), 1).transposed(), room.some_rows(j, 1));
+        for (Index j = 0; j < span.count; ++j)
+            pack(rows.some_columns(column(span.first + j), 1).transposed(), room.some_rows(j, 1));
         return room.some_rows(0, span.count).some_columns(0, rows.rows);
     }
 
@@ -83,14 +85,17 @@ private:
         for (Index top = start; top < stop; top += height) {
             const View rows = call_.X.some_rows(top, std::min(height, stop - top));
             const View stored = call_.E.some_rows(top, rows.rows).transposed();
-            const Block<T> E = as_block(stored, residuals), change = changes.some_columns(0, rows.rows);
+            const Block<T> E = as_block(stored, residuals),
+                           change = changes.some_columns(0, rows.rows);
             if (last.count) {
                 subtract_step(gather(last, rows, room), E, change, part);
                 if (E.data == residuals.data) unpack(E, stored);
             }
             const Block<T> columns = gather(next, rows, room);
-            const View later = call_.X.some_rows(top + rows.rows, std::min(height, stop - top - rows.rows));
-            Prefetch ahead(later.some_columns(next.first, call_.order ? 0 : next.count), next.count * height / (dot_columns * lanes<T>));
+            const View later =
+                call_.X.some_rows(top + rows.rows, std::min(height, stop - top - rows.rows));
+            Prefetch ahead(later.some_columns(next.first, call_.order ? 0 : next.count),
+                           next.count * height / (dot_columns * lanes<T>));
             dots(part, T{1}, E, columns, ahead);
             if (has_gram_) dots(part.some_rows(K_, width_), T{1}, columns, columns, ahead);
             flush(part, sums);
@@ -153,7 +158,8 @@ private:
 
 inline void run_sweep(const Sweep& call, int threads) {
     if (!call.X.columns || !call.E.columns) return;
-    call.E.type == Type::float64 ? Sweeper<double>(call, threads).run() : Sweeper<float>(call, threads).run();
+    call.E.type == Type::float64 ? Sweeper<double>(call, threads).run()
+                                 : Sweeper<float>(call, threads).run();
 }
 
 }  // namespace hpscd::HPSCD_ISA

@@ -29,7 +29,8 @@ void by_blocks_of_rows(Index n, const Update& update, const Finish& finish) {
 template <class Run>
 void for_each_strip(int threads, Index left, Index right, Index column_work, const Run& run) {
     const Chunks strips(right - left, column_work, tile_columns<double>, 8);
-    for_each_task(threads, strips.count, [&](Index i) { run(left + strips.start(i), strips.size(i)); });
+    for_each_task(threads, strips.count,
+                  [&](Index i) { run(left + strips.start(i), strips.size(i)); });
 }
 
 // Overwrites G, of which the upper triangle is read, by R with `RᵀR = G`. A column whose pivot is
@@ -38,15 +39,20 @@ inline void cholesky(Block<double> G, const double* squares, double dependent_pi
     const Index n = G.rows;
     const auto update = [&](Index first, Index top, Index count) {
         const Block<double> earlier = G.some_rows(first, top - first);
-        for_each_strip(threads, round_down(top, lanes<double>), n, count * earlier.rows, [&](Index left, Index width) {
-            multiply(G.some_rows(top, count).some_columns(left, width), -1.0, transposed(earlier).from(top, 0), earlier.some_columns(left, width));
-        });
+        for_each_strip(threads, round_down(top, lanes<double>), n, count * earlier.rows,
+                       [&](Index left, Index width) {
+                           multiply(G.some_rows(top, count).some_columns(left, width), -1.0,
+                                    transposed(earlier).from(top, 0),
+                                    earlier.some_columns(left, width));
+                       });
     };
     const auto finish = [&](Index first, Index j) {
         const Index left = round_down(j, lanes<double>);
-        for (Index i = first; i < j; ++i) add_multiple(G[j] + left, -G[i][j], G[i] + left, n - left);
+        for (Index i = first; i < j; ++i)
+            add_multiple(G[j] + left, -G[i][j], G[i] + left, n - left);
         const double pivot = G[j][j];
-        scale(G[j] + left, pivot > dependent_pivot * squares[j] ? 1 / std::sqrt(pivot) : 0.0, n - left);
+        scale(G[j] + left, pivot > dependent_pivot * squares[j] ? 1 / std::sqrt(pivot) : 0.0,
+              n - left);
     };
     by_blocks_of_rows(n, update, finish);
     for (Index j = 1; j < n; ++j) {
@@ -60,7 +66,9 @@ inline void invert_transposed(Block<double> R, const double* norms, Block<double
     const auto update = [&](Index first, Index top, Index count) {
         for_each_strip(threads, 0, top, count * (top - first) / 2, [&](Index left, Index width) {
             const Index from = std::max(first, left);  // V is zero above its diagonal.
-            multiply(V.some_rows(top, count).some_columns(left, width), -1.0, transposed(R).from(top, from), V.some_rows(from, top - from).some_columns(left, width));
+            multiply(V.some_rows(top, count).some_columns(left, width), -1.0,
+                     transposed(R).from(top, from),
+                     V.some_rows(from, top - from).some_columns(left, width));
         });
     };
     const auto finish = [&](Index first, Index j) {

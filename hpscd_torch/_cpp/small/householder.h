@@ -43,7 +43,8 @@ public:
                     taus_[j] = reflector.tau;
                     scale(v, reflector.factor, length);
                     for (Index c = j + 1; c < stop; ++c) {
-                        const double along = reflector.tau * (R_[j][c] + dot(v, columns_[c], length));
+                        const double along =
+                            reflector.tau * (R_[j][c] + dot(v, columns_[c], length));
                         R_[j][c] -= along;
                         add_multiple(columns_[c], -along, v, length);
                     }
@@ -73,7 +74,8 @@ private:
                     double* top = R_[first + i] + left;
                     for (Index c = 0; c < rest.rows; ++c) along[i][c] += top[c];
                     // Each reflector meets what the earlier ones left.
-                    for (Index l = 0; l < i; ++l) add_multiple(along[i], -overlaps[i][l], along[l], rest.rows);
+                    for (Index l = 0; l < i; ++l)
+                        add_multiple(along[i], -overlaps[i][l], along[l], rest.rows);
                     scale(along[i], taus_[first + i], rest.rows);
                     for (Index c = 0; c < rest.rows; ++c) top[c] -= along[i][c];
                 }
@@ -105,9 +107,13 @@ inline void householder_triangle(Block<double> R, const View& T, int threads) {
     if (chunks.count == 1) return absorb_rows(R, T, threads);
     const Matrix<double> others((chunks.count - 1) * n, n);
     const auto triangle = [&](Index i) { return i ? others.some_rows((i - 1) * n, n) : R; };
-    for_each_task(threads, chunks.count, [&](Index i) { absorb_rows(triangle(i), T.some_rows(chunks.start(i), chunks.size(i)), 1); });
+    for_each_task(threads, chunks.count, [&](Index i) {
+        absorb_rows(triangle(i), T.some_rows(chunks.start(i), chunks.size(i)), 1);
+    });
     for (Index left = chunks.count; left > 1; left -= left / 2) {
-        for_each_task(threads, left / 2, [&](Index i) { absorb_rows(triangle(i), triangle(left - 1 - i).view(), left < 4 ? threads : 1); });
+        for_each_task(threads, left / 2, [&](Index i) {
+            absorb_rows(triangle(i), triangle(left - 1 - i).view(), left < 4 ? threads : 1);
+        });
     }
 }
 

@@ -17,13 +17,20 @@ namespace hpscd::HPSCD_ISA {
 class Inverse {
 public:
     Inverse(const View& T, double ridge, const Limits& limits, int threads)
-        : T_(T), ridge_(ridge), limits_(limits), threads_(threads), n_(T.columns), V_(n_, n_), columns_(4, n_) {}
+        : T_(T),
+          ridge_(ridge),
+          limits_(limits),
+          threads_(threads),
+          n_(T.columns),
+          V_(n_, n_),
+          columns_(4, n_) {}
 
     // The singular values of an accepted matrix go to `spectrum`, if it has a column. With `sharp`,
     // `condition` is estimated even where a bound would do.
     struct Wishes {
         View spectrum;
         bool sharp;
+        Index targets;
     };
 
     // G holds `TᵀT` in its upper triangle, and is overwritten.
@@ -33,12 +40,14 @@ public:
         cholesky(G, squares(), limits_.dependent_pivot, threads_);
         invert(G);
         if (rank_ < n_ && !null_space_holds(G)) return false;
+        is_settled_ = rank_ < n_ && !limits_.has_cutoff;
         return accept(G, wishes);
     }
 
     bool from_qr(const Wishes& wishes) {
         by_qr = true;
         null_space_.reset();
+        svd_.reset();
         const Matrix<double> R(n_, n_);
         for (Index j = 0; j < n_; ++j) R[j][j] = std::sqrt(ridge_);
         householder_triangle(R, T_, threads_);
@@ -56,8 +65,9 @@ public:
     // Whether the Gram matrix failed for want of digits, which QR has.
     bool may_yield_to_qr() const {
         // With most pivots lost, the condition number is far beyond QR's limit too.
-        const bool may_be_sure = 2 * rank_ >= n_ && limits_.level * limits_.gram_condition < 1;
-        return is_in_range_ && (limits_.has_cutoff || may_be_sure);
+        const bool may_be_sure =
+            2 * rank_ >= n_ && limits_.full_rank_level * limits_.gram_condition < 1;
+        return is_in_range_ && !is_settled_ && (limits_.has_cutoff || may_be_sure);
     }
 
     Index rank() const { return rank_; }
@@ -72,12 +82,17 @@ public:
     // `C = G Vᵀ`, for vectors as rows.
     void whiten(Block<double> G, Block<double> C) const {
         C.clear();
-        for_each_band([&](Index top, Block<double> band) { dots(C.columns_from(top), 1.0, G, band); });
+        if (svd_) return svd_->whiten(G, C.some_columns(0, rank_));
+        for_each_band(
+            [&](Index top, Block<double> band) { dots(C.columns_from(top), 1.0, G, band); });
     }
 
     // `Z += C V`.
     void add_unwhitened(Block<double> C, Block<double> Z) const {
-        for_each_band([&](Index top, Block<double> band) { multiply(Z.some_columns(0, band.columns), 1.0, as_is(C).from(0, top), band); });
+        if (svd_) return svd_->add_unwhitened(C.some_columns(0, rank_), Z);
+        for_each_band([&](Index top, Block<double> band) {
+            multiply(Z.some_columns(0, band.columns), 1.0, as_is(C).from(0, top), band);
+        });
     }
 
     void project(Block<double> Z) const {
@@ -113,7 +128,8 @@ private:
         is_in_range_ = false;
         for (Index j = 0; j < n_; ++j) {
             const double square = squares()[j];
-            const bool is_usual = square > limits_.smallest_square && square < limits_.largest_square;
+            const bool is_usual =
+                square > limits_.smallest_square && square < limits_.largest_square;
             if (!is_usual && !(square == 0 && is_all_zeros(T_.some_columns(j, 1)))) return false;
             columns_[1][j] = is_usual ? std::sqrt(square) : 1;
         }
@@ -142,7 +158,9 @@ private:
         size = std::sqrt(size);
         inverse = std::sqrt(inverse);
         // Each Frobenius norm is at most √n times the 2-norm.
-        if (size * inverse < enough || !(size * inverse < std::max(enough, limits_.qr_condition) * static_cast<double>(n_))) return size * inverse;
+        if (size * inverse < enough ||
+            !(size * inverse < std::max(enough, limits_.qr_condition) * static_cast<double>(n_)))
+            return size * inverse;
         const Matrix<double> reciprocals(1, n_);
         for (Index j = 0; j < n_; ++j) reciprocals[0][j] = 1 / by[j];
         size = std::min(size, limits_.power_shortfall * two_norm(R, reciprocals[0]));
@@ -154,11 +172,13 @@ private:
 
     bool accept(Block<double> R, const Wishes& wishes) {
         const bool is_finite = amplification < std::numeric_limits<double>::infinity();
-        condition = is_finite ? condition_of(R, norms(), wishes.sharp ? 0 : most_condition()) : amplification;
+        condition = is_finite ? condition_of(R, norms(), wishes.sharp ? 0 : most_condition())
+                              : amplification;
         const bool is_resolved = condition <= most_condition();
         if (!is_resolved && !(by_qr && limits_.has_cutoff)) return false;
         if (!wishes.spectrum.columns && is_resolved && is_sure(R)) return true;
-        return limits_.has_cutoff && (by_qr || limits_.gram_has_spectrum) && accept_at_cutoff(R, wishes.spectrum);
+        return limits_.has_cutoff && (by_qr || limits_.gram_has_spectrum) &&
+               accept_at_cutoff(R, wishes);
     }
 
     // Whether every direction that is kept is above the rule's level, in `RankRule.scales`.
@@ -174,23 +194,29 @@ private:
             // No scale is under its column's norm, or over this, so most matrices need no median.
             double inverse = 0;
             for (Index j = 0; j < n_; ++j) inverse += sensitivities()[j];
-            if (limits_.small_column_scale * largest * std::sqrt(static_cast<double>(n_) * inverse) * limits_.level < 1) return true;
+            if (limits_.small_column_scale * largest *
+                    std::sqrt(static_cast<double>(n_) * inverse) * limits_.level <
+                1)
+                return true;
             for (Index j = 0; j < n_; ++j) scales()[j] = std::sqrt(squares()[j]);
             const double typical = upper_median(scales(), n_, limits_.level * largest);
             for (Index j = 0; j < n_; ++j) {
-                if (scales()[j] < limits_.small_column * typical) scales()[j] = limits_.small_column_scale * typical;
+                if (scales()[j] < limits_.small_column * typical)
+                    scales()[j] = limits_.small_column_scale * typical;
             }
         } else {
             std::copy_n(norms(), n_, scales());
         }
-        return condition_of(R, scales(), 1 / limits_.level) * limits_.level < 1;
+        const double level = rank_ == n_ ? limits_.full_rank_level : limits_.level;
+        return condition_of(R, scales(), 1 / level) * level < 1;
     }
 
-    bool accept_at_cutoff(Block<double> R, const View& spectrum) {
-        const Svd svd(R, threads_);
+    bool accept_at_cutoff(Block<double> R, const Wishes& wishes) {
+        const Svd& svd = svd_.emplace(R, threads_);
         if (!svd.has_converged()) return false;
         const double largest = svd.value(0), cutoff = limits_.level * largest;
-        const double rounding = std::numeric_limits<double>::epsilon() * largest * static_cast<double>(n_ + 16);
+        const double rounding =
+            std::numeric_limits<double>::epsilon() * largest * static_cast<double>(n_ + 16);
         if (dropped() > limits_.cutoff_margin * cutoff) return false;
         const Matrix<double> values(1, n_);
         Index kept = 0;
@@ -198,21 +224,38 @@ private:
             const double value = values[0][i] = svd.value(i);
             // The Gram matrix rounds the square of a value, and QR the value itself.
             const double doubt = dropped() + rounding * (by_qr ? 1 : largest / cutoff);
-            if (std::abs(value - cutoff) <= std::min(doubt, limits_.cutoff_margin * cutoff)) return false;
+            if (std::abs(value - cutoff) <= std::min(doubt, limits_.cutoff_margin * cutoff))
+                return false;
             kept += value > cutoff;
         }
         if (!kept || kept > rank_) return false;
-        if (kept < rank_) {
-            // Unlike substitution, a truncated SVD is not blind to the columns' units.
-            condition = amplification = largest / svd.value(kept - 1);
-            if (!(condition <= most_condition())) return false;
-            rank_ = kept;
-            null_space_.reset();
-            is_triangular_ = false;
-            svd.inverse_vectors(V_.some_rows(0, kept));
+        unpack(values, wishes.spectrum.transposed());
+        if (kept == rank_) {
+            svd_.reset();
+            return condition <= most_condition();
         }
-        unpack(values, spectrum.transposed());
-        return condition <= most_condition();
+        // Unlike substitution, a truncated SVD is not blind to the columns' units.
+        condition = amplification = largest / svd.value(kept - 1);
+        if (!(condition <= most_condition())) return false;
+        rank_ = kept;
+        null_space_.reset();
+        // Each solve replays the SVD twice for a target, and forming V does once for a direction.
+        if (wishes.targets * (needs_refinement() ? 4 : 2) > kept) form_truncated();
+        return true;
+    }
+
+    void form_truncated() {
+        constexpr Index height = 32;
+        V_.clear();
+        for_each_task(rank_ * n_ * n_ > task_work ? threads_ : 1, ceil_divide(rank_, height),
+                      [&](Index task) {
+                          const Index top = task * height;
+                          const Matrix<double> identity(std::min(height, rank_ - top), n_);
+                          for (Index i = 0; i < identity.rows; ++i) identity[i][top + i] = 1;
+                          add_unwhitened(identity, V_.some_rows(top, identity.rows));
+                      });
+        is_triangular_ = false;
+        svd_.reset();
     }
 
     // Takes the null vectors out of V, and asks the data about them.
@@ -247,7 +290,9 @@ private:
     Index n_, rank_ = 0;
     Matrix<double> V_, columns_;
     bool is_in_range_ = true, is_triangular_ = true;
+    bool is_settled_ = false;  // a null space was proved, which QR cannot undo
     std::optional<NullSpace> null_space_;
+    std::optional<Svd> svd_;  // stands for V while it is set
 };
 
 }  // namespace hpscd::HPSCD_ISA

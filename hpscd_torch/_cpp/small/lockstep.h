@@ -19,16 +19,20 @@ public:
         // The copies stay in the first-level cache, and unblocked loops keep up with blocked ones.
         constexpr Index most_elements = 768, most_columns = 12;
         const View &A = call.A.first, &B = call.B.first;
-        const bool is_plain = !call.singular_values.first.columns && !call.facts.first.columns && !call.ridges.first.columns;
+        const bool is_plain = !call.singular_values.first.columns && !call.facts.first.columns &&
+                              !call.ridges.first.columns;
         const View& residuals = call.squared_residuals.first;
-        const bool is_uniform = A.type == B.type && A.type == call.x.first.type && size_of(A.type) >= 4 && (!residuals.columns || (call.is_tall && residuals.type == A.type));
+        const bool is_uniform = A.type == B.type && A.type == call.x.first.type &&
+                                size_of(A.type) >= 4 &&
+                                (!residuals.columns || (call.is_tall && residuals.type == A.type));
         const Index n = std::min(A.rows, A.columns), m = std::max(A.rows, A.columns);
         const bool is_tiny = n <= most_columns && m * (n + 1) <= most_elements;
         return is_plain && is_uniform && is_tiny;
     }
 
     explicit Lockstep(const Small& call)
-        : call_(call), limits_(call.limits),
+        : call_(call),
+          limits_(call.limits),
           m_(call.is_tall ? call.A.first.rows : call.A.first.columns),
           n_(call.is_tall ? call.A.first.columns : call.A.first.rows),
           memory_((m_ + n_ + 4) * (n_ + 3)) {}
@@ -44,7 +48,8 @@ public:
     // The same for one system's targets from `left` to `right`, for all lanes together.
     bool solve_targets(Index item, Index left, Index right) {
         constexpr std::uint64_t all = (std::uint64_t{1} << width) - 1;
-        Place place{width, call_.B.first.across, call_.x.first.across, call_.squared_residuals.first.down};
+        Place place{width, call_.B.first.across, call_.x.first.across,
+                    call_.squared_residuals.first.down};
         Mask is_good = factorise(item, 1);
         for (Index c = left; c < right && bits(is_good) == all; c += width) {
             place.count = std::min(width, right - c);
@@ -62,7 +67,9 @@ private:
         Index count, b_step, x_step, residual_step;
     };
 
-    static std::uint64_t bits(Mask mask) { return nonzero_lanes<double>(mask ? Lanes{} + 1 : Lanes{}); }
+    static std::uint64_t bits(Mask mask) {
+        return nonzero_lanes<double>(mask ? Lanes{} + 1 : Lanes{});
+    }
 
     Lanes* column(Index j) const { return memory_.data() + j * m_; }  // T's n, then three vectors
     Lanes* row(Index i) const { return column(n_ + 3) + i * n_; }     // V's n, then four vectors
@@ -85,7 +92,8 @@ private:
         for (Index i = 0; i < line.rows; ++i) {
             Vector<Stored, width> values{};
             HPSCD_UNROLL
-            for (Index lane = 0; lane < width; ++lane) values[lane] = read<Stored>(line.at(i, 0) + offsets[lane]);
+            for (Index lane = 0; lane < width; ++lane)
+                values[lane] = read<Stored>(line.at(i, 0) + offsets[lane]);
             to[i] = load_as<double, Stored>(reinterpret_cast<const char*>(&values));
         }
     }
@@ -93,23 +101,28 @@ private:
     template <class Stored>
     static void scatter(const Lanes* from, const View& line, Index step, Index count) {
         for (Index lane = 0; lane < count; ++lane) {
-            for (Index i = 0; i < line.rows; ++i) store(line.at(i, 0) + lane * step, static_cast<Stored>(from[i][lane]));
+            for (Index i = 0; i < line.rows; ++i)
+                store(line.at(i, 0) + lane * step, static_cast<Stored>(from[i][lane]));
         }
     }
 
-    Mask is_in_range(Lanes square) const { return (square > limits_.smallest_square) & (square < limits_.largest_square); }
+    Mask is_in_range(Lanes square) const {
+        return (square > limits_.smallest_square) & (square < limits_.largest_square);
+    }
 
     // Leaves `V = R⁻ᵀ` in the rows' lower triangle. A pivot that is not positive gives NaN.
     Mask factorise(Index first, Index count) {
         const View T = call_.is_tall ? call_.A[first] : call_.A[first].transposed();
         for (Index j = 0; j < n_; ++j) {
             const View line = T.some_columns(j, 1);
-            T.type == Type::float32 ? gather<float>(line, call_.A.step, count, column(j)) : gather<double>(line, call_.A.step, count, column(j));
+            T.type == Type::float32 ? gather<float>(line, call_.A.step, count, column(j))
+                                    : gather<double>(line, call_.A.step, count, column(j));
         }
         Mask is_good = ~Mask{};
         for (Index i = 0; i < n_; ++i) {
             Lanes* L = row(i);
-            for (Index j = 0; j < i; ++j) L[j] = (dot(column(i), column(j), m_) - dot(L, row(j), j)) * row(j)[j];
+            for (Index j = 0; j < i; ++j)
+                L[j] = (dot(column(i), column(j), m_) - dot(L, row(j), j)) * row(j)[j];
             squares()[i] = dot(column(i), column(i), m_) + call_.ridge;
             is_good &= is_in_range(squares()[i]);
             Lanes pivot = squares()[i] - dot(L, L, i);
@@ -132,10 +145,12 @@ private:
         // See `Inverse::is_sure`.
         const double n = static_cast<double>(n_), scale = limits_.small_column_scale;
         const bool has_unit_columns = !limits_.has_cutoff && limits_.small_column == 0;
-        const Lanes scaled = n * (has_unit_columns ? amplification : scale * scale * largest * trace);
+        const Lanes scaled =
+            n * (has_unit_columns ? amplification : scale * scale * largest * trace);
         contraction_ = n * amplification;
         const double most = refines() ? limits_.gram_condition : limits_.unrefined_amplification;
-        return is_good & (scaled * (limits_.level * limits_.level) < 1) & (contraction_ <= most * most);
+        return is_good & (scaled * (limits_.level * limits_.level) < 1) &
+               (contraction_ <= most * most);
     }
 
     bool refines() const { return limits_.unrefined_amplification < 1; }
@@ -200,21 +215,29 @@ private:
     }
 
     Mask solve(Index item, Index target, const Place& place) const {
-        return call_.x.first.type == Type::float32 ? solve_as<float>(item, target, place) : solve_as<double>(item, target, place);
+        return call_.x.first.type == Type::float32 ? solve_as<float>(item, target, place)
+                                                   : solve_as<double>(item, target, place);
     }
 
     template <class Stored>
     Mask solve_as(Index item, Index target, const Place& place) const {
-        const View B = call_.B[item], solutions = call_.x[item], residuals = call_.squared_residuals[item];
+        const View B = call_.B[item], solutions = call_.x[item],
+                   residuals = call_.squared_residuals[item];
         Lanes *b = column(n_), *x = column(n_ + 1), residual{};
         gather<Stored>(B.some_columns(target, 1), place.b_step, place.count, b);
-        const Mask is_done = call_.is_tall ? solve_tall(b, x, residuals.columns ? &residual : nullptr) : solve_wide(b, x);
+        const Mask is_done = call_.is_tall
+                                 ? solve_tall(b, x, residuals.columns ? &residual : nullptr)
+                                 : solve_wide(b, x);
         scatter<Stored>(x, solutions.some_columns(target, 1), place.x_step, place.count);
-        if (residuals.columns) scatter<Stored>(&residual, residuals.some_rows(target, 1), place.residual_step, place.count);
+        if (residuals.columns)
+            scatter<Stored>(&residual, residuals.some_rows(target, 1), place.residual_step,
+                            place.count);
         Mask is_zero = ~Mask{};
         for (Index i = 0; i < B.rows; ++i) is_zero &= b[i] == 0;
-        const double largest = sizeof(Stored) == 4 ? std::numeric_limits<float>::max() : limits_.largest_square;
-        return is_done & (is_zero | is_in_range(dot(b, b, B.rows))) & (dot(x, x, solutions.rows) < largest * largest);
+        const double largest =
+            sizeof(Stored) == 4 ? std::numeric_limits<float>::max() : limits_.largest_square;
+        return is_done & (is_zero | is_in_range(dot(b, b, B.rows))) &
+               (dot(x, x, solutions.rows) < largest * largest);
     }
 
     const Small& call_;

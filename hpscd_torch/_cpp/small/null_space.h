@@ -31,7 +31,8 @@ public:
         const double noise = limits_.null_level * limits_.null_level / 4;
         double narrowest = std::numeric_limits<double>::infinity(), widest = 0;
         for (Index j = 0; j < n; ++j) {
-            const double most_noise = std::min(noise * squares[j] * sensitivities[j], limits_.eps / 16);
+            const double most_noise =
+                std::min(noise * squares[j] * sensitivities[j], limits_.eps / 16);
             factors[j] = shares[j] > most_noise ? 1 / norms[j] : 0;
             if (squares[j] == 0) continue;
             inverse_squares[j] = 1 / squares[j];
@@ -58,7 +59,7 @@ public:
         }
     }
 
-    double stretch = 0;        // `|T N|` with unit columns, for N that is orthonormal in those units
+    double stretch = 0;  // `|T N|` with unit columns, for N that is orthonormal in those units
     double largest_value = 0;  // a bound on the same in the caller's units
     double spread = 0;         // the ratio of the norms of the columns that take part
 
@@ -75,9 +76,12 @@ private:
             const Matrix<double> room(N_.rows + 2, height, Fill::nothing);
             for (Index top = 0; top < own.rows; top += height) {
                 const Index rows = std::min(height, own.rows - top);
-                const Block<double> all = room.some_columns(0, rows), products = all.some_rows(2, N_.rows);
+                const Block<double> all = room.some_columns(0, rows),
+                                    products = all.some_rows(2, N_.rows);
                 all.clear();
-                panel.take(own.some_rows(top, rows), own.some_rows(top + rows, std::min(height, own.rows - top - rows)), N_.rows);
+                panel.take(own.some_rows(top, rows),
+                           own.some_rows(top + rows, std::min(height, own.rows - top - rows)),
+                           N_.rows);
                 panel.add_fit(products, 1.0, N_);
                 add_column_squares(all[0], products);
                 panel.square();

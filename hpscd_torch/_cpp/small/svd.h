@@ -1,8 +1,9 @@
-// Singular values of a square matrix, and on request some of its right singular vectors.
+// Singular values of a square matrix, and products with its right singular vectors.
 //
 // The matrix is reduced to bidiagonal form, on which implicit QR steps run (Golub and Van Loan,
-// Matrix Computations, section 8.6). The rotations are only recorded, since most calls want no
-// vectors. Values are accurate to a few eps times the largest.
+// Matrix Computations, section 8.6). The rotations are only recorded, since replaying them on a
+// few targets is far quicker than forming the vectors. Values are accurate to a few eps times the
+// largest.
 #pragma once
 
 #include <cmath>
@@ -14,14 +15,22 @@ namespace hpscd::HPSCD_ISA {
 class Svd {
 public:
     Svd(Block<double> M, int threads)
-        : n_(M.rows), threads_(threads), work_(n_, n_, Fill::nothing), diagonal_(n_), upper_(n_), taus_(n_), order_(n_),
-          most_rotations_(4 * n_ * n_ + 64), rotations_(most_rotations_) {
+        : n_(M.rows),
+          threads_(threads),
+          work_(n_, n_, Fill::nothing),
+          diagonal_(n_),
+          upper_(n_),
+          taus_(n_),
+          order_(n_),
+          most_rotations_(4 * n_ * n_ + 64),
+          rotations_(most_rotations_) {
         copy(M, work_);
         bidiagonalise();
         has_converged_ = diagonalise();
         for (Index i = 0; i < n_; ++i) order_[i] = i;
         for (Index i = 1; i < n_; ++i) {  // They come nearly sorted.
-            for (Index j = i; j > 0 && value(j) > value(j - 1); --j) std::swap(order_[j], order_[j - 1]);
+            for (Index j = i; j > 0 && value(j) > value(j - 1); --j)
+                std::swap(order_[j], order_[j - 1]);
         }
     }
 
@@ -30,23 +39,29 @@ public:
     // In falling order.
     double value(Index i) const { return unit_ * std::abs(diagonal_[order_[i]]); }
 
-    // Fills each row of V with the right singular vector of that place, over its singular value.
-    void inverse_vectors(Block<double> V) const {
-        constexpr Index width = 32;
-        const int threads = V.rows * n_ * n_ > task_work ? threads_ : 1;
-        for_each_task(threads, ceil_divide(V.rows, width), [&](Index task) {
-            const Index first = task * width, count = std::min(width, V.rows - first);
-            const Matrix<double> Z(n_, count), along(1, count);
-            for (Index i = 0; i < count; ++i) Z[order_[first + i]][i] = 1 / value(first + i);
-            for (Index r = recorded_ - 1; r >= 0; --r) undo(rotations_[r], Z);
-            for (Index j = n_ - 3; j >= 0; --j) {
-                const Block<double> rest = Z.some_rows(j + 1, n_ - j - 1), u = work_.some_rows(j, 1).columns_from(j + 1);
-                along.clear();
-                multiply(along, 1.0, as_is(u), rest);
-                multiply(rest, -taus_[j], transposed(u), along);
-            }
-            pack(Z.view().transposed(), V.some_rows(first, count));
-        });
+    // With the right singular vectors over their values as the rows of V, as many as C has columns:
+    // `C = G Vᵀ`.
+    void whiten(Block<double> G, Block<double> C) const {
+        const Matrix<double> Z(n_, G.rows), along(1, G.rows);
+        pack(G.view().some_columns(0, n_).transposed(), Z);
+        for (Index j = 0; j + 2 < n_; ++j) reflect(j, Z, along);
+        for (Index r = 0; r < recorded_; ++r) turn(rotations_[r], -1, Z);
+        for (Index c = 0; c < C.rows; ++c) {
+            for (Index i = 0; i < C.columns; ++i) C[c][i] = Z[order_[i]][c] / value(i);
+        }
+    }
+
+    // `X += C V`.
+    void add_unwhitened(Block<double> C, Block<double> X) const {
+        const Matrix<double> Z(n_, C.rows), along(1, C.rows);
+        for (Index c = 0; c < C.rows; ++c) {
+            for (Index i = 0; i < C.columns; ++i) Z[order_[i]][c] = C[c][i] / value(i);
+        }
+        for (Index r = recorded_ - 1; r >= 0; --r) turn(rotations_[r], 1, Z);
+        for (Index j = n_ - 3; j >= 0; --j) reflect(j, Z, along);
+        for (Index c = 0; c < C.rows; ++c) {
+            for (Index j = 0; j < n_; ++j) X[c][j] += Z[j][c];
+        }
     }
 
 private:
@@ -63,9 +78,18 @@ private:
         return {f / r, g / r, row};
     }
 
-    static void undo(const Rotation& turn, Block<double> Z) {
-        double *a = Z[turn.row], *b = Z[turn.row + 1];
-        const double c = turn.c, s = turn.s;
+    void reflect(Index j, Block<double> Z, Block<double> along) const {
+        const Block<double> rest = Z.some_rows(j + 1, n_ - j - 1),
+                            u = work_.some_rows(j, 1).columns_from(j + 1);
+        along.clear();
+        multiply(along, 1.0, as_is(u), rest);
+        for (Index i = 0; i < rest.rows; ++i)
+            add_multiple(rest[i], -taus_[j] * u[0][i], along[0], Z.columns);
+    }
+
+    static void turn(const Rotation& by, double direction, Block<double> Z) {
+        double *a = Z[by.row], *b = Z[by.row + 1];
+        const double c = by.c, s = direction * by.s;
         for (Index j = 0; j < Z.columns; j += lanes<double>) {
             const Vector<double> x = load(a + j), y = load(b + j);
             store(a + j, c * x - s * y);
@@ -75,7 +99,8 @@ private:
 
     // Leaves each right reflector's vector in its row of `work_`.
     void bidiagonalise() {
-        // The rest of the matrix changes by `v wᵀ + t uᵀ`, for the left reflector v and the right u.
+        // The rest of the matrix changes by `v wᵀ + t uᵀ`, for the left reflector v and the right
+        // u.
         const Matrix<double> left(2, n_), right(2, n_), column_products(1, n_);
         double *v = left[0], *w = right[0], *u = right[1];
         for (Index i = 1; i < n_; ++i) v[i] = work_[i][0];
@@ -105,7 +130,8 @@ private:
 
     // Applies both reflectors to the rows from `first` on, and while a few rows are in cache finds
     // their part of the next column and of its products.
-    void update_rest(Index first, double tau, Block<double> left, Block<double> right, Block<double> column_products) const {
+    void update_rest(Index first, double tau, Block<double> left, Block<double> right,
+                     Block<double> column_products) const {
         constexpr Index height = 8;
         const Index start = round_down(first, lanes<double>);
         const Block<double> factors = right.columns_from(start), u = factors.some_rows(1, 1);
@@ -113,37 +139,45 @@ private:
         double *v = left[0], *t = left[1];
         const Chunks chunks(n_ - first, read_cost * factors.columns, height, 8);
         column_products.clear();
-        sum_over_chunks(threads_, chunks.count, column_products.columns_from(start), [&](Index i, Block<double> sums) {
-            const Index stop = first + chunks.start(i) + chunks.size(i);
-            for (Index top = first + chunks.start(i); top < stop; top += height) {
-                const Block<double> rows = work_.some_rows(top, std::min(height, stop - top)).columns_from(start);
-                for (Index r = top; r < top + rows.rows; ++r) t[r] = -tau * overlap * v[r];
-                dots(left.some_rows(1, 1).columns_from(top), tau, u, rows);
-                for (Index r = top; r < top + rows.rows; ++r) {
-                    double* row = rows[r - top];
-                    const double along_w = v[r], along_u = t[r];
-                    const double next = r > first ? work_[r][first] - along_w * right[0][first] - along_u : 0;
-                    for (Index c = 0; c < rows.columns; c += lanes<double>) {
-                        const Vector<double> updated = load(row + c) - along_w * load(factors[0] + c) - along_u * load(factors[1] + c);
-                        store(row + c, updated);
-                        add_to<double>(sums[0] + c, updated, next);
+        sum_over_chunks(
+            threads_, chunks.count, column_products.columns_from(start),
+            [&](Index i, Block<double> sums) {
+                const Index stop = first + chunks.start(i) + chunks.size(i);
+                for (Index top = first + chunks.start(i); top < stop; top += height) {
+                    const Block<double> rows =
+                        work_.some_rows(top, std::min(height, stop - top)).columns_from(start);
+                    for (Index r = top; r < top + rows.rows; ++r) t[r] = -tau * overlap * v[r];
+                    dots(left.some_rows(1, 1).columns_from(top), tau, u, rows);
+                    for (Index r = top; r < top + rows.rows; ++r) {
+                        double* row = rows[r - top];
+                        const double along_w = v[r], along_u = t[r];
+                        const double next =
+                            r > first ? work_[r][first] - along_w * right[0][first] - along_u : 0;
+                        for (Index c = 0; c < rows.columns; c += lanes<double>) {
+                            const Vector<double> updated = load(row + c) -
+                                                           along_w * load(factors[0] + c) -
+                                                           along_u * load(factors[1] + c);
+                            store(row + c, updated);
+                            add_to<double>(sums[0] + c, updated, next);
+                        }
+                        v[r] = next;
                     }
-                    v[r] = next;
                 }
-            }
-        });
+            });
     }
 
     bool diagonalise() {
         double *d = diagonal_.data(), *e = upper_.data();
-        for (Index i = 0; i < n_; ++i) unit_ = std::max({unit_, std::abs(d[i]), i ? std::abs(e[i - 1]) : 0.0});
+        for (Index i = 0; i < n_; ++i)
+            unit_ = std::max({unit_, std::abs(d[i]), i ? std::abs(e[i - 1]) : 0.0});
         if (!(unit_ > 0)) return unit_ == 0;
         for (Index i = 0; i < n_; ++i) d[i] /= unit_;
         for (Index i = 0; i + 1 < n_; ++i) e[i] /= unit_;
         for (Index last = n_ - 1; last > 0;) {
             Index first = last;
             double smallest = std::abs(d[last]);
-            for (; first > 0 && std::abs(e[first - 1]) > eps / 2; --first) smallest = std::min(smallest, std::abs(d[first - 1]));
+            for (; first > 0 && std::abs(e[first - 1]) > eps / 2; --first)
+                smallest = std::min(smallest, std::abs(d[first - 1]));
             if (first == last) {
                 --last;
                 continue;
@@ -159,7 +193,9 @@ private:
         double *d = diagonal_.data(), *e = upper_.data();
         // The shift is the smaller singular value of the last two rows, as in LAPACK's bdsqr.
         const double a = std::abs(d[last - 1]), b = e[last - 1], c = std::abs(d[last]);
-        const double shift = 2 * a * c / (std::sqrt((a + c) * (a + c) + b * b) + std::sqrt((a - c) * (a - c) + b * b));
+        const double shift =
+            2 * a * c /
+            (std::sqrt((a + c) * (a + c) + b * b) + std::sqrt((a - c) * (a - c) + b * b));
         double f = (d[first] - shift) * (d[first] + shift), g = d[first] * e[first], r = 0;
         for (Index i = first; i < last; ++i) {
             const Rotation right = rotations_[recorded_++] = rotation(f, g, r, i);

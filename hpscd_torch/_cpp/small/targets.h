@@ -16,15 +16,22 @@ struct System {
     View x, squared_residuals;
 
     System some_targets(Index left, Index count) const {
-        return {T, B.some_columns(left, count), ridge, is_tall, x.some_columns(left, count), squared_residuals.some_rows(left, count)};
+        return {T,       B.some_columns(left, count), ridge,
+                is_tall, x.some_columns(left, count), squared_residuals.some_rows(left, count)};
     }
 };
 
 class TargetSolver {
 public:
     TargetSolver(const System& system, const Inverse& inverse, const Limits& limits, int threads)
-        : system_(system), inverse_(inverse), limits_(limits), threads_(threads),
-          n_(system.T.columns), k_(system.B.columns), room_(3 * k_, n_ + 1), sizes_(2, k_),
+        : system_(system),
+          inverse_(inverse),
+          limits_(limits),
+          threads_(threads),
+          n_(system.T.columns),
+          k_(system.B.columns),
+          room_(3 * k_, n_ + 1),
+          sizes_(2, k_),
           sums_(room_.some_rows(0, k_)),
           whitened_(room_.some_rows(k_, k_).some_columns(0, n_)),
           Z_(room_.some_rows(2 * k_, k_).some_columns(0, n_)) {}
@@ -39,7 +46,8 @@ public:
         for (int step = 0; !is_done; ++step) {
             if (step == most_refinements) return false;
             pass(true, true);
-            for (Index c = 0; c < k_ && system_.ridge > 0; ++c) add_multiple(sums_[c], -system_.ridge, Z_[c], n_);
+            for (Index c = 0; c < k_ && system_.ridge > 0; ++c)
+                add_multiple(sums_[c], -system_.ridge, Z_[c], n_);
             step_tall();
             is_done = tall_step_was_last();
         }
@@ -48,18 +56,21 @@ public:
         return fits_its_type();
     }
 
-    // The solution is `T z`. Each step is added to it, since z is too large to hold the last digits.
+    // The solution is `T z`. Each step is added to it, since z is too large to hold the last
+    // digits.
     bool solve_wide() {
         const Matrix<double> targets(k_, n_), step(k_, n_);
         pack(system_.B.transposed(), targets);
         for (Index c = 0; c < k_; ++c) target_squares()[c] = dot(targets[c], targets[c], n_);
         if (!targets_are_in_range()) return false;
-        const bool refines = inverse_.needs_refinement(), wants_residuals = system_.squared_residuals.columns;
+        const bool refines = inverse_.needs_refinement(),
+                   wants_residuals = system_.squared_residuals.columns;
         const Block<double> residuals = sums_.some_columns(0, n_);
         copy(targets, residuals);
         for (int steps = 0;; ++steps) {
             if (steps > most_refinements) return false;
-            for (Index c = 0; c < k_ && system_.ridge > 0; ++c) add_multiple(residuals[c], system_.ridge, Z_[c], n_);
+            for (Index c = 0; c < k_ && system_.ridge > 0; ++c)
+                add_multiple(residuals[c], system_.ridge, Z_[c], n_);
             // Dependent rows leave a part of the targets that no solution reaches.
             inverse_.project(residuals);
             inverse_.whiten(residuals, whitened_);
@@ -76,11 +87,13 @@ public:
             fused_pass(pass, sums_, threads_);
             for (Index c = 0; c < k_; ++c) {
                 solution_squares()[c] = std::exchange(sums_[c][n_], 0);
-                for (Index j = 0; j < n_ && pass.gradient; ++j) residuals[c][j] = targets[c][j] - residuals[c][j];
+                for (Index j = 0; j < n_ && pass.gradient; ++j)
+                    residuals[c][j] = targets[c][j] - residuals[c][j];
             }
             if (is_last) break;
         }
-        for (Index c = 0; c < k_ && wants_residuals; ++c) target_squares()[c] = dot(residuals[c], residuals[c], n_);
+        for (Index c = 0; c < k_ && wants_residuals; ++c)
+            target_squares()[c] = dot(residuals[c], residuals[c], n_);
         unpack(sizes_, system_.squared_residuals.transposed());
         return fits_its_type();
     }
@@ -130,7 +143,8 @@ private:
     // that of the solution, and of the residual's share in T's range. See `error_model.py`.
     bool tall_step_was_last() const {
         const double left = eps * inverse_.contraction() / limits_.eps;
-        const double residual_share = inverse_.amplification * inverse_.amplification / static_cast<double>(system_.T.rows);
+        const double residual_share =
+            inverse_.amplification * inverse_.amplification / static_cast<double>(system_.T.rows);
         for (Index c = 0; c < k_; ++c) {
             const double rounding = scaled_squares(Z_[c]) + residual_share * sums_[c][n_];
             if (!(left * left * dot(whitened_[c], whitened_[c], n_) <= rounding)) return false;
@@ -154,7 +168,8 @@ private:
         bool is_resolved = system_.ridge == 0;
         for (Index c = 0; c < k_; ++c) {
             const double gain = dot(whitened_[c], whitened_[c], n_);
-            const double terms = was_refined ? gain * inverse_.contraction() : sums_[c][n_] + scaled_squares(Z_[c]);
+            const double terms =
+                was_refined ? gain * inverse_.contraction() : sums_[c][n_] + scaled_squares(Z_[c]);
             target_squares()[c] = sums_[c][n_] - gain;
             is_resolved = is_resolved && target_squares()[c] >= limits_.resolved_residual * terms;
         }
@@ -164,7 +179,9 @@ private:
     }
 
     bool fits_its_type() const {
-        const double largest = system_.x.type == Type::float32 ? std::numeric_limits<float>::max() : std::sqrt(std::numeric_limits<double>::max());
+        const double largest = system_.x.type == Type::float32
+                                   ? std::numeric_limits<float>::max()
+                                   : std::sqrt(std::numeric_limits<double>::max());
         for (Index c = 0; c < k_; ++c) {
             if (!(solution_squares()[c] < largest * largest)) return false;
         }

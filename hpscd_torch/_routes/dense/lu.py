@@ -26,14 +26,16 @@ class Equilibrated:
         self._A = A = system.A
         # The condition number beyond which the rank is in doubt.
         self.limit = min(
-            error_model.resolvable_condition(system.dtype), 1 / system.problem.rule.level
+            error_model.resolvable_condition(system.dtype), 1 / system.problem.rule.full_rank_level
         )
         first, second = (-1, -2) if system.is_tall else (-2, -1)
         M = A.mT.clone(memory_format=torch.contiguous_format).mT  # LAPACK's layout
-        sizes = {first: _norms(M, first)}
-        M /= sizes[first]
-        sizes[second] = _norms(M, second)
-        M /= sizes[second]
+        sizes = {}
+        for dim in (first, second):
+            sizes[dim] = _norms(M, dim)
+            if system.problem.rule.rcond is not None:  # a cut-off goes by the caller's units
+                sizes[dim] = sizes[dim].amax((-2, -1), keepdim=True).expand_as(sizes[dim])
+            M /= sizes[dim]
         self.rows, self.columns = sizes[-1], sizes[-2].mT
         self._pivots = A.new_empty(A.shape[:-1], dtype=torch.int32)
         failed = A.new_empty(A.shape[:-2], dtype=torch.int32)

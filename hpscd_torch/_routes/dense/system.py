@@ -116,10 +116,10 @@ class DenseSystem:
             units = 1 if scale is None else scale[..., 0, :]
             if measure:
                 residuals.append(self._residual_norms(x, B) / units)
-            if known is not None:
-                sizes.append(solution_size(x, known.norms, self.is_tall) / units)
             if x.shape[-2] > self.columns:
                 x = x[..., : self.columns, :]
+            if known is not None:
+                sizes.append(solution_size(x, known.norms, self.is_tall) / units)
             if scale is not None and self._scale is not None:
                 x = x * self._scale / scale
             if len(blocks) == 1:

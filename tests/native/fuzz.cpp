@@ -1,0 +1,390 @@
+// Runs every kernel on seeded random shapes, types and strides, on each instruction set that the
+// processor has, against plain loops. It needs no Python, so it also runs under an emulator.
+//
+//     fuzz [CASES] [FIRST]
+#include <algorithm>
+#include <atomic>
+#include <cfenv>
+#include <new>
+#include <numeric>
+
+#include "operands.h"
+#include "threads.h"
+
+namespace {
+std::atomic<long> allocations_until_failure{-1};
+}
+
+[[gnu::noinline]] void* operator new(std::size_t bytes) {
+    void* memory = allocations_until_failure-- == 0 ? nullptr : std::malloc(bytes ? bytes : 1);
+    if (!memory) throw std::bad_alloc();
+    return memory;
+}
+[[gnu::noinline]] void operator delete(void* memory) noexcept { std::free(memory); }
+[[gnu::noinline]] void operator delete(void* memory, std::size_t) noexcept { std::free(memory); }
+
+namespace fuzz {
+namespace {
+
+using hpscd::Kernels;
+constexpr auto may_broadcast = Operand::Use::may_broadcast;
+
+int failures = 0, seed = 0, accepted = 0, solvable = 0, failed_allocations = 0;
+const Kernels* kernels = nullptr;
+
+void expect(bool holds, const char* what) {
+    if (!holds && ++failures < 20) std::printf("%s, seed %d: %s\n", kernels->name, seed, what);
+}
+
+double eps(Type type) { return type == Type::float64 ? 0x1p-52 : 0x1p-23; }
+
+// `size` is that of the terms, where those cancel.
+void expect_near(const Dense& found, Dense wanted, double tolerance, double size,
+                 const char* what) {
+    size += wanted.norm();
+    for (std::size_t i = 0; i < wanted.values.size(); ++i) wanted.values[i] -= found.values[i];
+    expect(wanted.norm() <= tolerance * size, what);
+}
+
+// `run(threads)` restores its operands and runs a kernel, which writes to `result`. One run has an
+// allocation fail, which must throw or do no harm.
+template <class Run>
+void run_in_every_way(Random& random, const View& result, const Run& run) {
+    try {
+        allocations_until_failure = random.size(0, 30);
+        run(3);
+    } catch (const std::bad_alloc&) {
+        ++failed_allocations;
+    }
+    allocations_until_failure = -1;
+    run(1);
+    const Dense alone(result);
+    run(3);
+    expect(alone.has_the_bits_of(Dense(result)), "the bits depend on the threads");
+}
+
+void assign(const View& to, const Dense& from) {
+    for (Index i = 0; i < to.rows; ++i) {
+        for (Index j = 0; j < to.columns; ++j) set(to, i, j, from(i, j));
+    }
+}
+
+Operand draw_weights(Random& random, Index m) {
+    Operand weights(random, random.writable_type(), 1, m, random.below(2));
+    for (Index i = 0; i < m * weights.first.columns; ++i)
+        set(weights.first, i, 0, std::abs(random.entry()));
+    return weights;
+}
+
+void check_gram(Random& random) {
+    const Index n = random.size(0, 450), k = random.size(0, random.one_in(4) ? 300 : 9);
+    const Index m = random.size(0, 20'000'000 / ((n + 20) * (n + k + 20)) + 200);
+    const Operand X(random, random.any_type(), 1, m, n, may_broadcast),
+        Y(random, random.any_type(), 1, m, k, may_broadcast);
+    const Operand weights = draw_weights(random, m);
+    const Index zeros = random.below(3), margin = random.below(n + 1);
+    for (Index i = 0; i < m && zeros; ++i) {
+        for (Index j = 0; j < n; ++j) {
+            if (zeros == 1 ? j < margin : !random.one_in(40)) set(X.first, i, j, 0);
+        }
+    }
+    const Index stride = (n + k + hpscd::row_padding - 1) / hpscd::row_padding * hpscd::row_padding;
+    std::vector<double> memory((n + 1) * stride);
+    const View sums{
+        reinterpret_cast<char*>(memory.data()), Type::float64, n + 1, n + k, 8 * stride, 8};
+    const hpscd::Gram call{X.first, Y.first, weights.first, random.one_in(2), sums};
+    run_in_every_way(random, sums, [&](int threads) {
+        std::fill(memory.begin(), memory.end(), 0);
+        kernels->gram(call, threads);
+    });
+    const Dense A(X.first), B(Y.first);
+    Dense wanted(n + 1, n + k);
+    for (Index r = 0; r < m; ++r) {
+        const double w = weights.first.columns ? get(weights.first, r, 0) : 1;
+        for (Index i = 0; i < n; ++i) {
+            for (Index j = 0; j < n + k && A(r, i) != 0; ++j)
+                wanted(i, j) += w * A(r, i) * (j < n ? A(r, j) : B(r, j - n));
+        }
+        for (Index c = 0; c < k; ++c) wanted(n, n + c) += w * B(r, c) * B(r, c);
+    }
+    // The oracle's own sums round in step where the terms repeat.
+    const double tolerance = 50 * eps(call.in_float64 ? Type::float64 : Type::float32) +
+                             eps(Type::float64) * static_cast<double>(m) / 4;
+    expect_near(Dense(sums), wanted, tolerance, 0, "gram");
+}
+
+void check_fused_pass(Random& random) {
+    const Index n = random.size(0, 1200), K = random.size(0, 40), k = random.below(K + 1);
+    const Index m = random.size(0, 4'000'000 / ((n + 20) * (K + 5)) + 300);
+    const Type type = random.writable_type();
+    const Operand X(random, random.any_type(), 1, m, n, may_broadcast),
+        P(random, type, 1, n, K, may_broadcast), Y(random, type, 1, m, k);
+    const Operand weights = draw_weights(random, m);
+    const bool statistics = random.one_in(2);
+    const Operand sums(random, Type::float64, 1, n + 1, K + (statistics ? 2 : 0));
+    const hpscd::FusedPass call{X.first,          P.first,    Y.first,   weights.first,
+                                random.one_in(2), statistics, sums.first};
+    const Dense A(X.first), point(P.first), targets(Y.first);
+    run_in_every_way(random, sums.first, [&](int threads) {
+        assign(Y.first, targets);
+        kernels->fused_pass(call, threads);
+    });
+    Dense wanted(n + 1, sums.first.columns), left = targets;
+    for (Index r = 0; r < m; ++r) {
+        const double w = weights.first.columns ? get(weights.first, r, 0) : 1;
+        for (Index c = 0; c < K + statistics; ++c) {
+            double e = c < k ? targets(r, c) : static_cast<double>(c == K);
+            for (Index j = 0; j < n && c < K; ++j) e -= A(r, j) * point(j, c);
+            if (c < k && call.write_back) left(r, c) = e;
+            for (Index j = 0; j < n; ++j) wanted(j, c) += A(r, j) * w * e;
+            wanted(n, c) += w * e * e;
+        }
+        for (Index j = 0; j < n && statistics; ++j) wanted(j, K + 1) += w * A(r, j) * A(r, j);
+    }
+    expect_near(Dense(sums.first), wanted, 100 * eps(type), 1, "fused_pass");
+    expect_near(Dense(Y.first), left, 100 * eps(type), 1, "fused_pass's residuals");
+}
+
+void check_sweep(Random& random) {
+    const Index n = random.size(0, 90), K = random.size(0, 5),
+                m = random.size(0, 600'000 / (n + 10));
+    const Index block = random.one_in(2) ? 1 : random.size(1, n + 3);
+    const Type type = random.writable_type();
+    const Operand X(random, random.any_type(), 1, m, n), E(random, type, 1, m, K),
+        inverse(random, type, 1, n, 1), steps(random, type, 1, n, K);
+    const bool is_correlated = random.one_in(2);  // which brings in the safeguard
+    for (Index j = 0; j < n; ++j) {
+        double squares = 0;
+        for (Index i = 0; i < m; ++i) {
+            if (is_correlated) set(X.first, i, j, std::abs(get(X.first, i, j)));
+            squares += get(X.first, i, j) * get(X.first, i, j);
+        }
+        set(inverse.first, j, 0, squares > 0 ? 1 / squares : 0);
+    }
+    std::vector<std::int64_t> order(n);
+    std::iota(order.begin(), order.end(), 0);
+    const bool is_shuffled = random.one_in(2);
+    for (Index j = 1; j < n && is_shuffled; ++j) std::swap(order[j], order[random.below(j + 1)]);
+    const Dense A(X.first), start(E.first);
+    run_in_every_way(random, steps.first, [&](int threads) {
+        assign(E.first, start);
+        kernels->sweep({X.first, E.first, inverse.first, is_shuffled ? order.data() : nullptr,
+                        block, steps.first},
+                       threads);
+    });
+    Dense e = start, wanted(n, K);
+    for (Index c = 0; c < K; ++c) {
+        for (Index first = 0; first < n; first += block) {
+            std::vector<double> change(m);
+            double gain = 0, curvature = 0;
+            for (Index place = first; place < std::min(n, first + block); ++place) {
+                const Index j = order[place];
+                double along = 0;
+                for (Index i = 0; i < m; ++i) along += A(i, j) * e(i, c);
+                wanted(j, c) = along * get(inverse.first, j, 0);
+                gain += wanted(j, c) * along;
+                for (Index i = 0; i < m; ++i) change[i] += A(i, j) * wanted(j, c);
+            }
+            for (const double value : change) curvature += value * value;
+            // On the safeguard's edge, rounding chooses between two right answers.
+            if (gain > 0 && std::abs(curvature / gain - 2) < 1e-3) return;
+            const double length = curvature > 2 * gain ? gain / curvature : 1;
+            for (Index i = 0; i < m; ++i) e(i, c) -= length * change[i];
+            for (Index place = first; place < std::min(n, first + block); ++place)
+                wanted(order[place], c) *= length;
+        }
+    }
+    expect_near(Dense(steps.first), wanted, 1000 * eps(type), 1, "sweep's steps");
+    expect_near(Dense(E.first), e, 1000 * eps(type), start.norm(), "sweep's residuals");
+}
+
+// Near those that Python passes.
+hpscd::Limits limits_for(Type type, bool has_cutoff, bool is_tall) {
+    const bool is_single = type == Type::float32;
+    hpscd::Limits limits{};
+    limits.eps = eps(type);
+    limits.level = limits.full_rank_level = 128 * eps(type);
+    limits.null_level = (is_single ? 2 : 20) * eps(type);
+    limits.has_cutoff = has_cutoff;
+    limits.gram_has_spectrum = is_single;
+    limits.small_column = is_tall && !has_cutoff ? 0.25 : 0;
+    limits.small_column_scale = 2;
+    limits.stiff_square = has_cutoff ? 0 : 2;
+    limits.null_row = 4;
+    limits.widest_gap = 1e-4;
+    limits.like_size = 16;
+    limits.cutoff_margin = 0.5;
+    limits.dependent_pivot = 1e-12;
+    limits.unrefined_amplification = is_single ? 2e4 : 0;
+    limits.gram_condition = 1e6;
+    limits.qr_condition = 1e9;
+    limits.power_shortfall = 1.15;
+    limits.resolved_residual = 1e-7;
+    limits.smallest_square = 1e-120;
+    limits.largest_square = 1e120;
+    return limits;
+}
+
+// The solution must satisfy the normal equations, and treat two equal columns alike.
+void check_solution(const hpscd::Small& call, Index item, double ridge, bool has_copy) {
+    const Dense A(call.A[item]), B(call.B[item]), x(call.x[item]);
+    const double tolerance = 100 * call.limits.eps, size = B.norm() + A.norm() * x.norm();
+    Dense gradient(x.rows, x.columns), squares(B.columns, 1);
+    for (Index c = 0; c < B.columns; ++c) {
+        for (Index j = 0; j < A.columns; ++j) gradient(j, c) = -ridge * x(j, c);
+        for (Index i = 0; i < A.rows; ++i) {
+            double e = B(i, c);
+            for (Index j = 0; j < A.columns; ++j) e -= A(i, j) * x(j, c);
+            for (Index j = 0; j < A.columns; ++j) gradient(j, c) += A(i, j) * e;
+            squares(c, 0) += e * e;
+        }
+        if (has_copy && call.is_tall && ridge == 0)
+            expect(std::abs(x(0, c) - x(x.rows - 1, c)) <= tolerance * x.norm(), "the least norm");
+    }
+    expect(gradient.norm() <= tolerance * (A.norm() + ridge) * size, "the normal equations");
+    if (call.squared_residuals.first.columns)
+        expect_near(Dense(call.squared_residuals[item]), squares, tolerance, size * size,
+                    "residuals");
+    if (call.singular_values.first.columns) {
+        const Dense values(call.singular_values[item]);
+        const double total =
+            std::sqrt(A.norm() * A.norm() + ridge * static_cast<double>(values.rows));
+        expect(std::is_sorted(values.values.rbegin(), values.values.rend()) &&
+                   std::abs(values.norm() - total) <= tolerance * total,
+               "singular values");
+    }
+}
+
+void check_small(Random& random) {
+    const Index side = random.size(1, 260), k = random.size(1, 300),
+                count = side < 40 && random.one_in(2) ? random.size(0, 30) : 1;
+    const Index length =
+        side + random.size(0, 3'000'000 / ((count + 1) * (side + 10) * (side + k + 10)) + 20);
+    const bool is_tall = !random.one_in(3), has_cutoff = random.one_in(3),
+               has_copy = side > 1 && random.one_in(3), has_nan = random.one_in(12);
+    const Index m = is_tall ? length : side, n = is_tall ? side : length;
+    const Type type = random.writable_type();
+    const Type stored = random.one_in(4) ? random.any_type() : type;
+    const auto wanted = [&](bool is_wanted, Index rows, Type as) {
+        return Operand(random, as, count, rows, is_wanted);
+    };
+    const Operand A(random, stored, count, m, n), B(random, stored, count, m, k, may_broadcast),
+        x(random, type, count, n, k);
+    const Operand ridges = wanted(random.one_in(8), 1, Type::float64),
+                  residuals = wanted(random.one_in(2), k, type);
+    const Operand values = wanted(has_cutoff && random.one_in(2), side, type),
+                  facts = wanted(random.one_in(4), hpscd::Fact::count + side, Type::float64);
+    for (Index item = 0; item < count; ++item) {
+        const View T = is_tall ? A[item] : A[item].transposed();
+        for (Index i = 0; i < length && has_copy; ++i) set(T, i, side - 1, get(T, i, 0));
+        if (ridges.first.columns) set(ridges[item], 0, 0, 0.1 + random.uniform());
+        const View spoilt = random.one_in(2) ? T : B[item];
+        if (has_nan) set(spoilt, random.below(spoilt.rows), random.below(spoilt.columns), NAN);
+    }
+    std::vector<std::int64_t> ranks(count);
+    hpscd::Small call{count,
+                      A,
+                      B,
+                      ridges,
+                      random.one_in(8) ? 0.5 : 0,
+                      is_tall,
+                      limits_for(type, has_cutoff, is_tall && length > side),
+                      x,
+                      ranks.data(),
+                      residuals,
+                      values,
+                      facts};
+    if (call.ridge > 0 || ridges.first.columns) call.limits.stiff_square = 0;
+    run_in_every_way(random, count ? x.first : View{},
+                     [&](int threads) { kernels->solve_small(call, threads); });
+    for (Index item = 0; item < count; ++item) {
+        const double ridge = ridges.first.columns ? get(ridges[item], 0, 0) : call.ridge;
+        solvable += !has_nan;
+        if (ranks[item] < 0) continue;
+        ++accepted;
+        expect(!has_nan, "NaN was accepted");
+        // A random matrix near square may have a weak direction of its own.
+        const Index rank = side - (has_copy && ridge == 0);
+        expect(ranks[item] == rank || (ranks[item] < rank && length < side + 3), "the rank");
+        if (ranks[item] == rank) check_solution(call, item, ridge, has_copy);
+    }
+}
+
+// Rounding stands in for flushing denormals, which is in the same register and has no portable
+// name.
+void check_that_threads_take_the_callers_mode() {
+    hpscd::use_thread_pool([](std::int64_t, std::int64_t, std::int64_t,
+                              void (*work)(std::int64_t, std::int64_t, void*), void* job) {
+        std::fesetround(FE_DOWNWARD);  // as in a pool's thread that was started earlier
+        work(0, 1, job);
+        expect(std::fegetround() == FE_DOWNWARD, "a worker's own mode was lost");
+        return 0;
+    });
+    std::fesetround(FE_UPWARD);
+    hpscd::for_each_task(2, 4, [](Index) {
+        expect(std::fegetround() == FE_UPWARD, "the caller's mode was not taken");
+    });
+    std::fesetround(FE_TONEAREST);
+    hpscd::use_thread_pool(nullptr);
+}
+
+void check_that_large_passes_have_tasks_for_32_cores() {
+    static std::int64_t workers = 0;
+    struct Counted {};
+    hpscd::use_thread_pool([](std::int64_t, std::int64_t end, std::int64_t,
+                              void (*)(std::int64_t, std::int64_t, void*), void*) -> std::int32_t {
+        workers = end;
+        throw Counted();
+    });
+    const auto expect_enough = [](const auto& run) {
+        workers = 0;
+        try {
+            run();
+        } catch (const Counted&) {
+            expect(workers >= 32, "too few tasks");
+        }
+        expect(workers > 0, "no task");
+    };
+    float one = 1;
+    for (const auto& shape :
+         {std::pair<Index, Index>{2'100'000, 2}, {42'000, 100}, {40'000, 1000}}) {
+        const Index n = shape.second, stride = (n / hpscd::row_padding + 1) * hpscd::row_padding;
+        std::vector<double> memory((n + 1) * stride);
+        const View X{reinterpret_cast<char*>(&one), Type::float32, shape.first, n, 0, 0},
+            Y = X.some_columns(0, 1);
+        const View sums{
+            reinterpret_cast<char*>(memory.data()), Type::float64, n + 1, 2, 8 * stride, 8};
+        expect_enough([&] { kernels->gram({X, Y, {}, true, sums}, 64); });
+        expect_enough([&] {
+            kernels->fused_pass({X, X.some_rows(0, 2).transposed(), Y, {}, false, false, sums}, 64);
+        });
+    }
+    hpscd::use_thread_pool(nullptr);
+}
+
+}  // namespace
+}  // namespace fuzz
+
+int main(int count, char** arguments) {
+    using namespace fuzz;
+    const int cases = count > 1 ? std::atoi(arguments[1]) : 400,
+              first = count > 2 ? std::atoi(arguments[2]) : 0;
+    for (const Kernels* const* each = hpscd::available_kernels(); *each; ++each) {
+        kernels = *each;
+        accepted = solvable = failed_allocations = 0;
+        check_that_threads_take_the_callers_mode();
+        check_that_large_passes_have_tasks_for_32_cores();
+        for (seed = first; seed < first + cases; ++seed) {
+            for (const auto check : {check_gram, check_fused_pass, check_sweep, check_small}) {
+                Random random(seed);
+                check(random);
+            }
+        }
+        expect(accepted > 0.9 * solvable && failed_allocations > 0, "too little was tried");
+        std::printf(
+            "%s: %d cases of each kernel; %d of %d systems accepted; %d allocations failed\n",
+            kernels->name, cases, accepted, solvable, failed_allocations);
+    }
+    std::printf("%d checks failed\n", failures);
+    return failures > 0;
+}
