@@ -156,7 +156,7 @@ void use_instruction_set(const char* name) {
     chosen = *kernels;
 }
 
-void define_limits(nb::module_& module) {
+void define_limits(const nb::module_& module) {
     nb::class_<Limits> limits(module, "Limits");
     limits.def("__init__", [](Limits* self) { new (self) Limits{}; });
 #define HPSCD_FIELD(name) limits.def_rw(#name, &Limits::name)
@@ -202,8 +202,7 @@ void define(nb::module_& module) {
     module.def("instruction_set", [] { return chosen.load()->name; });
     module.def("use_instruction_set", use_instruction_set);
     module.def("use_thread_pool", [](std::uintptr_t address) {
-        use_thread_pool(
-            reinterpret_cast<ParallelFor>(address));  // NOLINT(performance-no-int-to-ptr)
+        use_thread_pool(reinterpret_cast<ParallelFor>(address));
     });
 }
 

@@ -5,6 +5,7 @@
 #include <nanobind/nanobind.h>
 
 #include <array>
+#include <exception>
 
 #include "api.h"
 
@@ -13,7 +14,7 @@ namespace hpscd {
 namespace nb = nanobind;
 
 // A tensor without plain host memory of a real floating-point type. Plain torch takes the call.
-struct Unreadable {};
+struct Unreadable : std::exception {};
 
 class Torch {
 public:
@@ -82,8 +83,8 @@ private:
         try {
             if (!nb::cast<bool>(tensor.attr(is_cpu_)) || nb::cast<bool>(tensor.attr(is_neg_)()))
                 throw Unreadable();
-            layout.data = reinterpret_cast<char*>(nb::cast<std::uintptr_t>(
-                tensor.attr(data_ptr_)()));  // NOLINT(performance-no-int-to-ptr)
+            layout.data =
+                reinterpret_cast<char*>(nb::cast<std::uintptr_t>(tensor.attr(data_ptr_)()));
             shape = tensor.attr(shape_);
             strides = tensor.attr(stride_)();
         } catch (const nb::python_error& error) {

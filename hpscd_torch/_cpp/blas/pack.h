@@ -35,15 +35,17 @@ HPSCD_INLINE Vector<T, N> load_as(const char* from) {
     if constexpr (std::is_same_v<Stored, float> && std::is_same_v<T, double>) {
         return widen(read<Vector<float, N>>(from));
     } else if constexpr (std::is_floating_point_v<Stored>) {
-        return __builtin_convertvector((read<Vector<Stored, N>>(from)), Vector<T, N>);
+        const auto stored = read<Vector<Stored, N>>(from);
+        return __builtin_convertvector(stored, Vector<T, N>);
     } else {
-        auto bits =
+        const auto bits =
             __builtin_convertvector(read<Vector<std::uint16_t, N>>(from), Vector<std::uint32_t, N>);
         if constexpr (std::is_same_v<Stored, Half>) {
             return __builtin_convertvector(widen_half<N>(bits), Vector<T, N>);
         } else {
-            bits <<= 16;
-            return __builtin_convertvector((read<Vector<float, N>>(&bits)), Vector<T, N>);
+            const auto shifted = bits << 16;
+            const auto floats = read<Vector<float, N>>(&shifted);
+            return __builtin_convertvector(floats, Vector<T, N>);
         }
     }
 }

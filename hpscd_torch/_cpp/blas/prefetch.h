@@ -37,8 +37,7 @@ public:
 
     HPSCD_INLINE void step() {
         for (int i = 0; i < lines_per_step; ++i) {
-            __builtin_prefetch(reinterpret_cast<const void*>(at_), 0,
-                               2);  // NOLINT(performance-no-int-to-ptr)
+            __builtin_prefetch(reinterpret_cast<const void*>(at_), 0, 2);
             at_ += pace_;
         }
         if (__builtin_expect(at_ >= end_, 0)) start_next_run();
@@ -48,8 +47,7 @@ private:
     static constexpr int lines_per_step = vector_bytes == 64 ? 2 : 1;
 
     HPSCD_INLINE void start_next_run() {
-        __builtin_prefetch(reinterpret_cast<const void*>(end_ - 1), 0,
-                           2);  // NOLINT(performance-no-int-to-ptr)
+        __builtin_prefetch(reinterpret_cast<const void*>(end_ - 1), 0, 2);
         if (runs_left_-- > 0) {
             end_ += next_run_;
             at_ = end_ - run_;

@@ -39,8 +39,8 @@ constexpr int lanes = vector_bytes / static_cast<int>(sizeof(T));
 
 template <class T, int N>
 struct VectorOf {
-    typedef T type
-        __attribute__((vector_size(N * sizeof(T))));  // NOLINT: GCC ignores it in `using`
+    // NOLINTNEXTLINE(modernize-use-using): GCC would ignore the attribute there.
+    typedef T type __attribute__((vector_size(N * sizeof(T))));
 };
 template <class T, int N = lanes<T>>
 using Vector = typename VectorOf<T, N>::type;

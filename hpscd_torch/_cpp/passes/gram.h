@@ -165,7 +165,7 @@ void gram_of_rows(const Joint& joint, Block<double> sums) {
                                     packed.bands());
         for (Index right = 0; right < packed.bands(); ++right) {
             packed.pack_band(rows, 0, right);
-            for (Index upper = 0; upper <= right && upper * width < n; ++upper)
+            for (Index upper = 0; upper <= right && upper * width < std::max<Index>(n, 1); ++upper)
                 packed.add_products(sums, rows.X.rows, 0, upper, right, ahead);
         }
     }
@@ -183,7 +183,8 @@ void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
     const Index slices = std::clamp<Index>(
         packed_bytes / (product_depth * columns * Index{sizeof(T)}), 1, most_slices);
     const PackedRows<T> packed(joint, width, std::min(m, slices * product_depth));
-    const Index bands = packed.bands(), upper_bands = ceil_divide(joint.X.columns, width);
+    const Index bands = packed.bands(),
+                upper_bands = ceil_divide(std::max<Index>(joint.X.columns, 1), width);
     for (Index top = 0; top < m; top += slices * product_depth) {
         const Joint rows = joint.some_rows(top, std::min(slices * product_depth, m - top));
         const Index filled = ceil_divide(rows.X.rows, product_depth);
@@ -224,7 +225,7 @@ void gram(const Joint& joint, Block<double> sums, int threads) {
     const bool is_sparse = is_mostly_zeros<T>(joint);
     if (!is_sparse && columns > band_width && most < most_tasks / 2)
         return gram_by_bands<T>(joint, sums, threads);
-    const Chunks chunks(m, row_work, product_depth, std::max<Index>(2, most));
+    const Chunks chunks(m, row_work, 16, std::max<Index>(2, most));
     sum_over_chunks(threads, chunks.count, sums, [&](Index i, Block<double> own) {
         const Joint rows = joint.some_rows(chunks.start(i), chunks.size(i));
         is_sparse ? sparse_gram_of_rows(rows, own) : gram_of_rows<T>(rows, own);

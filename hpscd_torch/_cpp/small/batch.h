@@ -69,19 +69,21 @@ inline Index solve_system(const System& system, const View& spectrum, const View
     const Inverse::Wishes wishes{spectrum, facts.columns > 0, k};
     const bool tries_gram = !spectrum.columns || limits.gram_has_spectrum;
     const Index riding = tries_gram && system.is_tall && (n + 1) * k <= most_riding ? k : 0;
-    const Matrix<double> sums(tries_gram ? n + 1 : 0, n + riding);
+    const Matrix<double> sums(tries_gram ? n + 1 : 0, n + riding),
+        products(riding, n + 1, Fill::nothing);
     Inverse inverse(system.T, system.ridge, limits, threads);
     bool is_proved = false;
     if (tries_gram) {
         gram<double>({system.T, riding ? system.B : View{}, View{}}, sums, threads);
-        const Matrix<double> G(n, n, Fill::nothing);
-        is_proved =
-            inverse.from_gram(pack(sums.view().some_rows(0, n).some_columns(0, n), G), wishes);
+        pack(sums.view().some_columns(n, riding).transposed(), products);
+        // The first targets' products lie where G's padding belongs.
+        for (Index j = n; j < round_up(n, lanes<double>) && riding; ++j) {
+            for (Index i = 0; i < n; ++i) sums[i][j] = 0;
+        }
+        is_proved = inverse.from_gram(sums.some_rows(0, n).some_columns(0, n), wishes);
     }
     if (!is_proved && !(inverse.may_yield_to_qr() && inverse.from_qr(wishes))) return declined;
-    if (!solve_targets(system, sums.view().some_columns(n, riding).transposed(), inverse, limits,
-                       threads))
-        return declined;
+    if (!solve_targets(system, products.view(), inverse, limits, threads)) return declined;
     report(inverse, facts);
     return inverse.rank();
 }
