@@ -25,9 +25,8 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 220, 48, 1 << 25
 # factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
 # are not blocked, hence the limit on the rows.
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
-# Up to this many columns the compiled solver is quicker than LAPACK in the data's own precision:
-# if that is single, and if it is double.
-_SMALL_COLUMNS = {True: 448, False: 1024}
+# Up to this many columns the compiled solver is quicker than LAPACK in the data's own precision.
+_SMALL_COLUMNS = 768
 # Triton's batch kernel holds a whole system in registers.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
@@ -68,7 +67,7 @@ def plan(facts: Facts) -> tuple[Step, ...]:
 def starts_small(facts: Facts) -> bool:
     """Tell whether the compiled solver comes first, for a dense system with no constraint."""
     is_compiled = facts.kernels == "native" and not facts.resident
-    return is_compiled and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS[facts.single]
+    return is_compiled and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
 
 
 def _has_many_targets(facts: Facts) -> bool:
@@ -124,7 +123,7 @@ def _dense_steps(facts: Facts) -> list[Step]:
     # Of the quick tries, only LU takes a matrix that the compiled solver declined.
     is_new = is_new and not (starts_small(facts) and first and first.route != "lu")
     steps = [first] if first and is_new else []
-    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS[facts.single]:
+    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS:
         steps.append(Step("small"))  # it still spares a plainly deficient matrix its SVD
     if facts.single:
         steps.append(Step("cholesky"))
