@@ -1,9 +1,9 @@
 """Seeded problems of the kinds that users bring, solved on every route and checked by an oracle.
 
-    python tests/differential.py [CASES] [FIRST]
+    python tests/differential.py [--tall] [CASES] [FIRST]
 
 The oracle is SciPy's SVD and QR in double precision, and for double-precision data a solution in
-exact rational arithmetic. It shares no code with the package.
+exact rational arithmetic. It shares no code with the package. `--tall` draws from `tall_tables.py`.
 """
 
 import sys
@@ -99,8 +99,11 @@ def run(X, Y, route):
             return found.solution[0].numpy(), int(found.rank[0]), None
         if route != "planned":
             force_route(patch.setattr, route)
-        found = solve(X, Y)
-    assert found.converged
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            found = solve(X, Y)
+    # Only an answer that may have no correct digit is not converged, and it comes with a warning.
+    assert found.converged == (found.error_estimate < 0.5) == (not said)
     return found.coef.numpy(), found.rank, found.error_estimate
 
 
@@ -161,6 +164,9 @@ def check(seed):
 if __name__ == "__main__":
     warnings.simplefilter("error")
     torch.set_num_threads(1)
+    if "--tall" in sys.argv:
+        sys.argv.remove("--tall")
+        from tall_tables import check, draw
     cases, first = (*map(int, sys.argv[1:]), 1000, 0)[0], int(sys.argv[2]) if sys.argv[2:] else 0
     failures = 0
     for seed in range(first, first + cases):

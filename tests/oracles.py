@@ -1,5 +1,8 @@
 """Test problems, and answers to them that share no code with the package."""
 
+import os
+import subprocess
+import sys
 import weakref
 
 import numpy as np
@@ -205,6 +208,20 @@ def force_route(patch, name):
         return (*first, *gram, Step("householder"))
 
     patch(runner, "plan", plan)
+
+
+def run(code, **environment):
+    """Run a script in a new process, and return what it prints."""
+    env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=env | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def peak_bytes(call):

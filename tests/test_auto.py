@@ -84,15 +84,15 @@ def test_factorisations(shape, condition, dtype, device):
     assert found.sweeps == 0
 
 
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @given(
     st.integers(1, 40),
     st.integers(1, 40),
     st.integers(1, 40),
     st.sampled_from(DTYPES),
     st.integers(0, 99),
-    st.sampled_from(["auto", "native"]),
 )
-def test_any_shape_and_rank_gets_the_minimum_norm(m, n, rank, dtype, seed, backend):
+def test_any_shape_and_rank_gets_the_minimum_norm(backend, m, n, rank, dtype, seed):
     torch.manual_seed(seed)
     rank = min(m, n, rank)
     left, right = (

@@ -296,3 +296,37 @@ def test_a_sparse_matrix_of_zeros_and_a_target_of_zeros(options, sparse_route):
     for A, B in ((0 * X, Y), (X, 0 * Y)):
         found = solve(A.to_sparse(), B, **options)
         assert found.converged and not found.coef.any()
+
+
+@pytest.mark.parametrize("shape", [(60, 8), (200, 40), (20, 50), (9, 9)], ids=str)
+@pytest.mark.parametrize("kind", ["noisy", "exact", "dependent", "ill-conditioned"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_many_targets_are_solved_together(dtype, kind, shape, monkeypatch):
+    rng, (m, n) = np.random.default_rng(0), shape
+    A = rng.random(shape).astype(dtype)
+    if kind == "dependent":
+        A[:, 0], A[:, 1] = A[:, 2] + A[:, 3], 0
+    if kind == "ill-conditioned":
+        A[:, 0] = A[:, 1] + 1e-5 * A[:, 0]
+    B = A @ (rng.random((n, 150)) * (rng.random((n, 150)) < 4 / n))
+    B = (B + (kind != "exact") * 0.05 * rng.normal(size=(m, 150))).astype(dtype)
+    factorised, geqrf = [], torch.geqrf
+    monkeypatch.setattr(torch, "geqrf", lambda T: factorised.append(T) or geqrf(T))
+    found = solve(A, B, positive=True)
+    A, B, coef = (np.asarray(t, float) for t in (A, B, found.coef))
+    wanted = np.array([scipy.optimize.nnls(A, b, maxiter=1000)[0] for b in B.T]).T
+    assert found.converged and coef.min() >= 0 and coef.max() < 100
+    assert abs(A @ (coef - wanted)).max() < (1e-4 if dtype == "f4" else 1e-9)
+    assert len(factorised) < 50 or kind == "ill-conditioned"  # a loop takes several for each target
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_float32_total_of_other_columns_is_fitted_without_a_warning(seed):
+    rng = np.random.default_rng(seed)
+    parts = rng.random((int(10 ** rng.uniform(2, 5)), 4)).astype("f4")
+    X = np.c_[parts, parts[:, : 2 + seed % 3].sum(1)]
+    y = (parts.sum(1) + 0.1 * (seed % 4) * rng.normal(size=len(X))).astype("f4")
+    found = solve(X, y, positive=True, fit_intercept=seed % 2 == 1)
+    A, b = (t.astype(float) - seed % 2 * t.mean(0, dtype=float) for t in (parts, y))
+    least = scipy.optimize.nnls(A, b)[1]
+    assert found.converged and float(found.residual_norm) <= least + 1e-6 * np.linalg.norm(y)

@@ -57,15 +57,15 @@ def test_torch_error_samples():
             lstsq(case.sample_input.input, *case.sample_input.args)
 
 
+@pytest.mark.parametrize("backend", ["auto", "native"])
 @given(
     st.lists(st.sampled_from([(1, 1), (2, 2), (1, 3), (3, 1)]), max_size=3),
     st.integers(1, 6),
     st.integers(1, 6),
     st.integers(0, 3),
     st.sampled_from(DRIVERS),
-    st.sampled_from(["auto", "native"]),
 )
-def test_fields_and_broadcasting(batches, m, n, k, driver, backend):
+def test_fields_and_broadcasting(backend, batches, m, n, k, driver):
     torch.manual_seed(0)
     A = torch.randn(*(a for a, _ in batches), m, n, dtype=F64)
     b = torch.randn((*(b for _, b in batches), m, k) if k else A.shape[:-1], dtype=F64)

@@ -1,29 +1,20 @@
 """Living inside someone else's program: its settings, threads, processes and file system."""
 
+import ast
+import copy
 import os
-import subprocess
-import sys
+import pathlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from oracles import F32, assert_like_qr, matrix, observe
+from oracles import F32, assert_like_qr, matrix, observe, run
+from sklearn.model_selection import KFold
+from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from hpscd_torch import lstsq, select_features, solve
-
-
-def run(code, **environment):
-    env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        env=env | environment,
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+import hpscd_torch
+from hpscd_torch import init, lstsq, select_features, solve
 
 
 @pytest.mark.slow
@@ -158,3 +149,51 @@ def test_global_state_is_neither_needed_nor_touched(route):
         torch.set_default_dtype(F32)
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def every_front_door():
+    """Calls that between them reach most of the package, and the tensors that they are given."""
+    X, y, w = torch.randn(3000, 12), torch.randn(3000), torch.rand(3000)
+    long = torch.randn(30_000, 200) * (torch.rand(30_000, 200) < 0.02)
+    sparse, z, labels = long.to_sparse(), long.sum(1), (y > 0).long()
+    X[:, 0] = X[:, 1]
+    model = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
+    teacher, layer = copy.deepcopy(model), torch.nn.Linear(12, 1)
+    calls = [
+        lambda: lstsq(X, y, driver="gelsd").solution,
+        lambda: lstsq(long, z).solution,
+        lambda: solve(X, y, weights=w, fit_intercept=True, positive=True).coef,
+        lambda: solve(X.double(), y, backend="torch").coef,
+        lambda: solve(sparse, z, fit_intercept=True).coef,
+        lambda: solve(sparse, z, positive=True).coef,
+        lambda: solve(sparse, z, method="hpscd").coef,
+        lambda: select_features(X, y, cv=KFold(3), weights=w).coef,
+        lambda: init.lstsq_(layer, X, y, weights=w).ridge,
+        lambda: init.warm_start_(model, (X, labels), loss="cross_entropy").ridge,
+        lambda: init.warm_start_(model, [(X, X[:, :2])]).ridge,
+        lambda: init.refit_(model, teacher, [X])[0].samples,
+    ]
+    return calls, [X, y, w, long, z, labels]
+
+
+def test_another_default_device_changes_nothing():
+    calls, _ = every_front_door()
+    for call in calls:
+        expected = call()
+        with torch.device("meta"):
+            found = call()
+        torch.testing.assert_close(found, expected)
+
+
+def test_no_tensor_is_created_on_the_default_device():
+    factories = {f"torch.{function.__name__}" for function in _device_constructors()}
+    for path in pathlib.Path(hpscd_torch.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in factories:
+                assert {"device", None} & {word.arg for word in node.keywords}, (path, node.lineno)
+
+
+def test_inputs_and_solutions_can_be_resized_afterwards():
+    calls, inputs = every_front_door()
+    results = [found for call in calls if isinstance(found := call(), torch.Tensor)]
+    assert all(t.untyped_storage().resizable() for t in (*inputs, *results))

@@ -11,8 +11,7 @@ import differential
 import numpy as np
 import pytest
 import torch
-from oracles import F32, F64, assert_like_qr, distance, eps, matrix, observe, truncated
-from test_environment import run
+from oracles import F32, F64, assert_like_qr, distance, eps, matrix, observe, run, truncated
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 

@@ -18,7 +18,7 @@ from oracles import (
 )
 from torch import nn
 
-from hpscd_torch import init, lstsq, solve
+from hpscd_torch import init, lstsq, select_features, solve
 
 
 def by_solve(X, Y):
@@ -103,6 +103,8 @@ def test_a_timestamp_hides_no_other_column_of_a_wide_or_square_system(solver, sh
     assert misfit(X, solver(X, Y), Y) < 2000 * eps(dtype)
 
 
+# The fit is sound, though the coefficients of such powers mean nothing, as `solve` says.
+@pytest.mark.filterwarnings("ignore:The coefficients may have no correct digit")
 @pytest.mark.parametrize("dtype, degree", [(F32, 14), (F64, 28)])
 def test_the_least_norm_never_costs_the_fit(solver, dtype, degree):
     X = ((3 * grid(500)) ** torch.arange(degree)).to(dtype)
@@ -206,3 +208,56 @@ def test_a_cutoff_holds_for_a_square_matrix_that_scaling_would_make_regular(back
     Y = torch.randn(40, 2)
     found = lstsq(X, Y, rcond=1e-2, backend=backend)
     assert found.rank == 20 and distance(found.solution, truncated(X, Y, 20)) < 1e-5
+
+
+@pytest.mark.parametrize("rows", [60_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"device": "cpu"}], ids=str)
+def test_the_dummy_variable_trap_beside_a_weak_direction_that_is_real(options, rows):
+    groups = torch.eye(6, dtype=F64)[torch.randint(6, (rows,))]
+    x, wiggle = torch.randn(2, rows, 1, dtype=F64)
+    # Its singular value is under `rows * eps`, where torch's cut-off would drop it.
+    X = torch.cat([groups, torch.ones_like(x), x, x + 2.0**-39 * wiggle], 1)
+    found = solve(X, 2 + groups[:, 0] + X[:, 8] - x[:, 0], tol=1e9, **options)
+    assert found.rank == 8
+    wanted = torch.tensor([8, 1, 1, 1, 1, 1, 13], dtype=F64) / 7
+    assert (found.coef[:7] - wanted).abs().max() < 1e-7
+
+
+def test_too_few_sweeps_to_check_the_rank_are_reported():
+    groups = torch.eye(3, dtype=F64)[torch.randint(3, (50_000,))]
+    X = torch.cat([groups, torch.ones(50_000, 1, dtype=F64)], 1)
+    with pytest.warns(RuntimeWarning, match="max_sweeps"):
+        found = solve(X, torch.randn(50_000, dtype=F64), max_sweeps=3)
+    assert not found.converged and found.sweeps <= 3
+
+
+@pytest.mark.parametrize(
+    "dtype, offset, unit",
+    [(F32, 1.5 * 2**23, 1), (F32, 1000, 2**-14), (F64, 1.5 * 2**52, 1), (torch.int64, 2**50, 1)],
+    ids=str,
+)
+@pytest.mark.parametrize("rows", [300, 30_000])
+def test_the_front_doors_agree_on_a_counter_with_a_large_offset(rows, dtype, offset, unit):
+    steps, other, idle = torch.randint(4, (3, rows), dtype=F64)
+    X = torch.stack([offset + unit * steps, other, idle, 0 * idle + offset], 1).to(dtype)
+    y = (2 * steps + other + 0.01 * torch.randn(rows)).to(F32 if dtype == F32 else F64)
+    layer = torch.nn.Linear(4, 1, dtype=y.dtype)
+    fits = [solve(X, y, fit_intercept=True).coef]
+    for ridge in (0.0, 1e-6 * unit**2):
+        init.lstsq_(layer, X, y, ridge=ridge)
+        fits.append(layer.weight.detach()[0].clone())
+    for refit in (True, False):
+        chosen = select_features(X, y, refit=refit)
+        assert chosen.indices[:2].tolist() == [0, 1] and 3 not in chosen.indices
+    for coef in fits:
+        assert (
+            coef * torch.tensor([unit, 1, 1, 1]) - torch.tensor([2, 1, 0, 0])
+        ).abs().max() < 0.01
+
+
+def test_a_layer_does_not_fit_last_bits_that_explain_nothing():
+    X = torch.randn(3000, 3)
+    X[:, 0] = 1000 + 2**-14 * torch.randint(2, (3000,))
+    layer = torch.nn.Linear(3, 1)
+    init.lstsq_(layer, X, X[:, 1] + torch.randn(3000), ridge=0.0)
+    assert layer.weight.abs().max() < 1.1

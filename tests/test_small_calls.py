@@ -50,6 +50,7 @@ def test_a_plain_dependency_stays_in_the_extension_too(driver, dtype, shape, no_
     assert distance(found.solution, truncated(X, Y, rank)) < 100 * eps(dtype)
 
 
+@pytest.mark.filterwarnings("ignore:The coefficients may have no correct digit")
 @given(
     st.sampled_from(SHAPES[:6]),
     st.sampled_from([F32, F64]),

@@ -179,3 +179,57 @@ def test_a_wide_float64_system_is_refined_and_not_factorised_again(route, ridge)
     X, Y = matrix(30, 5000, 1e5, F64), torch.randn(30, 2, dtype=F64)
     found, A = solve(X, Y, ridge=ridge), torch.cat([X, ridge**0.5 * torch.eye(30, dtype=F64)], 1)
     assert found.method == "cg-gram" and distance(found.coef, exact(A, Y)[:5000]) < 1e-10
+
+
+@pytest.mark.parametrize("options", [{}, {"device": "cpu"}, {"backend": "torch"}], ids=str)
+def test_an_answer_with_no_correct_digit_is_not_converged(options):
+    t = 1 + torch.rand(5000, 1, dtype=F64)
+    with pytest.warns(ConvergenceWarning, match="no correct digit"):
+        found = solve(t ** torch.arange(19), torch.randn(5000, dtype=F64), rcond=0, **options)
+    assert not found.converged and found.error_estimate >= 0.5
+
+
+def targets_with_an_answer_of_zero(X):
+    """A constant, a target that is orthogonal to every column, and then an ordinary one."""
+    A = torch.cat([X, X[:, :1] * 0 + 1], 1).double()
+    noise = torch.randn(len(X), 1, dtype=F64)
+    for _ in range(2):
+        noise -= A @ torch.linalg.lstsq(A, noise, driver="gelsd").solution
+    return torch.cat([0.1 + 0 * noise, noise, A[:, :2].sum(1, keepdim=True) + noise], 1).to(X.dtype)
+
+
+def assert_zero_is_a_right_answer(X, given=None, **options):
+    Y = targets_with_an_answer_of_zero(X)
+    given = X if given is None else given
+    for tol in (None, 1e-4):
+        found = solve(given, Y, fit_intercept=True, tol=tol, **options)
+        assert found.converged and found.error_estimate < (tol or 500 * eps(X.dtype))
+        assert found.coef[:, :2].abs().max() < 10 * eps(X.dtype) or tol
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("dependent", [False, True])
+def test_zero_is_a_right_answer_on_every_route(dependent, dtype, route):
+    X = torch.randn(2000, 5, dtype=dtype)
+    X[:, 4] = X[:, 3] if dependent else X[:, 4]
+    assert_zero_is_a_right_answer(X)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"backend": "torch"},
+        {"positive": True},
+        {"ridge": 1.0},
+        {"method": "hpscd"},
+        {"method": "hpscdp"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_zero_is_a_right_answer_with_every_option(sparse, options, dtype):
+    X = torch.randn((30_000, 200) if sparse else (300, 5), dtype=dtype)
+    X *= X.abs() > (2 if sparse else 0)
+    assert_zero_is_a_right_answer(X, X.to_sparse() if sparse else None, **options)

@@ -127,7 +127,7 @@ def _by_plan(
         rank = A.new_full(A.shape[:-2], rank or 0, dtype=torch.long)
     decision = None
     if want_decision:
-        least_norm = torch.as_tensor(outcome.least_norm).to(rank.device).expand_as(rank)
+        least_norm = torch.as_tensor(outcome.least_norm, device=rank.device).expand_as(rank)
         decision = torch.stack([rank, least_norm.long()], -1)
     real = A.dtype.to_real()
     return Solved(

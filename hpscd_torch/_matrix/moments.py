@@ -10,6 +10,15 @@ from .group import Group
 
 # Rows are held back until there are enough for an efficient product.
 _FOLD_ROWS = 1024
+_SAMPLE_ROWS = 16
+
+
+def _typical(rows: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the median of some of the heaviest rows, which in each column is one of its values."""
+    if weights is not None:
+        rows = rows[weights.topk(min(len(rows), _SAMPLE_ROWS)).indices]
+    sample = rows[:: max(1, len(rows) // _SAMPLE_ROWS)]
+    return sample.sort(0).values[len(sample) // 2]
 
 
 class Moments:
@@ -25,7 +34,9 @@ class Moments:
         self.n, self.dtype, self.centre = n, dtype, centre
         self.count = 0
         self.weight = torch.zeros((), dtype=torch.float64, device=device)
-        self.mean = self.weight.new_zeros(n + k)
+        # Rows are taken from an origin among the data, which is exact where an offset is large.
+        self._origin = self.weight.new_zeros(n + k)
+        self._mean = self.weight.new_zeros(n + k)
         self.squares = self.weight.new_zeros(n + k)
         self.outside = self.weight.new_zeros(k)  # of Y's squares, what `rows` no longer holds
         self.rows: Tensor | None = None  # once closed: rows of [X Y] with the same solutions,
@@ -34,18 +45,30 @@ class Moments:
         self._held = 0
         self._folded: Tensor | None = None
 
+    @property
+    def mean(self) -> Tensor:
+        return self._origin + self._mean
+
+    @property
+    def longest_sum(self) -> int:
+        """Return the number of terms over which the triangle's rounding has added up."""
+        return min(self.count, _FOLD_ROWS) + self.count // _FOLD_ROWS
+
     def add(self, rows: Tensor, weights: Tensor | None = None) -> None:
         """Take over `rows`, a float64 `[X Y]`. `weights` are positive."""
+        if self.centre and not self.count:
+            self._origin = _typical(rows, weights)
         self.count += len(rows)
         weight = self.weight.new_full((), len(rows)) if weights is None else weights.sum()
         total = self.weight + weight
         if self.centre:
+            rows -= self._origin
             mean = (rows.sum(0) if weights is None else weights @ rows) / weight
             rows -= mean
             # Centring each batch on its own mean leaves out the spread between the means.
             if self.count > len(rows):
-                self._hold(((mean - self.mean) * (self.weight * weight / total).sqrt())[None])
-            self.mean = self.mean + (mean - self.mean) * (weight / total)
+                self._hold(((mean - self._mean) * (self.weight * weight / total).sqrt())[None])
+            self._mean = self._mean + (mean - self._mean) * (weight / total)
         self.weight = total
         self._hold(rows if weights is None else rows.mul_(weights.sqrt()[:, None]))
         enough = _FOLD_ROWS if is_single(self.dtype) else max(_FOLD_ROWS, self.n)
@@ -57,7 +80,7 @@ class Moments:
         self._held += len(rows)
 
     def _take(self) -> Tensor:
-        rows = torch.cat([self.mean.new_zeros(0, len(self.mean)), *self._pending])
+        rows = torch.cat([self._mean.new_zeros(0, len(self._mean)), *self._pending])
         self._pending, self._held = [], 0
         self.squares += abs2(rows).sum(0)
         return rows
@@ -70,22 +93,26 @@ class Moments:
             update = kernels.gram(rows[:, :n], rows[:, n:], None, True)[:n]
             self._folded = update if self._folded is None else self._folded.add_(update)
         else:
-            rows = rows if self._folded is None else torch.cat([self._folded, rows])
-            rows = at_least_square(rows, n)
-            qr = Householder(rows[:, :n])
-            C, outside = qr.split(rows[:, n:])
-            self._folded = torch.cat([qr.R, C], 1)
-            self.outside = self.outside + outside
+            # Short panels bound the rounding, as a stream cannot be asked again about its rank.
+            for panel in rows.split(max(_FOLD_ROWS, n)):
+                panel = panel if self._folded is None else torch.cat([self._folded, panel])
+                panel = at_least_square(panel, n)
+                qr = Householder(panel[:, :n])
+                C, outside = qr.split(panel[:, n:])
+                self._folded = torch.cat([qr.R, C], 1)
+                self.outside = self.outside + outside
 
     def close(self, group: Group) -> None:
         """Merge with the group's other ranks. Nothing may be added afterwards."""
         n, counts = self.n, group.exchange(self.count)
         if group.shared:
+            origin = group.gather(self._origin)[counts.index(max(counts))]
+            self._origin, self._mean = origin, self._mean + (self._origin - origin)
             weight = group.sum(self.weight)
-            mean = group.sum(self.weight * self.mean) / weight
-            self._hold(((self.mean - mean) * self.weight.sqrt())[None])
+            mean = group.sum(self.weight * self._mean) / weight
+            self._hold(((self._mean - mean) * self.weight.sqrt())[None])
             self.weight = weight
-            self.mean = mean
+            self._mean = mean
             self.count = sum(counts)
         if self.count <= n:
             self.rows = group.concatenate(self._take())

@@ -1,17 +1,22 @@
 """Householder QR of a matrix that is read in panels (TSQR: Demmel et al., 2012)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._numerics import products
+from .._numerics.false_directions import Rows
 from .._numerics.triangles import Householder, at_least_square, level_rows
 from .._support.devices import double, send, to_double
 from .matrix import Matrix
 
 _PANEL_ELEMENTS = 1 << 17
+
+
+def _panel_height(rows: int, n: int) -> int:
+    return max(4 * n, _PANEL_ELEMENTS // n, math.isqrt(rows * n))
 
 
 class PanelQR:
@@ -32,6 +37,7 @@ class PanelQR:
         level: bool = False,
     ) -> None:
         self._matrix, self._cap, self._level = matrix, cap, level
+        self._penalty, self._scales = penalty, scales
         n, k, group = matrix.columns, Y.shape[1], matrix.group
         zeros = torch.zeros(n, n + k, dtype=double(matrix.dtype), device=matrix.double_device)
         stack, outside = [], zeros.real.new_zeros(k)
@@ -63,11 +69,26 @@ class PanelQR:
 
     def _panels(self, Y: Tensor) -> Iterator[tuple[Householder, Tensor, Tensor | None]]:
         matrix, n = self._matrix, self._matrix.columns
-        height = max(4 * n, _PANEL_ELEMENTS // n, math.isqrt(matrix.own_rows * n))
-        for X, y, root in matrix.weighted(Y, height):
+        for X, y, root in matrix.weighted(Y, _panel_height(matrix.own_rows, n)):
             if self._level and self._cap is not None:
                 X = level_rows(X, self._cap)
             yield Householder(at_least_square(X, n), self._cap), y, root
+
+    def rows(self, on_pass: Callable[[], None]) -> Rows:
+        """Return the matrix that was factorised, to be read again."""
+        matrix, n = self._matrix, self._matrix.columns
+
+        def panels() -> Iterator[Tensor]:
+            on_pass()
+            no_targets = matrix.data.new_empty(matrix.own_rows, 0)
+            for X, _, _ in matrix.weighted(no_targets, max(1, _PANEL_ELEMENTS // n)):
+                yield X if self._scales is None else X * self._scales
+            if self._penalty and not matrix.group.rank:
+                yield self._penalty * torch.eye(n, dtype=self.R.dtype, device=self.R.device)
+
+        # Panels and their stack are summed apart, so the roundings add up over no more than these.
+        longest = min(matrix.rows, 2 * _panel_height(matrix.rows, n))
+        return Rows(panels, longest, matrix.group.sum, matrix.group.agree)
 
     def expand(self, W: Tensor) -> Tensor:
         """X's rows of `Q W`, in working precision on the device. It takes a second pass."""

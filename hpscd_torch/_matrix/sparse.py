@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support import tables
 from .._support.checks import as_tensor
 from .._support.errors import non_finite_error
 
@@ -21,7 +22,18 @@ _LAYOUTS = (
 
 
 def is_sparse(X: Any) -> bool:
-    return X.layout in _LAYOUTS if isinstance(X, Tensor) else hasattr(X, "tocsr")
+    if isinstance(X, Tensor):
+        return X.layout in _LAYOUTS
+    return hasattr(type(X), "tocsr") or tables.is_sparse_frame(X)
+
+
+def _as_values(values: Any) -> Tensor:
+    """torch cannot index the wider unsigned types."""
+    values = as_tensor(values, "X")
+    if values.dtype not in (torch.uint16, torch.uint32, torch.uint64):
+        return values
+    signed = values.to(torch.int64)
+    return values.to(torch.float64) if (signed < 0).any() else signed
 
 
 class Sparse:
@@ -36,11 +48,14 @@ class Sparse:
 
     @staticmethod
     def of(X: Any) -> "Sparse":
-        """From one of SciPy's or torch's formats, which is left as it is."""
+        """From one of SciPy's or torch's formats, or a frame of sparse columns, which is left as it is."""
         if len(X.shape) != 2 or (isinstance(X, Tensor) and X.dense_dim()):
             raise ValueError(
                 f"A sparse X must be one matrix, sparse both ways, but is {tuple(X.shape)}"
             )
+        if tables.labels_of(X) is not None:
+            rows, columns, values = (as_tensor(t, "X") for t in tables.stored_entries(X, "X"))
+            return Sparse.from_entries(rows, columns, _as_values(values), X.shape)
         if not isinstance(X, Tensor):
             X = X.tocsr()
             if not X.has_canonical_format:
@@ -48,14 +63,24 @@ class Sparse:
                 X.sum_duplicates()
             parts = (X.indptr, X.indices[: X.nnz], X.data[: X.nnz])
             starts, columns, values = (as_tensor(np.asarray(part), "X") for part in parts)
-            return Sparse(starts, columns, values, X.shape[1])
+            return Sparse(starts, columns, _as_values(values), X.shape[1])
         X = X.detach()
         if X.layout == torch.sparse_csr:
-            return Sparse(X.crow_indices(), X.col_indices(), as_tensor(X.values(), "X"), X.shape[1])
-        X = X.to_sparse_coo().coalesce()
-        return Sparse.from_entries(
-            X.indices()[0], X.indices()[1], as_tensor(X.values(), "X"), X.shape
-        )
+            found = Sparse(X.crow_indices(), X.col_indices(), _as_values(X.values()), X.shape[1])
+            rows, columns, values = found.rows, found.columns, found.values
+            if ((rows.diff() > 0) | (columns.diff() > 0)).all():
+                return found
+        else:
+            # Not by `coalesce`, since a conversion marks its result as coalesced without looking.
+            X = X.to_sparse_coo()
+            (rows, columns), values = X._indices(), _as_values(X._values())
+        if not (values.is_floating_point() or values.is_complex() or values.dtype == torch.bool):
+            values = values.long()  # so that the sums do not overflow
+        places = torch.stack([rows, columns]).long()
+        X = torch.sparse_coo_tensor(
+            places, values, X.shape, device=values.device, check_invariants=False
+        ).coalesce()
+        return Sparse.from_entries(X.indices()[0], X.indices()[1], X.values(), X.shape)
 
     @staticmethod
     def from_entries(
@@ -116,6 +141,7 @@ class Sparse:
                 self.columns,
                 self.values.resolve_conj(),
                 self.shape,
+                device=self.values.device,
                 check_invariants=False,
             )
 

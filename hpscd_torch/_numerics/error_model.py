@@ -39,8 +39,12 @@ STIFFNESS_SHOWS = 1e8
 MAGNIFYING, FINE_FROM_ROWS = 8, 64
 # Errors in eps that even a perfectly conditioned problem may get, and the factor on the rest.
 _UNAVOIDABLE, _SAFETY = 16, 4
+# A solution under this many times its own error cannot be told from zero.
+_ALL_ROUNDING = 4
 # BLAS adds about this many terms in one run. The error grows with the root of the number of runs.
 _RUN = 256
+# Runs whose roundings, in step, have been seen to add up to one eps.
+_IN_STEP = 8
 
 
 class Arithmetic(NamedTuple):
@@ -51,7 +55,18 @@ class Arithmetic(NamedTuple):
 
 
 def householder_arithmetic(dtype: torch.dtype, rows: int) -> Arithmetic:
-    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(rows / _RUN) / _SAFETY))
+    """Where values repeat, the runs' roundings add up in step, and not at random."""
+    runs = rows / _RUN
+    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(runs) / _SAFETY, runs / _IN_STEP))
+
+
+def long_sum_level(rows: int) -> float:
+    """Return the singular value, over the largest, that QR in double precision may invent.
+
+    Where values repeat, the roundings of a sum all point one way, and add up with its length.
+    MKL has shown a sixteenth of this.
+    """
+    return rows * epsilon(torch.float64) / 4
 
 
 def sequential_arithmetic(dtype: torch.dtype, terms: int) -> Arithmetic:
@@ -68,13 +83,28 @@ def refined_arithmetic(dtype: torch.dtype) -> Arithmetic:
     return Arithmetic(epsilon(dtype) / 4)
 
 
-def factorisation_error(
-    arithmetic: Arithmetic, condition: Values, residual: Values, rows: int
+def solution_error(
+    arithmetic: Arithmetic, condition: Values, size: Values, residual: Values, rows: int
 ) -> Values:
-    """Relative error of the scaled coefficients. `residual` is `|r| / |a|`."""
+    """Return the absolute error of scaled coefficients of this size, beside this residual norm."""
     averaged = residual * min(1.0, _SAFETY / math.sqrt(rows))
-    second_order = condition * (averaged + arithmetic.squares_condition)
-    return arithmetic.eps * (_UNAVOIDABLE + _SAFETY * condition * (1 + second_order))
+    second_order = condition * (averaged + size * arithmetic.squares_condition)
+    return arithmetic.eps * (_UNAVOIDABLE * size + _SAFETY * condition * (size + second_order))
+
+
+def reference_size(error: Values, size: Values, residual: Values, eps: float) -> np.ndarray:
+    """Return what an absolute error is relative to: the solution's size, unless that is zero.
+
+    For a target that no column explains, the solution is all rounding, and is right if it is tiny
+    beside the target. With unit columns the two are in the same units.
+    """
+    is_zero = (size <= _ALL_ROUNDING * error) & (error <= math.sqrt(eps) * residual)
+    return np.where(is_zero, residual, size)
+
+
+def relative_error(error: Values, size: Values, residual: Values, eps: float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(error == 0, 0, error / reference_size(error, size, residual, eps))
 
 
 def least_norm_error(
@@ -86,7 +116,7 @@ def least_norm_error(
     Rounding tilts V by the first-order error, and dropping a singular value that is not zero
     makes V ambiguous by `gap²`. Both inverses of D then magnify the tilt, each by `spread`.
     """
-    tilt = factorisation_error(arithmetic, condition, 0.0, 1) + gap * gap
+    tilt = solution_error(arithmetic, condition, 1.0, 0.0, 1) + gap * gap
     return tilt * spread * spread
 
 

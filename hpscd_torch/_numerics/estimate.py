@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import on_host
-from .error_model import Arithmetic, Values, factorisation_error
+from .._support.devices import fetch
+from .error_model import Arithmetic, Values, reference_size, solution_error
 from .scaling import safe_norms
 from .verdict import Accuracy
 
@@ -20,6 +20,7 @@ class Findings(NamedTuple):
     norms: Tensor  # of T's columns
     condition: np.ndarray
     of_rank: Values = 0.0  # the error that dropping directions and the least-norm step add
+    bias: Values = 0.0  # the part of that which would remain in exact arithmetic
 
 
 def solution_size(coef: Tensor, norms: Tensor, is_tall: bool) -> Tensor:
@@ -30,13 +31,14 @@ def solution_size(coef: Tensor, norms: Tensor, is_tall: bool) -> Tensor:
 def reach_of(coef: Tensor, norms: Tensor, is_tall: bool = True) -> float:
     """`Accuracy.reach` of one system's solution."""
     size = solution_size(coef, norms, is_tall).to(norms.device)
-    return float(_reach(norms, size, is_tall, len(coef)).nan_to_num())
+    return float(
+        torch.where(size > 0, _whole(norms, is_tall, len(coef)) / size, 0).amax().nan_to_num()
+    )
 
 
-def _reach(norms: Tensor, size: Tensor, is_tall: bool, rows: int) -> Tensor:
-    """The relative error that an absolute error of 1 in every coefficient would be."""
-    whole = safe_norms(norms[..., None]) if is_tall else rows**0.5
-    return torch.where(size > 0, whole / size, 0).amax(-1)
+def _whole(norms: Tensor, is_tall: bool, rows: int) -> Tensor:
+    """Return the size of a solution whose coefficients are all 1, of shape `(*, 1)`."""
+    return safe_norms(norms[..., None]) if is_tall else torch.full_like(norms[..., :1], rows**0.5)
 
 
 def estimate(
@@ -48,15 +50,19 @@ def estimate(
     counted: np.ndarray | None = None,
 ) -> Accuracy:
     """Of the worst target, over the `counted` matrices. T was scaled by `unit`."""
-    arithmetic, rows, norms, condition, of_rank = findings
+    arithmetic, rows, norms, condition, of_rank, bias = findings
     # A wide system has a residual if its rows are dependent, or with a ridge. That acts on the
     # rows' scale, and no sum over the long side averages its rounding.
     scaled = residual if is_tall else residual / norms.amax(-1, keepdim=True).clamp(min=1e-300)
-    worst = torch.where(size > 0, scaled / size, 0).amax(-1)
-    ratio, far = on_host(torch.stack([worst, _reach(norms, size * unit, is_tall, rows)]))
+    whole = _whole(norms, is_tall, rows) / unit
+    sizes, residuals, wholes = fetch(size, scaled, whole)
+    condition, of_rank = (np.asarray(each)[..., None] for each in (condition, of_rank))
     with np.errstate(all="ignore"):
-        terms = rows if is_tall else 1
-        error = np.asarray(factorisation_error(arithmetic, condition, ratio, terms) + of_rank)
+        errors = solution_error(arithmetic, condition, sizes, residuals, rows if is_tall else 1)
+        errors = np.where(sizes > 0, errors + of_rank * sizes, 0)
+        reference = reference_size(errors, sizes, residuals, arithmetic.eps)
+        error = np.where(errors == 0, 0, errors / reference).max(-1)
+        far = np.where(sizes > 0, wholes / reference, 0).max(-1)
     if counted is not None:
-        error, far = error[counted], np.asarray(far)[counted]
-    return Accuracy(float(error.max()), float(far.max()))
+        error, far = np.asarray(error)[counted], np.asarray(far)[counted]
+    return Accuracy(float(error.max()), float(far.max()), bias=float(np.max(bias)))

@@ -16,6 +16,7 @@ class Evidence(NamedTuple):
 
     blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]]  # `Qᴴ Y` and `|Y - Q Qᴴ Y|²`, in parts
     targets: int
+    resolution: float = 0.0  # the share of a target's squares under which a gain is rounding
 
     @staticmethod
     def whole(C: Tensor, outside: Tensor, rule: RankRule) -> "Evidence | None":
@@ -60,8 +61,10 @@ def weigh(
     matter, distances = [], []
     for C, outside in evidence.blocks():
         left, left_without = (abs2(C - t.reached(C)).sum(-2) for t in (generous, cautious))
-        variance = rule.variance(outside + left, outside + abs2(C).sum(-2), generous.rank)
+        total = outside + abs2(C).sum(-2)
+        variance = rule.variance(outside + left, total, generous.rank)
+        gain = left_without - left - evidence.resolution * total
         count = generous.rank - cautious.rank
-        matter.append(rule.is_significant(left_without - left, variance, count, evidence.targets))
+        matter.append(rule.is_significant(gain, variance, count, evidence.targets))
         distances.append(distance(cautious.solve(C), generous.solve(C), generous.scales))
     return torch.stack(matter).any(0), torch.stack(distances).amax(0)

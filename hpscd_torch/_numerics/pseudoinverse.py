@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._support.devices import abs2, is_single, on_host
 from . import least_norm
-from .error_model import Arithmetic, least_norm_error
+from .error_model import Arithmetic, least_norm_error, long_sum_level
 from .estimate import Findings
 from .evidence import Evidence, weigh
 from .rank import RankRule
@@ -81,8 +81,10 @@ class Pseudoinverse:
         condition, gap, spread, forgone = on_host(facts)
         with np.errstate(all="ignore"):
             of_rank = least_norm_error(arithmetic, condition, gap, spread)
+            bias = least_norm_error(Arithmetic(0.0), condition, gap, spread)
+        turned_down = _FORGONE_SAFETY * forgone
         return Findings(
-            arithmetic, rows, self.norms, condition, of_rank + _FORGONE_SAFETY * forgone
+            arithmetic, rows, self.norms, condition, of_rank + turned_down, bias + turned_down
         )
 
     def agreed(self, agree: Callable[[Tensor], Tensor]) -> "Pseudoinverse":
@@ -119,6 +121,8 @@ def pseudoinverse(
     if rule.rcond is not None:
         R = factor if isinstance(factor, Tensor) else factor.spectrum.matrix()
         return _at_cutoff(R, rule, norms, triangle)
+    if evidence is not None and triangle is None:  # a Gram matrix rounds the squares themselves
+        evidence = evidence._replace(resolution=long_sum_level(rule.rows))
     sizes = norms if sizes is None else sizes
     whole = svd(factor, as_scales(sizes)) if isinstance(factor, Tensor) else factor.spectrum
     kept, doubtful, forgone = _decide(whole, sizes, rule, evidence, triangle, levelled)

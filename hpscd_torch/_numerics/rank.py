@@ -13,7 +13,7 @@ A wide or square system has no residual to weigh the evidence by, so it keeps th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,14 @@ _STIFF, STIFF_IF_SQUARE = 30.0, 2.0
 LIKE_SIZE = 16
 
 
+def chance_gain(directions: Any, draws: int) -> Any:
+    """Return the variances by which so many directions of noise seldom lower a squared residual.
+
+    Each target or candidate is one more draw, which the logarithm makes up for.
+    """
+    return _SIGNIFICANT + 2 * directions + 2 * math.log(draws)
+
+
 class RankRule(NamedTuple):
     """The rule for one problem.
 
@@ -50,6 +58,8 @@ class RankRule(NamedTuple):
         penalised: a ridge already damps the weak directions, so none is doubtful.
         decided: `(*, 2)`: an earlier solve's rank, and whether it took the step to the least norm.
             A derivative repeats both.
+        single_columns: which columns were stored in single precision, if only some were. The
+            band of doubt is then that of single precision.
     """
 
     dtype: torch.dtype
@@ -58,6 +68,7 @@ class RankRule(NamedTuple):
     rcond: float | None = None
     penalised: bool = False
     decided: Tensor | None = None
+    single_columns: tuple[bool, ...] | None = None
 
     @property
     def is_tall(self) -> bool:
@@ -83,7 +94,8 @@ class RankRule(NamedTuple):
         """In the scaling of `scales`, singular values above this times the largest are sure."""
         if self.rcond is not None:
             return self.rcond
-        band = epsilon(self.dtype) * min(max(self.rows, self.columns), _WIDEST_BAND)
+        coarsest = self.dtype if self.single_columns is None else torch.float32
+        band = epsilon(coarsest) * min(max(self.rows, self.columns), _WIDEST_BAND)
         return self.null_level if self.penalised else max(band, self.null_level)
 
     @property
@@ -147,12 +159,8 @@ class RankRule(NamedTuple):
         return torch.maximum(residual / freedom, epsilon(self.dtype) ** 2 * total / self.rows)
 
     def is_significant(self, gain: Tensor, variance: Tensor, count: Tensor, targets: int) -> Tensor:
-        """Whether `count` doubtful directions lower some target's squared residual beyond chance.
-
-        Each target is one more draw, which the logarithm makes up for.
-        """
-        chance = _SIGNIFICANT + 2 * count[..., None] + 2 * math.log(targets)
-        return (gain > chance * variance).any(-1)
+        """Whether `count` doubtful directions lower some target's squared residual beyond chance."""
+        return (gain > chance_gain(count[..., None], targets) * variance).any(-1)
 
     def row_cap(self, sizes: Tensor, mean_square: Tensor | None = None) -> Tensor:
         """The typical norm of T's rows if a few of them dwarf the rest, else infinity.

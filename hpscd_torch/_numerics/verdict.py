@@ -9,6 +9,8 @@ from .error_model import narrowing_error
 
 # With no `tol`, a solution is held to have underflowed once that costs this many of its own eps.
 _UNDERFLOW = 16
+# From this relative error on, not even the first digit is right.
+_NO_DIGIT = 0.5
 
 
 class Accuracy(NamedTuple):
@@ -17,6 +19,7 @@ class Accuracy(NamedTuple):
     error: float
     reach: float = 0.0  # see `narrowing_error`
     unfinished: str | None = None  # why it stopped early, and what to do
+    bias: float = 0.0  # the part of `error` that the choice of rank causes, and not rounding
 
 
 class Verdict(NamedTuple):
@@ -26,8 +29,8 @@ class Verdict(NamedTuple):
 
 
 def meets(error: float, tol: float | None) -> bool:
-    """With `tol` None or 0, any finite estimate will do: it is then as good as rounding allows."""
-    return error <= tol if tol else math.isfinite(error)
+    """With `tol` None or 0 the result is as good as rounding allows, so one digit will do."""
+    return error <= tol if tol else error < _NO_DIGIT
 
 
 def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: bool) -> Verdict:
@@ -50,6 +53,11 @@ def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: 
         shortfall = (
             f"The solution underflows {dtype}, which leaves an estimated error of {error:.1e}. "
             "Rescale X or y, or use more precision."
+        )
+    elif not (tol or meets(error, tol)):
+        shortfall = (
+            f"The coefficients may have no correct digit in {dtype}: the estimated error is "
+            f"{error:.1e}. Centre or drop nearly dependent columns, add ridge, or use more precision."
         )
     elif not meets(error, tol):
         shortfall = (

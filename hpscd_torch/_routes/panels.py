@@ -8,7 +8,7 @@ from torch import Tensor
 from .._matrix import Matrix
 from .._matrix.qr import PanelQR
 from .._matrix.sample import row_cap
-from .._numerics import error_model
+from .._numerics import error_model, false_directions
 from .._numerics.estimate import Findings, estimate, solution_size
 from .._numerics.evidence import Evidence
 from .._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
@@ -102,7 +102,9 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
     if not math.isfinite(abs(group.agree(qr.R.sum()).item())):
         raise NonFiniteError
     triangle, cap = Triangle(qr.R), None
-    found = triangle.assess(rule)
+    T = qr.rows(problem.passes.count)
+    trusted = false_directions.trusted_condition(rule, T.count)
+    found = triangle.assess(rule, trusted)
     benign = found.clear & (found.amplification <= error_model.LOSSLESS_GRAM_CONDITION)
     if not group.agreed(benign) and problem.passes.can_afford(2):
         cap = row_cap(matrix, rule, abs2(qr.R).sum())
@@ -110,17 +112,22 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         problem.passes.count()
         qr = factorise(cap)
         triangle = Triangle(qr.R)
-        found = triangle.assess(rule)
+        found = triangle.assess(rule, trusted)
 
-    arithmetic = error_model.householder_arithmetic(qr.R.dtype, matrix.rows)
+    arithmetic = error_model.householder_arithmetic(qr.R.dtype, T.count)
     factor: Factor = triangle
+    R, unfinished = qr.R, None
     if group.agreed(found.clear):
         findings = triangle.findings(arithmetic, found, matrix.rows)
     else:
         levelled = None if cap is None else factorise(cap, level=True).R
-        factor = pseudoinverse(
-            qr.R, rule, Evidence.whole(qr.C, qr.outside, rule), levelled=levelled
-        )
+        if problem.passes.can_afford(1 + false_directions.MOST_PASSES):
+            R, levelled = false_directions.without_false_directions(R, T, rule, levelled, cap)
+        elif trusted < math.inf:
+            unfinished = (
+                f"max_sweeps={problem.passes.limit} is too few to check the rank. Raise it."
+            )
+        factor = pseudoinverse(R, rule, Evidence.whole(qr.C, qr.outside, rule), levelled=levelled)
         findings = factor.findings(arithmetic, matrix.rows)
 
     if problem.is_tall:
@@ -136,7 +143,9 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         coef = qr.expand(w * (matrix.scale / y_scale))
     R = qr.R / matrix.scale
     findings = findings._replace(norms=findings.norms / matrix.scale)
-    return _outcome(problem, matrix, factor, findings, coef, residual / y_scale, R, "qr")
+    outcome = _outcome(problem, matrix, factor, findings, coef, residual / y_scale, R, "qr")
+    outcome.accuracy = outcome.accuracy and outcome.accuracy._replace(unfinished=unfinished)
+    return outcome
 
 
 class _ShortSide:
@@ -188,10 +197,10 @@ def _outcome(
         rank = int(factor.rank)
         least_norm = bool(factor.least_norm)
         method = "svd"
-    rank, least_norm, error, reach = problem.group.first((rank, least_norm, *accuracy[:2]))
+    rank, least_norm, *figures = problem.group.first((rank, least_norm, *accuracy))
     root = math.sqrt(problem.weight_scale)
     outcome = Outcome(coef, rank, method, least_norm=least_norm, backend=matrix.kernels.name)
-    outcome.accuracy = Accuracy(error, reach) if problem.want_error else None
+    outcome.accuracy = Accuracy(*figures) if problem.want_error else None
     outcome.residual_norm = None if residual is None else residual / root
     if problem.want_spectrum and R is not None:
         outcome.singular_values = torch.linalg.svdvals(R) / root

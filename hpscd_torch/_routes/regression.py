@@ -6,25 +6,29 @@ from torch import Tensor
 from .._matrix.moments import Moments
 from .._numerics.error_model import GRAM_CONDITION
 from .._numerics.evidence import Evidence
+from .._numerics.false_directions import Rows, trusted_condition, without_false_directions
 from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
 from .._numerics.spectrum import GramRoot
 from .._numerics.triangles import Householder, Triangle, at_least_square, cholesky, with_ridge
-from .._support.devices import abs2, column_norms, epsilon
+from .._support.devices import abs2, column_norms, is_single
 
 # Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is precise enough for a trial.
 _CHOLESKY_CONDITION = 1e8
+# Up to this ratio of a column's norm to its centred norm, its offset hides no direction.
+_MODERATE_OFFSET = 16
 
 
 class Regression:
     """The centred problem. With fewer rows than columns, it is posed in a basis of their span."""
 
-    def __init__(self, moments: Moments) -> None:
+    def __init__(self, moments: Moments, single_columns: tuple[bool, ...] | None = None) -> None:
         n, self.moments = moments.n, moments
+        self._single_columns = None if is_single(moments.dtype) else single_columns
         self.x_mean, self.y_mean = moments.mean[:n], moments.mean[n:]
-        # Rounding goes by the size of the values, so a column's offset counts.
+        # Rounding goes by the size of the values, so a column's offset counts. See `solve`.
         raw = (moments.squares[:n] + moments.weight * self.x_mean.square()).sqrt()
-        varies = moments.squares[:n].sqrt() > epsilon(moments.dtype) * raw
+        varies = moments.squares[:n] > 0
         self._norms = raw * varies
         self.mean_eigenvalue = float((moments.squares[:n] * varies).mean())
         self._basis: Tensor | None = None
@@ -68,35 +72,65 @@ class Regression:
         return A, at_least_square(B, len(A))
 
     def solve(self, ridge: float) -> Tensor:
-        """`(n, k)` coefficients, under the default rank rule."""
-        moments = self.moments
-        rule = RankRule(moments.dtype, moments.count, moments.n, penalised=ridge > 0)
+        """Return `(n, k)` coefficients, under the default rank rule.
+
+        What varies only in the last bits of a large offset may be rounding, or may be exact, as a
+        counter is. It is fitted if the targets show that it matters.
+        """
+        moments, n = self.moments, self.moments.n
+        rule = RankRule(
+            moments.dtype,
+            moments.count,
+            n,
+            penalised=ridge > 0,
+            single_columns=self._single_columns,
+        )
+        cautious, rank = self._solve(ridge, rule, self._norms)
+        has_offset = (self._norms > _MODERATE_OFFSET * moments.squares[:n].sqrt()).any()
+        if rank == n or self._basis is not None or not has_offset:
+            return cautious
+        generous, more = self._solve(ridge, rule, torch.zeros_like(self._norms))
+        left = self._squared_errors(generous)
+        variance = rule.variance(left, moments.squares[n:], more)
+        gain = self._squared_errors(cautious) - left
+        return (
+            generous
+            if more > rank and rule.is_significant(gain, variance, more - rank, len(left))
+            else cautious
+        )
+
+    def _solve(self, ridge: float, rule: RankRule, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coefficients and the rank, for columns that round as if they had `sizes`."""
         if self._rows is None:
-            return self._from_gram(ridge, rule)
+            return self._from_gram(ridge, rule, sizes)
         A, B = self._rows
         if self._basis is not None and not ridge:  # A is the transpose of T's triangle
-            return self._basis @ pseudoinverse(A.T, rule).solve_adjoint(B)
+            inverse = pseudoinverse(A.T, rule)
+            return self._basis @ inverse.solve_adjoint(B), inverse.rank
         if ridge:
             A, B = self._with_ridge(ridge)
         qr = Householder(A)
         C, outside = qr.split(B)
         norms = column_norms(qr.R)
-        norms = norms.maximum(self._norms) if self._basis is None else norms
-        triangle = Triangle(qr.R, norms.square())
-        if triangle.assess(rule).clear:
-            return self._expand(triangle.solve(C))
-        evidence = Evidence.whole(C, outside + moments.outside, rule)
-        return self._expand(pseudoinverse(qr.R, rule, evidence, sizes=norms).solve(C))
+        norms = norms.maximum(sizes) if self._basis is None else norms
+        triangle, stream = Triangle(qr.R, norms.square()), Rows(None, self.moments.longest_sum)
+        if triangle.assess(rule, trusted_condition(rule, stream.count)).clear:
+            return self._expand(triangle.solve(C)), C.new_full((), len(C))
+        R = qr.R if self._basis is not None else without_false_directions(qr.R, stream, rule)[0]
+        evidence = Evidence.whole(C, outside + self.moments.outside, rule)
+        inverse = pseudoinverse(R, rule, evidence, sizes=norms)
+        return self._expand(inverse.solve(C)), inverse.rank
 
-    def _from_gram(self, ridge: float, rule: RankRule) -> Tensor:
-        norms = (self.G.diagonal() + ridge).sqrt().maximum(self._norms)
+    def _from_gram(self, ridge: float, rule: RankRule, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        norms = (self.G.diagonal() + ridge).sqrt().maximum(sizes)
         triangle = cholesky(self.penalised(ridge), overwrite=True, squares=norms.square())
         if triangle.assess(rule, GRAM_CONDITION).clear:
-            return triangle.solve_normal(self.cross)
+            return triangle.solve_normal(self.cross), norms.new_full((), len(norms))
         root = GramRoot(self.penalised(ridge), norms)
         C = root.reduce(self.cross)
         outside = (self.moments.squares[self.moments.n :] - abs2(C).sum(0)).clamp(min=0)
-        return pseudoinverse(root, rule, Evidence.whole(C, outside, rule), sizes=norms).solve(C)
+        inverse = pseudoinverse(root, rule, Evidence.whole(C, outside, rule), sizes=norms)
+        return inverse.solve(C), inverse.rank
 
     def solve_independent(self) -> Tensor:
         """Least squares from the rows, for columns that are known to be independent."""
@@ -109,11 +143,13 @@ class Regression:
 
     def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """The weighted sum of squared errors of `X coef + intercept`."""
-        z = coef if self._basis is None else self._basis.T @ coef
-        if self._rows is None:
-            fitted = (z * (2 * self.cross - self.G @ z)).sum()
-            spread = self.moments.squares[len(coef) :].sum() - fitted
-        else:  # no difference of squares, which would lose half the digits
-            spread = abs2(self._rows[1] - self._rows[0] @ z).sum() + self.moments.outside.sum()
         offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
-        return spread.clamp(min=0) + self.moments.weight * offset
+        return self._squared_errors(coef).sum() + self.moments.weight * offset
+
+    def _squared_errors(self, coef: Tensor) -> Tensor:
+        """Return each target's weighted sum of squared errors, with the best intercept."""
+        z = coef if self._basis is None else self._basis.T @ coef
+        if self._rows is not None:  # no difference of squares, which would lose half the digits
+            return abs2(self._rows[1] - self._rows[0] @ z).sum(0) + self.moments.outside
+        fitted = (z * (2 * self.cross - self.G @ z)).sum(0)
+        return (self.moments.squares[len(coef) :] - fitted).clamp(min=0)

@@ -101,7 +101,7 @@ def by_compiled_solver(problem: Problem, step: Step) -> Outcome | None:
         return None
     if rule.decided is not None:
         decline_unless_decided(ranks, rule.decided)
-    good = np.asarray(ranks.numpy() != DECLINED)
+    good = (ranks != DECLINED).numpy()
     if not good.any():
         return None
 

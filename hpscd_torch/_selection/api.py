@@ -60,6 +60,7 @@ def select_features(
         RuntimeWarning: if the independent columns run out before `n_features`.
     """
     given, labels = {"X": X, "y": y}, tables.labels_of(X)
+    single_columns = tables.single_columns(X)
     X, y, weights = checks.as_system(X, y, weights)
     keep = _check(X, y, n_features, _by_place(keep, labels))
     weights, unit = _scaled(weights, X.device)
@@ -75,7 +76,7 @@ def select_features(
     Y = y if y.dim() == 2 else y[:, None]
 
     def begin(rows: Tensor | None, likely: Sequence[int] = (), strict: bool = False) -> State:
-        table = Table(X, Y, fit_intercept, rows, weights, likely)
+        table = Table(X, Y, fit_intercept, rows, weights, likely, single_columns)
         state = Forward(table) if refit else Pursuit(table)
         for j in keep:
             if state.gains()[j] >= 0:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,8 @@ def _on_host(value: Any) -> Any:
     if not isinstance(value, Tensor):
         return value
     value = value.detach().cpu()
-    return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    # Not by `numpy()`, which would leave the caller's storage unresizable.
+    return np.from_dlpack((value.float() if value.dtype == torch.bfloat16 else value).resolve_neg())
 
 
 def _as_rows(value: Any, m: int, name: str) -> Tensor:

@@ -38,28 +38,34 @@ class Forward(State):
         self._basis = table.squares.new_zeros(0, table.n)  # X in an orthonormal basis of them
         self._mix = self._basis.clone()  # coefficients of every column on them
 
-    def _floor(self, mix: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
+    def _floor(self, mix: Tensor, noise: Tensor, own_noise: Tensor, own_squares: Tensor) -> Tensor:
         """What rounding leaves of a squared norm once `mix` of the chosen columns is taken off."""
         table = self.table
         index = torch.tensor(self.chosen, dtype=torch.long, device=mix.device)
-        chosen = (NOISE_MARGIN * table.noise[index]).square()
+        chosen = (NOISE_MARGIN * noise[index]).square()
         chosen = chosen + self._resolution * table.squares[index]
         own = (NOISE_MARGIN * own_noise).square() + self._resolution * own_squares
         return own + chosen @ mix.square()
 
     def column_floor(self) -> Tensor:
-        return self._floor(self._mix, self.table.noise, self.table.squares)
+        return self._floor(self._mix, self.table.noise, self.table.noise, self.table.squares)
 
     def error_floors(self) -> Tensor:
-        return self._floor(self.coef, self.table.y_noise, self.table.y_squares)
+        return self._floor(
+            self.coef, self.table.least_noise, self.table.y_noise, self.table.y_squares
+        )
 
     def direction(self, j: int) -> Tensor:
         mix = torch.cat([-self._mix[:, j], self._mix.new_ones(1)])
         return self.table.combination([*self.chosen, j], mix)
 
     def gains(self) -> Tensor:
-        usable = (self.squares > self.column_floor()) & (self.freedom > 0)
-        return torch.where(usable, self._squared(self.cross) / self.squares, -1)
+        table, gains = self.table, self._squared(self.cross) / self.squares
+        least = self._floor(self._mix, table.least_noise, table.least_noise, table.squares)
+        usable = (self.squares > self.column_floor()) | (
+            self.squares > least
+        ) & self._is_beyond_chance(gains)
+        return torch.where(usable & (self.freedom > 0), gains, -1)
 
     def best(self) -> tuple[int, float] | None:
         j, gain = first_best(self.gains(), self.table.dtype)

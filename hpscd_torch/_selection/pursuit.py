@@ -20,7 +20,8 @@ class Pursuit(State):
         super().__init__(table)
         self._a = torch.zeros_like(table.cross)
         self._dots = table.cross.clone()
-        self._new = table.squares > (NOISE_MARGIN * table.noise).square()
+        self._new = table.squares > 0
+        self._may_be_rounding = table.squares <= (NOISE_MARGIN * table.noise).square()
         self._old = torch.zeros_like(self._new)
         self._revisits: list[tuple[int, Tensor]] = []
 
@@ -31,7 +32,10 @@ class Pursuit(State):
         return self.table.columns([j])[:, 0]
 
     def _gains(self, dots: Tensor, allowed: Tensor) -> Tensor:
-        return torch.where(allowed, self._squared(dots) / self.table.squares, -1)
+        gains = self._squared(dots) / self.table.squares
+        return torch.where(
+            allowed & (~self._may_be_rounding | self._is_beyond_chance(gains)), gains, -1
+        )
 
     def gains(self) -> Tensor:
         return self._gains(self._dots, self._new)
@@ -68,9 +72,12 @@ class Pursuit(State):
         self.coef = self._a[self.chosen]
         # Its duplicates, in whatever units, leave the running with it.
         slope = row / table.squares[j]
-        noise = (
-            NOISE_MARGIN**2 * (table.noise.square() + (slope * table.noise[j]).square())
-            + RESOLUTION * table.squares
-        )
-        self._new &= table.squares - slope * row > noise
-        self._new[j], self._old[j] = False, True
+        independent = table.squares - slope * row
+
+        def floor(noise: Tensor) -> Tensor:
+            both = noise.square() + (slope * noise[j]).square()
+            return NOISE_MARGIN**2 * both + RESOLUTION * table.squares
+
+        self._new &= independent > floor(table.least_noise)
+        self._may_be_rounding |= independent <= floor(table.noise)
+        self._new[j], self._may_be_rounding[j], self._old[j] = False, False, True

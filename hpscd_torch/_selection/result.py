@@ -37,12 +37,15 @@ class Selection:
     _rounding: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     def transform(self, X: Any) -> Tensor:
-        """The chosen columns of `(*, n)` data. With `names`, a frame's are found by those."""
+        """The chosen columns of `(*, n)` data. With `names`, labelled ones are found by those."""
         labels = tables.labels_of(X)
         if labels is not None:
             places, series = self._places_in(labels), tables.columns_of(X)
             chosen = [series[j] for j in places], [labels[j] for j in places]
             return as_tensor(tables.side_by_side(*chosen, "X", len(X)), "X")
+        labels = tables.row_labels_of(X)
+        if labels is not None:
+            return as_tensor(X.iloc[self._places_in(labels)], "X")
         X = X if isinstance(X, Tensor) else as_tensor(X, "X")
         self._require_width(tuple(X.shape))
         return X[..., self.indices.to(X.device)]

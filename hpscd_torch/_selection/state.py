@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._numerics.rank import chance_gain
 from .._support.devices import epsilon
 from .table import Table
 
@@ -51,6 +52,11 @@ class State(ABC):
         """Summed over the targets. One that is only rounding must not drown out the others."""
         counted = self.unexplained()
         return dots.square() @ (counted | ~counted.any()).to(dots.dtype)
+
+    def _is_beyond_chance(self, gains: Tensor) -> Tensor:
+        """Tell which gains show that a column's last bits are data, and not rounding."""
+        chance = chance_gain(1, self.table.n) * self.error / max(1, self.freedom)
+        return gains > self.error_floors().sum().clamp(min=chance)
 
     @abstractmethod
     def error_floors(self) -> Tensor:

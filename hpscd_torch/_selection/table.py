@@ -31,7 +31,7 @@ class Table:
     """Values are scaled by `x_scale` and `y_scale`.
 
     `rows` picks some rows without copying X. `weights` are for all rows, in float64 and at most 1.
-    The first pass fetches the Gram rows of `likely`.
+    The first pass fetches the Gram rows of `likely`. `single_columns` is as in `RankRule`.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class Table:
         rows: Tensor | None = None,
         weights: Tensor | None = None,
         likely: Sequence[int] = (),
+        single_columns: tuple[bool, ...] | None = None,
     ) -> None:
         self._X = X
         self._rows = rows
@@ -93,8 +94,12 @@ class Table:
             gram = gram - total * shift[list(likely), None] * shift
             raw = self.squares + total * self.x_mean.square()
         self._gram = dict(zip(likely, gram))
-        # Rounding goes by the size of the values, so a column's offset counts.
-        self.noise = epsilon(self.dtype) * raw.sqrt()
+        eps = raw.new_full((self.n,), epsilon(self.dtype))
+        if single_columns is not None:
+            eps.masked_fill_(raw.new_tensor(single_columns) > 0, epsilon(torch.float32))
+        # Rounding goes by the size of the values, so a column's offset counts. But the last bits of
+        # a counter are exact, and then only the least noise is there.
+        self.noise, self.least_noise = eps * raw.sqrt(), eps * self.squares.sqrt()
 
     def _extreme_scales(self) -> Tensor | None:
         """Only float64 can be too large or too small to square in float64."""

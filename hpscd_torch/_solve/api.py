@@ -13,12 +13,13 @@ from .._numerics.verdict import Accuracy
 from .._routes.problem import Outcome, Passes, Problem, Schedule
 from .._solution import Solution
 from .._support import checks, tables
-from .._support.devices import CPU, abs2, double, has_double, plain_arithmetic, to_double
+from .._support.devices import CPU, abs2, double, has_double, is_single, plain_arithmetic, to_double
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
 from . import arguments, precision
 from .intercept import centre
 from .report import report
+from .second_opinion import reconsider
 from .weights import apply_weights
 
 
@@ -80,11 +81,13 @@ def solve(
     with group.together():
         arguments.check_method(method, block_size, order, rcond, generator)
         mapped = is_memory_mapped(X)
+        tables.require_aligned(given | {"weights": weights})
         sparse = Sparse.of(X) if is_sparse(X) else None
         X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
         through = arguments.streaming_device(device, X, y)
         if sparse is not None:
-            sparse, y, weights = arguments.sparse_rows(sparse, y, weights, through)
+            with tables.naming_columns(given):
+                sparse, y, weights = arguments.sparse_rows(sparse, y, weights, through)
             X, through = sparse.outline(), None
         target = through or X.device
         dtype = checks.result_dtype(X, y, target)
@@ -97,6 +100,7 @@ def solve(
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
         arguments.check_constraints(fit_intercept, positive, dtype, rcond)
         initial = None if initial is None else arguments.as_initial(initial, X, y, dtype)
+        single_columns = None if is_single(X.dtype) else tables.single_columns(given["X"])
         entries = X if sparse is None else sparse.values
         wide_integers = precision.needs_double(entries) or precision.needs_double(y)
         if progress:
@@ -110,6 +114,7 @@ def solve(
             "whether weights are given": weights is not None,
             "initial": initial is not None and group.shared and initial.cpu().sum().item(),
             "the kind of fit": (sparse is not None, bool(fit_intercept), bool(positive)),
+            "the columns in single precision": single_columns,
             "rcond": rcond,
             "ridge": ridge,
             "tol": tol,
@@ -134,7 +139,14 @@ def solve(
     problem = Problem(
         X,
         Y,
-        RankRule(precision.data_dtype(X, computing), m, n, rcond, penalised=ridge > 0),
+        RankRule(
+            precision.data_dtype(X, computing),
+            m,
+            n,
+            rcond,
+            penalised=ridge > 0,
+            single_columns=single_columns,
+        ),
         computing,
         is_tall=m >= n or group.shared,
         backend=backend,
@@ -159,6 +171,7 @@ def solve(
             if fit_intercept and m and Y.shape[1]:
                 y_mean = centre(problem)
             outcome = _plan.run(problem) if m and n and Y.shape[1] else _empty(problem)
+            reconsider(outcome, problem)
         except NonFiniteError:
             operands = {"weights": weights, "X": X if sparse is None else None, "y": y}
             with group.together(), tables.naming_columns(given):

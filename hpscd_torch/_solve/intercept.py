@@ -23,10 +23,13 @@ def centre(problem: Problem) -> Tensor:
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights.to(Y.device)
     total = float(group.sum(weights.sum()))
-    y_mean = Y.new_zeros(Y.shape[1])
-    for _ in range(2):  # the second takes off what the first one's rounding left
-        mean = group.sum((weights / total).to(dtype) @ Y)
-        Y, y_mean = Y.sub_(mean), y_mean + mean
+    shares = weights / total
+    high = group.sum(shares.to(dtype) @ Y)
+    squares = group.sum(shares @ abs2(Y.sub_(high)))
+    low = group.sum(shares.to(dtype) @ Y)  # what the first mean's rounding left
+    # A constant target must become zero, or that rounding would be fitted.
+    Y.sub_(low).masked_fill_(_is_constant(squares, low) & (squares > 0), 0)
+    y_mean = high + low
     if not problem.X.shape[1]:
         problem.Y = Y
         return y_mean
@@ -41,11 +44,16 @@ def centre(problem: Problem) -> Tensor:
         problem.centre = Centre(high, torch.zeros_like(high))
         sums, squares = _column_moments(problem, weights)
         low = sums / total
-        is_constant = (squares - total * abs2(low) <= _CONSTANT * squares) & squares.isfinite()
+        is_constant = _is_constant(squares / total, low)
         exact = (high + low * is_constant).to(problem.dtype).to(dtype)
         problem.centre = Centre(exact, (low - (exact - high)) * ~(is_constant & (squares > 0)))
     problem.Y = Y
     return y_mean
+
+
+def _is_constant(mean_square: Tensor, mean: Tensor) -> Tensor:
+    """Tell from the deviations about a rounded mean whether they are all the same."""
+    return (mean_square - abs2(mean) <= _CONSTANT * mean_square) & mean_square.isfinite()
 
 
 def _column_moments(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,12 +21,12 @@ class _Writable:
         self.__array_interface__ = {**interface, "data": (interface["data"][0], False)}
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: Any, name: str, classes: bool = False) -> Tensor:
     """A detached view of a tensor or array; a copy only of a layout that torch cannot express."""
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Remove or impute them first.")
-        array = tables.as_array(value, name)
+        array = tables.as_array(value, name, classes)
         if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         value = torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
@@ -104,7 +104,7 @@ def non_negative(value: Any, name: str) -> float:
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, but got {value!r}")
+        raise TypeError(f"{name} must be a number, but got {value!r:.80}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and at least 0, but got {value}")
     return float(value)
@@ -112,12 +112,19 @@ def non_negative(value: Any, name: str) -> float:
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, but got {value!r}")
+        raise TypeError(f"{name} must be an integer, but got {value!r:.80}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}")
     return int(value)
 
 
+def _is_scalar(value: Any) -> bool:
+    return value is None or getattr(value, "ndim", None) == 0
+
+
 def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {choices}, but got {value!r}")
+    if (
+        not (isinstance(value, str | numbers.Number | np.bool_) or _is_scalar(value))
+        or value not in choices
+    ):
+        raise ValueError(f"{name} must be one of {choices}, but got {value!r:.80}")

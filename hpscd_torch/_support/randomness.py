@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     CLASSIFIER_FOLDS = 7
     WITNESSES = 8
     FINGERPRINTS = 9
+    SECOND_OPINION = 10
 
 
 def private_rng(stream: Stream, *keys: int) -> np.random.Generator:

@@ -2,39 +2,98 @@
 
 import contextlib
 import numbers
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from torch.linalg import LinAlgError
 
+from .errors import warn
+
 _MISSING = ("NoneType", "NAType", "MaskedConstant")
+# How NumPy, pandas, polars and Arrow spell these dtypes.
+_SINGLE = re.compile(r"float(16|32)|complex64|^(half)?float(\[pyarrow\])?$", re.IGNORECASE)
+_CATEGORICAL = re.compile(r"category|Categorical|Enum|dictionary")
+# A frame is held as a sparse matrix if it stores under this share of its entries.
+_MOST_STORED = 0.25
+# Writing out so many entries of a sparse frame deserves a warning.
+_LARGE_COPY = 1 << 22
 
 
 def labels_of(value: Any) -> list[Any] | None:
-    """Of a frame's columns."""
-    return list(value.columns) if hasattr(value, "columns") and hasattr(value, "dtypes") else None
+    """Return the labels of the columns of a table from pandas, polars or Arrow."""
+    if is_lazy(value):
+        return None
+    if hasattr(value, "columns") and hasattr(value, "dtypes"):
+        return list(value.columns)
+    return (
+        list(value.column_names)
+        if hasattr(value, "column_names") and hasattr(value, "schema")
+        else None
+    )
 
 
-def columns_of(frame: Any) -> list[Any]:
-    """Its series, from polars or from pandas."""
-    if hasattr(frame, "get_columns"):
-        return list(frame.get_columns())
-    return [column for _, column in frame.items()]
+def row_labels_of(value: Any) -> list[Any] | None:
+    """Return the index of a pandas series, which labels the entries if it is one row of a table."""
+    is_series = hasattr(getattr(value, "index", None), "equals") and labels_of(value) is None
+    return list(value.index) if is_series else None
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
-    """Of a dtype that torch has. A missing value becomes NaN."""
+def is_lazy(value: Any) -> bool:
+    # Asked of the class, since polars warns if a lazy frame is asked for its columns.
+    return hasattr(type(value), "collect") and hasattr(type(value), "collect_schema")
+
+
+def columns_of(table: Any) -> list[Any]:
+    if hasattr(table, "get_columns"):
+        return list(table.get_columns())
+    return [column for _, column in table.items()] if hasattr(table, "items") else table.columns
+
+
+def single_columns(value: Any) -> tuple[bool, ...] | None:
+    """Tell which columns of a table were stored in single precision or less, if any were."""
+    if labels_of(value) is None:
+        return None
+    dtypes = value.dtypes if hasattr(value, "dtypes") else value.schema.types
+    found = tuple(bool(_SINGLE.search(str(dtype))) for dtype in dtypes)
+    return found if any(found) else None
+
+
+def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
+    """Return an array of a dtype that torch has. A missing value becomes NaN.
+
+    With `classes` the values are class indices, which may be held as categories.
+    """
     if hasattr(value, "tocsr"):
         raise TypeError(f"{name} must be dense here. Only the X of solve may be sparse.")
+    if is_lazy(value):
+        raise TypeError(f"{name} is a lazy frame, which has no values yet. Pass {name}.collect().")
     labels = labels_of(value)
     if labels is not None and not _is_one_array(value):
+        if is_sparse_frame(value) and len(value) * len(labels) >= _LARGE_COPY:
+            warn(
+                f"{name} has sparse columns, and is made dense here. Only solve keeps it sparse.",
+                UserWarning,
+            )
         return side_by_side(columns_of(value), labels, name, len(value))
     if not (hasattr(value, "__array__") or isinstance(value, list | tuple | range)):
         raise TypeError(
             f"{name} must be a tensor, an array, a data frame or a list, "
             f"but got {type(value).__name__}"
         )
+    return _values(value, name, classes)
+
+
+def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
+    dtype = str(getattr(value, "dtype", getattr(value, "type", "")))
+    if _CATEGORICAL.match(dtype) and not classes:
+        raise TypeError(
+            f"{name} must hold numbers, but holds categories. Encode them as dummies, or convert "
+            "them to a numeric dtype if they are amounts."
+        )
+    if dtype in ("Int128", "UInt128"):  # polars' own; NumPy has no such type
+        value = value.cast(float)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -42,9 +101,42 @@ def as_array(value: Any, name: str) -> np.ndarray:
     return _numeric(array, name)
 
 
+def is_sparse_frame(value: Any) -> bool:
+    """Tell whether it is a pandas frame in which sparse columns leave most entries unstored."""
+    if not (hasattr(value, "iloc") and labels_of(value) and any(map(_has_zero_fill, value.dtypes))):
+        return False
+    stored = sum(
+        column.array.npoints if _has_zero_fill(column.dtype) else len(column)
+        for column in columns_of(value)
+    )
+    return bool(stored < _MOST_STORED * value.size)
+
+
+def _has_zero_fill(dtype: Any) -> bool:
+    fill = getattr(dtype, "fill_value", None)
+    return isinstance(fill, numbers.Number | np.bool_) and fill == 0
+
+
+def stored_entries(frame: Any, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows, columns and values of a frame for which `is_sparse_frame` holds."""
+    rows, values = [], []
+    for label, column in frame.items():
+        is_sparse = _has_zero_fill(column.dtype)
+        rows.append(column.array.sp_index.indices if is_sparse else np.arange(len(column)))
+        values.append(
+            _values(column.array.sp_values if is_sparse else column, _column(label, name))
+        )
+    columns = np.repeat(np.arange(len(rows)), [len(own) for own in rows])
+    return np.concatenate(rows), columns, np.concatenate(values)
+
+
+def _column(label: Any, name: str) -> str:
+    return f"The column {label!r} of {name}"
+
+
 def _is_one_array(frame: Any) -> bool:
     """If so, it needs no copy."""
-    dtypes = set(frame.dtypes)
+    dtypes = set(getattr(frame, "dtypes", ()))
     return (
         len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "biufc"
     )
@@ -53,9 +145,9 @@ def _is_one_array(frame: Any) -> bool:
 def side_by_side(series: list[Any], labels: list[Any], name: str, rows: int) -> np.ndarray:
     columns = []
     for label, column in zip(labels, series):
-        columns.append(_numeric(np.asarray(column), f"The column {label!r} of {name}"))
+        columns.append(_values(column, _column(label, name)))
         if columns[-1].ndim != 1:
-            raise TypeError(f"The column {label!r} of {name} must hold one number in each row")
+            raise TypeError(f"{_column(label, name)} must hold one number in each row")
     return np.stack(columns).T if columns else np.empty((rows, 0))
 
 
@@ -68,7 +160,8 @@ def _numeric(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.char in "gG":  # torch has no long double
         with np.errstate(over="ignore"):
             return array.astype("d" if array.dtype.kind == "f" else "D")
-    return array
+    # Some types go by two names, such as long and long long, of which torch knows only one.
+    return array.view(array.dtype.str)
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:

@@ -52,13 +52,14 @@ def lstsq_(
         weights: one for each example or position.
         ignore_index: a class index whose rows are left out.
     """
-    options = Options(loss, ridge, ignore_index)
+    options = Options(loss, ridge, ignore_index, tables.single_columns(inputs))
     affine = Affine(require_affine(layer))
     options.check()
     check_writable(affine.layer, affine.layer)
     given = {"inputs": inputs, "targets": targets, "weights": weights}
     tables.require_aligned(given)
-    X, Y = (checks.as_tensor(tables.unmasked(given[name]), name) for name in ("inputs", "targets"))
+    X = checks.as_tensor(tables.unmasked(inputs), "inputs")
+    Y = checks.as_tensor(tables.unmasked(targets), "targets", classes=loss != "mse")
     w = None if weights is None else checks.as_tensor(tables.unmasked(weights), "weights")
     dims = 1 + len(affine.kernel)
     if X.dim() < dims or affine.channels not in (None, X.shape[-dims]):

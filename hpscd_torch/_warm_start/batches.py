@@ -100,7 +100,7 @@ class Caller:
         if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
             raise TypeError("unpack must return (inputs, targets) or (inputs, targets, weights)")
         call = self.call(parts[0])
-        targets = as_tensor(parts[1], "targets")
+        targets = as_tensor(parts[1], "targets", classes=True)
         weights = None if len(parts) == 2 or parts[2] is None else as_tensor(parts[2], "weights")
         own = [key for key in _TARGET_KEYS if isinstance(batch, Mapping) and key in batch]
         name = next((key for key in (*own, *_LABEL_PARAMETERS) if key in self._named), None)
@@ -125,14 +125,19 @@ def _is_list_of_numbers(value: Any) -> bool:
     return isinstance(value, int | float)
 
 
+def _is_whole_table(value: Any) -> bool:
+    return hasattr(value, "__array__") or tables.is_lazy(value) or _is_list_of_numbers(value)
+
+
 def as_pair(data: Any) -> tuple[Tensor, Tensor] | None:
     """The inputs and the targets, if `data` is those and not a sequence of batches."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2
-    if not (is_pair and all(hasattr(t, "__array__") or _is_list_of_numbers(t) for t in data)):
+    if not (is_pair and all(map(_is_whole_table, data))):
         return None
     tables.require_aligned({"inputs": data[0], "targets": data[1]})
     inputs, targets = (
-        as_tensor(tables.unmasked(t), name) for t, name in zip(data, ("inputs", "targets"))
+        as_tensor(tables.unmasked(t), name, classes=name == "targets")
+        for t, name in zip(data, ("inputs", "targets"))
     )
     if len(inputs) != len(targets):
         raise ValueError(f"data has {len(inputs)} inputs but {len(targets)} targets")

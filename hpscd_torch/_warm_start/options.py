@@ -14,6 +14,7 @@ class Options:
     loss: str
     ridge: Any
     ignore_index: int = -100
+    single_columns: tuple[bool, ...] | None = None  # of a table; see `RankRule`
 
     def check(self) -> None:
         checks.one_of(self.loss, "loss", ("mse", "cross_entropy", "binary_cross_entropy"))

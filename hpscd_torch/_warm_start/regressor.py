@@ -23,6 +23,7 @@ class Regressor:
     def __init__(self, affine: Affine, like: Tensor, options: Options) -> None:
         n, k, groups = like.shape[1], affine.outputs, affine.groups
         self._ridge, self._groups = options.ridge, groups
+        self._single_columns = options.single_columns if not affine.kernel else None
         self._moments = [
             Moments(n // groups, k // groups, like.dtype, affine.has_bias, like.device)
             for _ in range(groups)
@@ -44,7 +45,7 @@ class Regressor:
     def close(self, group: Group) -> None:
         for moments in self._moments:
             moments.close(group)
-        self._regressions = [Regression(moments) for moments in self._moments]
+        self._regressions = [Regression(moments, self._single_columns) for moments in self._moments]
         self.mean = torch.cat([regression.x_mean for regression in self._regressions])
         sample = self._reservoir.close(group)
         self._sample = sample._replace(X=sample.X.double())

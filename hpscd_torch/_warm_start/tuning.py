@@ -127,7 +127,7 @@ class Tuner:
         """The best ridge to train from."""
         best = self.best()
         if len(self._regression.G) <= _WIDE:
-            for decade in torch.arange(0, self._lowest(), -0.5).tolist():
+            for decade in torch.arange(0, self._lowest(), -0.5, device="cpu").tolist():
                 trial = self._at(decade) if self._unit * 10**decade > best.ridge else best
                 if trial and trial.loss <= (1 + _SACRIFICE) * best.loss:
                     return trial

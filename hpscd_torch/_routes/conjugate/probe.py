@@ -44,7 +44,8 @@ class Probe:
         if not self.distances:
             self.distances.append(np.log(max(np.sqrt(ww), self.goal) / self.goal))
         left, floor = ww, _RESOLUTION * ww
-        if gg > 0:
+        # In few dimensions the steps end exactly. What is left is rounding, and has no eigenvalue.
+        if gg > 0 and ww > self.goal**2:
             # Every Rayleigh quotient lies between the extreme eigenvalues.
             self.weakest = max(min(self.weakest, wg / ww, rayleigh), _LEAST_EIGENVALUE)
             self.strongest = max(self.strongest, np.sqrt(gg / ww), np.sqrt(stretch))

@@ -68,7 +68,7 @@ class StoppingRule:
 
             self.size = scales.size
             self._is_near_rounding = bool((self.done | (reading.gradient <= _NEAR * noise)).all())
-            self.error = np.where(self.done, self.error, self._estimate(left, scales))
+            self.error = np.where(self.done, self.error, self._estimate(left, scales, reading))
             if self.probe.has_died_out:
                 self.done = self.done | ((left <= goal) | stagnated) & np.isfinite(noise)
             distance = np.where(self.done, 0, np.log(np.fmax(left / goal, 1))).max()
@@ -115,12 +115,12 @@ class StoppingRule:
             allowed = allowed - scales.rounding.floor - self._eps * scales.size
         return np.fmax(allowed / scales.amplification, _NEGLIGIBLE * scales.rounding.like_qr)
 
-    def _estimate(self, left: np.ndarray, scales: _Scales) -> np.ndarray:
+    def _estimate(self, left: np.ndarray, scales: _Scales, reading: Reading) -> np.ndarray:
         """Relative error. While the probe lives, any part as large as it may be missing."""
         absolute = scales.amplification * left + scales.rounding.floor
-        error = np.where(
-            (absolute == 0) | (scales.size == 0) & (left == 0), 0, absolute / scales.size
-        )
+        absolute = np.where((scales.size == 0) & (left == 0), 0, absolute)
+        residual = reading.residual if self._is_tall else 0.0
+        error = error_model.relative_error(absolute, scales.size, residual, self._eps)
         error = np.where(np.isnan(error), np.inf, error)
         if self.probe.has_died_out:
             return error

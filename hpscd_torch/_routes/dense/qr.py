@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._numerics import error_model
 from ..._numerics.evidence import Evidence
+from ..._numerics.false_directions import Rows, trusted_condition, without_false_directions
 from ..._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
 from ..._numerics.triangles import Householder, Triangle, level_rows
 from ..._support.errors import NonFiniteError
@@ -26,22 +27,25 @@ def by_qr(problem: Problem, step: Step) -> Outcome | None:
     if not math.isfinite(abs((qr.R.sum() + sum(B.sum() for B in system.targets())).item())):
         raise NonFiniteError
     triangle = Triangle(qr.R)
-    found = triangle.assess(problem.rule)
-    arithmetic = error_model.householder_arithmetic(system.dtype, system.T.shape[-2])
+    rows = system.T.shape[-2]
+    found = triangle.assess(problem.rule, trusted_condition(problem.rule, rows))
+    arithmetic = error_model.householder_arithmetic(system.dtype, rows)
     if found.clear.any():
         outcome = system.solve(
             lambda B: _solve(system, qr, triangle, B),
-            lambda: triangle.findings(arithmetic, found, system.T.shape[-2]),
+            lambda: triangle.findings(arithmetic, found, rows),
             "qr",
             None if found.clear.all() else found.clear,
         )
     else:
         levelled = None if cap is None else Householder(level_rows(system.T, cap)).R
         evidence = Evidence.of(system.targets, qr.split, problem.Y.shape[-1], problem.rule)
-        inverse = pseudoinverse(qr.R, problem.rule, evidence, levelled=levelled)
+        T = Rows(lambda: [system.T], rows)
+        R, levelled = without_false_directions(qr.R, T, problem.rule, levelled, cap)
+        inverse = pseudoinverse(R, problem.rule, evidence, levelled=levelled)
         outcome = system.solve(
             lambda B: _solve(system, qr, inverse, B),
-            lambda: inverse.findings(arithmetic, system.T.shape[-2]),
+            lambda: inverse.findings(arithmetic, rows),
             "svd",
         )
         assert outcome is not None
@@ -62,7 +66,8 @@ def _if_benign(system: DenseSystem) -> Outcome | None:
     problem, rows = system.problem, system.T.shape[-2]
     qr = Householder(system.T, explicit=system.has_many_targets)
     triangle = Triangle(qr.R)
-    found = triangle.assess(problem.rule, error_model.resolvable_condition(system.dtype))
+    limit = error_model.resolvable_condition(system.dtype)
+    found = triangle.assess(problem.rule, min(limit, trusted_condition(problem.rule, rows)))
     good = np.asarray(found.clear & system.is_in_range(triangle.squares))
     # Stiff rows make a matrix ill-conditioned, and the precise route keeps their digits.
     if (good & (found.amplification > error_model.refinable_condition(system.dtype))).any():

@@ -19,7 +19,7 @@ _CLIPPED_SWEEPS = 12
 # Shares of the step to a subproblem's solution that are tried with the negative entries clipped.
 _SHARES = (1.0, 0.5, 0.2, 0.05)
 # Multiples of rounding: at which a gradient frees its column, and at which it fails the last check.
-_ENTERS, _VIOLATES = 8, 1000
+ENTERS, _VIOLATES = 8, 1000
 
 
 class System(Protocol):
@@ -48,7 +48,7 @@ def finish(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Tensor
     a, gradient = _exchange(system, b, a, most_free)
     rounding = _rounding(b, a)
     # A coefficient that only rounding keeps above zero is zero.
-    solid = a > _ENTERS * rounding
+    solid = a > ENTERS * rounding
     if (solid != (a > 0)).any():
         a, e = _settle(system, b, a * solid, solid)
         gradient = system.multiply_adjoint(e)
@@ -80,8 +80,8 @@ def _exchange(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Ten
             refused |= entered
         else:  # nothing came of them, but together they may have blocked each other
             singly = True
-        wanted = ~free & ~refused & (gradient > _ENTERS * _EPS * e.norm())
-        if not wanted.any() or e.norm() <= _ENTERS * _rounding(b, a):
+        wanted = ~free & ~refused & (gradient > ENTERS * _EPS * e.norm())
+        if not wanted.any() or e.norm() <= ENTERS * _rounding(b, a):
             break
         room = max(1, (most_free - int(free.sum())) // 2)
         count = 1 if singly else min(int(wanted.sum()), room)

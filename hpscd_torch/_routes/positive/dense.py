@@ -10,14 +10,16 @@ from ..._matrix.qr import PanelQR
 from ..._matrix.sample import row_cap
 from ..._numerics import error_model
 from ..._numerics.estimate import reach_of
+from ..._numerics.false_directions import without_false_directions
 from ..._numerics.scaling import largest, reciprocal, safe_norms, unit_scales
 from ..._numerics.triangles import Householder, cholesky
 from ..._numerics.verdict import Accuracy
-from ..._support.devices import abs2, to_double
+from ..._support.devices import abs2, column_norms, to_double
 from ..._support.errors import NonFiniteError
 from ..panels import residual_norms
 from ..problem import Outcome, Problem, Step
 from .active_set import NOT_OPTIMAL, clipped_sweeps, finish
+from .together import solve_together
 
 # A residual under this share of its target has too few digits in a difference of squares.
 _CLOSE_FIT = 1e-6
@@ -60,7 +62,10 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         cap = row_cap(matrix, problem.rule, abs2(qr.R).sum()) if problem.is_tall else None
         if cap is not None:
             qr = PanelQR(matrix, Y, penalty, cap=cap)
-        A, B, outside = (problem.group.agree(t).cpu() for t in (qr.R, qr.C, qr.outside))
+        R = qr.R
+        if cap is None:
+            R, _ = without_false_directions(R, qr.rows(lambda: None), problem.rule)
+        A, B, outside = (problem.group.agree(t).cpu() for t in (R, qr.C, qr.outside))
     else:
         parts = [
             (X, to_double(y) if root is None else root * to_double(y))
@@ -113,18 +118,23 @@ def _solve(problem: Problem, reduced: _Reduced) -> Outcome:
     scale = unit_scales(largest(B, 0))
     system = _Factor(A * reciprocal(norms), problem.rule.null_level)
     B, y_scale = B * scale, y_scale * scale
-    a = clipped_sweeps(system, B, B.new_zeros(len(norms), B.shape[1]))
-    is_optimal = True
-    for c in range(B.shape[1]):
+    together = solve_together(system.A, B)
+    a, conditions, is_optimal = together.a.mT, together.condition, True
+    hard = (~together.is_solved).nonzero()[:, 0].tolist()
+    if hard:
+        a[:, hard] = clipped_sweeps(system, B[:, hard], a[:, hard])
+    for c in hard:
         a[:, c, None], holds = finish(system, B[:, c, None], a[:, c, None], len(A))
+        conditions[c] = system.condition(a[:, c] > 0)
         is_optimal &= holds
     left = abs2(B - system.multiply(a)).sum(0) + outside * scale.square()
-    error = 0.0
-    for c in a.any(0).nonzero()[:, 0].tolist():
-        condition = system.condition(a[:, c] > 0)
-        ratio = float(left[c].sqrt() / a[:, c].norm())
-        own = error_model.factorisation_error(arithmetic, condition, ratio, problem.rule.rows)
-        error = max(error, float(own))
+    sizes, residuals = column_norms(a).numpy(), left.sqrt().numpy()
+    errors = error_model.solution_error(
+        arithmetic, conditions.numpy(), sizes, residuals, problem.rule.rows
+    )
+    error = float(
+        error_model.relative_error(errors * (sizes > 0), sizes, residuals, arithmetic.eps).max()
+    )
     group = problem.group
     error, is_optimal = group.first((error, is_optimal))
     coef = group.agree(a * reciprocal(norms)[:, None] * (x_scale / y_scale))

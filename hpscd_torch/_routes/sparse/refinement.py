@@ -56,13 +56,14 @@ class Refinement:
             norms = [column_norms(t) for t in (root * g, unscale * a, E)]
             gradient, size, residual = on_host(torch.stack(norms))
             with np.errstate(all="ignore"):
-                left = np.fmin(gradient * (self._inverse_smallest or np.inf), step) / size
-                ratio = np.nan_to_num(residual / size, posinf=0)
+                left = np.fmin(gradient * (self._inverse_smallest or np.inf), step)
             left = np.where(gradient == 0, 0, left)
-            rounding = error_model.factorisation_error(
-                self._arithmetic, self.condition, ratio, system.rows
+            rounding = error_model.solution_error(
+                self._arithmetic, self.condition, size, residual, system.rows
             )
-            is_done = (left <= np.maximum(goal, rounding / 16)) | (runs > 1) & (left <= rounding)
+            is_done = (left <= np.maximum(goal * size, rounding / 16)) | (runs > 1) & (
+                left <= rounding
+            )
             if (is_done[:k].all() and runs) or runs == _MOST_RUNS or self.steps_left <= 0:
                 break
             floor = np.maximum(_REDUCTION * gradient, _NOISE * _EPS * self._spread * residual)
@@ -70,7 +71,9 @@ class Refinement:
             a = a + change
             # A finished run leaves far less than it moved.
             step = np.where(on_host(finished), on_host(column_norms(unscale * change)), np.inf)
-        return Refined(a, left + rounding, is_done)
+        return Refined(
+            a, error_model.relative_error(left + rounding, size, residual, _EPS), is_done
+        )
 
     def _steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """Solve `Aᴴ A x = g`. Also gives the columns whose gradient came down to the `floor`."""

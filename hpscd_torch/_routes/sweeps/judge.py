@@ -57,9 +57,11 @@ class Judge:
         noise = error_model.sweep_rounding(self._eps, self._share, sizes, residuals)[:-1]
         steps, sizes = steps[:-1], sizes[:-1]
         rates = np.fmax(np.where(steps <= _NOISY * noise, 0, rates[:-1]), self._probe_rate)
-        with np.errstate(all="ignore"):  # 0 / 0 for a zero right-hand side
-            errors = np.nan_to_num((_SAFETY * rates * steps + noise) / (1 - rates) / sizes, nan=0.0)
-            at_rounding = errors <= np.nan_to_num(_WORST_ROUNDING * noise / sizes, nan=0.0)
+        left = (_SAFETY * rates * steps + noise) / (1 - rates)
+        errors = np.nan_to_num(
+            error_model.relative_error(left, sizes, residuals[:-1], self._eps), nan=0.0
+        )
+        at_rounding = left <= _WORST_ROUNDING * noise
 
         self.rate, self.error = float(rates.max()), float(errors.max())
         if not self._probe_is_done:

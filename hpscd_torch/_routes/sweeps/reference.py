@@ -28,7 +28,7 @@ def hpscdp(X: Tensor, y: Tensor, sweeps: int, block: int) -> Tensor:
     a = X.new_zeros(X.shape[1])
     e = y - X @ a
     for _ in range(sweeps):
-        for J in torch.arange(X.shape[1]).split(block):
+        for J in torch.arange(X.shape[1], device=X.device).split(block):
             da = (X[:, J].mH @ e) / X[:, J].abs().square().sum(0)
             change = X[:, J] @ da
             if (e - change).norm() > e.norm():  # the safeguard: an exact line search

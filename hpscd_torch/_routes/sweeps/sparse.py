@@ -41,7 +41,7 @@ class SparseSweeper:
         system, steps = self._system, torch.zeros_like(self.a)
         E = self._residual[: system.rows].contiguous()
         offset = torch.zeros_like(self.a[:1])
-        order = torch.arange(len(steps)) if order is None else order
+        order = torch.arange(len(steps), device="cpu") if order is None else order
         for span in slices(len(steps), _GROUP if block == 1 else block):
             J = order[span].to(E.device)
             columns = system.X.transposed.take(J)

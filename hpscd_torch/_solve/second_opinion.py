@@ -1,0 +1,56 @@
+"""Measuring the rounding error where the error model says that no digit is left.
+
+The model goes by the condition number. That is far too gloomy for stiff rows, or a wide system's
+columns in unlike units, which QR solves to nearly full precision. So before the user is warned, the
+system is solved again with weights that differ in their last bits. Every product then rounds
+another way, and the two solutions differ by about their error.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .. import _plan
+from .._numerics.estimate import solution_size
+from .._numerics.scaling import safe_norms
+from .._numerics.verdict import meets
+from .._routes.problem import Outcome, Problem
+from .._support.devices import double_device, epsilon, send, to_double
+from .._support.randomness import Stream, private_rng
+
+_WEIGHT_CHANGE = 64 * epsilon(torch.float64)
+# The difference is one random draw, which may be this many times too small.
+_SAFETY = 100
+_PANEL_ROWS = 1 << 12
+
+
+def reconsider(outcome: Outcome, problem: Problem) -> None:
+    """Lower the outcome's error estimate, if a second solve shows that it may be. Collective."""
+    accuracy, passes = outcome.accuracy, problem.passes
+    if accuracy is None or accuracy.unfinished or passes.limit or problem.schedule:
+        return
+    if meets(accuracy.error, None) or not meets(accuracy.bias, None):
+        return
+    device = double_device(problem.Y.device)
+    changes = private_rng(Stream.SECOND_OPINION, problem.group.rank).random(len(problem.Y))
+    weights = send(torch.from_numpy(1 - _WEIGHT_CHANGE * changes), device, torch.float64)
+    weights = weights if problem.weights is None else weights * problem.weights
+    other = _plan.run(replace(problem, weights=weights))
+    if other.rank != outcome.rank:
+        return
+    norms = _column_norms(problem)
+    first, second = (to_double(each.coef).to(norms.device) for each in (outcome, other))
+    miss, size = (solution_size(t, norms, problem.is_tall) for t in (first - second, first))
+    seen = float(problem.group.agree(torch.where(miss == 0, 0, miss / size).max()))
+    measured = _SAFETY * (seen + _WEIGHT_CHANGE) + accuracy.bias
+    if measured < accuracy.error:
+        outcome.accuracy = accuracy._replace(error=measured)
+
+
+def _column_norms(problem: Problem) -> Tensor:
+    """Return those of the weighted and centred X, in one pass."""
+    matrix = problem.matrix(tall=True)
+    parts = [safe_norms(X) for X, _, _ in matrix.weighted(problem.Y[:, :0], _PANEL_ROWS)]
+    none = torch.zeros(matrix.columns, dtype=torch.float64, device=matrix.double_device)
+    return safe_norms(problem.group.gather(safe_norms(torch.stack([none, *parts]))))
