@@ -54,6 +54,18 @@ def solve_small(
     All tensors have a leading dimension of `count`, or none if that is -1.
     """
 
+def solve_positive(
+    A: Tensor,
+    B: Tensor,
+    rounding: float,
+    null_level: float,
+    most_condition: float,
+    a: Tensor,
+    conditions: Tensor,
+    /,
+) -> bool:
+    """Fill `a`, `(n, k)`, for the targets whose `conditions` come out finite."""
+
 def instruction_sets() -> list[str]:
     """Return those that this processor can run, best first."""
 

@@ -66,6 +66,8 @@ def draw(seed):
     if option == "rcond":  # a cut-off goes by the caller's units
         X = X / 2.0 ** np.frexp(abs(X).max(0))[1]
     dtype, backend = rng.choice(["f8", "f8", "f4"]), rng.choice(["auto", "torch"])
+    if option == "heavy weights" and shares in blocks:
+        dtype = "f8"  # in float32, heavy rows would magnify the shares' rounding into a direction
     X = np.asarray(X, dtype, order=rng.choice(["C", "F"]))
     y = X @ (rng.uniform(0.5, 2, X.shape[1]) / abs(X).max(0)) + 1
     y = (y + rng.choice([0, 0.3]) * rng.normal(size=m)).astype(dtype)

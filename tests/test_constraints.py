@@ -301,7 +301,8 @@ def test_a_sparse_matrix_of_zeros_and_a_target_of_zeros(options, sparse_route):
 @pytest.mark.parametrize("shape", [(60, 8), (200, 40), (20, 50), (9, 9)], ids=str)
 @pytest.mark.parametrize("kind", ["noisy", "exact", "dependent", "ill-conditioned"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_many_targets_are_solved_together(dtype, kind, shape, monkeypatch):
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_many_targets_are_solved_together(backend, dtype, kind, shape, monkeypatch):
     rng, (m, n) = np.random.default_rng(0), shape
     A = rng.random(shape).astype(dtype)
     if kind == "dependent":
@@ -312,7 +313,7 @@ def test_many_targets_are_solved_together(dtype, kind, shape, monkeypatch):
     B = (B + (kind != "exact") * 0.05 * rng.normal(size=(m, 150))).astype(dtype)
     factorised, geqrf = [], torch.geqrf
     monkeypatch.setattr(torch, "geqrf", lambda T: factorised.append(T) or geqrf(T))
-    found = solve(A, B, positive=True)
+    found = solve(A, B, positive=True, backend=backend)
     A, B, coef = (np.asarray(t, float) for t in (A, B, found.coef))
     wanted = np.array([scipy.optimize.nnls(A, b, maxiter=1000)[0] for b in B.T]).T
     assert found.converged and coef.min() >= 0 and coef.max() < 100

@@ -104,6 +104,14 @@ struct Small {
     Stack squared_residuals, singular_values, facts;  // one column each, if wanted
 };
 
+// Minimises `|b - A a|` over `a >= 0` for each column b of B. A has unit columns.
+struct Positive {
+    View A, B;
+    double rounding = 0, null_level = 0, most_condition = 0;
+    View a;           // meaningless where no optimum was found
+    View conditions;  // a float64 column; infinite where none was
+};
+
 // No result depends on the number of threads. `solve_small` returns the lowest of the ranks.
 struct Kernels {
     const char* name;
@@ -111,6 +119,7 @@ struct Kernels {
     void (*fused_pass)(const FusedPass&, int threads);
     void (*sweep)(const Sweep&, int threads);
     Index (*solve_small)(const Small&, int threads);
+    void (*solve_positive)(const Positive&, int threads);
 };
 
 // Those that this processor can run, best first, and then null.

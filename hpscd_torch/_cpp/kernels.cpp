@@ -4,10 +4,12 @@
 #include "passes/gram.h"
 #include "passes/sweep.h"
 #include "small/batch.h"
+#include "small/positive.h"
 
 namespace hpscd::HPSCD_ISA {
 
 extern const Kernels kernels;
-const Kernels kernels = {isa_name, run_gram, run_fused_pass, run_sweep, solve_small};
+const Kernels kernels = {isa_name,  run_gram,    run_fused_pass,
+                         run_sweep, solve_small, solve_positive};
 
 }  // namespace hpscd::HPSCD_ISA

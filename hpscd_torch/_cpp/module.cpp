@@ -91,6 +91,20 @@ bool sweep(nb::handle X, nb::handle E, nb::handle inverse_squares, nb::handle or
     });
 }
 
+bool solve_positive(nb::handle A, nb::handle B, double rounding, double null_level,
+                    double most_condition, nb::handle a, nb::handle conditions) {
+    return run(chosen.load()->solve_positive, [&] {
+        const Positive call{
+            torch->view(A), torch->view(B),         rounding, null_level, most_condition,
+            torch->view(a), torch->view(conditions)};
+        const Index k = call.B.columns;
+        require(call.B.rows == call.A.rows && has_shape(call.a, call.A.columns, k) &&
+                is_writable(call.a));
+        require(has_shape(call.conditions, k, 1) && call.conditions.type == Type::float64);
+        return call;
+    });
+}
+
 Small describe_small(Index count, nb::handle A, nb::handle B, nb::handle ridge, bool is_tall,
                      const Limits& limits, nb::handle x, nb::handle ranks,
                      nb::handle squared_residuals, nb::handle singular_values, nb::handle facts) {
@@ -198,6 +212,7 @@ void define(nb::module_& module) {
     module.def("sweep", sweep, given, given, given, optional, given, given);
     module.def("solve_small", solve_small, given, given, given, given, given, given, given, given,
                optional, optional, optional);
+    module.def("solve_positive", solve_positive);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", [] { return chosen.load()->name; });
     module.def("use_instruction_set", use_instruction_set);

@@ -48,7 +48,7 @@ class Sparse:
 
     @staticmethod
     def of(X: Any) -> "Sparse":
-        """From one of SciPy's or torch's formats, or a frame of sparse columns, which is left as it is."""
+        """Read one of SciPy's or torch's formats, or a frame of sparse columns, unchanged."""
         if len(X.shape) != 2 or (isinstance(X, Tensor) and X.dense_dim()):
             raise ValueError(
                 f"A sparse X must be one matrix, sparse both ways, but is {tuple(X.shape)}"

@@ -44,7 +44,7 @@ _ALL_ROUNDING = 4
 # BLAS adds about this many terms in one run. The error grows with the root of the number of runs.
 _RUN = 256
 # Runs whose roundings, in step, have been seen to add up to one eps.
-_IN_STEP = 8
+_IN_STEP = 4
 
 
 class Arithmetic(NamedTuple):

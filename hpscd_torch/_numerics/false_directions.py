@@ -35,9 +35,9 @@ _FINER = 1e6
 class Rows(NamedTuple):
     """The matrix T that was factorised, for a reader who passes over it."""
 
-    # Of this rank's rows, in double precision. A stream's are gone, and what R nominates is dropped.
+    # This rank's rows, in double precision. A stream's are gone, and what R nominates is dropped.
     panels: Callable[[], Iterable[Tensor]] | None
-    count: int  # the terms of the longest sum in the factorisation
+    terms: int  # of the longest sum in the factorisation
     total: Callable[[Tensor], Tensor] = lambda part: part  # sums over the ranks
     agree: Callable[[Tensor], Tensor] = lambda own: own  # gives every rank the first one's
 
@@ -53,7 +53,7 @@ def trusted_condition(rule: RankRule, rows: int) -> float:
 
 
 def _may_mislead(rule: RankRule, rows: int) -> bool:
-    """A cut-off above the rounding drops it anyway, and one under the null level asks to keep it."""
+    """A cut-off above the rounding drops it anyway, and one under the null level keeps it."""
     level = rule.null_level if rule.rcond is None else rule.rcond
     return not is_single(rule.dtype) and rule.null_level <= level < long_sum_level(rows)
 
@@ -62,7 +62,7 @@ def without_false_directions(
     R: Tensor, T: Rows, rule: RankRule, levelled: Tensor | None = None, cap: Tensor | None = None
 ) -> tuple[Tensor, Tensor | None]:
     """Return R and `levelled`, the triangle of T with its rows scaled down to `cap`."""
-    if _may_mislead(rule, T.count):
+    if _may_mislead(rule, T.terms):
         null = _null_in_data(R if levelled is None else levelled, T, rule, cap)
         if null is not None and levelled is not None:
             levelled, null = _without(levelled, null), _measured(null.vectors, R, T)
@@ -88,8 +88,9 @@ def _null_in_data(R: Tensor, T: Rows, rule: RankRule, cap: Tensor | None) -> _Nu
     scales = as_scales(safe_norms(R))
     values = T.agree(torch.linalg.svdvals(R / scales[..., None, :]))
     null_level = rule.null_level * values[..., :1]
-    is_strong = values > long_sum_level(T.count) * values[..., :1]
-    is_suspect = ~is_strong & (values > null_level)
+    is_strong = values > long_sum_level(T.terms) * values[..., :1]
+    # A value just under the level may be over it in the rule's own SVD, or with the heavy rows.
+    is_suspect = ~is_strong & ((values > null_level / 4) | (cap is not None))
     if not is_suspect.any():
         return None
     basis = T.agree(svd(R, scales).V / scales[..., None])

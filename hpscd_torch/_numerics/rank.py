@@ -159,7 +159,7 @@ class RankRule(NamedTuple):
         return torch.maximum(residual / freedom, epsilon(self.dtype) ** 2 * total / self.rows)
 
     def is_significant(self, gain: Tensor, variance: Tensor, count: Tensor, targets: int) -> Tensor:
-        """Whether `count` doubtful directions lower some target's squared residual beyond chance."""
+        """Tell whether `count` doubtful directions help some target beyond chance."""
         return (gain > chance_gain(count[..., None], targets) * variance).any(-1)
 
     def row_cap(self, sizes: Tensor, mean_square: Tensor | None = None) -> Tensor:

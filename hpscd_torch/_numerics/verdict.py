@@ -57,7 +57,7 @@ def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: 
     elif not (tol or meets(error, tol)):
         shortfall = (
             f"The coefficients may have no correct digit in {dtype}: the estimated error is "
-            f"{error:.1e}. Centre or drop nearly dependent columns, add ridge, or use more precision."
+            f"{error:.1e}. Centre or drop dependent columns, add ridge, or use more precision."
         )
     elif not meets(error, tol):
         shortfall = (

@@ -103,7 +103,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         raise NonFiniteError
     triangle, cap = Triangle(qr.R), None
     T = qr.rows(problem.passes.count)
-    trusted = false_directions.trusted_condition(rule, T.count)
+    trusted = false_directions.trusted_condition(rule, T.terms)
     found = triangle.assess(rule, trusted)
     benign = found.clear & (found.amplification <= error_model.LOSSLESS_GRAM_CONDITION)
     if not group.agreed(benign) and problem.passes.can_afford(2):
@@ -114,7 +114,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
         triangle = Triangle(qr.R)
         found = triangle.assess(rule, trusted)
 
-    arithmetic = error_model.householder_arithmetic(qr.R.dtype, T.count)
+    arithmetic = error_model.householder_arithmetic(qr.R.dtype, T.terms)
     factor: Factor = triangle
     R, unfinished = qr.R, None
     if group.agreed(found.clear):

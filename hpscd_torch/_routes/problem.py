@@ -14,7 +14,7 @@ from .._matrix import ALONE, Group, Matrix
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
 from .._numerics.rank import RankRule
-from .._numerics.scaling import in_range, largest, unit_scale
+from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
 from .._support.devices import to_double, working
 from .._support.errors import NonFiniteError
@@ -129,7 +129,8 @@ class Problem:
         sizes = self.group.gather(to_double(local)).amax(0).tolist()
         if not all(map(math.isfinite, sizes)):
             raise NonFiniteError
-        scales = [1.0 if in_range(s, self.dtype) else unit_scale(s, self.dtype) for s in sizes]
+        low, high = safe_range(self.dtype)
+        scales = [1.0 if low <= s <= high else unit_scale(s, self.dtype) for s in sizes]
         scale = torch.tensor(scales, dtype=torch.float64, device="cpu")
         if any(s != 1 for s in scales):
             Y = Y.to(torch.promote_types(Y.dtype, self.dtype.to_real()))

@@ -114,7 +114,7 @@ class Regression:
         norms = column_norms(qr.R)
         norms = norms.maximum(sizes) if self._basis is None else norms
         triangle, stream = Triangle(qr.R, norms.square()), Rows(None, self.moments.longest_sum)
-        if triangle.assess(rule, trusted_condition(rule, stream.count)).clear:
+        if triangle.assess(rule, trusted_condition(rule, stream.terms)).clear:
             return self._expand(triangle.solve(C)), C.new_full((), len(C))
         R = qr.R if self._basis is not None else without_false_directions(qr.R, stream, rule)[0]
         evidence = Evidence.whole(C, outside + self.moments.outside, rule)

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from .._matrix.matrix import Centre
+from .._matrix.sparse import Sparse
+from .._numerics.products import long_product
+from .._numerics.scaling import largest, unit_scales
 from .._routes.problem import Problem
 from .._support.devices import abs2, double, double_device, is_single, to_double
 from .._support.errors import NonFiniteError
@@ -23,10 +26,14 @@ def centre(problem: Problem) -> Tensor:
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights.to(Y.device)
     total = float(group.sum(weights.sum()))
-    shares = weights / total
-    high = group.sum(shares.to(dtype) @ Y)
-    squares = group.sum(shares @ abs2(Y.sub_(high)))
-    low = group.sum(shares.to(dtype) @ Y)  # what the first mean's rounding left
+    shares = (weights / total)[None]
+
+    def mean(t: Tensor) -> Tensor:
+        return group.sum(long_product(shares.to(t.dtype), t)[0])
+
+    high = mean(Y)
+    squares = mean(abs2(Y.sub_(high)))
+    low = mean(Y)  # what the first mean's rounding left
     # A constant target must become zero, or that rounding would be fitted.
     Y.sub_(low).masked_fill_(_is_constant(squares, low) & (squares > 0), 0)
     y_mean = high + low
@@ -57,10 +64,18 @@ def _is_constant(mean_square: Tensor, mean: Tensor) -> Tensor:
 
 
 def _column_moments(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Weighted sums and sums of squares of the columns of X, as centred so far."""
+    """Return the weighted sums and sums of squares of the columns of X, as centred so far.
+
+    The sums must be good to a few eps of the data. If dummies' means were off by more, their
+    centred columns would no longer add up to zero.
+    """
     X, n = problem.sparse, problem.X.shape[1]
     if X is None:
         matrix = problem.matrix(tall=True)
+        if not is_single(problem.dtype):  # unlike the Gram matrix's, a pass's sums are compensated
+            zero = problem.Y.new_zeros(n, 1, dtype=problem.dtype)
+            sums = matrix.fused_pass(zero, problem.Y[:, :0], statistics=True)
+            return sums[:n, 1].conj(), sums[:n, 2].real
         total = torch.zeros(2, n + 1, dtype=double(problem.dtype), device=matrix.double_device)
         for panel, _, w in matrix.beside(problem.Y[:, :0], precise=True):
             panel = panel if panel.itemsize > 2 else panel.float()
@@ -73,11 +88,24 @@ def _column_moments(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:
     w = weights[X.rows]
     shift = values.new_zeros(n) if problem.centre is None else problem.centre.high
     is_full = X.columns.bincount(minlength=n) == len(weights)
-    absent = (weights.sum() - X.column_sums(w)) * ~is_full  # the weight of each column's zeros
+    absent = (weights.sum() - _column_sums(X, w)) * ~is_full  # the weight of each column's zeros
     values = values - shift[X.columns]
-    sums = X.column_sums(w * values) - absent * shift
+    sums = _column_sums(X, w * values) - absent * shift
     squares = X.column_sums(w * abs2(values)) + absent * abs2(shift)
     return problem.group.sum(sums), problem.group.sum(squares)
+
+
+def _column_sums(X: Sparse, entries: Tensor) -> Tensor:
+    """Add up each column's entries, whose leading bits are split off, as those add exactly."""
+    sizes = X.column_sums(largest(entries[None], 0))
+    unit = (unit_scales(sizes) * 2.0**48).clamp(max=2.0**1000)[X.columns]
+    scaled = entries * unit
+    leading = (
+        torch.complex(scaled.real.round(), scaled.imag.round())
+        if scaled.is_complex()
+        else scaled.round()
+    ) / unit
+    return X.column_sums(leading) + X.column_sums(entries - leading)
 
 
 def intercept(problem: Problem, y_mean: Tensor, coef: Tensor) -> Tensor:

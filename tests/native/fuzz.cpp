@@ -310,6 +310,40 @@ void check_small(Random& random) {
     }
 }
 
+void check_positive(Random& random) {
+    const Index m = random.size(0, 90), n = random.size(0, 70), k = random.size(0, 60);
+    const Operand A(random, Type::float64, 1, m, n),
+        B(random, random.any_type(), 1, m, k, may_broadcast);
+    const Operand a(random, Type::float64, 1, n, k), conditions(random, Type::float64, 1, k, 1);
+    for (Index j = 0; j < n; ++j) {
+        const double norm = Dense(A.first.some_columns(j, 1)).norm();
+        for (Index i = 0; i < m && norm > 0; ++i) set(A.first, i, j, get(A.first, i, j) / norm);
+    }
+    const bool has_nan = m && n && random.one_in(12);  // It must end, whatever it then finds.
+    if (has_nan) set(A.first, random.below(m), random.below(n), NAN);
+    run_in_every_way(random, a.first, [&](int threads) {
+        kernels->solve_positive(
+            {A.first, B.first, 8 * eps(Type::float64), 0, 1e4, a.first, conditions.first}, threads);
+    });
+    const Dense X(A.first), x(a.first);
+    for (Index c = 0; c < k && !has_nan; ++c) {
+        ++solvable;
+        if (!std::isfinite(get(conditions.first, c, 0))) continue;
+        ++accepted;
+        Dense e(B.first.some_columns(c, 1));
+        const double tolerance = 1e-13 * (e.norm() + Dense(a.first.some_columns(c, 1)).norm());
+        for (Index i = 0; i < m; ++i) {
+            for (Index j = 0; j < n; ++j) e(i, 0) -= X(i, j) * x(j, c);
+        }
+        for (Index j = 0; j < n; ++j) {
+            double gradient = 0;
+            for (Index i = 0; i < m; ++i) gradient += X(i, j) * e(i, 0);
+            expect(x(j, c) >= 0 && (x(j, c) > 0 ? std::abs(gradient) : gradient) <= tolerance,
+                   "the optimality conditions");
+        }
+    }
+}
+
 // Rounding stands in for flushing denormals, which is in the same register and has no portable
 // name.
 void check_that_threads_take_the_callers_mode() {
@@ -375,7 +409,8 @@ int main(int count, char** arguments) {
         check_that_threads_take_the_callers_mode();
         check_that_large_passes_have_tasks_for_32_cores();
         for (seed = first; seed < first + cases; ++seed) {
-            for (const auto check : {check_gram, check_fused_pass, check_sweep, check_small}) {
+            for (const auto check :
+                 {check_gram, check_fused_pass, check_sweep, check_small, check_positive}) {
                 Random random(seed);
                 check(random);
             }

@@ -126,6 +126,8 @@ def _tiling(X: Tensor, width: int, itemsize: int) -> tuple[int, dict[str, int]]:
     height = min(_TILE_ROWS, _tile_elements(X, itemsize) // width)
     tiles = triton.cdiv(X.numel() // n, height * MOST_PROGRAMS)
     tiles = min(_MOST_TILES, max(tiles, triton.cdiv(_LEAST_ROWS, height)))
+    # `tile` rounds a program's height down to whole vectors, so it must consist of them.
+    tiles += -tiles % max(1, layout_of(X).vector // height)
     shape = {"m": m, "n": n, "tiles": tiles, "BLOCK_M": height, "BLOCK_N": width}
     return triton.cdiv(m, height * tiles), shape
 

@@ -21,6 +21,7 @@ class ProbeReading(NamedTuple):
     wg: float  # -<w, g>
     gg: float  # |g|²
     rayleigh: float  # the Rayleigh quotient of H at the last iterate
+    iterate: float  # |w|² there
     stretch: float  # |H p|² / |p|² along the last direction
 
 
@@ -86,8 +87,9 @@ class Iteration:
         scalars = [system.total_residual(residual), self._amplification]
         if self._w is not None:
             w, g = self._w_trial, self._g_trial[:, k]
-            rayleigh = -_dot(self._w, self._g[:, k]) / _dot(self._w, self._w)
-            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, self._stretch]
+            iterate = _dot(self._w, self._w)
+            rayleigh = -_dot(self._w, self._g[:, k]) / iterate
+            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, iterate, self._stretch]
         values = on_host(system.matrix.group.agree(torch.cat([*rows, torch.stack(scalars)])))
         gradient, step, size, fit, residuals = values[: 5 * k].reshape(5, k)
         total, amplification, *rest = values[5 * k :]

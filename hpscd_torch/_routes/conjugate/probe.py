@@ -40,12 +40,13 @@ class Probe:
         return self.goal * math.exp(min(self.distances[-1], 700))
 
     def update(self, reading: ProbeReading) -> None:
-        ww, wg, gg, rayleigh, stretch = reading
+        ww, wg, gg, rayleigh, iterate, stretch = reading
         if not self.distances:
             self.distances.append(np.log(max(np.sqrt(ww), self.goal) / self.goal))
         left, floor = ww, _RESOLUTION * ww
         # In few dimensions the steps end exactly. What is left is rounding, and has no eigenvalue.
-        if gg > 0 and ww > self.goal**2:
+        rayleigh = rayleigh if iterate > self.goal**2 else self.weakest
+        if gg > 0:
             # Every Rayleigh quotient lies between the extreme eigenvalues.
             self.weakest = max(min(self.weakest, wg / ww, rayleigh), _LEAST_EIGENVALUE)
             self.strongest = max(self.strongest, np.sqrt(gg / ww), np.sqrt(stretch))

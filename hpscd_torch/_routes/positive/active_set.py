@@ -23,6 +23,8 @@ ENTERS, _VIOLATES = 8, 1000
 
 
 class System(Protocol):
+    null_level: float  # a combination of unit columns that is shorter counts as zero
+
     def multiply(self, a: Tensor) -> Tensor: ...
 
     def multiply_adjoint(self, E: Tensor) -> Tensor: ...
@@ -53,7 +55,9 @@ def finish(system: System, b: Tensor, a: Tensor, most_free: int) -> tuple[Tensor
         a, e = _settle(system, b, a * solid, solid)
         gradient = system.multiply_adjoint(e)
     violation = torch.where(a > 0, gradient.abs(), gradient).max()
-    return a, bool(violation <= _VIOLATES * rounding * len(a) ** 0.5)
+    # A column that depends on others up to its own rounding has a gradient of that size.
+    of_data = system.null_level * (b - system.multiply(a)).norm()
+    return a, bool(violation <= (_VIOLATES * rounding + of_data) * len(a) ** 0.5)
 
 
 def _rounding(b: Tensor, a: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _kernels
 from ..._matrix.qr import PanelQR
 from ..._matrix.sample import row_cap
 from ..._numerics import error_model
@@ -81,7 +82,7 @@ class _Factor:
     """A small dense A on the host, which has the solutions that X has."""
 
     def __init__(self, A: Tensor, null_level: float) -> None:
-        self.A, self._null_level = A, null_level
+        self.A, self.null_level = A, null_level
 
     def multiply(self, a: Tensor) -> Tensor:
         return self.A @ a
@@ -95,18 +96,18 @@ class _Factor:
             return z, b
         if A.shape[1] <= len(A):
             qr = Householder(A)
-            if qr.R.diagonal().abs().min() > self._null_level:
+            if qr.R.diagonal().abs().min() > self.null_level:
                 C = qr.reduce(b)
                 z[free] = torch.linalg.solve_triangular(qr.R, C, upper=True)[:, 0]
                 e = b - qr.expand(C)
                 # Projected again, so that its rounding does not look like a gradient.
                 return z, e - qr.expand(qr.reduce(e))
-        z[free] = torch.linalg.lstsq(A, b, self._null_level, driver="gelsd").solution[:, 0]
+        z[free] = torch.linalg.lstsq(A, b, self.null_level, driver="gelsd").solution[:, 0]
         return z, b - self.A @ z
 
     def condition(self, free: Tensor) -> float:
         values = torch.linalg.svdvals(self.A[:, free])
-        kept = values[values > self._null_level]
+        kept = values[values > self.null_level]
         return float(kept[0] / kept[-1]) if len(kept) else 1.0
 
 
@@ -118,7 +119,8 @@ def _solve(problem: Problem, reduced: _Reduced) -> Outcome:
     scale = unit_scales(largest(B, 0))
     system = _Factor(A * reciprocal(norms), problem.rule.null_level)
     B, y_scale = B * scale, y_scale * scale
-    together = solve_together(system.A, B)
+    compiled = _kernels.preferred(problem.backend, problem.X.device, A.dtype) == "native"
+    together = solve_together(system.A, B, system.null_level, compiled)
     a, conditions, is_optimal = together.a.mT, together.condition, True
     hard = (~together.is_solved).nonzero()[:, 0].tolist()
     if hard:
@@ -127,6 +129,8 @@ def _solve(problem: Problem, reduced: _Reduced) -> Outcome:
         a[:, c, None], holds = finish(system, B[:, c, None], a[:, c, None], len(A))
         conditions[c] = system.condition(a[:, c] > 0)
         is_optimal &= holds
+    if problem.tol and not hard and len(conditions) == 1:  # the bound may be many times too high
+        conditions[0] = system.condition(a[:, 0] > 0)
     left = abs2(B - system.multiply(a)).sum(0) + outside * scale.square()
     sizes, residuals = column_norms(a).numpy(), left.sqrt().numpy()
     errors = error_model.solution_error(

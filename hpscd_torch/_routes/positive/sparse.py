@@ -13,6 +13,7 @@ from .active_set import NOT_OPTIMAL, clipped_sweeps, finish
 class _Iterated:
     def __init__(self, system: SparseSystem, most_steps: float) -> None:
         self._system, self._steps_left = system, most_steps
+        self.null_level = system.problem.rule.null_level
         self.multiply, self.multiply_adjoint = system.multiply, system.multiply_adjoint
         self.error, self.is_done = 0.0, True  # of the last solve
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._kernels.native import extension
 from ..._numerics.products import slices
 from ..._support.devices import abs2, epsilon
 from ..._support.randomness import probe
@@ -37,24 +38,36 @@ class Solved(NamedTuple):
     condition: Tensor  # a bound, for the free columns
 
 
-def solve_together(A: Tensor, B: Tensor) -> Solved:
-    """A is `(m, n)` and B is `(m, k)`, on the host in float64."""
+def solve_together(A: Tensor, B: Tensor, null_level: float, compiled: bool) -> Solved:
+    """A is `(m, n)` and B is `(m, k)`, on the host in float64.
+
+    The `compiled` kernel takes the targets one by one, and always one column at a time.
+    """
     n, k = A.shape[1], B.shape[1]
     found = Solved(A.new_zeros(k, n), A.new_zeros(k, dtype=torch.bool), A.new_ones(k))
+    margins = ENTERS * _EPS, null_level, _MOST_CONDITION
+    if compiled and extension.solve_positive(A, B, *margins, found.a.mT, found.condition):
+        is_solved = found.condition <= _MOST_CONDITION * n
+        return found._replace(a=found.a.mul_(is_solved[:, None]), is_solved=is_solved)
     if n * n > _MOST_ELEMENTS:
         return found
     G = A.mT @ A
-    values = torch.linalg.eigvalsh(G + torch.diag(G.diagonal() == 0)) if n <= len(A) else None
-    condition = math.inf if values is None else math.sqrt(values[-1] / values[0].clamp(min=1e-300))
+    present = A.any(0)
+    condition = float(torch.linalg.cond(A[:, present])) if 0 < present.sum() <= len(A) else math.inf
     for group in slices(k, max(1, _MOST_ELEMENTS // (n * min(n, len(A))))):
         targets = torch.arange(group.start, group.stop, device=A.device)
-        _pivot(A, G, B.mT, targets, condition <= _MOST_CONDITION, found)
-    found.condition.clamp_(max=condition)
+        _pivot(A, G, B.mT, targets, condition <= _MOST_CONDITION, null_level, found)
     return found
 
 
 def _pivot(
-    A: Tensor, G: Tensor, B: Tensor, targets: Tensor, by_blocks: bool, found: Solved
+    A: Tensor,
+    G: Tensor,
+    B: Tensor,
+    targets: Tensor,
+    by_blocks: bool,
+    null_level: float,
+    found: Solved,
 ) -> None:
     """Solve these rows of B, and write those that succeed into `found`."""
     n, b = A.shape[1], B[targets]
@@ -63,10 +76,13 @@ def _pivot(
     free = (G.diagonal() > 0).expand_as(a) if by_blocks else _best_of(cross, cross > 0)
     for _ in range(_MOST_BLOCK_ROUNDS if by_blocks else 3 * min(A.shape) + 10):
         z, condition = _solve_free(A, G, b, cross, free)
-        gradient = (b - z @ A.mT) @ A
+        e = b - z @ A.mT
+        gradient = e @ A
         # The same margins as in `active_set`: what only rounding keeps from zero is zero.
         rounding = ENTERS * _EPS * (abs2(b).sum(1).sqrt() + abs2(z).sum(1).sqrt())[:, None]
         blocked, wanted = free & (z <= rounding), ~free & (gradient > rounding)
+        if not by_blocks:
+            wanted &= gradient > null_level * abs2(e).sum(1, keepdim=True).sqrt()
         is_blocked = blocked.any(1, keepdim=True)
         is_sound = (condition <= _MOST_CONDITION * n) & ~(free & (gradient.abs() > rounding)).any(1)
         is_over = ~(blocked | wanted).any(1)
