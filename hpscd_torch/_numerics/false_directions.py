@@ -23,7 +23,7 @@ from .._support.devices import abs2, epsilon, is_single, send
 from .error_model import long_sum_level
 from .rank import RankRule
 from .scaling import reciprocal, safe_norms
-from .spectrum import as_scales, svd
+from .spectrum import Spectrum, as_scales, svd
 from .triangles import level_rows
 
 MOST_PASSES = 3
@@ -40,6 +40,12 @@ class Rows(NamedTuple):
     terms: int  # of the longest sum in the factorisation
     total: Callable[[Tensor], Tensor] = lambda part: part  # sums over the ranks
     agree: Callable[[Tensor], Tensor] = lambda own: own  # gives every rank the first one's
+
+
+class Factors(NamedTuple):
+    R: Tensor
+    levelled: Tensor | None
+    spectrum: Spectrum | None  # of R with unit columns, if that is known by now
 
 
 class _Null(NamedTuple):
@@ -60,18 +66,23 @@ def _may_mislead(rule: RankRule, rows: int) -> bool:
 
 def without_false_directions(
     R: Tensor, T: Rows, rule: RankRule, levelled: Tensor | None = None, cap: Tensor | None = None
-) -> tuple[Tensor, Tensor | None]:
-    """Return R and `levelled`, the triangle of T with its rows scaled down to `cap`."""
+) -> Factors:
+    """`levelled` is the triangle of T with its rows scaled down to `cap`."""
+    spectrum = None
     if _may_mislead(rule, T.terms):
-        null = _null_in_data(R if levelled is None else levelled, T, rule, cap)
+        judged = R if levelled is None else levelled
+        spectrum = svd(judged, as_scales(safe_norms(judged)))
+        null = _null_in_data(spectrum, T, rule, cap)
         if null is not None and levelled is not None:
             levelled, null = _without(levelled, null), _measured(null.vectors, R, T)
-        R = R if null is None else _without(R, null)
+        if null is not None:
+            R, spectrum = _without(R, null), None
     if rule.single_columns is not None and rule.rcond is None and rule.rows >= rule.columns:
         null = _null_in_single_precision(R if levelled is None else levelled, T, rule)
         if null is not None:
-            R, levelled = _without(R, null), None if levelled is None else _without(levelled, null)
-    return R, levelled
+            R, spectrum = _without(R, null), None
+            levelled = None if levelled is None else _without(levelled, null)
+    return Factors(R, levelled, spectrum if levelled is None else None)
 
 
 def _measured(vectors: Tensor, R: Tensor, T: Rows) -> _Null:
@@ -83,21 +94,18 @@ def _measured(vectors: Tensor, R: Tensor, T: Rows) -> _Null:
     return _Null(vectors, T.agree(T.total(squares)).amax(-1).sqrt())
 
 
-def _null_in_data(R: Tensor, T: Rows, rule: RankRule, cap: Tensor | None) -> _Null | None:
-    """Return the vectors that are null in T, if some of them do not look it in R."""
-    scales = as_scales(safe_norms(R))
-    values = T.agree(torch.linalg.svdvals(R / scales[..., None, :]))
+def _null_in_data(spectrum: Spectrum, T: Rows, rule: RankRule, cap: Tensor | None) -> _Null | None:
+    """Return the vectors that are null in T, though they do not look it in R."""
+    values = T.agree(spectrum.S)
     null_level = rule.null_level * values[..., :1]
     is_strong = values > long_sum_level(T.terms) * values[..., :1]
-    # A value just under the level may be over it in the rule's own SVD, or with the heavy rows.
-    is_suspect = ~is_strong & ((values > null_level / 4) | (cap is not None))
+    # What looks null with the rows levelled may not look it with the heavy ones.
+    is_suspect = ~is_strong & ((values > null_level) | (cap is not None))
     if not is_suspect.any():
         return None
-    basis = T.agree(svd(R, scales).V / scales[..., None])
-    # Rounding mixes the directions that look null with those that do not, so all are asked.
-    first = int(is_strong.sum(-1).min())
-    asked = ~is_strong & is_suspect.any(-1, keepdim=True)
-    V = (basis * asked[..., None, :])[..., first:]
+    basis = T.agree(spectrum.V / spectrum.scales[..., None])
+    in_some_matrix = is_suspect.reshape(-1, values.shape[-1]).any(0)
+    V = (basis * is_suspect[..., None, :])[..., in_some_matrix]
     read = T.panels
     if read is None:
         return _Null(V, epsilon(torch.float64))

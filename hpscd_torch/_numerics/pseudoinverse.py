@@ -107,6 +107,7 @@ def pseudoinverse(
     *,
     levelled: Tensor | None = None,
     sizes: Tensor | None = None,
+    spectrum: Spectrum | None = None,
 ) -> Pseudoinverse:
     """Decide a factor's rank, and invert it there.
 
@@ -115,6 +116,7 @@ def pseudoinverse(
         evidence: without it, and without `rule.decided`, doubtful directions are dropped.
         levelled: the triangle of the same matrix with its stiff rows scaled down.
         sizes: of the columns, as rounding goes by them, if those are not their norms.
+        spectrum: of the factor with its columns divided by those, if it is known.
     """
     triangle = factor if isinstance(factor, Tensor) else None
     norms = safe_norms(factor) if isinstance(factor, Tensor) else factor.norms
@@ -124,7 +126,9 @@ def pseudoinverse(
     if evidence is not None and triangle is None:  # a Gram matrix rounds the squares themselves
         evidence = evidence._replace(resolution=long_sum_level(rule.rows))
     sizes = norms if sizes is None else sizes
-    whole = svd(factor, as_scales(sizes)) if isinstance(factor, Tensor) else factor.spectrum
+    whole = spectrum or (
+        svd(factor, as_scales(sizes)) if isinstance(factor, Tensor) else factor.spectrum
+    )
     kept, doubtful, forgone = _decide(whole, sizes, rule, evidence, triangle, levelled)
 
     n = norms.shape[-1]

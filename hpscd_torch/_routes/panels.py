@@ -116,18 +116,22 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
 
     arithmetic = error_model.householder_arithmetic(qr.R.dtype, T.terms)
     factor: Factor = triangle
-    R, unfinished = qr.R, None
+    R, spectrum, unfinished = qr.R, None, None
     if group.agreed(found.clear):
         findings = triangle.findings(arithmetic, found, matrix.rows)
     else:
         levelled = None if cap is None else factorise(cap, level=True).R
         if problem.passes.can_afford(1 + false_directions.MOST_PASSES):
-            R, levelled = false_directions.without_false_directions(R, T, rule, levelled, cap)
+            R, levelled, spectrum = false_directions.without_false_directions(
+                R, T, rule, levelled, cap
+            )
         elif trusted < math.inf:
             unfinished = (
                 f"max_sweeps={problem.passes.limit} is too few to check the rank. Raise it."
             )
-        factor = pseudoinverse(R, rule, Evidence.whole(qr.C, qr.outside, rule), levelled=levelled)
+        factor = pseudoinverse(
+            R, rule, Evidence.whole(qr.C, qr.outside, rule), levelled=levelled, spectrum=spectrum
+        )
         findings = factor.findings(arithmetic, matrix.rows)
 
     if problem.is_tall:

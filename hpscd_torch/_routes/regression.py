@@ -116,7 +116,7 @@ class Regression:
         triangle, stream = Triangle(qr.R, norms.square()), Rows(None, self.moments.longest_sum)
         if triangle.assess(rule, trusted_condition(rule, stream.terms)).clear:
             return self._expand(triangle.solve(C)), C.new_full((), len(C))
-        R = qr.R if self._basis is not None else without_false_directions(qr.R, stream, rule)[0]
+        R = qr.R if self._basis is not None else without_false_directions(qr.R, stream, rule).R
         evidence = Evidence.whole(C, outside + self.moments.outside, rule)
         inverse = pseudoinverse(R, rule, evidence, sizes=norms)
         return self._expand(inverse.solve(C)), inverse.rank

@@ -41,8 +41,8 @@ def by_qr(problem: Problem, step: Step) -> Outcome | None:
         levelled = None if cap is None else Householder(level_rows(system.T, cap)).R
         evidence = Evidence.of(system.targets, qr.split, problem.Y.shape[-1], problem.rule)
         T = Rows(lambda: [system.T], rows)
-        R, levelled = without_false_directions(qr.R, T, problem.rule, levelled, cap)
-        inverse = pseudoinverse(R, problem.rule, evidence, levelled=levelled)
+        R, levelled, spectrum = without_false_directions(qr.R, T, problem.rule, levelled, cap)
+        inverse = pseudoinverse(R, problem.rule, evidence, levelled=levelled, spectrum=spectrum)
         outcome = system.solve(
             lambda B: _solve(system, qr, inverse, B),
             lambda: inverse.findings(arithmetic, rows),

@@ -65,7 +65,7 @@ def by_householder(problem: Problem, step: Step) -> Outcome:
             qr = PanelQR(matrix, Y, penalty, cap=cap)
         R = qr.R
         if cap is None:
-            R, _ = without_false_directions(R, qr.rows(lambda: None), problem.rule)
+            R = without_false_directions(R, qr.rows(lambda: None), problem.rule).R
         A, B, outside = (problem.group.agree(t).cpu() for t in (R, qr.C, qr.outside))
     else:
         parts = [
