@@ -123,8 +123,9 @@ def _dense_steps(facts: Facts) -> list[Step]:
     # Of the quick tries, only LU takes a matrix that the compiled solver declined.
     is_new = is_new and not (starts_small(facts) and first and first.route != "lu")
     steps = [first] if first and is_new else []
-    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS:
-        steps.append(Step("small"))  # it still spares a plainly deficient matrix its SVD
+    # It still spares a plainly deficient matrix its SVD, but its own SVD is slow at this size.
+    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS and not facts.has_cutoff:
+        steps.append(Step("small"))
     if facts.single:
         steps.append(Step("cholesky"))
     elif facts.batch and not starts_small(facts) and Step("qr", precise=False) not in steps:

@@ -175,13 +175,14 @@ void gram_of_rows(const Joint& joint, Block<double> sums) {
 // and then each takes its own pairs of bands.
 template <class T>
 void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
-    // The packed rows stay in the last-level cache.
-    constexpr Index packed_bytes = 4 << 20, most_slices = 8;
+    // The packed rows stay in the last-level cache, and are a small share of all the rows.
+    constexpr Index packed_bytes = 4 << 20, least_rounds = 8;
     const Index m = joint.X.rows, columns = joint.columns();
     // Narrow bands make more tasks. No sum's order depends on them.
     const Index width = columns > 2 * band_width * threads ? band_width : band_width / 2;
-    const Index slices = std::clamp<Index>(
-        packed_bytes / (product_depth * columns * Index{sizeof(T)}), 1, most_slices);
+    const Index most_slices =
+        std::min(packed_bytes / (columns * Index{sizeof(T)}), m / least_rounds) / product_depth;
+    const Index slices = std::clamp<Index>(most_slices, 1, 8);
     const PackedRows<T> packed(joint, width, std::min(m, slices * product_depth));
     const Index bands = packed.bands(),
                 upper_bands = ceil_divide(std::max<Index>(joint.X.columns, 1), width);

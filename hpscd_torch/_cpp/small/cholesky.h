@@ -8,19 +8,22 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// Row j of either result is its own start, less `R[i][j]` times each row i before it, and scaled.
-// `update(first, top, count)` takes the rows from `first` to `top` off the `count` after them, in
-// one product. `finish(first, j)` takes those from `first` on off row j, and scales it.
-template <class Update, class Finish>
-void by_blocks_of_rows(Index n, const Update& update, const Finish& finish) {
-    constexpr Index block = 48;
-    for (Index outer = 0; outer < n; outer += block) {
-        const Index end = std::min(n, outer + block);
-        if (outer) update(0, outer, end - outer);
-        for (Index inner = outer; inner < end; inner += tile_rows) {
-            const Index count = std::min<Index>(tile_rows, end - inner);
-            if (inner > outer) update(outer, inner, count);
-            for (Index j = inner; j < inner + count; ++j) finish(inner, j);
+// Row j of either result is its own start, less `R[i][j]` times each row i before it, over a pivot.
+// A block of rows meets all those before it in one product.
+constexpr Index row_block = 48;
+
+// Takes the rows of Z from `top` to `end` off each other. `inverse_pivot(j)` is asked for once row
+// j has met all the others.
+template <class InversePivot>
+void substitute(Block<double> R, Index top, Index end, Block<double> Z,
+                const InversePivot& inverse_pivot) {
+    for (Index first = top; first < end; first += tile_rows) {
+        const Index count = std::min<Index>(tile_rows, end - first);
+        multiply(Z.some_rows(first, count), -1.0, transposed(R).from(first, top),
+                 Z.some_rows(top, first - top));
+        for (Index j = first; j < first + count; ++j) {
+            for (Index i = first; i < j; ++i) add_multiple(Z[j], -R[i][j], Z[i], Z.columns);
+            scale(Z[j], inverse_pivot(j), Z.columns);
         }
     }
 }
@@ -28,7 +31,8 @@ void by_blocks_of_rows(Index n, const Update& update, const Finish& finish) {
 // Calls `run(left, width)` on strips of the columns from `left` to `right`.
 template <class Run>
 void for_each_strip(int threads, Index left, Index right, Index column_work, const Run& run) {
-    const Chunks strips(right - left, column_work, tile_columns<double>, 8);
+    if (left == right) return;
+    const Chunks strips(right - left, column_work, tile_columns<double>, 16);
     for_each_task(threads, strips.count,
                   [&](Index i) { run(left + strips.start(i), strips.size(i)); });
 }
@@ -36,48 +40,45 @@ void for_each_strip(int threads, Index left, Index right, Index column_work, con
 // Overwrites G, of which the upper triangle is read, by R with `RᵀR = G`. A column whose pivot is
 // at most `dependent_pivot` times its square depends on those before it, and gets a row of zeros.
 inline void cholesky(Block<double> G, const double* squares, double dependent_pivot, int threads) {
-    const Index n = G.rows;
-    const auto update = [&](Index first, Index top, Index count) {
-        const Block<double> earlier = G.some_rows(first, top - first);
-        for_each_strip(threads, round_down(top, lanes<double>), n, count * earlier.rows,
-                       [&](Index left, Index width) {
-                           multiply(G.some_rows(top, count).some_columns(left, width), -1.0,
-                                    transposed(earlier).from(top, 0),
-                                    earlier.some_columns(left, width));
-                       });
-    };
-    const auto finish = [&](Index first, Index j) {
-        const Index left = round_down(j, lanes<double>);
-        for (Index i = first; i < j; ++i)
-            add_multiple(G[j] + left, -G[i][j], G[i] + left, n - left);
-        const double pivot = G[j][j];
-        scale(G[j] + left, pivot > dependent_pivot * squares[j] ? 1 / std::sqrt(pivot) : 0.0,
-              n - left);
-    };
-    by_blocks_of_rows(n, update, finish);
-    for (Index j = 1; j < n; ++j) {
-        for (Index i = 0; i < j; ++i) G[j][i] = 0;
+    for (Index top = 0; top < G.rows; top += row_block) {
+        const Index end = std::min(G.rows, top + row_block);
+        double inverses[row_block];
+        const auto eliminate = [&](Index left, Index width, const auto& inverse_pivot) {
+            const Block<double> strip = G.some_columns(left, width);
+            multiply(strip.some_rows(top, end - top), -1.0, transposed(G).from(top, 0),
+                     strip.some_rows(0, top));
+            substitute(G, top, end, strip, inverse_pivot);
+        };
+        eliminate(top, end - top, [&](Index j) {
+            const bool is_independent = G[j][j] > dependent_pivot * squares[j];
+            return inverses[j - top] = is_independent ? 1 / std::sqrt(G[j][j]) : 0.0;
+        });
+        for_each_strip(threads, end, G.rows, row_block * end, [&](Index left, Index width) {
+            eliminate(left, width, [&](Index j) { return inverses[j - top]; });
+        });
+        for (Index j = top; j < end; ++j) std::fill_n(G[j], j, 0.0);
     }
 }
 
 // Fills V, which holds zeros, with `R⁻ᵀ`. Where R has a row of zeros, the column's norm stands in
 // for the pivot. That row of V is then a null vector of R, and no other row changes.
 inline void invert_transposed(Block<double> R, const double* norms, Block<double> V, int threads) {
-    const auto update = [&](Index first, Index top, Index count) {
-        for_each_strip(threads, 0, top, count * (top - first) / 2, [&](Index left, Index width) {
-            const Index from = std::max(first, left);  // V is zero above its diagonal.
-            multiply(V.some_rows(top, count).some_columns(left, width), -1.0,
-                     transposed(R).from(top, from),
-                     V.some_rows(from, top - from).some_columns(left, width));
-        });
-    };
-    const auto finish = [&](Index first, Index j) {
-        const double inverse = 1 / (R[j][j] != 0 ? R[j][j] : norms[j]);
-        for (Index i = first; i < j; ++i) add_multiple(V[j], -R[i][j], V[i], i + 1);
-        scale(V[j], inverse, j);
-        V[j][j] = inverse;
-    };
-    by_blocks_of_rows(R.rows, update, finish);
+    for (Index top = 0; top < R.rows; top += row_block) {
+        const Index end = std::min(R.rows, top + row_block);
+        double inverses[row_block];
+        for (Index j = top; j < end; ++j) {
+            inverses[j - top] = 1 / (R[j][j] != 0 ? R[j][j] : norms[j]);
+            V[j][j] = 1;
+        }
+        for_each_strip(
+            threads, 0, end, row_block * (end + row_block) / 2, [&](Index left, Index width) {
+                const Block<double> strip = V.some_columns(left, width);
+                const Index from = std::min(left, top);  // V is zero above its diagonal.
+                multiply(strip.some_rows(top, end - top), -1.0, transposed(R).from(top, from),
+                         strip.some_rows(from, top - from));
+                substitute(R, top, end, strip, [&](Index j) { return inverses[j - top]; });
+            });
+    }
 }
 
 // Makes the rows orthonormal by Cholesky's QR, twice over, as once leaves an error of eps cond².
