@@ -42,7 +42,7 @@ def sparse(device, scale):
 
 def positive(device, scale):
     X, Y = (t[:: max(1, round(1 / scale))].contiguous() for t in real_data.inpainting())
-    solve(X, Y, positive=True)  # compiles
+    solve(X, Y, positive=True)  # imports, and on a GPU compiles
     seconds, found = timed(lambda: solve(X, Y, positive=True).coef, budget=3 * min(1, scale))
     A, B = X.numpy(), Y.numpy()
     theirs, exact = timed(lambda: np.stack([scipy.optimize.nnls(A, b)[0] for b in B.T], 1))
@@ -50,3 +50,18 @@ def positive(device, scale):
     row = {"shape": [*X.shape, Y.shape[1]], "seconds": seconds, "seconds of nnls": theirs}
     row["difference"] = float((found - exact).norm() / exact.norm())
     yield show(row | {"same zeros": torch.equal(found == 0, exact == 0)})
+
+    # Unmixing: each of many pixels' patches, as a mixture of a few of them.
+    spectra = A[:: len(A) // 30, :-1][:30].T.astype(float)
+    pixels = A[7 :: max(1, len(A) // 5000), :-1].T.astype(float)
+    seconds, found = timed(lambda: solve(spectra, pixels, positive=True).coef, budget=min(1, scale))
+    theirs, exact = timed(
+        lambda: np.stack([scipy.optimize.nnls(spectra, b)[0] for b in pixels.T], 1)
+    )
+    row = {
+        "shape": [*spectra.shape, pixels.shape[1]],
+        "seconds": seconds,
+        "seconds of nnls": theirs,
+    }
+    row["difference"] = float(np.linalg.norm(found.numpy() - exact) / np.linalg.norm(exact))
+    yield show(row | {"same zeros": bool(((found.numpy() == 0) == (exact == 0)).all())})

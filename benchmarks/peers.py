@@ -63,7 +63,7 @@ def run(device, scale):
             call = partial(solver, X, Y)
             try:
                 if name.startswith("hpscd") or device.type != "cpu":
-                    call()  # compiles
+                    call()  # imports, and on a GPU compiles
                 (seconds, x), extra = with_peak_memory(partial(timed, call, device, 1e-9), device)
             except NotImplementedError:
                 print(f"{name} does not run on {device}")

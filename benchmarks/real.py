@@ -62,7 +62,7 @@ def median_seconds(calls, device, budget):
     """The solvers take turns, so that a slow spell of the machine does not fall on one of them."""
     for name, call in calls.items():
         if name.startswith("hpscd"):
-            call()  # compiles
+            call()  # imports, and on a GPU compiles
     times = {name: [] for name in calls}
     for _ in range(ROUNDS):
         for name, call in calls.items():

@@ -67,7 +67,7 @@ def run(device, scale):
                 continue
             call = partial(selector, X[train], y[train], count)
             if name.startswith("hpscd"):
-                call()  # compiles
+                call()  # imports, and on a GPU compiles
             seconds, chosen = timed(call, budget=3 * min(1, scale))
             misses = (
                 LinearRegression().fit(X[train][:, chosen], y[train]).predict(X[test][:, chosen])
