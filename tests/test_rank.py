@@ -261,3 +261,14 @@ def test_a_layer_does_not_fit_last_bits_that_explain_nothing():
     layer = torch.nn.Linear(3, 1)
     init.lstsq_(layer, X, X[:, 1] + torch.randn(3000), ridge=0.0)
     assert layer.weight.abs().max() < 1.1
+
+
+@pytest.mark.parametrize("options", [{"backend": "torch"}, {"device": "cpu"}], ids=str)
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_cutoff_is_exact_beside_directions_that_a_gram_matrix_cannot_resolve(wide, options):
+    X = (1 + torch.rand(60, 1)) ** torch.arange(28)
+    X = X.T if wide else X
+    Y, values = torch.randn(len(X), 2), torch.linalg.svdvals(X.double())
+    rank = int((values > 1e-5 * values[0]).sum())
+    found = solve(X, Y, rcond=float(values[rank - 1] / values[0]) / 2, **options)
+    assert found.rank == rank and distance(found.coef, truncated(X, Y, rank)) < 1e-5

@@ -134,10 +134,14 @@ def gram_spectrum(G: Tensor, scales: Tensor) -> Spectrum:
 class GramRoot:
     """`T = Q R` for a Gram matrix that may be singular. R is square, and given by its spectrum."""
 
-    def __init__(self, G: Tensor, sizes: Tensor | None = None) -> None:
+    def __init__(self, G: Tensor, sizes: Tensor | None = None, has_cutoff: bool = False) -> None:
         self.norms = G.diagonal(0, -2, -1).real.sqrt()
-        self.spectrum = gram_spectrum(G, as_scales(self.norms if sizes is None else sizes))
-        _, S, V, scales = self.spectrum
+        _, S, V, scales = gram_spectrum(G, as_scales(self.norms if sizes is None else sizes))
+        if has_cutoff:
+            # It keeps directions in the caller's units, which are not orthogonal to those that G
+            # fails to resolve. So `reduce` must not lose the targets' part along these.
+            S = S.maximum(epsilon(G.dtype) ** 0.5 * S[..., :1])
+        self.spectrum = Spectrum(None, S, V, scales)
         self._inverse = Truncation(None, reciprocal(S), V, scales, S, S)
 
     def reduce(self, cross: Tensor) -> Tensor:

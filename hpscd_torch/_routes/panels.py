@@ -57,7 +57,7 @@ def by_gram(problem: Problem, step: Step) -> Outcome | None:
         z = triangle.solve_normal(cross if problem.is_tall else short.y)
     else:
         del triangle  # to make room
-        root = GramRoot(G)
+        root = GramRoot(G, has_cutoff=problem.rule.rcond is not None)
         C = root.reduce(cross)
         R = root.spectrum.matrix() if problem.want_spectrum else None
         evidence = Evidence.whole(C, (squares - abs2(C).sum(0)).clamp(min=0), rule)

@@ -69,7 +69,7 @@ def _of_any_rank(system: DenseSystem, G: Tensor) -> Outcome | None:
         good &= on_host(cap.isinf())
         if not good.any():
             return None
-    root = GramRoot(G)
+    root = GramRoot(G, has_cutoff=problem.rule.rcond is not None)
 
     def split(B: Tensor) -> tuple[Tensor, Tensor]:
         C = root.reduce(thin_product(T.mH, B))
