@@ -166,9 +166,10 @@ def sweep(
         G = None
         for rows in panels:
             X_J = X[rows, J].to(dtype)
-            dots += X_J.mH @ E[rows].to(dtype)
+            dots += long_product(X_J.mH, E[rows].to(dtype))
             if block == 1:
-                G = X_J.mH @ X_J if G is None else G + X_J.mH @ X_J
+                part = long_product(X_J.mH, X_J)
+                G = part if G is None else G + part
         da = inverse * dots
         if G is not None:
             # Column j's step sees the earlier ones through <X_j, X_i>: a forward substitution.
