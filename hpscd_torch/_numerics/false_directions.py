@@ -100,7 +100,8 @@ def _null_in_data(spectrum: Spectrum, T: Rows, rule: RankRule, cap: Tensor | Non
     null_level = rule.null_level * values[..., :1]
     is_strong = values > long_sum_level(T.terms) * values[..., :1]
     # What looks null with the rows levelled may not look it with the heavy ones.
-    is_suspect = ~is_strong & ((values > null_level) | (cap is not None))
+    # The rule may also scale the columns otherwise, which takes the largest value as low as 1.
+    is_suspect = ~is_strong & ((values > rule.null_level / 2) | (cap is not None))
     if not is_suspect.any():
         return None
     basis = T.agree(spectrum.V / spectrum.scales[..., None])
