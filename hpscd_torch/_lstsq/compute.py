@@ -120,15 +120,11 @@ def _by_plan(
             if verdict.warn and verdict.shortfall:
                 warn(verdict.shortfall)
 
-    rank, norms, values = outcome.rank, outcome.residual_norm, outcome.singular_values
-    if isinstance(rank, Tensor):
-        rank = _like(rank, A, torch.long)
-    else:
-        rank = A.new_full(A.shape[:-2], rank or 0, dtype=torch.long)
+    norms, values = outcome.residual_norm, outcome.singular_values
+    rank = _for_each_matrix(outcome.rank, A)
     decision = None
     if want_decision:
-        least_norm = torch.as_tensor(outcome.least_norm, device=rank.device).expand_as(rank)
-        decision = torch.stack([rank, least_norm.long()], -1)
+        decision = torch.stack([rank, _for_each_matrix(outcome.least_norm, A)], -1)
     real = A.dtype.to_real()
     return Solved(
         x,
@@ -137,6 +133,12 @@ def _by_plan(
         None if values is None else _like(values, A, real),
         decision,
     )
+
+
+def _for_each_matrix(count: Tensor | int | None, A: Tensor) -> Tensor:
+    if isinstance(count, Tensor):
+        return _like(count, A, torch.long).expand(A.shape[:-2]).contiguous()
+    return A.new_full(A.shape[:-2], count or 0, dtype=torch.long)
 
 
 def _like(t: Tensor, A: Tensor, dtype: torch.dtype) -> Tensor:

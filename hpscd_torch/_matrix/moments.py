@@ -88,7 +88,7 @@ class Moments:
     def _fold(self) -> None:
         rows, n = self._take(), self.n
         if is_single(self.dtype):
-            # By the rows so far: a long stream repays compiling a kernel, though no one fold does.
+            # By the rows so far: a long stream repays compiling a GPU kernel, though no fold does.
             kernels = _kernels.choose("auto", rows.device, rows.dtype, self.count * n)
             update = kernels.gram(rows[:, :n], rows[:, n:], None, True)[:n]
             self._folded = update if self._folded is None else self._folded.add_(update)

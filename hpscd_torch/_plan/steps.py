@@ -67,7 +67,9 @@ def plan(facts: Facts) -> tuple[Step, ...]:
 def starts_small(facts: Facts) -> bool:
     """Tell whether the compiled solver comes first, for a dense system with no constraint."""
     is_compiled = facts.kernels == "native" and not facts.resident
-    return is_compiled and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
+    # Weights or centring need a widened copy of all targets, which torch's routes take in parts.
+    copies_much = (facts.weighted or facts.centred) and _has_many_targets(facts)
+    return is_compiled and not copies_much and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
 
 
 def _has_many_targets(facts: Facts) -> bool:
