@@ -272,3 +272,18 @@ def test_a_cutoff_is_exact_beside_directions_that_a_gram_matrix_cannot_resolve(w
     rank = int((values > 1e-5 * values[0]).sum())
     found = solve(X, Y, rcond=float(values[rank - 1] / values[0]) / 2, **options)
     assert found.rank == rank and distance(found.coef, truncated(X, Y, rank)) < 1e-5
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_slightly_wide_matrix_has_full_rank_unless_a_row_is_dependent(backend):
+    U, V = (torch.linalg.qr(torch.randn(n, 300, dtype=F64)).Q for n in (300, 305))
+    values = torch.linspace(1, 1 / 300, 300, dtype=F64)
+    values[-1] = 8e-6  # under the band, as happens by chance
+    X = (U * values @ V.T).float()
+    Y = observe(X)
+    found = lstsq(X, Y, backend=backend)
+    assert found.rank == 300
+    assert_like_qr(X, Y, found.solution)
+    X = torch.randn(300, 305)
+    X[0] = X[1] * (1 + 60 * eps(F32) * torch.randn(305))
+    assert lstsq(X, Y, backend=backend).rank == 299

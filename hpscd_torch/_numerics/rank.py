@@ -102,11 +102,12 @@ class RankRule(NamedTuple):
     def full_rank_level(self) -> float:
         """Every direction is sure if the smallest singular value is above this, in that scaling.
 
-        It is under `level` only for large square matrices, which are ill-conditioned by chance.
+        It is under `level` only for large matrices with few columns to spare, which are
+        ill-conditioned by chance. In a tall one the targets decide.
         """
-        if self.rows != self.columns or self.rcond is not None:
+        if self.is_tall or self.rcond is not None:
             return self.level
-        by_chance = 1 / (_SQUARE_CONDITION * self.rows**2)
+        by_chance = (self.columns - self.rows + 1) / (_SQUARE_CONDITION * max(1, self.rows) ** 2)
         return min(self.level, max(2 * self.null_level, by_chance))
 
     @property
