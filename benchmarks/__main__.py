@@ -13,6 +13,7 @@ from . import (
     encoder,
     out_of_core,
     peers,
+    penalties,
     plots,
     probe,
     random_calls,
@@ -36,6 +37,7 @@ SUITES = {
     "encoder": encoder.run,
     "sparse": constrained.sparse,
     "positive": constrained.positive,
+    "penalties": penalties.run,
     "selection": selection.run,
     "out_of_core": out_of_core.run,
 }

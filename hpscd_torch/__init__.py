@@ -9,12 +9,14 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import init
+    from ._accumulator import Accumulator
     from ._info import info
     from ._selection import Selection, select_features
     from ._solution import Solution
     from ._solve import solve
 
 __all__ = [
+    "Accumulator",
     "ConvergenceWarning",
     "Selection",
     "Solution",
@@ -27,6 +29,7 @@ __all__ = [
 
 # These load on first use, because importing them all takes longer than a large solve.
 _MODULES = {
+    "Accumulator": "._accumulator",
     "Selection": "._selection",
     "Solution": "._solution",
     "info": "._info",

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -24,6 +25,8 @@ class Solution:
         backend: the kernels that really ran.
         history: the residual norm, over all right-hand sides, at each sweep.
         intercept: of shape `()` or `(k,)`; zero without `fit_intercept`.
+        ridge: each target's penalty, of shape `()` or `(k,)`, in float64 on the host. It is NaN in
+            a result that was stored before release 0.3, which did not record it.
     """
 
     coef: Tensor
@@ -36,12 +39,16 @@ class Solution:
     backend: str
     history: list[float]
     intercept: Tensor = None  # type: ignore[assignment]
+    ridge: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.intercept is None:
             object.__setattr__(self, "intercept", self.coef.new_zeros(self.coef.shape[1:]))
+        if self.ridge is None:
+            unknown = torch.full(self.coef.shape[1:], torch.nan, dtype=torch.float64, device="cpu")
+            object.__setattr__(self, "ridge", unknown)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.1 stored no intercept."""
+        """Release 0.1 stored no intercept, and neither it nor 0.2 stored a ridge."""
         vars(self).update(state)
         self.__post_init__()

@@ -1,7 +1,7 @@
 """Warm starts for linear and convolutional layers, in the manner of `torch.nn.init`."""
 
-from ._warm_start.api import lstsq_, warm_start_
 from ._warm_start.fit import Report
-from ._warm_start.refit import refit_
+from ._warm_start.head.api import lstsq_, warm_start_
+from ._warm_start.refit.api import refit_
 
 __all__ = ["Report", "lstsq_", "refit_", "warm_start_"]

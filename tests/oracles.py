@@ -175,39 +175,47 @@ def brute_force(X, y, count, keep=(), intercept=True):
     return chosen
 
 
-LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "precise", "householder", "resident"]
+LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "gram", "qr", "refined"]
+
+
+def override_plan(patch, choose):
+    """Replace each plan by `choose(facts, steps)`. No other private name picks a route."""
+    from hpscd_torch._plan import runner
+
+    patch(runner, "override", choose)
+
+
+def _without_small_solver(facts, steps):
+    return [step for step in steps if step.route != "small" or facts.kernels == "triton"]
 
 
 def without_small_solver(patch):
-    """Have the compiled solver pass on every call, so that the plan's later routes run."""
-    from hpscd_torch._kernels import native
-
-    if native.extension:
-        patch(native.extension, "solve_small", lambda *_: None)
+    """Skip the compiled solver, so that the plan's later routes run."""
+    override_plan(patch, _without_small_solver)
 
 
 def force_route(patch, name):
-    """Plan every single system as a large one that starts with this route."""
-    from hpscd_torch._plan import runner, steps
-    from hpscd_torch._routes.problem import Step
+    """Start every single system with this route. "refined" is what a GPU tries first."""
+    from hpscd_torch._routes.step import Step
 
-    without_small_solver(patch)
-    if name == "resident":  # plan the host's tensors as a GPU's, and never as cheap to widen
-        patch(runner, "_is_gpu", lambda device: True)
-        patch(steps, "_CHEAP_DOUBLE_PRODUCTS", 0)
-        patch(runner, "plan", steps.plan.__wrapped__)
-        return
+    def choose(facts, steps):
+        if facts.batch or facts.papers_method or facts.positive:
+            return _without_small_solver(facts, steps)
+        route, _, variant = name.partition("-")
+        last = [Step("gram")] * (facts.single and name != "qr") + [Step("qr")]
+        if route == "sparse":
+            return [Step(route)]
+        if facts.want_spectrum or route not in ("cg", "refined"):
+            return last
+        if route == "cg":
+            return [Step(route, variant, sketch_rows=12 * facts.short, budget=200), *last]
+        if facts.limited or facts.ranks or facts.streamed:
+            return steps
+        is_plain = not (facts.penalised or facts.weighted or facts.centred or facts.nonzeros)
+        route = "lu" if facts.rows == facts.columns and is_plain else "gram"
+        return [Step(route, in_float64=False, any_rank=False, refinements=2), *last]
 
-    def plan(facts):
-        if facts.batch or facts.papers_method:
-            return steps.plan(facts)
-        first = [Step(name, sketch_rows=12 * facts.short, budget=200)]
-        if not name.startswith("cg") or facts.want_spectrum:
-            first = []
-        gram = [Step("gram")] if facts.single and name != "householder" else []
-        return (*first, *gram, Step("householder"))
-
-    patch(runner, "plan", plan)
+    override_plan(patch, choose)
 
 
 def run(code, **environment):

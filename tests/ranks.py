@@ -23,7 +23,7 @@ from oracles import (
 )
 from torch import nn
 
-from hpscd_torch import init, solve
+from hpscd_torch import Accumulator, init, solve
 
 RANK, SIZE = int(sys.argv[1]), int(sys.argv[2])
 LAST = SIZE - 1
@@ -97,7 +97,7 @@ def check_the_papers_methods():
 
 
 def check_traffic():
-    for route in ("cg-columns", "cg-sketch", "precise"):
+    for route in ("cg-columns", "cg-sketch", "gram"):
         largest = []
         for rows in (2000, 40_000):
             sizes = []
@@ -186,6 +186,30 @@ def check_warm_start():
     torch.testing.assert_close(alone.state_dict(), before, rtol=0, atol=0)
 
 
+def check_the_accumulator_and_penalties():
+    for dtype, rows in ((F32, 4000), (F64, 4000), (F64, 9)):
+        X = matrix(rows, 12, 100, dtype) + 50
+        Y, fit = observe(X), Accumulator(fit_intercept=True)
+        for A, B in zip(shard(X).split(700), shard(Y).split(700)):
+            if len(A):
+                fit.update(A, B)
+        for options in (
+            {},
+            {"ridge": [1.0, 30.0]},
+            {"ridge": "auto"},
+            {"positive": True, "ridge": 1},
+        ):
+            expected = solve(X, Y, fit_intercept=True, **options)
+            found = fit.solve(process_group=dist.group.WORLD, **options)
+            assert_identical(found.coef)
+            assert distance(found.coef, expected.coef) < 1e-5 and fit.samples == len(shard(X))
+            if rows > 12:
+                found = together(X, Y, fit_intercept=True, **options)
+                assert distance(found.coef, expected.coef) < 1e-5
+    with pytest.raises(ValueError, match="agree on ridge"):
+        fit.solve(ridge=RANK, process_group=dist.group.WORLD)
+
+
 def check_fsdp():
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
@@ -228,6 +252,7 @@ if __name__ == "__main__":
         check_traffic,
         check_faults,
         check_the_intercept_sparse_and_positive,
+        check_the_accumulator_and_penalties,
         check_warm_start,
         check_fsdp,
     ]

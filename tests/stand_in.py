@@ -163,7 +163,7 @@ def back(t):
 
 
 def check_every_route():
-    for route in set(LARGE_ROUTES) - {"resident"}:  # which the other checks take, unless on MPS
+    for route in set(LARGE_ROUTES) - {"refined"}:  # which the other checks take, unless on MPS
         force_route(setattr, route)
         for shape in ((9001, 17), (17, 9001)):
             for condition in (2, 1e4):
@@ -246,6 +246,20 @@ def check_the_intercept_and_positive():
             assert abs(back(found.intercept) - expected.intercept) < 1e-2
 
 
+def check_the_accumulator_and_penalties():
+    for shape in ((3000, 6), (40, 6), (6, 40)):
+        X, Y, weights = torch.randn(shape) + 100, torch.randn(shape[0], 12), torch.rand(shape[0])
+        fit = hp.Accumulator(fit_intercept=True)
+        for batch in zip(*(t.split(700) for t in (X, Y, weights))):
+            fit.update(*there(*batch))
+        for ridge in (1.0, torch.logspace(0, 2, 12), "auto"):
+            options = {"fit_intercept": True, "ridge": ridge}
+            found = hp.solve(*there(X, Y), weights=weights.to(DEVICE), **options)
+            expected = hp.solve(X, Y, weights=weights, **options)
+            assert distance(back(found.coef), expected.coef) < 1e-4
+            assert distance(back(fit.solve(expected.ridge).coef), expected.coef) < 1e-4
+
+
 def check_selection():
     X = torch.randn(200, 30) + 100
     y = X[:, 3] - X[:, 7] + 0.1 * torch.randn(200)
@@ -293,6 +307,7 @@ if __name__ == "__main__":
             check_the_stand_in_itself,
             check_lstsq,
             check_the_intercept_and_positive,
+            check_the_accumulator_and_penalties,
             check_selection,
             check_init,
             check_streaming,

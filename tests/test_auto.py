@@ -36,8 +36,7 @@ def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device
     found = solve(X.to(device), Y.to(device))
     assert assert_like_qr(X, Y, found.coef) <= found.error_estimate
     assert found.converged and found.rank == 23 and found.coef.dtype == dtype
-    ends_dense = route == "resident" and condition == 1e10  # which takes no passes
-    assert found.sweeps == len(found.history) and (found.sweeps == 0) == ends_dense
+    assert found.sweeps == len(found.history) > 0
     if condition == 2 and route.startswith("cg"):
         assert found.method == route
 

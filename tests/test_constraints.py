@@ -7,10 +7,23 @@ import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import C64, F32, F64, distance, eps, matrix, observe, paper_sweeps, peak_bytes, wide
+from oracles import (
+    C64,
+    F32,
+    F64,
+    distance,
+    eps,
+    force_route,
+    matrix,
+    observe,
+    override_plan,
+    paper_sweeps,
+    peak_bytes,
+    wide,
+)
 
 from hpscd_torch import ConvergenceWarning, solve
-from hpscd_torch._plan import steps
+from hpscd_torch._routes.step import Step
 
 
 def oracle(X, Y, weights=None, ridge=0.0, fit_intercept=False, positive=False):
@@ -109,11 +122,8 @@ def sparse_system(m, n, dtype=F64, density=0.15):
 @pytest.fixture(params=["panels", "steps"])
 def sparse_route(request, monkeypatch):
     if request.param == "steps":
-        monkeypatch.setattr(steps, "_SPARSE_FACTORISED", 0)
-        monkeypatch.setattr(steps, "_SPARSE_FACTORISABLE", 0)
-    steps.plan.cache_clear()
-    yield request.param
-    steps.plan.cache_clear()
+        force_route(monkeypatch.setattr, "sparse")
+    return request.param
 
 
 FORMATS = {
@@ -170,7 +180,7 @@ def test_a_deficient_sparse_system_gets_the_least_norm(dtype, sparse_route):
 
 @pytest.mark.parametrize("fault", ["ill-conditioned", "no least norm", "few sweeps"])
 def test_sparse_steps_that_fall_short_say_so(fault, monkeypatch):
-    monkeypatch.setattr("hpscd_torch._plan.runner.plan", lambda _: (steps.Step("cg-sparse"),))
+    force_route(monkeypatch.setattr, "sparse")
     X = matrix(300, 40, 1e12 if fault == "ill-conditioned" else 30, F64)
     if fault == "no least norm":
         X *= torch.logspace(0, 14, 40)
@@ -188,8 +198,10 @@ def test_sparse_steps_that_fall_short_say_so(fault, monkeypatch):
 
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e9])
 def test_the_sparse_estimate_covers_the_error(condition, monkeypatch):
-    monkeypatch.setattr(steps, "_SPARSE_FACTORISED", 0)
-    monkeypatch.setattr(steps, "_FEWEST_SPARSE_STEPS", 3000)
+    override_plan(
+        monkeypatch.setattr,
+        lambda facts, steps: [Step("sparse", budget=3000)] * bool(facts.nonzeros) + [*steps],
+    )
     X = matrix(310, 30, condition, F64)
     Y = observe(X, noise=1e-6)
     found, expected = solve(X.to_sparse(), Y), solve(X, Y)

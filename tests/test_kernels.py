@@ -243,7 +243,7 @@ GRAM_SHAPES = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", GRAM_SHAPES)
 @pytest.mark.parametrize(
-    "dtype, precise",
+    "dtype, in_float64",
     [
         (F32, False),
         (F32, True),
@@ -253,21 +253,23 @@ GRAM_SHAPES = {
     ],
     ids=str,
 )
-def test_gram(dtype, precise, shape, layout, backend):
+def test_gram(dtype, in_float64, shape, layout, backend):
     (m, n, k), (kernels, like) = GRAM_SHAPES[shape], setting(backend, dtype)
     X, Y = torch.randn(m, n).to(dtype), fenced(torch.randn(m, k, **like), layout)
     if shape == "several tiles":  # with margins of zeros, which are skipped
         X[:, :70], X[:400, 130:260] = 0, 0
     X = fenced(X * (X > 2) if shape == "mostly zeros" else X, layout)
-    for weights in (None, torch.rand(m, dtype=F64 if precise else like["dtype"])):
+    for weights in (None, torch.rand(m, dtype=F64 if in_float64 else like["dtype"])):
         # Contiguous, or older NumPy would add the terms one after another and lose digits.
         A, B = (t.double().contiguous().numpy() for t in (X, Y))
         w = 1 if weights is None else weights.numpy()
-        got = kernels.gram(X, Y, weights, precise)
+        got = kernels.gram(X, Y, weights, in_float64)
         expected = map(
             torch.tensor, (A.T * w @ A, A.T * w @ B, np.ascontiguousarray(B.T**2 * w).sum(1))
         )
-        assert_near([got[:n, :n], got[:n, n:], got[n, n:]], expected, F64 if precise else Y.dtype)
+        assert_near(
+            [got[:n, :n], got[:n, n:], got[n, n:]], expected, F64 if in_float64 else Y.dtype
+        )
 
 
 @needs_triton

@@ -1,4 +1,4 @@
-"""The plan as a table, and the layers of the package."""
+"""What the plan promises, and the layers of the package."""
 
 import ast
 import graphlib
@@ -7,82 +7,48 @@ import pathlib
 
 import pytest
 import torch
-from oracles import matrix, observe
+from oracles import F32, F64, matrix, observe, peak_bytes
 
 import hpscd_torch
-from hpscd_torch._matrix.sample import Glance
 from hpscd_torch._plan.facts import Facts
 from hpscd_torch._plan.runner import ROUTES
 from hpscd_torch._plan.steps import plan
 
-INDEPENDENT = {"kernels": "native", "glance": Glance(0.0, 1.0)}
-CORRELATED = {"kernels": "native", "glance": Glance(5.0, 1.0)}
-GPU = {"kernels": "triton", "on_host": False, "resident": True}
-DUMMIES = {"kernels": "native", "glance": Glance(0.3, 0.05)}
-
-
-@pytest.mark.parametrize(
-    "shape, facts, expected",
-    [
-        ((200, 20, 1), {}, "cholesky qr"),
-        ((200, 20, 1), {"single": False}, "cholesky qr"),
-        ((10_000, 100, 1), {}, "cholesky* cholesky qr"),
-        ((10_000, 100, 1), {"has_tol": True}, "cholesky qr"),
-        ((10_000, 100, 1), {"reduced_matmul": True}, "cholesky qr"),
-        ((1500, 1500, 1), {}, "lu* cholesky qr"),
-        ((1500, 1500, 1), {"single": False}, "lu qr"),
-        ((1500, 1450, 1), {}, "qr* cholesky qr"),
-        ((3, 2, 10**6), {}, "qr* cholesky qr"),
-        ((12, 3, 1), {"batch": 10**5, "kernels": "native"}, "small cholesky qr"),
-        ((1500, 1500, 1), {"kernels": "native"}, "lu* small cholesky qr"),
-        (
-            (12, 3, 1),
-            {"batch": 10**5, "kernels": "native", "want_error": True},
-            "small cholesky qr",
-        ),
-        ((10**6, 100, 1), {"batch": 4}, "each"),
-        ((10**6, 100, 1), INDEPENDENT, "cg-columns gram householder"),
-        ((10**6, 100, 1), CORRELATED, "gram householder"),
-        ((10**6, 100, 1), {**INDEPENDENT, "streamed": True}, "gram householder"),
-        ((10**6, 100, 1), {**INDEPENDENT, "want_spectrum": True}, "gram householder"),
-        ((10**7, 10, 3), CORRELATED, "gram householder"),
-        ((300_000, 150, 1), DUMMIES, "gram householder"),
-        ((300_000, 150, 1), {**DUMMIES, "single": False}, "cg-gram cg-sketch householder"),
-        ((45_000, 1024, 10), CORRELATED, "cg-gram gram householder"),
-        ((32_768, 768, 512), CORRELATED, "gram householder"),
-        ((10**6, 4000, 1), CORRELATED, "cg-sketch cg-gram gram householder"),
-        ((10**6, 4000, 1), INDEPENDENT, "cg-columns cg-sketch cg-gram gram householder"),
-        ((200, 20, 1), GPU, "resident-cholesky cholesky qr"),
-        ((10**5, 100, 1), GPU, "resident-cholesky* resident-cholesky cholesky qr"),
-        ((10**5, 100, 1), {**GPU, "single": False}, "resident-cholesky* qr"),
-        ((20_000, 64, 1), {**GPU, "batch": 32}, "resident-cholesky* resident-cholesky cholesky qr"),
-        ((12, 3, 1), {**GPU, "batch": 10**5}, "batch-kernel resident-cholesky cholesky qr"),
-        ((1500, 1500, 1), GPU, "resident-lu* resident-cholesky cholesky qr"),
-        ((10**5, 1000, 1), GPU, "resident-cholesky* cg-gram cg-sketch gram householder"),
-        ((200, 20, 1), {"limited": True}, "cg-columns gram householder"),
-        ((200, 20, 1), {"papers_method": True}, "column-sweeps"),
-        ((200, 20, 1), {"papers_method": True, "weighted": True}, "row-sweeps"),
-        ((200, 20, 1), {"positive": True}, "positive-gram positive-householder"),
-        ((200, 20, 1), {"positive": True, "single": False}, "positive-householder"),
-        ((20, 200, 1), {"positive": True}, "positive-householder"),
-        ((10**6, 200, 1), {"positive": True, "nonzeros": 10**7}, "sparse-positive"),
-    ],
-    ids=str,
-)
-def test_the_plan(shape, facts, expected):
-    steps = plan(Facts(*shape, **facts))
-    assert " ".join(step.route + "*" * (not step.precise) for step in steps) == expected
-
 
 def test_every_plan_ends_with_a_route_that_never_gives_up():
-    sizes, switches = (
-        (1, 30, 5000, 10**7),
-        ("single", "on_host", "has_tol", "penalised", "streamed"),
-    )
+    sizes = (1, 30, 5000, 10**7)
+    switches = ("single", "on_gpu", "has_tol", "penalised", "streamed")
     for m, n, k, *values in itertools.product(sizes, sizes, (1, 999), *[(False, True)] * 5):
-        steps = plan(Facts(m, n, k, **dict(zip(switches, values))))
+        steps = plan(Facts(m, n, k, on_host=not values[1], **dict(zip(switches, values))))
         assert all(step.route in ROUTES for step in steps)
-        assert steps[-1].route in ("qr", "householder") and steps[-1].precise
+        assert steps[-1].route == "qr" and steps[-1].any_rank
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(200, 20, 1), (3000, 60, 1), (260, 260, 1), (9, 2, 10**5)], ids=str
+)
+def test_an_easy_small_system_is_factorised_once_and_takes_no_svd(shape, dtype, backend):
+    X = matrix(*shape[:2], 3, dtype)
+    found = hpscd_torch.solve(X, observe(X, shape[2]), backend=backend)
+    assert found.sweeps == 0 and found.method in ("cholesky", "lu", "qr")
+
+
+def test_independent_columns_take_a_few_passes_and_no_gram_matrix():
+    X = torch.randn(40_000, 600)
+    found, peak = peak_bytes(lambda: hpscd_torch.solve(X, X[:, 0]))
+    assert found.method == "cg-columns" and found.sweeps <= 12 and peak < X.nbytes / 10
+
+
+def test_many_targets_take_one_pass():
+    X = matrix(40_000, 120, 30)
+    assert hpscd_torch.solve(X, observe(X, 100)).sweeps == 1
+
+
+def test_float64_takes_no_qr_where_refinement_will_do():
+    X = matrix(60_000, 80, 30, F64)
+    assert hpscd_torch.solve(X, observe(X)).method.startswith("cg")
 
 
 @pytest.mark.parametrize("kind", ["correlated", "dummies", "streamed"])
@@ -96,12 +62,15 @@ def test_no_pass_is_spent_on_what_a_sample_shows(kind):
 
 LAYERS = [
     "_version",
+    "_extension",
     "_support",
     "_numerics",
     "_kernels",
     "_matrix",
+    "_problem",
     "_routes",
     "_plan",
+    "_regression",
     "_solution",
 ]
 
@@ -116,12 +85,12 @@ def test_imports_point_down_the_layers_and_form_no_circle():
         parts = path.relative_to(root).with_suffix("").parts
         name = parts[:-1] if parts[-1] == "__init__" else parts
         graph[name] = set()
-        for node in ast.parse(path.read_text()).body:
+        for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = parts[: -node.level] + tuple(node.module.split(".") if node.module else ())
                 for alias in node.names:
                     inner = root.joinpath(*base, alias.name)
-                    is_module = inner.is_dir() or inner.with_suffix(".py").exists()
+                    is_module = inner.is_dir() or any(inner.parent.glob(f"{alias.name}.py*"))
                     graph[name].add((*base, alias.name) if is_module else base)
         assert all(depth(other) <= depth(name) for other in graph[name]), name
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)

@@ -19,6 +19,7 @@ def test_pickled_results():
     assert_close(chosen.predict(A), hpscd_torch.select_features(A, b, 2).predict(A))
     assert type(report) is hpscd_torch.init.Report and report.samples == 8
     assert report.kept and chosen.names is None and not found.intercept.any()
+    assert found.ridge.shape == (2,) and found.ridge.isnan().all()
 
 
 def test_the_operator_that_exported_programs_call():

@@ -158,7 +158,7 @@ def test_a_rehearsal_on_a_sample_alters_nothing(options, monkeypatch):
     X, y, _ = planted(9000, 40, 6, noise=10)
     X = X + 0.5 * X.roll(1, 1) + 3
     rehearsed = select_features(X, y, 9, **options)
-    monkeypatch.setattr("hpscd_torch._selection.api._rehearse", lambda *_: [])
+    monkeypatch.setattr("hpscd_torch._selection.api._likely_choices", lambda *_: [])
     plain = select_features(X, y, 9, **options)
     assert torch.equal(rehearsed.indices, plain.indices)
     assert rehearsed.history == pytest.approx(plain.history, rel=1e-11)

@@ -41,8 +41,8 @@ def fused_pass(X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_ba
     return total
 
 
-def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
-    dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
+    dtype = double(Y.dtype) if in_float64 else matmul_dtype(Y.dtype, X.device)
     # Widened data has digits to spare, and a batch fills the device without being cut up.
     multiply = torch.matmul if dtype != Y.dtype and X.dim() > 2 else long_product
     total = None

@@ -88,7 +88,7 @@ class Guarded:
         variant = (X.dtype, layout_of(X), n, K, k, weights is None, flags)
         return self._run("fused_pass", variant, trial, X, P, Y, weights, *flags)
 
-    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
         n = _reduced(X.shape[-1])
         k = _reduced(Y.shape[-1])
 
@@ -96,10 +96,10 @@ class Guarded:
             A = self._like(X, _ROWS, n)
             B = self._like(Y, _ROWS, k)
             w = self._weights_like(weights, _ROWS)
-            yield kernels.gram(A, B, w, precise), plain.gram(A, B, w, precise)
+            yield kernels.gram(A, B, w, in_float64), plain.gram(A, B, w, in_float64)
 
-        variant = (X.dtype, Y.dtype, layout_of(X), layout_of(Y), n, k, weights is None, precise)
-        return self._run("gram", variant, trial, X, Y, weights, precise)
+        variant = (X.dtype, Y.dtype, layout_of(X), layout_of(Y), n, k, weights is None, in_float64)
+        return self._run("gram", variant, trial, X, Y, weights, in_float64)
 
     def sweep(
         self, X: Tensor, E: Tensor, inverse: Tensor, order: Tensor | None, block: int

@@ -96,13 +96,13 @@ class Native:
             return sums
         return plain.fused_pass(X, P, Y, weights, write_back, statistics)
 
-    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
         n, columns = X.shape[1], X.shape[1] + Y.shape[1]
         padded = columns + -columns % extension.row_padding
         sums = X.new_zeros((n + 1, padded), dtype=torch.float64)
-        if extension.gram(X, Y, weights, precise or torch.float64 in (X.dtype, Y.dtype), sums):
+        if extension.gram(X, Y, weights, in_float64 or torch.float64 in (X.dtype, Y.dtype), sums):
             return sums[:, :columns]
-        return plain.gram(X, Y, weights, precise)
+        return plain.gram(X, Y, weights, in_float64)
 
     def sweep(
         self, X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int

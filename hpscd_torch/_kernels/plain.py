@@ -10,9 +10,7 @@ from torch import Tensor
 from .._numerics.products import (
     Total,
     hermitian,
-    is_narrow,
     long_product,
-    narrow_gram,
     panel_rows,
     self_product,
     slices,
@@ -59,7 +57,7 @@ def fused_pass(
     total = Total(torch.zeros(K + 2 * statistics, n + 1, dtype=wide, device=X.device))
     # Plain columns need no temporary of a panel's size, and longer runs of them repay the calls.
     by_columns = X.stride(0) == 1 and X.dtype == dtype and weights is None
-    height = panel_rows(X) * (3 if by_columns else 1)
+    height = min(panel_rows(X) * (3 if by_columns else 1), panel_rows(P))
     fine = not is_single(dtype) and not by_columns  # double precision has nothing wider to sum in
     # Reused, since fresh pages cost more than the squaring.
     spare = minus_P.new_empty(min(m, height) * (statistics and not by_columns), n)
@@ -86,30 +84,24 @@ def fused_pass(
     return total.value.mT
 
 
-def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
     if _counts_launches(X):
-        return batched.gram(X, Y, weights, precise)
+        return batched.gram(X, Y, weights, in_float64)
     (m, n), k = X.shape, Y.shape[1]
-    dtype = double(Y.dtype) if precise else matmul_dtype(Y.dtype, X.device)
-    device = double_device(X.device) if precise else X.device
+    dtype = double(Y.dtype) if in_float64 else matmul_dtype(Y.dtype, X.device)
+    device = double_device(X.device) if in_float64 else X.device
     total = torch.zeros(n + 1, n + k, dtype=widest(dtype, device), device=device)
     height = max(_GRAM_ROWS, panel_rows(total) // 4)
     for rows in slices(m, height):
         x, y = X[rows].to(device), Y[rows].to(device)
-        if weights is None and not y.is_complex() and is_narrow(x, y):
-            joint = narrow_gram(x, y, n + k)
-            total[:n, :n] += joint[:n, :n].mT
-            total[:n, n:] += joint[:n, n:]
-            total[n, n:] += joint.diagonal()[n:]
-            continue
-        x, y = x.to(dtype), y.to(dtype)
-        if weights is not None:
-            root = weights[rows].sqrt()[:, None]
-            x, y = root * x, root * y
+        root = None if weights is None else weights[rows].sqrt()[:, None]
+        x = x.to(dtype) if root is None else root * x.to(dtype)
         total[:n, :n] += self_product(x)
-        if k:
-            total[:n, n:] += (thin_product if precise else long_product)(y.mH, x).mH
-            total[n, n:] += _column_squares(y)
+        # Many targets are widened a block at a time.
+        for block in slices(k, max(32, panel_rows(x.mT, 1) // 4)):
+            b = y[:, block].to(dtype) if root is None else root * y[:, block].to(dtype)
+            total[:n, n:][:, block] += (thin_product if in_float64 else long_product)(b.mH, x).mH
+            total[n, n:][block] += _column_squares(b)
     total[:n, :n] = hermitian(total[:n, :n])
     return total
 
@@ -117,7 +109,7 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
     if Y.shape[1] == 1:
-        return torch.vdot(Y[:, 0], Y[:, 0]).real
+        return torch.dot(Y[:, 0].conj(), Y[:, 0]).real
     return thin_product(Y.mH, Y).diagonal().real if Y.shape[1] <= 8 else abs2(Y).sum(0)
 
 

@@ -31,10 +31,10 @@ class Kernels(Protocol):
         weighted sums of squares.
         """
 
-    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    def gram(self, X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
         """`Xᴴ W [X Y]`, above one more row that ends with the sums of `W |Y|²`.
 
-        With `precise` the products are taken in double precision, and so are the weights given.
+        With `in_float64` the products are taken in double precision, and so are the weights given.
         """
 
     def solve_batch(

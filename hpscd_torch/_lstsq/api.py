@@ -13,8 +13,9 @@ from .._routes.small import DECLINED
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Operands, Solved
 from .compute import compute
-from .derivatives import all_equal, apply, attach_derivatives, is_transformed, is_unobserved
+from .derivatives import all_equal, attach_derivatives, is_transformed, is_unobserved
 from .direct import DirectCall, direct_call
+from .entry import call_operator
 from .operator import detached
 from .truncation import through_cutoff
 
@@ -94,7 +95,7 @@ def lstsq(
             Operands(A, B, ridges, None), options, False, partly
         )
     else:
-        x, residuals, rank, values, _ = apply(A, B, ridges, None, *options)
+        x, residuals, rank, values, _ = call_operator(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()
         if options.rcond is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
             x = through_cutoff(x, Operands(A, B, ridges, None), rank, options)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .. import _plan
 from .._numerics.verdict import Accuracy, judge
+from .._problem.problem import Problem
 from .._routes import small
-from .._routes.problem import Problem
 from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .batching import Operands, Solved, solve_apart, solve_broadcast

@@ -71,10 +71,6 @@ def apply(
         return evaluate(A, B, ridge, decided, *options)
     if not is_transformed():
         return operator(A, B, ridge, decided, *options)
-    if torch.compiler.is_compiling():
-        from .opaque import apply_opaquely
-
-        return apply_opaquely(A, B, ridge, decided, *options)
     # An operator can register a backward formula only.
     return Differentiable.apply(A, B, ridge, decided, *options)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _kernels, _plan
 from .._kernels.native import extension
+from .._plan import runner
 from .._routes import small
 from .._support.devices import CPU
 from .batching import Solved
@@ -53,6 +54,8 @@ class DirectCall:
         x, ranks = self._x(), self._ranks()
         residuals = None if self._residuals is None else self._residuals()
         values = None if self._values is None else self._values()
+        if runner.override is not None:
+            return None, Solved(x, residuals, ranks, values, None)
         lowest = extension.solve_small(
             self._count, A, B, ridge, self._is_tall, self._limits, x, ranks, residuals, values, None
         )

@@ -24,7 +24,8 @@ from .._matrix.qr import PanelQR
 from .._numerics.triangles import Householder, with_ridge
 from .._support.devices import plain_arithmetic, to_double, working
 from .batching import Operands
-from .derivatives import apply, is_transformed, product
+from .derivatives import is_transformed, product
+from .entry import call_operator
 from .options import Options
 
 _EXACT_ORDERS = 3
@@ -73,7 +74,7 @@ def through_cutoff(x: Tensor, operands: Operands, rank: Tensor, options: Options
     cut = truncate(A, rank)
     # Not by `_replace`, which torch 2.7 cannot compile.
     plain_options = Options(options.rcond, options.tol, options.backend, vector=options.vector)
-    through = apply(cut, B.to(cut.dtype), None, None, *plain_options)[0][..., :n, :]
+    through = call_operator(cut, B.to(cut.dtype), None, None, *plain_options)[0][..., :n, :]
     return x.detach() + (through - through.detach()).to(x.dtype)
 
 

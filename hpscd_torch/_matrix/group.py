@@ -80,6 +80,22 @@ class Group:
         dist.broadcast(_real(first), dist.get_global_rank(self._group, 0), group=self._group)
         return first.to(t.device)
 
+    def broadcast(self, state: dict[str, Any], rank: int, device: torch.device) -> dict[str, Any]:
+        """Return one rank's dict of tensors and small JSON values, with the tensors on `device`."""
+        tensors = {key: t for key, t in state.items() if isinstance(t, Tensor)}
+        forms = {key: (str(t.dtype).split(".")[1], t.shape) for key, t in tensors.items()}
+        others = {key: value for key, value in state.items() if key not in tensors}
+        forms, found = self.exchange((forms, others))[rank]
+        for key, (dtype, shape) in forms.items():
+            if rank == self.rank:
+                t = self._outgoing(tensors[key])
+            else:
+                t = torch.empty(shape, dtype=getattr(torch, dtype), device=self._wire)
+            if t.numel():
+                dist.broadcast(_real(t), dist.get_global_rank(self._group, rank), group=self._group)
+            found[key] = t.to(device)
+        return dict(found)
+
     def agreed(self, flag: Tensor | np.ndarray | bool) -> bool:
         """Rank 0's flag."""
         if not self.shared:

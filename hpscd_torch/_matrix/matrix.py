@@ -12,14 +12,17 @@ from torch import Tensor
 from .._kernels import Kernels
 from .._numerics import products
 from .._numerics.scaling import in_range, largest, unit_scale
-from .._support.devices import double, double_device, send, to_double, widest, working
+from .._support.devices import abs2, double, double_device, put, send, to_double, widest, working
 from .._support.errors import NonFiniteError
 from . import streaming
 from .group import ALONE, Group
 from .sparse import Sparse
 
 # Rows that are picked out or converted on their way to a kernel should still be in cache there.
-_COPIED_PANEL_BYTES = 1 << 23
+# On a GPU, fewer panels mean fewer launches. The key tells whether the device is the host.
+_COPIED_PANEL_BYTES = {True: 1 << 23, False: 1 << 30}
+# Elements of a panel that is widened to double precision, likewise.
+_WIDENED_ELEMENTS = {True: 1 << 17, False: 1 << 25}
 
 
 class GramSums(NamedTuple):
@@ -44,6 +47,9 @@ class Matrix:
     `sparse`, panels are written out from that, and `data` gives only its shape and dtype.
     Results are summed over the group's ranks, in double precision on `double_device`. A
     right-hand side Y has this rank's rows, and may live with the data or on the device.
+
+    The data and Y may have a leading batch dimension. A batch has none of the options, and is
+    always read as one panel.
     """
 
     def __init__(
@@ -64,7 +70,7 @@ class Matrix:
         self.data, self.dtype, self.kernels, self.weights = data, dtype, kernels, weights
         self.group, self.scale, self._kept = group, 1.0, kept
         self._centre, self._sparse = centre, sparse
-        shape = list(data.shape)
+        shape = list(data.shape[-2:])
         if kept is not None:
             shape[kept[0]] = len(kept[1])
         self.own_rows, self.columns = shape
@@ -81,26 +87,27 @@ class Matrix:
         ready &= self._centre is None and self._sparse is None
         return ready and not self.streamed and not self.data.is_neg()
 
-    def _read(self, rows: slice | Tensor) -> Tensor:
+    def read(self, rows: slice | Tensor) -> Tensor:
+        """Return some rows as they are stored: not yet centred, scaled or weighted."""
         dim, index = self._kept or (None, None)
         rows = index[rows] if index is not None and dim == 0 else rows
         if self._sparse is not None:
             part = self._sparse.panel(rows)
         else:
             part = (
-                self.data[rows]
+                self.data[..., rows, :]
                 if isinstance(rows, slice)
                 else self.data.index_select(0, rows.to(self.data.device))
             )
         return part[:, index] if dim == 1 else part
 
-    def _centred(self, part: Tensor, rows: slice | Tensor, precise: bool) -> Tensor:
+    def _centred(self, part: Tensor, rows: slice | Tensor, in_float64: bool) -> Tensor:
         """In two steps, of which the first is exact where a mean is large."""
         if self._centre is None:
             return part
         dim, (high, low, _) = self._centre
         device, dtype = (
-            (self.double_device, double(self.dtype)) if precise else (part.device, self.dtype)
+            (self.double_device, double(self.dtype)) if in_float64 else (part.device, self.dtype)
         )
         part = part.to(device).to(dtype, copy=True)
         high, low = (
@@ -110,29 +117,37 @@ class Matrix:
 
     def _spans(self, multiple: int = 1) -> list[slice]:
         m, size = self.own_rows, streaming.PANEL_BYTES
-        if self.device.type == "cpu" and not self.streamed:
-            size = min(size, _COPIED_PANEL_BYTES)
+        if self.is_whole or self.data.dim() > 2:
+            return list(products.slices(m, max(1, m)))
+        if not self.streamed:
+            size = _COPIED_PANEL_BYTES[self.device.type == "cpu"]
         size //= 1 if self._centre is None else 4  # centring widens and copies
         height = size // (self.columns * max(self.data.itemsize, self.dtype.itemsize))
-        height = multiple * max(1, height // multiple)
-        return list(products.slices(m, max(1, m) if self.is_whole else height))
+        return list(products.slices(m, multiple * max(1, height // multiple)))
+
+    def panel_height(self, width: int) -> int:
+        """Return how many rows of so many columns to hold in double precision at a time."""
+        if self.data.dim() > 2:
+            return self.own_rows
+        return max(1, _WIDENED_ELEMENTS[self.double_device.type == "cpu"] // max(1, width))
 
     def panels(
-        self, order: Tensor | None = None, multiple: int = 1, precise: bool = False
+        self, order: Tensor | None = None, multiple: int = 1, in_float64: bool = False
     ) -> Iterator[tuple[slice, Tensor]]:
-        """Row ranges, of `order` if given, each with its rows ready for the kernels.
+        """Yield ranges of rows, of `order` if given, each with its rows ready for the kernels.
 
-        If `precise`, centred rows are in double precision, so that centring rounds nothing.
+        All but the last are a `multiple` high. With `in_float64`, centred rows are in double
+        precision, so that centring rounds nothing.
         """
         data, spans = self.data, self._spans(multiple)
-        parts: Iterator[Tensor] = (self._read(s if order is None else order[s]) for s in spans)
+        parts: Iterator[Tensor] = (self.read(s if order is None else order[s]) for s in spans)
         if working(data.dtype) != self.dtype:
             parts = (part.to(self.dtype) for part in parts)
         if self._staged:
             parts = streaming.stream(parts, self.device)
         for part, span in zip(parts, spans):
             part = self._centred(
-                part.resolve_neg(), span if order is None else order[span], precise
+                part.resolve_neg(), span if order is None else order[span], in_float64
             )
             yield span, part if self.scale == 1 else part.to(working(part.dtype)) * self.scale
 
@@ -142,25 +157,33 @@ class Matrix:
         return None if self.weights is None else self.weights.to(self.dtype.to_real())
 
     def beside(
-        self, Y: Tensor, precise: bool = False
+        self, Y: Tensor, in_float64: bool = False, multiple: int = 1
     ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        """Panels of X, Y and the weights. If `precise`, the weights stay in double precision."""
-        w = self.weights if precise else self._narrow_weights
-        device = self.double_device if precise else self.device
-        if precise and Y.dtype == double(self.dtype):  # as centred targets are
-            targets = self._alongside(Y, self.double_device, Y.dtype)
+        """Yield panels of X, Y and the weights. With `in_float64` the weights are not narrowed."""
+        w = self.weights if in_float64 else self._narrow_weights
+        device, spans = self.double_device if in_float64 else self.device, self._spans(multiple)
+        if in_float64 and Y.dtype == double(self.dtype):  # as centred targets are
+            targets = self._alongside(Y, spans, self.double_device, Y.dtype)
         else:
-            targets = self._alongside(Y, self.device, self.dtype)
-        weights = None if w is None else self._alongside(w[:, None], device, w.dtype)
-        for (_, X), y in zip(self.panels(precise=precise), targets):
+            targets = self._alongside(Y, spans, self.device, self.dtype)
+        weights = None if w is None else self._alongside(w[:, None], spans, device, w.dtype)
+        for (_, X), y in zip(self.panels(None, multiple, in_float64), targets):
             yield X, y.resolve_neg(), None if weights is None else next(weights)[:, 0]
 
-    def _alongside(self, t: Tensor, device: torch.device, dtype: torch.dtype) -> Iterator[Tensor]:
-        """The rows of `t` for each panel. A plain upload would hold up the main stream."""
-        parts = (t[rows].to(dtype) for rows in self._spans())
+    def _alongside(
+        self, t: Tensor, spans: list[slice], device: torch.device, dtype: torch.dtype
+    ) -> Iterator[Tensor]:
+        """Yield the rows of `t` for each panel. A plain upload would hold up the main stream."""
+        parts = (t[..., rows, :].to(dtype) for rows in spans)
         if self._staged and t.is_cpu and device.type != "cpu":
             return streaming.stream(parts, device)
         return (send(part, device, dtype) for part in parts)
+
+    @property
+    def no_targets(self) -> Tensor:
+        """A right-hand side with no columns."""
+        shape = (*self.data.shape[:-2], self.own_rows, 0)
+        return torch.empty(shape, dtype=self.dtype, device=self.device)
 
     def sample(self, count: int) -> Tensor:
         """About so many of this rank's rows of `√W X`, in working precision.
@@ -170,7 +193,7 @@ class Matrix:
         # An odd step, so as not to keep time with data that alternates.
         step = 1 if self.streamed else max(1, self.own_rows // count) | 1
         rows = slice(0, step * count, step)
-        X = self._read(rows).to(self.dtype).resolve_conj().resolve_neg()
+        X = self.read(rows).to(self.dtype).resolve_conj().resolve_neg()
         X = self._centred(send(X, self.device, self.dtype), rows, False)
         X = X if self.scale == 1 else X * self.scale
         if self.weights is None:
@@ -184,23 +207,25 @@ class Matrix:
         P = send(P, self.device, self.dtype)
         run = self.kernels.fused_pass
         parts = (run(X, P, y, w, write_back, statistics) for X, y, w in self.beside(Y))
-        shape = (self.columns + 1, P.shape[1] + 2 * statistics)
+        shape = (self.columns + 1, P.shape[-1] + 2 * statistics)
         return self._total(parts, shape, self.device)
 
-    def gram(self, Y: Tensor, precise: bool) -> GramSums:
-        """With `precise`, from products in double precision. See `Kernels.gram`."""
-        n, k = self.columns, Y.shape[1]
-        if precise and self.scale == 1 and self._centre and self._centre[0] == 0:
+    def gram(self, Y: Tensor, in_float64: bool) -> GramSums:
+        """With `in_float64`, from products in double precision. See `Kernels.gram`."""
+        n, k = self.columns, Y.shape[-1]
+        if in_float64 and self.scale == 1 and self._centre and self._centre[0] == 0:
             high, low, weight = self._centre[1]
             if weight is not None:  # Y is centred, so its products need no correction
                 raw, means = copy.copy(self), high + low
                 raw._centre = None
-                sums = raw.gram(Y, precise)
+                sums = raw.gram(Y, in_float64)
                 sums.G.addr_(means.conj(), means, alpha=-weight)
                 return sums
-        parts = (self.kernels.gram(X, y, w, precise) for X, y, w in self.beside(Y, precise))
-        total = self._total(parts, (n + 1, n + k), self.double_device if precise else self.device)
-        return GramSums(total[:n, :n], total[:n, n:], total[n, n:].real)
+        parts = (self.kernels.gram(X, y, w, in_float64) for X, y, w in self.beside(Y, in_float64))
+        total = self._total(
+            parts, (n + 1, n + k), self.double_device if in_float64 else self.device
+        )
+        return GramSums(total[..., :n, :n], total[..., :n, n:], total[..., n, n:].real)
 
     def _total(
         self, parts: Iterator[Tensor], shape: tuple[int, int], device: torch.device
@@ -228,25 +253,52 @@ class Matrix:
         usual = in_range(top, self.dtype) and in_range(top * self.rows**0.5, self.dtype)
         self.scale = 1.0 if usual else unit_scale(top, self.dtype)
 
-    def weighted(self, Y: Tensor, height: int) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        """By at most `height` rows: `√W X` in double precision, Y as it is, and `√W`."""
-        for X, y, w in self.beside(Y, precise=True):
-            for rows in products.slices(len(X), height):
+    def weighted(
+        self, Y: Tensor, height: int, dtype: torch.dtype | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Yield `√W X`, Y as it is, and `√W`, by at most `height` rows and on `double_device`.
+
+        X is in `dtype`, which is double precision by default.
+        """
+        for X, y, w in self.beside(Y, True, 1 if self.streamed else height):
+            for rows in products.slices(X.shape[-2], height):
                 root = None if w is None else w[rows].sqrt()[:, None]
-                part = to_double(X[rows])
-                yield part if root is None else root * part, y[rows], root
+                part = X[..., rows, :].to(self.double_device).to(dtype or double(self.dtype))
+                yield part if root is None else root * part, y[..., rows, :].to(part.device), root
 
-    def row_norms(self) -> Tensor:
-        """Of this rank's rows of `√W X`. One pass."""
-        height = products.panel_rows(self.data) // 8
-        none = self.data.new_empty(self.own_rows, 0)
-        norms = [torch.linalg.vector_norm(X, dim=1) for X, _, _ in self.weighted(none, height)]
-        return torch.cat(norms)
+    def written_out(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `√W X` and `√W Y` whole, in double precision."""
+        parts = [
+            (X, y.to(X.dtype) if root is None else root * y.to(X.dtype))
+            for X, y, root in self.weighted(Y, self.own_rows)
+        ]
+        A, B = (torch.cat(panels, -2) if len(parts) > 1 else panels[0] for panels in zip(*parts))
+        return A, B
 
-    def precise_product(self, Z: Tensor) -> Tensor:
-        """`X Z` in working precision on the device, from products in double precision."""
-        out = torch.empty(self.own_rows, Z.shape[1], dtype=self.dtype, device=self.device)
-        for span, X in self.panels(precise=True):
-            for rows in products.slices(len(X), products.panel_rows(X) // 4):
-                out[span][rows] = send((Z.mT @ to_double(X[rows]).mT).mT, out.device, out.dtype)
+    def row_norms(self, scales: Tensor | None = None) -> Tensor:
+        """Return the norms of this rank's rows of `√W X diag(scales)`, in one pass."""
+        panels = (X for X, _, _ in self.weighted(self.no_targets, self.panel_height(self.columns)))
+        norms = [
+            torch.linalg.vector_norm(X if scales is None else X * scales, dim=-1) for X in panels
+        ]
+        none = torch.empty(0, dtype=torch.float64, device=self.double_device)
+        return norms[0] if len(norms) == 1 else torch.cat([none, *norms])
+
+    def residual_norms(self, Y: Tensor, z: Tensor) -> Tensor:
+        """Return `|√W (Y - X z)|` for each target, from one pass in double precision."""
+        z = send(z, self.double_device, z.dtype)
+        total = z.real.new_zeros(*z.shape[:-2], z.shape[-1])
+        for X, y, root in self.weighted(Y, max(64, self.panel_height(sum(z.shape[-2:]) // 2))):
+            y = y.to(z.dtype) if root is None else root * y
+            total += abs2(y - (z.mT @ X.mT).mT).sum(-2)
+        return self.group.sum(total).sqrt()
+
+    def product_in_float64(self, Z: Tensor) -> Tensor:
+        """Return `X Z` in working precision on the device, from products in double precision."""
+        Z = send(Z, self.double_device, Z.dtype)
+        out = self.no_targets.new_empty(*Z.shape[:-2], self.own_rows, Z.shape[-1])
+        for span, X in self.panels(in_float64=True):
+            for rows in products.slices(X.shape[-2], max(64, self.panel_height(self.columns // 2))):
+                part = (Z.mT @ to_double(X[..., rows, :]).mT).mT
+                put(out[..., span, :][..., rows, :], part)
         return out

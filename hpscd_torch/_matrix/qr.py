@@ -8,95 +8,132 @@ from torch import Tensor
 
 from .._numerics import products
 from .._numerics.false_directions import Rows
-from .._numerics.triangles import Householder, at_least_square, level_rows
-from .._support.devices import double, send, to_double
+from .._numerics.triangles import Householder, at_least_square, cap_rows, with_penalty
+from .._support.devices import double, put, send
 from .matrix import Matrix
 
-_PANEL_ELEMENTS = 1 << 17
-
-
-def _panel_height(rows: int, n: int) -> int:
-    return max(4 * n, _PANEL_ELEMENTS // n, math.isqrt(rows * n))
+# With fewer targets at a time, products would be inefficient.
+_LEAST_TARGETS = 32
 
 
 class PanelQR:
-    """`[√W X; penalty I] = Q R` in double precision, with `C = Qᴴ √W Y` and `outside = |Y - Q C|²`.
+    """`[√W X; penalty I] = Q R`, with `C = Qᴴ √W Y` and `outside = |√W Y - Q C|²`.
 
     Each panel gives a triangle, and the stack of those is factorised in its turn. Panels and stack
-    both have about `√(m n)` rows. The columns are multiplied by `scales`. Rows above `cap` are
-    taken first, or with `level` scaled down to it.
+    both have about `√(m n)` rows. A small or near-square matrix, or a batch, is a single panel.
+
+    Args:
+        penalty: a number, or one for each matrix of a batch.
+        scales: `(n,)` factors for the columns.
+        cap: rows whose norm is above it are taken first, or with `capped` scaled down to it.
+        dtype: that the factorisation runs in; by default double precision.
+        measures: if False, `outside` may be left at zero, which can save a product.
     """
 
     def __init__(
         self,
         matrix: Matrix,
         Y: Tensor,
-        penalty: float = 0.0,
+        penalty: float | Tensor | None = None,
         scales: Tensor | None = None,
         cap: Tensor | None = None,
-        level: bool = False,
+        capped: bool = False,
+        dtype: torch.dtype | None = None,
+        measures: bool = True,
     ) -> None:
-        self._matrix, self._cap, self._level = matrix, cap, level
-        self._penalty, self._scales = penalty, scales
-        n, k, group = matrix.columns, Y.shape[1], matrix.group
-        zeros = torch.zeros(n, n + k, dtype=double(matrix.dtype), device=matrix.double_device)
-        stack, outside = [], zeros.real.new_zeros(k)
+        self._matrix, self._dtype = matrix, dtype or double(matrix.dtype)
+        self._penalty, self._scales, self._cap, self._capped = penalty, scales, cap, capped
+        n, k, group = matrix.columns, Y.shape[-1], matrix.group
+        self._height = max(4 * n, matrix.panel_height(n), math.isqrt(matrix.rows * n))
+        self._only: Householder | None = None
+        self._top: Householder | None = None
+
+        parts = []
         for qr, y, root in self._panels(Y):
-            parts = [qr.R]
-            for block in y.split(max(32, _PANEL_ELEMENTS // len(y)), 1) if k else ():
-                block = to_double(block) if root is None else root * to_double(block)
-                C, rest = qr.split(at_least_square(block, n))
-                done = sum(part.shape[1] for part in parts[1:])
-                outside[done : done + len(rest)] += rest
-                parts.append(C)
-            stack.append(torch.cat(parts, 1))
-        rows = torch.cat(stack or [zeros])
+            parts.append((qr.R, *self._split(qr, y, root, measures)))
+            self._only = qr if y.shape[-2] == matrix.own_rows else None
+        if len(parts) == 1:
+            R, C, outside = parts[0]
+        else:
+            zeros = torch.zeros(n, n + k, dtype=self._dtype, device=matrix.double_device)
+            parts = parts or [(zeros[:, :n], zeros[:, n:], zeros[0, n:].real)]
+            triangles, targets, rests = zip(*parts)
+            R, C, outside = torch.cat(triangles), torch.cat(targets), torch.stack(rests).sum(0)
         if group.shared:
-            own = Householder(rows[:, :n], cap)
-            C, rest = own.split(rows[:, n:])
-            rows = group.gather(torch.cat([own.R, C], 1)).flatten(0, 1)
+            own = Householder(R, cap)
+            C, rest = own.split(C)
+            R, C = (group.gather(t).flatten(0, 1) for t in (own.R, C))
             outside = group.sum(outside + rest)
-        if scales is not None:
-            rows[:, :n] *= scales
-        if penalty:
-            rows = torch.cat(
-                [rows, penalty * torch.eye(n, n + k, dtype=rows.dtype, device=rows.device)]
-            )
-        self._top = Householder(rows[:, :n], cap)
-        self.R = self._top.R
-        self.C, rest = self._top.split(rows[:, n:])
-        self.outside = outside + rest
+        if penalty is not None:
+            # All rows are sorted, since a heavy penalty that came last would cost the data digits.
+            R, cap = self._penalised(R), outside.new_zeros(())
+        if R.shape[-2] > n:
+            self._top = Householder(R, cap)
+            C, rest = self._top.split(at_least_square(C, R.shape[-2]))
+            R, outside = self._top.R, outside + rest
+        self.R, self.C, self.outside = R, C, outside
+
+    def _penalised(self, rows: Tensor) -> Tensor:
+        assert self._penalty is not None
+        return with_penalty(rows, self._penalty, is_tall=True)
+
+    def _rows(self, Y: Tensor, height: int) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        for X, y, root in self._matrix.weighted(Y, height, self._dtype):
+            yield X if self._scales is None else X * self._scales, y, root
 
     def _panels(self, Y: Tensor) -> Iterator[tuple[Householder, Tensor, Tensor | None]]:
-        matrix, n = self._matrix, self._matrix.columns
-        for X, y, root in matrix.weighted(Y, _panel_height(matrix.own_rows, n)):
-            if self._level and self._cap is not None:
-                X = level_rows(X, self._cap)
-            yield Householder(at_least_square(X, n), self._cap), y, root
+        n = self._matrix.columns
+        for X, y, root in self._rows(Y, self._height):
+            X, cap = at_least_square(X, n), self._cap
+            if self._capped and cap is not None:
+                X, cap = cap_rows(X, cap), None
+            yield Householder(X, cap, explicit=Y.shape[-1] > n), y, root
+
+    def _split(
+        self, qr: Householder, y: Tensor, root: Tensor | None, measures: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return a panel's `C` and `outside`. The targets are widened a block at a time."""
+        n, k = self._matrix.columns, y.shape[-1]
+        C, outside = qr.R.new_empty(*y.shape[:-2], n, k), qr.R.real.new_empty(*y.shape[:-2], k)
+        width = k if y.dim() > 2 else 2 * self._matrix.panel_height(len(y))
+        for block in products.slices(k, max(_LEAST_TARGETS, width)):
+            B = y[..., block].to(self._dtype)
+            B = at_least_square(B if root is None else root * B, n)
+            part, rest = qr.split(B) if measures else (qr.reduce(B), outside[..., block].zero_())
+            if block.stop - block.start == k:
+                return part, rest
+            C[..., block], outside[..., block] = part, rest
+        return C, outside
 
     def rows(self, on_pass: Callable[[], None]) -> Rows:
         """Return the matrix that was factorised, to be read again."""
-        matrix, n = self._matrix, self._matrix.columns
+        matrix = self._matrix
 
         def panels() -> Iterator[Tensor]:
             on_pass()
-            no_targets = matrix.data.new_empty(matrix.own_rows, 0)
-            for X, _, _ in matrix.weighted(no_targets, max(1, _PANEL_ELEMENTS // n)):
-                yield X if self._scales is None else X * self._scales
-            if self._penalty and not matrix.group.rank:
-                yield self._penalty * torch.eye(n, dtype=self.R.dtype, device=self.R.device)
+            for X, _, _ in self._rows(matrix.no_targets, matrix.panel_height(matrix.columns)):
+                yield X
+            if self._penalty is not None and not matrix.group.rank:
+                yield self._penalised(self.R[..., :0, :])
 
         # Panels and their stack are summed apart, so the roundings add up over no more than these.
-        longest = min(matrix.rows, 2 * _panel_height(matrix.rows, n))
+        longest = min(matrix.rows, 2 * self._height)
         return Rows(panels, longest, matrix.group.sum, matrix.group.agree)
 
     def expand(self, W: Tensor) -> Tensor:
-        """X's rows of `Q W`, in working precision on the device. It takes a second pass."""
+        """Return X's rows of `Q W`, in working precision. Several panels take a second pass."""
         matrix, n = self._matrix, self._matrix.columns
-        out = torch.empty(matrix.own_rows, W.shape[1], dtype=matrix.dtype, device=matrix.device)
-        top, start = self._top.expand(W), 0
-        for block, (qr, y, _) in zip(products.slices(len(top), n), self._panels(out[:, :0])):
-            rows = qr.expand(top[block])[: len(y)]
-            out[start : start + len(y)] = send(rows, out.device, out.dtype)
-            start += len(y)
+        W = send(W, self.R.device, self._dtype)
+        W = W if self._top is None else self._top.expand(W)
+        out = matrix.no_targets.new_empty(*W.shape[:-2], matrix.own_rows, W.shape[-1])
+        none = matrix.no_targets
+        panels = self._panels(none) if self._only is None else [(self._only, none, None)]
+        start = 0
+        for rows, (qr, y, _) in zip(products.slices(W.shape[-2], n), panels):
+            height = y.shape[-2]
+            width = W.shape[-1] if W.dim() > 2 else 2 * matrix.panel_height(height)
+            for block in products.slices(W.shape[-1], max(_LEAST_TARGETS, width)):
+                part = qr.expand(W[..., rows, block])[..., :height, :]
+                put(out[..., start : start + height, block], part)
+            start += height
         return out

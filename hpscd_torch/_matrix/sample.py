@@ -1,4 +1,4 @@
-"""What a few rows show of a matrix. It steers the plan, and never decides an answer."""
+"""What a few rows show of a matrix: facts that steer the plan, and whether its rows are stiff."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.rank import RankRule
-from .._support.devices import abs2, to_double
+from .._support.devices import abs2, to_double, to_host
 from .matrix import Matrix
 
 SAMPLE_ROWS = 256
@@ -15,12 +15,12 @@ SAMPLE_ROWS = 256
 _DEPENDENT = 1e-10
 
 
-class Glance(NamedTuple):
+class SampleFacts(NamedTuple):
     correlation: float  # the variance of the eigenvalues of the columns' correlation matrix
     density: float  # the share of the entries that are not zero
 
 
-def glance(matrix: Matrix) -> Glance:
+def sample_facts(matrix: Matrix) -> SampleFacts:
     """For independent standardised rows z and z', the mean of `<z, z'>²` is the trace of C².
 
     So a sample measures the spread of C's eigenvalues even if it has fewer rows than columns.
@@ -43,8 +43,10 @@ def glance(matrix: Matrix) -> Glance:
         sums = s * torch.stack([spread, density, torch.ones_like(spread)])
     spread, density, count = matrix.group.agree(matrix.group.sum(sums)).tolist()
     if not count:
-        return Glance(math.inf, 1.0)
-    return Glance(max(0.0, spread / count) if math.isfinite(spread) else math.inf, density / count)
+        return SampleFacts(math.inf, 1.0)
+    return SampleFacts(
+        max(0.0, spread / count) if math.isfinite(spread) else math.inf, density / count
+    )
 
 
 def _has_dependent_columns(X: Tensor) -> Tensor:
@@ -59,17 +61,34 @@ def _has_dependent_columns(X: Tensor) -> Tensor:
     return (failed > 0) | (L.diagonal().real.square() < _DEPENDENT * squares).any()
 
 
-def row_cap(matrix: Matrix, rule: RankRule, total_squares: Tensor) -> Tensor | None:
-    """`RankRule.row_cap`, or None if the matrix is not stiff.
+def sampled_row_norms(matrix: Matrix) -> Tensor:
+    return torch.linalg.vector_norm(to_double(matrix.sample(SAMPLE_ROWS)), dim=-1)
+
+
+def row_cap(
+    matrix: Matrix,
+    rule: RankRule,
+    total_squares: Tensor | None = None,
+    sample: Tensor | None = None,
+    scales: Tensor | None = None,
+) -> Tensor | None:
+    """Return `RankRule.row_cap` on the host, or None if no matrix is stiff. Collective.
 
     Heavy rows of a tall system escape a sample, but then it falls short of `total_squares`, the
-    sum over all entries. A wide system's test needs the largest rows, so it takes a pass.
+    sum over all entries. Without that sum, and for a wide system, it takes a pass.
+
+    Args:
+        sample: `sampled_row_norms`, if the caller has them.
+        scales: factors for the columns.
     """
-    group = matrix.group
-    if rule.is_tall or group.shared:
-        sizes = torch.linalg.vector_norm(to_double(matrix.sample(SAMPLE_ROWS)), dim=1)
-        cap = rule.row_cap(group.concatenate(sizes), total_squares / matrix.rows)
-    else:
-        cap = rule.row_cap(matrix.row_norms())
-    cap = group.agree(cap)
-    return cap if cap.isfinite() else None
+    group, is_sampled = matrix.group, rule.is_tall or matrix.group.shared
+    if total_squares is None or not is_sampled:
+        sample = matrix.row_norms(scales)
+        if is_sampled:
+            total_squares = group.sum(abs2(sample).sum(-1))
+            sample = sample[..., :: matrix.own_rows // SAMPLE_ROWS | 1]
+    elif sample is None:
+        sample = sampled_row_norms(matrix)
+    sizes, total = to_host(group.concatenate(sample), total_squares)
+    cap = group.agree(rule.row_cap(sizes, total / matrix.rows if is_sampled else None))
+    return cap if cap.isfinite().any() else None

@@ -1,6 +1,5 @@
 """Estimating a square factor's condition number without an SVD."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from .._support.devices import column_norms, send
 from .._support.randomness import isotropic
 
 Operator = Callable[[Tensor], Tensor]
+
 # Up to this size, inverting a factor is quicker than estimating the norm of its inverse.
 EXPLICIT_INVERSE = 64
 # Power iterations from eight random vectors, and what they may still fall short by.
@@ -19,7 +19,7 @@ _POWER_STEPS, POWER_SHORTFALL = 2, 1.15
 
 
 class Conditioning(NamedTuple):
-    """Of a factor with unit columns. On the host, with an entry for each matrix of a batch."""
+    """Describes a factor with unit columns. It has an entry for each matrix of a batch."""
 
     amplification: np.ndarray  # the Frobenius norm of the inverse
     condition: np.ndarray  # an upper estimate of the condition number
@@ -27,46 +27,28 @@ class Conditioning(NamedTuple):
 
 
 def probing_matrix(like: Tensor) -> Tensor:
-    """Z for which `|M Z|` is the Frobenius norm of any M shaped as `like`, or for a large one
-    estimates it. It is shared, so it must not be written to.
-    """
+    """Return Z such that `|M Z|` is the Frobenius norm of any `(n, n)` M, or estimates it."""
     n = like.shape[-1]
     if n > EXPLICIT_INVERSE:
         return send(isotropic(n), like.device, like.dtype)
-    if like.is_cpu:
-        return identity(n, like.dtype)
     return torch.eye(n, dtype=like.dtype, device=like.device)
 
 
-@functools.cache
-def identity(n: int, dtype: torch.dtype) -> Tensor:
-    """On the host. It is shared, so it must not be written to."""
-    return torch.eye(n, dtype=dtype, device="cpu")
-
-
-def two_norm(apply: Operator, apply_adjoint: Operator, like: Tensor) -> Tensor:
-    """An upper estimate of an operator's largest singular value, by power iteration."""
-    v = send(isotropic(like.shape[-1]), like.device, like.dtype)
-    for _ in range(_POWER_STEPS):
-        u = apply(v)
-        u = u / column_norms(u)[..., None, :]
-        v = apply_adjoint(u)
-        v = v / column_norms(v)[..., None, :]
-    return POWER_SHORTFALL * column_norms(apply(v)).amax(-1)
-
-
 def power_norms(apply: Operator, apply_adjoint: Operator, u: Tensor) -> list[Tensor]:
-    """`two_norm` in a quarter of the launches, from `u = apply(probing_matrix)`.
+    """Run the power method from `u = apply(Z)`, and return the norms of its last two iterates.
 
-    The vectors are never normalised, so the operator's columns must be of size about 1. Gives the
-    norms of the last two, for `two_norm_from`.
+    On a GPU the iterates are never normalised, which saves most of the launches. They may then
+    overflow, though not for a matrix that a route could accept.
     """
     for _ in range(_POWER_STEPS):
-        v = apply_adjoint(u)
+        v = apply_adjoint(u / column_norms(u)[..., None, :] if u.is_cpu else u)
         u = apply(v)
-    return [torch.linalg.vector_norm(t, dim=-2) for t in (v, u)]
+    return [column_norms(v), column_norms(u)]
 
 
-def two_norm_from(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """NaN if the powers overflowed."""
-    return POWER_SHORTFALL * (after / before).max(-1)
+def two_norm(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return an upper estimate of the largest singular value from `power_norms`, or NaN."""
+    with np.errstate(all="ignore"):
+        # An iterate of zeros shows nothing, and one that overflowed spoils the estimate.
+        ratios = np.where(before == 0, 0, np.where(before < np.inf, after / before, np.nan))
+    return POWER_SHORTFALL * ratios.max(-1)

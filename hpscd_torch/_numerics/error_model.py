@@ -31,12 +31,8 @@ WORKING_PRECISION = 4
 GRAM_CONDITION = 1e6
 # Up to here they lose no digit of single precision at all: the root of the ratio of the two eps.
 LOSSLESS_GRAM_CONDITION = 2e4
-# Up to this condition number, the Gram matrix has the singular values to a few eps of the largest.
-SPECTRUM_CONDITION = 8
 # Beyond this condition number, stiff rows may cost QR in double precision the digits of single.
 STIFFNESS_SHOWS = 1e8
-# From this typical amplification, and this many rows, the rounding of `Xᴴ r` decides the error.
-MAGNIFYING, FINE_FROM_ROWS = 8, 64
 # Errors in eps that even a perfectly conditioned problem may get, and the factor on the rest.
 _UNAVOIDABLE, _SAFETY = 16, 4
 # A solution under this many times its own error cannot be told from zero.
@@ -205,13 +201,13 @@ def wide_residual(eps: float, share: float, size: Tensor, targets: Tensor) -> Te
     return 2 * _SAFETY * eps * (size * share + targets)
 
 
-def narrowing_error(dtype: torch.dtype, reach: float) -> float:
-    """Of storing the solution in `dtype`: half a unit in the last place, and underflow.
+def narrowing_error(dtype: torch.dtype, underflow_sensitivity: float) -> float:
+    """Return the relative error of storing the solution in `dtype`, with underflow.
 
-    `reach` is the relative error that an absolute error of 1 in every coefficient would be.
+    The sensitivity is the relative error that an absolute error of 1 in every coefficient would be.
     Subnormal numbers are `tiny * eps` apart. They may be flushed to zero, but not in float16,
     which processors convert through wider registers.
     """
     info = torch.finfo(dtype)
     spacing = info.tiny * (info.eps if dtype == torch.float16 else 1)
-    return info.eps / 2 + min(1.0, spacing * reach)
+    return info.eps / 2 + min(1.0, spacing * underflow_sensitivity)

@@ -28,8 +28,8 @@ def solution_size(coef: Tensor, norms: Tensor, is_tall: bool) -> Tensor:
     return safe_norms(norms[..., None] * coef if is_tall else coef)
 
 
-def reach_of(coef: Tensor, norms: Tensor, is_tall: bool = True) -> float:
-    """`Accuracy.reach` of one system's solution."""
+def underflow_sensitivity(coef: Tensor, norms: Tensor, is_tall: bool = True) -> float:
+    """`Accuracy.underflow_sensitivity` of one system's solution."""
     size = solution_size(coef, norms, is_tall).to(norms.device)
     return float(
         torch.where(size > 0, _whole(norms, is_tall, len(coef)) / size, 0).amax().nan_to_num()
@@ -46,15 +46,14 @@ def estimate(
     size: Tensor,
     residual: Tensor,
     is_tall: bool,
-    unit: Tensor | float = 1.0,
     counted: np.ndarray | None = None,
 ) -> Accuracy:
-    """Of the worst target, over the `counted` matrices. T was scaled by `unit`."""
+    """Return the accuracy of the worst target, over the `counted` matrices."""
     arithmetic, rows, norms, condition, of_rank, bias = findings
     # A wide system has a residual if its rows are dependent, or with a ridge. That acts on the
     # rows' scale, and no sum over the long side averages its rounding.
     scaled = residual if is_tall else residual / norms.amax(-1, keepdim=True).clamp(min=1e-300)
-    whole = _whole(norms, is_tall, rows) / unit
+    whole = _whole(norms, is_tall, rows)
     sizes, residuals, wholes = fetch(size, scaled, whole)
     condition, of_rank = (np.asarray(each)[..., None] for each in (condition, of_rank))
     with np.errstate(all="ignore"):

@@ -1,6 +1,5 @@
 """What the targets of a tall system say about its doubtful directions."""
 
-from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,40 +11,11 @@ from .spectrum import Truncation
 
 
 class Evidence(NamedTuple):
-    """With `T = Q R`. Many targets come in parts, so that they are never all widened at once."""
+    """The targets Y of `T = Q R`."""
 
-    blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]]  # `Qᴴ Y` and `|Y - Q Qᴴ Y|²`, in parts
-    targets: int
+    C: Tensor  # `Qᴴ Y`
+    outside: Tensor  # `|Y - Q C|²`
     resolution: float = 0.0  # the share of a target's squares under which a gain is rounding
-
-    @staticmethod
-    def whole(C: Tensor, outside: Tensor, rule: RankRule) -> "Evidence | None":
-        """None if the rule asks for none."""
-        return Evidence(lambda: [(C, outside)], C.shape[-1]) if rule.weighs_targets else None
-
-    @staticmethod
-    def of(
-        parts: Callable[[], Iterable[Tensor]],
-        split: Callable[[Tensor], tuple[Tensor, Tensor]],
-        targets: int,
-        rule: RankRule,
-    ) -> "Evidence | None":
-        """From blocks of Y, which are `split` when first needed. None if the rule asks nothing."""
-        if not rule.weighs_targets:
-            return None
-        only: list[tuple[Tensor, Tensor]] = []
-
-        def blocks() -> Iterator[tuple[Tensor, Tensor]]:
-            if only:
-                yield only[0]
-                return
-            for Y in parts():
-                block = split(Y)
-                if Y.shape[-1] == targets:  # a single block is small enough to keep
-                    only.append(block)
-                yield block
-
-        return Evidence(blocks, targets)
 
 
 def distance(x: Tensor, wanted: Tensor, scales: Tensor) -> Tensor:
@@ -57,14 +27,11 @@ def distance(x: Tensor, wanted: Tensor, scales: Tensor) -> Tensor:
 def weigh(
     generous: Truncation, cautious: Truncation, rule: RankRule, evidence: Evidence
 ) -> tuple[Tensor, Tensor]:
-    """Whether the directions that only one keeps matter, and how far apart the solutions are."""
-    matter, distances = [], []
-    for C, outside in evidence.blocks():
-        left, left_without = (abs2(C - t.reached(C)).sum(-2) for t in (generous, cautious))
-        total = outside + abs2(C).sum(-2)
-        variance = rule.variance(outside + left, total, generous.rank)
-        gain = left_without - left - evidence.resolution * total
-        count = generous.rank - cautious.rank
-        matter.append(rule.is_significant(gain, variance, count, evidence.targets))
-        distances.append(distance(cautious.solve(C), generous.solve(C), generous.scales))
-    return torch.stack(matter).any(0), torch.stack(distances).amax(0)
+    """Tell whether the directions that only one keeps matter, and how far apart the fits are."""
+    C, outside, resolution = evidence
+    left, left_without = (abs2(C - t.reached(C)).sum(-2) for t in (generous, cautious))
+    total = outside + abs2(C).sum(-2)
+    variance = rule.variance(outside + left, total, generous.rank)
+    gain = left_without - left - resolution * total
+    matter = rule.is_significant(gain, variance, generous.rank - cautious.rank, C.shape[-1])
+    return matter, distance(cautious.solve(C), generous.solve(C), generous.scales)

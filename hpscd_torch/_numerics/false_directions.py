@@ -24,7 +24,7 @@ from .error_model import long_sum_level
 from .rank import RankRule
 from .scaling import reciprocal, safe_norms
 from .spectrum import Spectrum, as_scales, svd
-from .triangles import level_rows
+from .triangles import cap_rows
 
 MOST_PASSES = 3
 # Beside columns in single precision, the others count as this much finer. With the true ratio of
@@ -41,10 +41,17 @@ class Rows(NamedTuple):
     total: Callable[[Tensor], Tensor] = lambda part: part  # sums over the ranks
     agree: Callable[[Tensor], Tensor] = lambda own: own  # gives every rank the first one's
 
+    def sum(self, term: Callable[[Tensor, Tensor], Tensor], V: Tensor) -> Tensor:
+        """Add up `term(X, V)` over all panels X, in one pass. The sum is on V's device."""
+        assert self.panels is not None
+        zero = term(V.new_zeros(*V.shape[:-2], 0, V.shape[-2]), V)
+        parts = (term(X, send(V, X.device, V.dtype)).to(V.device) for X in self.panels())
+        return self.total(sum(parts, zero))
+
 
 class Factors(NamedTuple):
     R: Tensor
-    levelled: Tensor | None
+    row_scaled: Tensor | None
     spectrum: Spectrum | None  # of R with unit columns, if that is known by now
 
 
@@ -65,33 +72,34 @@ def _may_mislead(rule: RankRule, rows: int) -> bool:
 
 
 def without_false_directions(
-    R: Tensor, T: Rows, rule: RankRule, levelled: Tensor | None = None, cap: Tensor | None = None
+    R: Tensor, T: Rows, rule: RankRule, row_scaled: Tensor | None = None, cap: Tensor | None = None
 ) -> Factors:
-    """`levelled` is the triangle of T with its rows scaled down to `cap`."""
+    """`row_scaled` is the triangle of T with its rows scaled down to `cap`."""
     spectrum = None
     if _may_mislead(rule, T.terms):
-        judged = R if levelled is None else levelled
+        judged = R if row_scaled is None else row_scaled
         spectrum = svd(judged, as_scales(safe_norms(judged)))
         null = _null_in_data(spectrum, T, rule, cap)
-        if null is not None and levelled is not None:
-            levelled, null = _without(levelled, null), _measured(null.vectors, R, T)
+        if null is not None and row_scaled is not None:
+            row_scaled, null = _without(row_scaled, null), _measured(null.vectors, R, T)
         if null is not None:
             R, spectrum = _without(R, null), None
     if rule.single_columns is not None and rule.rcond is None and rule.rows >= rule.columns:
-        null = _null_in_single_precision(R if levelled is None else levelled, T, rule)
+        null = _null_in_single_precision(R if row_scaled is None else row_scaled, T, rule)
         if null is not None:
             R, spectrum = _without(R, null), None
-            levelled = None if levelled is None else _without(levelled, null)
-    return Factors(R, levelled, spectrum if levelled is None else None)
+            row_scaled = None if row_scaled is None else _without(row_scaled, null)
+    return Factors(R, row_scaled, spectrum if row_scaled is None else None)
 
 
 def _measured(vectors: Tensor, R: Tensor, T: Rows) -> _Null:
-    """Heavy rows stretch a null vector more than they did when they were levelled."""
-    assert T.panels is not None
+    """Heavy rows stretch a null vector more than they did when they were scaled down."""
     sizes = safe_norms(as_scales(safe_norms(R))[..., None] * vectors)
     unit = vectors * reciprocal(sizes)[..., None, :]
-    squares = sum((abs2(X @ unit).sum(-2) for X in T.panels()), torch.zeros_like(sizes))
-    return _Null(vectors, T.agree(T.total(squares)).amax(-1).sqrt())
+    if T.panels is None:
+        return _Null(vectors, epsilon(torch.float64))
+    squares = T.sum(lambda X, V: abs2(X @ V).sum(-2), unit)
+    return _Null(vectors, T.agree(squares).amax(-1).sqrt())
 
 
 def _null_in_data(spectrum: Spectrum, T: Rows, rule: RankRule, cap: Tensor | None) -> _Null | None:
@@ -99,7 +107,7 @@ def _null_in_data(spectrum: Spectrum, T: Rows, rule: RankRule, cap: Tensor | Non
     values = T.agree(spectrum.S)
     null_level = rule.null_level * values[..., :1]
     is_strong = values > long_sum_level(T.terms) * values[..., :1]
-    # What looks null with the rows levelled may not look it with the heavy ones.
+    # What looks null with the heavy rows scaled down may not look it otherwise.
     # The rule may also scale the columns otherwise, which takes the largest value as low as 1.
     is_suspect = ~is_strong & ((values > rule.null_level / 2) | (cap is not None))
     if not is_suspect.any():
@@ -111,15 +119,13 @@ def _null_in_data(spectrum: Spectrum, T: Rows, rule: RankRule, cap: Tensor | Non
     if read is None:
         return _Null(V, epsilon(torch.float64))
 
-    def panels() -> Iterable[Tensor]:
-        return (X if cap is None else level_rows(X, cap) for X in read())
-
+    if cap is not None:
+        T = T._replace(panels=lambda: (cap_rows(X, cap) for X in read()))
     # One step of refinement takes the strong directions' share out of V.
-    gradient = T.total(sum((X.mH @ (X @ V) for X in panels()), torch.zeros_like(V)))
+    gradient = T.sum(lambda X, V: X.mH @ (X @ V), V)
     gains = reciprocal(values * is_strong).square()[..., None]
     V = V - basis @ (gains * (basis.mH @ gradient))
-    images = (X @ V for X in panels())
-    squares = T.total(sum((E.mH @ E for E in images), torch.zeros_like(V.mH @ V)))
+    squares = T.sum(lambda X, V: (E := X @ V).mH @ E, V)
     sizes, mixes = torch.linalg.eigh(squares)
     sizes = T.agree(sizes).clamp(min=0).sqrt()
     is_null = sizes <= null_level

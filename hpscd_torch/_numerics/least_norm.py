@@ -64,16 +64,11 @@ def keeps_fit(
     is left of them, and of their rounding, goes into the residual.
     """
     eps, scales = epsilon(rule.dtype), kept.scales[..., None]
-    harmless, distances = [], []
-    for C, outside in evidence.blocks():
-        before = kept.solve(C)
-        after = project(before, N)
-        left = abs2(C - multiply(before)).sum(-2)
-        cost = abs2(C - multiply(after)).sum(-2) - left + abs2(eps * scales * after).sum(-2)
-        rounding = abs2(_HARMLESS_ROUNDINGS * eps * scales * before).sum(-2)
-        harmless.append(
-            (cost <= torch.maximum(_HARMLESS_SHARE * (outside + left), rounding)).all(-1)
-        )
-        distances.append(distance(before, after, kept.scales))
-    all_harmless = torch.stack(harmless).all(0)
-    return all_harmless, torch.stack(distances).amax(0) * ~all_harmless
+    C, outside, _ = evidence
+    before = kept.solve(C)
+    after = project(before, N)
+    left = abs2(C - multiply(before)).sum(-2)
+    cost = abs2(C - multiply(after)).sum(-2) - left + abs2(eps * scales * after).sum(-2)
+    rounding = abs2(_HARMLESS_ROUNDINGS * eps * scales * before).sum(-2)
+    harmless = (cost <= torch.maximum(_HARMLESS_SHARE * (outside + left), rounding)).all(-1)
+    return harmless, distance(before, after, kept.scales) * ~harmless

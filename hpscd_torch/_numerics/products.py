@@ -13,7 +13,6 @@ _PANEL_ELEMENTS = {True: 1 << 20, False: 1 << 24}
 _SUM_BLOCK, _SHORT_SUM, _FINE_BLOCK = 64, 256, 16
 # Terms of a thread's share of a product, and the most elements of a result that is split so.
 _THREAD_BLOCK, _SMALL_RESULT = 1024, 64 * 64
-_NARROW = 4
 # In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
 _DOT_BLOCK, _DOT_VECTORS = 512, 3
 HAS_MKL = torch.backends.mkl.is_available()
@@ -97,26 +96,6 @@ def thin_product(A: Tensor, B: Tensor) -> Tensor:
     if A.shape[-1] < 4 * _THREAD_BLOCK or A.dim() > 2 or len(A) * B.shape[1] > _SMALL_RESULT:
         return A @ B
     return _in_blocks(A, B, _THREAD_BLOCK)
-
-
-def is_narrow(X: Tensor, Y: Tensor) -> bool:
-    """Whether BLAS would leave most of its registers empty on the products of these columns."""
-    long = X.dim() == 2 and X.is_cpu and len(X) >= 4 * _THREAD_BLOCK and not X.is_complex()
-    return long and X.shape[1] + Y.shape[1] <= _NARROW
-
-
-def narrow_gram(X: Tensor, Y: Tensor, rows: int) -> Tensor:
-    """The first rows of the Gram matrix of `[X Y]`, in float64, from contiguous columns.
-
-    It is right in its upper triangle only.
-    """
-    n = X.shape[1]
-    Z = X.new_empty(n + Y.shape[1], len(X), dtype=torch.float64)
-    Z[:n], Z[n:] = X.mT, Y.mT
-    G = Z.new_zeros(rows, len(Z))
-    for i in range(rows):
-        torch.mv(Z[i:], Z[i], out=G[i, i:])
-    return G
 
 
 def self_product(A: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._support.devices import abs2, is_single, on_host
 from . import least_norm
-from .error_model import Arithmetic, least_norm_error, long_sum_level
+from .error_model import Arithmetic, least_norm_error
 from .estimate import Findings
 from .evidence import Evidence, weigh
 from .rank import RankRule
@@ -31,7 +31,7 @@ from .spectrum import (
 )
 
 # The answer that the rule turned down is itself inexact.
-_FORGONE_SAFETY = 1.5
+_REJECTED_SAFETY = 1.5
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Pseudoinverse:
     doubtful: Tensor  # whether the targets had a say in the rank
     least_norm: Tensor  # False where the step to the least norm would have cost the fit
     spread: Tensor  # see `least_norm.null_basis`
-    forgone: Tensor  # the relative distance to an answer that the rule turned down
+    rejected_distance: Tensor  # the relative distance to an answer that the rule turned down
     N: Tensor | None = None  # what the step to the least norm projects out
     triangle: Tensor | None = None  # R, if it is one and some matrix has full rank
 
@@ -77,12 +77,12 @@ class Pseudoinverse:
         return torch.where(full, torch.linalg.solve_triangular(R, C, upper=not adjoint), x)
 
     def findings(self, arithmetic: Arithmetic, rows: int) -> Findings:
-        facts = torch.stack([self.condition, self.gap, self.spread, self.forgone])
-        condition, gap, spread, forgone = on_host(facts)
+        facts = torch.stack([self.condition, self.gap, self.spread, self.rejected_distance])
+        condition, gap, spread, rejected_distance = on_host(facts)
         with np.errstate(all="ignore"):
             of_rank = least_norm_error(arithmetic, condition, gap, spread)
             bias = least_norm_error(Arithmetic(0.0), condition, gap, spread)
-        turned_down = _FORGONE_SAFETY * forgone
+        turned_down = _REJECTED_SAFETY * rejected_distance
         return Findings(
             arithmetic, rows, self.norms, condition, of_rank + turned_down, bias + turned_down
         )
@@ -105,7 +105,7 @@ def pseudoinverse(
     rule: RankRule,
     evidence: Evidence | None = None,
     *,
-    levelled: Tensor | None = None,
+    row_scaled: Tensor | None = None,
     sizes: Tensor | None = None,
     spectrum: Spectrum | None = None,
 ) -> Pseudoinverse:
@@ -114,7 +114,7 @@ def pseudoinverse(
     Args:
         factor: an upper triangle, or the root of a Gram matrix.
         evidence: without it, and without `rule.decided`, doubtful directions are dropped.
-        levelled: the triangle of the same matrix with its stiff rows scaled down.
+        row_scaled: the triangle of the same matrix with its stiff rows scaled down.
         sizes: of the columns, as rounding goes by them, if those are not their norms.
         spectrum: of the factor with its columns divided by those, if it is known.
     """
@@ -123,13 +123,13 @@ def pseudoinverse(
     if rule.rcond is not None:
         R = factor if isinstance(factor, Tensor) else factor.spectrum.matrix()
         return _at_cutoff(R, rule, norms, triangle)
-    if evidence is not None and triangle is None:  # a Gram matrix rounds the squares themselves
-        evidence = evidence._replace(resolution=long_sum_level(rule.rows))
+    if evidence is not None and not (rule.weighs_targets and evidence.C.shape[-1]):
+        evidence = None
     sizes = norms if sizes is None else sizes
     whole = spectrum or (
         svd(factor, as_scales(sizes)) if isinstance(factor, Tensor) else factor.spectrum
     )
-    kept, doubtful, forgone = _decide(whole, sizes, rule, evidence, triangle, levelled)
+    kept, doubtful, rejected_distance = _decide(whole, sizes, rule, evidence, triangle, row_scaled)
 
     n = norms.shape[-1]
     largest = whole.S[..., 0]
@@ -144,9 +144,10 @@ def pseudoinverse(
         doubtful=doubtful,
         least_norm=torch.ones_like(doubtful),
         spread=torch.zeros_like(largest),
-        forgone=forgone,
+        rejected_distance=rejected_distance,
     )
-    lowest, highest = on_host(kept.rank).min(), on_host(kept.rank).max()
+    ranks = on_host(kept.rank)
+    lowest, highest = ranks.min(), ranks.max()
     found.triangle = triangle if highest == n else None
     if lowest == n:
         return found
@@ -158,7 +159,7 @@ def pseudoinverse(
         found.least_norm = rule.decided[..., 1] > 0
     elif evidence is not None and not rule.is_harmless(norms, kept.largest_dropped, largest):
         found.least_norm, distance = least_norm.keeps_fit(multiply, kept, N, rule, evidence)
-        found.forgone = forgone + distance
+        found.rejected_distance = rejected_distance + distance
     found.N = torch.where(found.least_norm[..., None, None], N, 0)
     found.spread = torch.where(found.least_norm, spread, 0)
     return found
@@ -170,17 +171,17 @@ def _decide(
     rule: RankRule,
     evidence: Evidence | None,
     triangle: Tensor | None,
-    levelled: Tensor | None,
+    row_scaled: Tensor | None,
 ) -> tuple[Truncation, Tensor, Tensor]:
     """The truncation, whether it was in doubt, and the distance to an answer that may be real."""
     spectrum, sure = _sure_directions(whole, sizes, rule)
     kept = truncate(spectrum, _unless_decided(sure, rule))
-    if levelled is not None and triangle is not None:
-        kept, sure = _with_light_rows(triangle, levelled, rule, kept, sure)
+    if row_scaled is not None and triangle is not None:
+        kept, sure = _with_light_rows(triangle, row_scaled, rule, kept, sure)
 
     most = rule.count_not_null(whole.S) if rule.is_tall else sure
     doubtful = most > sure
-    forgone = torch.zeros_like(whole.S[..., 0])
+    rejected_distance = torch.zeros_like(whole.S[..., 0])
     if rule.decided is not None:
         rank = rule.decided[..., 0]
         kept = Truncation(*choose(rank > sure, truncate(whole, rank), kept))
@@ -190,8 +191,8 @@ def _decide(
         kept = Truncation(*choose(doubtful & matter, generous, kept))
         # A column that went for its size alone, not for depending on others, may be real.
         by_size = doubtful & ~matter & (rule.count_sure(whole.S) > sure)
-        forgone = torch.where(by_size, distance, 0)
-    return kept, doubtful, forgone
+        rejected_distance = torch.where(by_size, distance, 0)
+    return kept, doubtful, rejected_distance
 
 
 def _unless_decided(rank: Tensor, rule: RankRule) -> Tensor:
@@ -219,7 +220,7 @@ def _at_cutoff(R: Tensor, rule: RankRule, norms: Tensor, triangle: Tensor | None
         doubtful=~yes,
         least_norm=yes,
         spread=zero,
-        forgone=zero,
+        rejected_distance=zero,
         triangle=triangle if substituted.any() else None,
     )
 
@@ -266,16 +267,16 @@ def _rescaled(whole: Spectrum, rank: Tensor, scales: Tensor, rule: RankRule) -> 
 
 
 def _with_light_rows(
-    R: Tensor, levelled: Tensor, rule: RankRule, kept: Truncation, sure: Tensor
+    R: Tensor, row_scaled: Tensor, rule: RankRule, kept: Truncation, sure: Tensor
 ) -> tuple[Truncation, Tensor]:
-    """Where levelling the rows shows more sure directions, the truncation that keeps them.
+    """Return the truncation that keeps any sure directions that only capped rows show.
 
-    Scaling rows moves no null vector, so the levelled matrix gives the directions. The fit along
+    Scaling rows moves no null vector, so the row-scaled matrix gives the directions. The fit along
     them must still be that of R.
     """
-    norms = safe_norms(levelled)
-    spectrum, more = _sure_directions(svd(levelled, as_scales(norms)), norms, rule)
-    better = (more > sure) & rule.trusts_levelled(spectrum.S, more)
+    norms = safe_norms(row_scaled)
+    spectrum, more = _sure_directions(svd(row_scaled, as_scales(norms)), norms, rule)
+    better = (more > sure) & rule.trusts_row_scaled(spectrum.S, more)
     if not better.any():
         return kept, sure
     other = truncate(spectrum, _unless_decided(more, rule))

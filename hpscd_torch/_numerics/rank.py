@@ -35,7 +35,7 @@ SMALL_COLUMN, SMALL_COLUMN_SCALE = 0.25, 2
 _SIGNIFICANT = 12
 # Rows are stiff if their root mean square exceeds the typical one's size by this factor. A square
 # matrix has no side that deserves scaling more than the other, so there it takes far less.
-_STIFF, STIFF_IF_SQUARE = 30.0, 2.0
+STIFF, STIFF_IF_SQUARE = 30.0, 2.0
 # Columns within this factor are of like size.
 LIKE_SIZE = 16
 
@@ -182,11 +182,11 @@ class RankRule(NamedTuple):
             spread = (present / typical[..., None]).square().nanmean(-1)
         else:
             spread = mean_square / typical.square()
-        stiff = spread > (STIFF_IF_SQUARE if is_square else _STIFF) ** 2
+        stiff = spread > (STIFF_IF_SQUARE if is_square else STIFF) ** 2
         return torch.where(stiff & (self.rcond is None), typical, math.inf)
 
-    def trusts_levelled(self, values: Tensor, rank: Tensor) -> Tensor:
-        """Whether to keep the `rank` directions that are sure once the stiff rows are levelled.
+    def trusts_row_scaled(self, values: Tensor, rank: Tensor) -> Tensor:
+        """Whether to keep the `rank` directions that are sure once the stiff rows are capped.
 
         Heavy rows of X multiply the rounding of the solution too. If it cancels, as along weak
         directions, that ruins their fit. So it takes a wide gap, or a regular square system.

@@ -27,11 +27,6 @@ def is_computable(sizes: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return (1 / limit < sizes) & (sizes < limit)
 
 
-def least_size(dtype: torch.dtype) -> float:
-    """Times eps and its own square root, it is still a normal number."""
-    return 1e-20 if is_single(dtype) else 1e-190
-
-
 def reciprocal(sizes: Tensor) -> Tensor:
     """Zero where they are zero."""
     return torch.where(sizes > 0, 1 / sizes, 0)
@@ -52,6 +47,8 @@ def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """The largest real or imaginary part in magnitude, with no temporary of `t`'s size."""
     if t.is_complex():
         return torch.maximum(largest(t.real, dim), largest(t.imag, dim))
+    if not t.is_cpu:  # It is one launch, but slow on a CPU.
+        return torch.linalg.vector_norm(t, math.inf, dim)
     if dim == 0 and t.dim() == 2 and len(t) > _FOLD**2 and t.shape[1] > 1 and t.is_contiguous():
         # torch reduces over short rows without SIMD, so they are joined into longer ones.
         whole = len(t) - len(t) % _FOLD

@@ -3,29 +3,20 @@
 Everything takes leading batch dimensions.
 """
 
+import functools
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import abs2, column_norms, on_host
-from .conditioning import (
-    EXPLICIT_INVERSE,
-    Conditioning,
-    power_norms,
-    probing_matrix,
-    two_norm,
-    two_norm_from,
-)
-from .error_model import Arithmetic
-from .estimate import Findings
-from .products import HAS_MKL, long_product, slices
+from .._support.devices import abs2, fetch, on_host
+from .conditioning import EXPLICIT_INVERSE, Conditioning, power_norms, probing_matrix, two_norm
+from .products import long_product
 from .rank import RankRule
 
 # Up to this size the Frobenius norm is within a small factor of the 2-norm.
 _FROBENIUS_IS_SHARP = 16
-_BLOCKED_COLUMNS, _BLOCKED_ROWS, _PANEL_COLUMNS = (112, 320), 6000, 16
 
 
 class Triangle:
@@ -41,7 +32,7 @@ class Triangle:
         self.squares = abs2(R).sum(-2) if squares is None else squares
         self._inverse = self.solve(probing_matrix(R))
 
-    @property
+    @functools.cached_property
     def norms(self) -> Tensor:
         return self.squares.sqrt()
 
@@ -74,85 +65,75 @@ class Triangle:
             size = torch.where(self._failed == 0, size, math.inf)
         return float(size)
 
-    def condition(self, scales: Tensor) -> Tensor:
-        """An upper estimate of the condition number of R, with its columns divided by `scales`."""
-        R, scales = self.R, scales[..., None]
-        if R.shape[-1] <= _FROBENIUS_IS_SHARP:
-            inverse = torch.linalg.matrix_norm(scales * self._inverse)
-            return inverse * column_norms(self.norms[..., None] / scales)[..., 0]
-        largest = two_norm(lambda v: R @ (v / scales), lambda u: R.mH @ u / scales, R)
-        inverse = two_norm(
-            lambda v: scales * self.solve(v), lambda u: self.solve_adjoint(scales * u), R
-        )
-        return largest * inverse
+    def condition(self, scales: Tensor) -> np.ndarray:
+        """Return an upper estimate of R's condition number, with its columns over `scales`."""
+        M, inverse = self.R / scales[..., None, :], scales[..., None] * self._inverse
+        if M.shape[-1] <= _FROBENIUS_IS_SHARP:
+            return on_host(torch.linalg.matrix_norm(M) * torch.linalg.matrix_norm(inverse))
+        powers = power_norms(M.matmul, M.mH.matmul, M @ probing_matrix(M))
+        found = fetch(*powers, *_inverse_powers(M, inverse))
+        return two_norm(*found[:2]) * two_norm(*found[2:])
 
-    def findings(
-        self, arithmetic: Arithmetic, found: Conditioning, rows: int, sharp: bool = True
-    ) -> Findings:
-        """For an error estimate. One that is shown deserves the `sharp` condition number."""
-        norms, condition = self.norms, found.condition
-        if sharp:
-            condition = np.fmin(condition, on_host(self.condition(norms)))
-        return Findings(arithmetic, rows, norms, condition)
+    def readings(self, rule: RankRule, sharp: bool, G: Tensor | None = None) -> list[Tensor]:
+        """Return what `assess_readings` needs, without waiting for the device.
+
+        `sharp` adds the numbers for tighter bounds. `G` is `RᴴR`, if the caller has it.
+        """
+        norms = self.norms
+        inverse = norms[..., None] * self._inverse
+        failed = norms[..., :0] if self._failed is None else self._failed[..., None]
+        decided = norms[..., :0] if rule.decided is None else rule.decided[..., :1]
+        found = [norms, torch.linalg.vector_norm(inverse, dim=-1), failed, decided]
+        if not sharp:
+            return found
+        unit = self.R / norms[..., None, :]
+        C = unit.mH @ unit if G is None else G / (norms[..., None] * norms[..., None, :])
+        return [*found, torch.linalg.vector_norm(C, dim=(-2, -1)), *_inverse_powers(unit, inverse)]
 
     def assess(self, rule: RankRule, limit: float = math.inf) -> Conditioning:
-        """`clear` also needs a condition number of at most `limit`.
+        """Tell whether the rank is clearly full, with a condition number of at most `limit`.
 
         The cheapest bounds come first, and sharper ones only where those leave it open.
         """
-        n = self.R.shape[-1]
-        squares = on_host(self.squares)
-        rows = on_host(torch.linalg.vector_norm(self._inverse, dim=-1))
-        with np.errstate(all="ignore"):
-            inverse = rows * rows  # the diagonal of the inverse of RᴴR
-            amplification = np.sqrt((squares * inverse).sum(-1))
-            condition = math.sqrt(n) * amplification
-            exists = amplification < math.inf
-            if self._failed is not None:
-                exists &= on_host(self._failed) == 0
-            clear = squares.max(-1) * inverse.sum(-1) < rule.clear_below
-            if not (clear & (condition <= limit) | ~exists).all():
-                norms = self.norms
-                if (exists & (condition > limit) & (condition < n * limit)).any():
-                    sharper = np.fmin(condition, on_host(self.condition(norms)))
-                    condition = np.where(condition > limit, sharper, condition)
-                if (exists & ~clear & (condition <= limit)).any():
-                    clear |= on_host(self.condition(rule.scales(norms))) * rule.full_rank_level < 1
-        if rule.decided is not None:
-            clear &= on_host(rule.decided)[..., 0] == n
-        return Conditioning(amplification, condition, clear & exists & (condition <= limit))
+        found = assess_readings(fetch(*self.readings(rule, sharp=False)), rule, limit)
+        # No bound can take more than a factor of n off the first.
+        reach = self.R.shape[-1] * min(limit, 1 / max(rule.full_rank_level, 1e-300))
+        if (~found.clear & (found.condition < reach)).any():
+            found = assess_readings(fetch(*self.readings(rule, sharp=True)), rule, limit)
+        return found
 
-    def summary(self, G: Tensor, norms: Tensor) -> list[Tensor]:
-        """What `judge` needs of a Cholesky factor, for a caller that can wait only once."""
-        assert self._failed is not None
-        unit, inverse = self.R / norms[..., None, :], norms[..., None] * self._inverse
-        return [
-            norms,
-            self._failed,
-            torch.linalg.vector_norm(inverse, dim=-1),
-            torch.linalg.vector_norm(G / (norms[..., None] * norms[..., None, :]), dim=(-2, -1)),
-            *power_norms(
-                lambda v: torch.linalg.solve_triangular(unit, v, upper=True),
-                lambda u: torch.linalg.solve_triangular(unit.mH, u, upper=False),
-                inverse,
-            ),
-        ]
 
-    @staticmethod
-    def judge(
-        summary: list[np.ndarray], rule: RankRule, limit: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The column norms, the condition number, and whether it is clear as in `assess`."""
-        norms, failed, rows, frobenius, *powers = summary
+def _inverse_powers(R: Tensor, start: Tensor) -> list[Tensor]:
+    """Return `power_norms` of the inverse of a triangle."""
+    return power_norms(
+        lambda v: torch.linalg.solve_triangular(R, v, upper=True),
+        lambda u: torch.linalg.solve_triangular(R.mH, u, upper=False),
+        start,
+    )
+
+
+@np.errstate(all="ignore")
+def assess_readings(readings: list[np.ndarray], rule: RankRule, limit: float) -> Conditioning:
+    """Do `Triangle.assess` from `Triangle.readings`, once they are on the host."""
+    norms, rows, failed, decided, *sharper = readings
+    n = norms.shape[-1]
+    amplification = np.where(failed.any(-1), np.inf, np.linalg.norm(rows, axis=-1))
+    largest, inverse = np.full_like(amplification, math.sqrt(n)), amplification
+    clear = norms.max(-1) ** 2 * ((rows / norms) ** 2).sum(-1) < rule.clear_below
+    if sharper:
         # The Gram matrix C of unit columns has a 2-norm of at most |C|_F, and of 1 + |C - I|_F.
-        off_diagonal = np.sqrt(np.maximum(frobenius**2 - norms.shape[-1], 0))
-        largest = np.sqrt(np.minimum(frobenius, 1 + off_diagonal))
-        inverse = np.fmin(two_norm_from(*powers), np.linalg.norm(rows, axis=-1))
+        frobenius, *powers = sharper
+        largest = np.sqrt(np.minimum(frobenius, 1 + np.sqrt(np.maximum(frobenius**2 - n, 0))))
+        inverse = np.fmin(two_norm(*powers), inverse)
+    if not clear.all():
+        # The rule scales the columns in its own way, which changes both norms by these ratios.
         ratios = rule.scales(torch.from_numpy(norms)).numpy() / norms
         as_ruled = np.fmin(inverse * ratios.max(-1), np.linalg.norm(rows * ratios, axis=-1))
-        sure = largest / ratios.min(-1) * as_ruled * rule.full_rank_level < 1
-        condition = np.asarray(largest * inverse)
-        return norms, condition, np.asarray(sure & (failed == 0) & (condition <= limit))
+        stretch = np.fmin(largest / ratios.min(-1), np.linalg.norm(1 / ratios, axis=-1))
+        clear = clear | (stretch * as_ruled * rule.full_rank_level < 1)
+    condition = np.asarray(largest * inverse)
+    clear = clear & (amplification < np.inf) & (condition <= limit) & (decided == n).all(-1)
+    return Conditioning(amplification, condition, np.asarray(clear))
 
 
 def cholesky(G: Tensor, overwrite: bool = False, squares: Tensor | None = None) -> Triangle:
@@ -185,13 +166,15 @@ class Householder:
             sizes = torch.linalg.vector_norm(T, dim=-1).maximum(cap[..., None])
             self._order = sizes.argsort(stable=True, dim=-1, descending=True)[..., None]
             T = T.take_along_dim(self._order, -2)
-        self._packed, self._tau = _geqrf(T.resolve_conj())
+        self._packed, self._tau = torch.geqrf(T.resolve_conj())
         self.R = self._packed[..., : T.shape[-1], :].triu()
-        self._Q = None
-        if T.dim() > 2 and not T.is_cpu:  # CUDA would apply the reflectors matrix by matrix
-            self._Q = _multiplied_out(self._packed, self._tau)
-        elif explicit:
-            self._Q = torch.linalg.householder_product(self._packed, self._tau)
+        self._explicit = explicit
+
+    @functools.cached_property
+    def _Q(self) -> Tensor | None:
+        if self.R.dim() > 2 and not self.R.is_cpu:  # CUDA applies reflectors matrix by matrix.
+            return _multiplied_out(self._packed, self._tau)
+        return torch.linalg.householder_product(self._packed, self._tau) if self._explicit else None
 
     def _sorted(self, B: Tensor) -> Tensor:
         return B if self._order is None else B.take_along_dim(self._order, -2)
@@ -237,26 +220,6 @@ def _multiplied_out(packed: Tensor, tau: Tensor) -> Tensor:
     return identity - V @ torch.linalg.solve_triangular(S, top.mH, upper=True)
 
 
-def _geqrf(T: Tensor) -> tuple[Tensor, Tensor]:
-    """As torch's. On mid-sized tall matrices MKL's own is up to three times slower than this."""
-    m, n = T.shape[-2:]
-    suits = _BLOCKED_COLUMNS[0] <= n <= _BLOCKED_COLUMNS[1] and 4 * n <= m <= _BLOCKED_ROWS
-    if not (suits and T.dim() == 2 and T.is_cpu and not T.is_complex() and HAS_MKL):
-        return torch.geqrf(T)
-    packed = T.mT.clone(memory_format=torch.contiguous_format).mT
-    taus = []
-    for J in slices(n, _PANEL_COLUMNS):
-        V, tau = torch.geqrf(packed[J.start :, J])
-        packed[J.start :, J] = V
-        taus.append(tau)
-        # The panel's reflectors together are `I - V S⁻ᵀ Vᵀ` (Joffrain et al., 2006).
-        V[: len(tau)].tril_(-1).diagonal().fill_(1)
-        S, rest = V.mT @ V, packed[J.start :, J.stop :]
-        S.diagonal().copy_(1 / tau)
-        rest.addmm_(V, torch.linalg.solve_triangular(S, V.mT @ rest, upper=False), alpha=-1)
-    return packed, torch.cat(taus)
-
-
 def at_least_square(T: Tensor, n: int) -> Tensor:
     """T, with rows of zeros added if it has fewer than n."""
     missing = n - T.shape[-2]
@@ -264,15 +227,17 @@ def at_least_square(T: Tensor, n: int) -> Tensor:
 
 
 def with_ridge(A: Tensor, ridge: float | Tensor, is_tall: bool) -> Tensor:
-    """The matrix whose plain least-squares problem is A's penalised one."""
+    """Return the matrix whose plain least-squares problem is A's penalised one."""
+    return with_penalty(A, ridge**0.5, is_tall)
+
+
+def with_penalty(A: Tensor, root: float | Tensor, is_tall: bool) -> Tensor:
+    """Return `with_ridge` for the ridge `root²`, which itself may be out of range."""
     identity = torch.eye(A.shape[-1 if is_tall else -2], dtype=A.dtype, device=A.device)
-    if isinstance(ridge, Tensor):
-        penalty = ridge.sqrt().to(A.dtype)[..., None, None] * identity
-    else:
-        penalty = math.sqrt(ridge) * identity
+    penalty = (root.to(A.dtype)[..., None, None] if isinstance(root, Tensor) else root) * identity
     return torch.cat([A, penalty.expand(*A.shape[:-2], *identity.shape)], -2 if is_tall else -1)
 
 
-def level_rows(T: Tensor, cap: Tensor) -> Tensor:
+def cap_rows(T: Tensor, cap: Tensor) -> Tensor:
     """T, with every row whose norm exceeds `cap` scaled down to it."""
     return T * (cap[..., None] / torch.linalg.vector_norm(T, dim=-1)).clamp(max=1)[..., None]

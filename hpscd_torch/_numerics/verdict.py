@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from .error_model import narrowing_error
@@ -17,7 +18,7 @@ class Accuracy(NamedTuple):
     """What a route knows of its solution, before that is rounded to the caller's dtype."""
 
     error: float
-    reach: float = 0.0  # see `narrowing_error`
+    underflow_sensitivity: float = 0.0  # see `narrowing_error`
     unfinished: str | None = None  # why it stopped early, and what to do
     bias: float = 0.0  # the part of `error` that the choice of rank causes, and not rounding
 
@@ -37,7 +38,7 @@ def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: 
     """For a solution as stored in `dtype`, where it is or is not finite."""
     if not is_finite:
         return Verdict(math.inf, f"The solution overflows {dtype}. Rescale X or y.", True)
-    narrowing = narrowing_error(dtype, accuracy.reach)
+    narrowing = narrowing_error(dtype, accuracy.underflow_sensitivity)
     error = accuracy.error + narrowing
     error = error if math.isfinite(error) else math.inf
     if accuracy.unfinished:
@@ -65,3 +66,10 @@ def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: 
             "Raise tol, add ridge, or use more precision."
         )
     return Verdict(error, shortfall, shortfall is not None)
+
+
+def worst(accuracies: list[Accuracy]) -> Accuracy:
+    """Return what is known of several solutions together. A NaN stays NaN."""
+    errors, sensitivities, reasons, biases = zip(*accuracies)
+    unfinished = next((reason for reason in reasons if reason), None)
+    return Accuracy(float(np.max(errors)), max(sensitivities), unfinished, max(biases))

@@ -2,6 +2,6 @@
 
 from .facts import Facts
 from .runner import run
-from .steps import starts_small
+from .steps import MOST_GRAM_COLUMNS, require_small_factor, starts_small
 
-__all__ = ["Facts", "run", "starts_small"]
+__all__ = ["MOST_GRAM_COLUMNS", "Facts", "require_small_factor", "run", "starts_small"]

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._numerics.products import slices
-from .._numerics.verdict import Accuracy
-from .._routes.problem import Outcome, Passes, Problem, Route, Step
+from .._numerics.verdict import worst
+from .._problem.problem import Outcome, Passes, Problem
+from .._routes.step import Step
 from .._support.devices import send
 
 # Routes copy and widen this many elements at a time: on the host, and on other devices.
 _CHUNK_ELEMENTS = {True: 1 << 21, False: 1 << 27}
-_WHOLE_BATCH_ROUTES = ("small", "batch-kernel", "each", "resident-cholesky", "resident-lu")
 
 
 def items(problem: Problem, index: slice | Tensor | int) -> Problem:
@@ -70,40 +70,29 @@ class Collector:
         else:
             whole.largest = max(whole.largest, part.largest)
         if part.accuracy is not None:
-            whole.accuracy = _worse(whole.accuracy or part.accuracy, part.accuracy)
+            whole.accuracy = worst([whole.accuracy or part.accuracy, part.accuracy])
 
 
-def _worse(a: Accuracy, b: Accuracy) -> Accuracy:
-    error = float(np.maximum(a.error, b.error))  # NaN stays NaN
-    return Accuracy(error, max(a.reach, b.reach), a.unfinished or b.unfinished)
-
-
-def one_by_one(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
-    collector = Collector(problem)
-    for i in range(len(problem.X)):
-        one = items(problem, i)
-        one.ridge = float(one.ridge)
-        one.passes = Passes()
-        collector.add(i, run(one))
-    return collector.outcome
-
-
-def escalate(problem: Problem, steps: list[tuple[Route, Step]]) -> Outcome:
-    """Each step gets the matrices that are still unsolved."""
+def escalate(
+    problem: Problem,
+    steps: list[Step],
+    take: Callable[[Problem, Step], Outcome | None],
+    run_alone: Callable[[Problem], Outcome],
+) -> Outcome:
+    """Give each step the matrices that are still unsolved. Any that are left then run alone."""
     X, Y = problem.X, problem.Y
-    size = max(1, _CHUNK_ELEMENTS[X.is_cpu] // (X.shape[1] * (X.shape[2] + Y.shape[2])))
-    collector = None
-    left: np.ndarray | None = None  # the matrices that are still unsolved, if not all
-    while steps:
-        route, step = steps[0]
-        count = len(X) if left is None else len(left)
-        unsolved = np.ones(count, bool)
-        for span in slices(count, count if step.route in _WHOLE_BATCH_ROUTES else size):
-            is_all = left is None and span.stop - span.start == count
-            index = (
-                span if left is None else send(torch.from_numpy(left[span]), X.device, torch.long)
-            )
-            part = route(problem if is_all else items(problem, index), step)
+    chunk = max(1, _CHUNK_ELEMENTS[X.is_cpu] // (X.shape[1] * (X.shape[2] + Y.shape[2])))
+    collector, left = None, np.arange(len(X))
+    for step in steps:
+        # The compiled solvers copy nothing, and a GPU's first try must wait only once.
+        takes_all = step.route == "small" or not (X.is_cpu or step.route == "qr")
+        unsolved = np.ones(len(left), bool)
+        for span in slices(len(left), len(left) if takes_all else chunk):
+            index: slice | Tensor = span
+            if len(left) < len(X):
+                index = send(torch.from_numpy(left[span]), X.device, torch.long)
+            is_all = span.stop - span.start == len(X)
+            part = take(problem if is_all else items(problem, index), step)
             if part is None:
                 continue
             if is_all and part.unsolved is None:
@@ -111,16 +100,11 @@ def escalate(problem: Problem, steps: list[tuple[Route, Step]]) -> Outcome:
             collector = collector or Collector(problem)
             collector.add(index, part)
             unsolved[span] = False if part.unsolved is None else part.unsolved
-        if unsolved.all() or not _takes_several_kinds(step):
-            steps = steps[1:]
-        if not unsolved.any():
+        left = left[unsolved]
+        if not len(left):
             break
-        if not unsolved.all():
-            left = np.flatnonzero(unsolved) if left is None else left[unsolved]
-    assert collector is not None
+    collector = collector or Collector(problem)
+    for i in left.tolist():
+        one = items(problem, i)
+        collector.add(i, run_alone(replace(one, ridge=float(one.ridge), passes=Passes())))
     return collector.outcome
-
-
-def _takes_several_kinds(step: Step) -> bool:
-    """The precise routes take matrices of full rank first, and the others when none is left."""
-    return step.precise and step.route in ("cholesky", "qr")

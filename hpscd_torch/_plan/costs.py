@@ -5,7 +5,7 @@ import math
 from .._kernels import speeds
 from .facts import Facts
 
-# Of bringing four bytes from a disk, or over PCIe, which is 50 times slower than a GPU's memory.
+# The cost, in cycles, of loading four bytes from a disk (True) or over PCIe (False).
 _STREAMING = {True: 8, False: 50}
 # Of the Python work of one pass, for all rows: on the host, and on other devices.
 _OVERHEAD = {True: 5e6, False: 2e8}
@@ -44,33 +44,33 @@ class Costs:
         self.one_pass = self._fetch + speeds.fused_pass(
             self._backend, self._n, vectors, self._itemsize
         )
-        # A wide system's targets do not ride along, and its coefficients take a pass of their own.
+        # A wide system's targets are in no product, and its coefficients take a pass of their own.
         is_tall = facts.rows >= facts.columns
-        self._riding, self._forming = (facts.targets, 0.0) if is_tall else (0, self.one_pass)
+        self._carried, self._forming = (facts.targets, 0.0) if is_tall else (0, self.one_pass)
 
-    def _gram(self, rows: float, precise: bool, density: float = 1.0) -> float:
+    def _gram(self, rows: float, in_float64: bool, density: float = 1.0) -> float:
         """A Gram matrix of so many rows, and its Cholesky factor."""
-        widened = precise or self._facts.reduced_matmul
+        widened = in_float64 or self._facts.reduced_matmul
         itemsize, slowdown = (8, self._double) if widened else (self._itemsize, 1)
-        products = slowdown * speeds.gram(self._backend, self._n, self._riding, itemsize, density)
+        products = slowdown * speeds.gram(self._backend, self._n, self._carried, itemsize, density)
         return (rows * products + self._double * _CHOLESKY * self._n**3 / 6) / self._m
 
-    def gram(self, precise: bool) -> float:
-        glance = self._facts.glance
-        whole = self._gram(self._m, precise, glance.density if glance else 1.0)
-        return self._fetch + whole + (3 * self._forming if precise else 0)
+    def gram(self, in_float64: bool) -> float:
+        sample = self._facts.sample
+        whole = self._gram(self._m, in_float64, sample.density if sample else 1.0)
+        return self._fetch + whole + (3 * self._forming if in_float64 else 0)
 
     def householder(self) -> float:
-        products = self._double * _HOUSEHOLDER * self._n * (self._n + 2 * self._riding + 30)
+        products = self._double * _HOUSEHOLDER * self._n * (self._n + 2 * self._carried + 30)
         return (self._fetch + _HOUSEHOLDER_COPIES + products) * (2 if self._forming else 1)
 
     def refined_gram(self) -> float:
-        return self.gram(precise=False) + _REFINEMENTS * self.one_pass + self._forming
+        return self.gram(in_float64=False) + _REFINEMENTS * self.one_pass + self._forming
 
     def columns(self) -> float:
         """Conjugate steps contract the error by about the spread of the eigenvalues."""
-        glance = self._facts.glance
-        correlation = max(0.0, glance.correlation - _CORRELATION_NOISE) if glance else 0.0
+        sample = self._facts.sample
+        correlation = max(0.0, sample.correlation - _CORRELATION_NOISE) if sample else 0.0
         variance = correlation + self._n / self._facts.long
         if variance >= 1:
             return math.inf
@@ -78,7 +78,7 @@ class Costs:
 
     def sketch(self, rows: int) -> float:
         passes = 1 + 2 * self._digits / math.log(self._n / (rows * self._ranks))
-        build = self._fetch + _SKETCHING * (self._words + self._riding) + self._gram(rows, True)
+        build = self._fetch + _SKETCHING * (self._words + self._carried) + self._gram(rows, True)
         return build + passes * self.one_pass + self._forming
 
     def sketch_rows(self) -> int:

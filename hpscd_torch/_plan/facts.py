@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._matrix.sample import Glance
+from .._matrix.sample import SampleFacts
 
 
 class Facts(NamedTuple):
@@ -14,7 +14,7 @@ class Facts(NamedTuple):
     batch: int = 0  # 0 for one system
     single: bool = True  # precision
     on_host: bool = True
-    resident: bool = False  # on a GPU with float64, whole, and in a dtype that kernels take
+    on_gpu: bool = False  # all of a dense X is in the memory of one GPU, which has float64
     kernels: str = "torch"  # the back end that passes would run on
     named_kernels: bool = False  # the caller asked for that back end, so it must run
     reduced_matmul: bool = False  # TF32 or the like is on
@@ -33,7 +33,7 @@ class Facts(NamedTuple):
     has_cutoff: bool = False
     positive: bool = False
     row_major: bool = True
-    glance: Glance | None = None  # see `wants_glance`
+    sample: SampleFacts | None = None  # see `needs_sample`
 
     @property
     def long(self) -> int:

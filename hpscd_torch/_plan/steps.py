@@ -1,13 +1,14 @@
-"""The only code that picks a route: a pure function of a problem's facts.
+"""Choosing the routes for a problem, as a pure function of its facts.
 
 A plan is a list of steps, cheapest first. Each route either reaches the accuracy or gives up, and
-the last never gives up.
+the last never gives up. `lstsq` calls the compiled solver directly where `starts_small` says that
+the plan begins with it.
 """
 
 import functools
 import math
 
-from .._routes.problem import Step
+from .._routes.step import Step
 from .costs import Costs
 from .facts import Facts
 
@@ -30,7 +31,7 @@ _SMALL_COLUMNS = 768
 # Triton's batch kernel holds a whole system in registers.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
-_RESIDENT_COLUMNS = 2048
+_GPU_GRAM_COLUMNS = 2048
 # Even on a consumer card, this many products in double take less than a refinement's launches.
 _CHEAP_DOUBLE_PRODUCTS = 1 << 26
 # A route that may give up must promise to cost under this share of one that will not.
@@ -43,30 +44,40 @@ _SPARSE_FACTORISED, _SPARSE_FACTORISABLE = 1 << 30, 1 << 39
 _SPARSE_PRODUCT, _SPARSE_STEP, _FEWEST_SPARSE_STEPS = 30, 3e6, 100
 # Passes that the paper's sweeps by rows save in a short run: if X is row-major, and if it is not.
 _SAVED_PASSES = {True: 30, False: 8}
-# The n x n matrix of the paper's sweeps by rows is 512 MB at this size.
-_MOST_GRAM_COLUMNS = 8192
+# An n x n matrix in double precision is 512 MB at this size.
+MOST_GRAM_COLUMNS = 8192
+
+
+_FULL_RANK_QR = Step("qr", in_float64=False, any_rank=False)
+_FULL_RANK_GRAM = Step("gram", any_rank=False)
 
 
 @functools.lru_cache(maxsize=256)
 def plan(facts: Facts) -> tuple[Step, ...]:
+    """Return the steps. A batch of large systems has no last one: its hard ones go one by one."""
     if facts.positive:
-        return _positive_steps(facts)
+        return (_positive_step(facts),)
     if facts.papers_method:
         return (_sweeps(facts),)
     if facts.nonzeros is not None:
         return _sparse_steps(facts, facts.nonzeros)
-    first = [Step("batch-kernel")] if _suits_batch_kernel(facts) else []
-    first += [Step("small")] if starts_small(facts) else _resident_steps(facts)
+    if _suits_batch_kernel(facts):  # It declines only what any other Cholesky would.
+        return Step("small"), Step("qr")
+    first = [Step("small")] if starts_small(facts) else []
+    first += _gpu_steps(facts)
     if _is_dense(facts):
-        return (*first, *_dense_steps(facts))
-    if facts.batch:  # each of these fills the machine alone
-        return (*first, Step("each"))
-    return (*first, *_large_steps(facts))
+        return tuple(step._replace(counts_passes=False) for step in first + _dense_steps(facts))
+    return (*first, *(() if facts.batch else _large_steps(facts)))
+
+
+def _last_steps(facts: Facts) -> list[Step]:
+    """Return the steps that take a matrix of any rank."""
+    return [Step("gram"), Step("qr")] if facts.single and not facts.batch else [Step("qr")]
 
 
 def starts_small(facts: Facts) -> bool:
     """Tell whether the compiled solver comes first, for a dense system with no constraint."""
-    is_compiled = facts.kernels == "native" and not facts.resident
+    is_compiled = facts.kernels == "native"
     # Weights or centring need a widened copy of all targets, which torch's routes take in parts.
     copies_much = (facts.weighted or facts.centred) and _has_many_targets(facts)
     return is_compiled and not copies_much and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
@@ -78,35 +89,36 @@ def _has_many_targets(facts: Facts) -> bool:
     return k >= _MANY_TARGETS * facts.short and elements >= _MANY_TARGETS_ELEMENTS
 
 
-def wants_glance(facts: Facts) -> bool:
-    """Whether the plan depends on what a sample of the rows shows."""
-    settled = facts.papers_method or facts.batch or _is_dense(facts) or _resident_steps(facts)
+def needs_sample(facts: Facts) -> bool:
+    """Tell whether the plan depends on what a sample of the rows shows."""
+    settled = facts.papers_method or facts.batch or _is_dense(facts) or _gpu_steps(facts)
     return not (settled or facts.positive or facts.nonzeros is not None)
 
 
-def _resident_steps(facts: Facts) -> list[Step]:
-    """What a GPU tries before any route that waits more than once."""
-    long = facts.long
-    short = facts.short
-    k = facts.targets
+def _suits_lu(facts: Facts) -> bool:
+    is_plain = not (facts.penalised or facts.weighted or facts.centred or facts.want_spectrum)
+    return facts.long == facts.short >= _LU_FROM and is_plain
+
+
+def _gpu_steps(facts: Facts) -> list[Step]:
+    """Return what a GPU tries before any route that waits more than once."""
     is_dense = _is_dense(facts)
-    if not facts.resident or facts.limited or (short > _RESIDENT_COLUMNS and not is_dense):
+    if not facts.on_gpu or facts.limited or (facts.short > _GPU_GRAM_COLUMNS and not is_dense):
         return []
-    # Where a pass costs more than its launches, a second one is cheaper than starting again.
-    own = Step("resident-cholesky", precise=False, refinements=1 if is_dense else 2)
-    widened = [Step("resident-cholesky")] if facts.single and is_dense else []
-    work = max(1, facts.batch) * long * short * (short + k)
+    widened = [_FULL_RANK_GRAM] if facts.single and is_dense else []
+    work = max(1, facts.batch) * facts.long * facts.short * (facts.short + facts.targets)
     needs_double = facts.want_spectrum or (facts.has_tol and facts.batch and facts.single)
     if needs_double or (widened and work <= _CHEAP_DOUBLE_PRODUCTS):
         return widened
-    if long == short >= _LU_FROM and not (facts.penalised or facts.weighted):
-        return [Step("resident-lu", precise=False, refinements=3), *widened]
-    return [own, *widened]
+    if _suits_lu(facts):
+        return [Step("lu", in_float64=False, refinements=3)]
+    # Where a pass costs more than its launches, a second one is cheaper than starting again.
+    return [Step("gram", in_float64=False, any_rank=False, refinements=1 if is_dense else 2)]
 
 
 def _is_dense(facts: Facts) -> bool:
     """Tell whether torch factorises it whole. A back end that is named must run, by passes."""
-    return _fits_whole(facts) and not (facts.named_kernels and not (facts.batch or facts.resident))
+    return _fits_whole(facts) and not (facts.named_kernels and not (facts.batch or facts.on_gpu))
 
 
 def _fits_whole(facts: Facts) -> bool:
@@ -120,19 +132,17 @@ def _fits_whole(facts: Facts) -> bool:
 
 
 def _dense_steps(facts: Facts) -> list[Step]:
+    if facts.on_gpu:
+        return _last_steps(facts)
     first = _quickest_dense_step(facts)
-    is_new = first and not (_resident_steps(facts) and first.route != "qr")
     # Of the quick tries, only LU takes a matrix that the compiled solver declined.
-    is_new = is_new and not (starts_small(facts) and first and first.route != "lu")
-    steps = [first] if first and is_new else []
+    steps = [first] if first and (first.route == "lu" or not starts_small(facts)) else []
     # It still spares a plainly deficient matrix its SVD, but its own SVD is slow at this size.
     if facts.kernels == "native" and facts.short > _SMALL_COLUMNS and not facts.has_cutoff:
         steps.append(Step("small"))
-    if facts.single:
-        steps.append(Step("cholesky"))
-    elif facts.batch and not starts_small(facts) and Step("qr", precise=False) not in steps:
-        steps.append(Step("qr", precise=False))  # it spares most matrices the last step's care
-    return [*steps, Step("qr")]
+    if facts.batch and not starts_small(facts):  # This spares most matrices the last step's SVD.
+        steps.append(_FULL_RANK_GRAM if facts.single else _FULL_RANK_QR)
+    return [*dict.fromkeys(steps), *_last_steps(facts)]
 
 
 def _suits_batch_kernel(facts: Facts) -> bool:
@@ -144,55 +154,52 @@ def _suits_batch_kernel(facts: Facts) -> bool:
 
 
 def _quickest_dense_step(facts: Facts) -> Step | None:
-    """The first thing to try, unless that is one of the steps that every dense plan ends with."""
+    """Return the first thing to try, unless that is a step that every dense plan has."""
     long, short, k = facts.long, facts.short, facts.targets
     # Single precision cannot certify a `tol`, hold weights, or give small singular values.
     needs_double = facts.has_tol or facts.weighted or facts.want_spectrum or facts.reduced_matmul
     own = not (facts.single and (needs_double or facts.centred))
-    if own and _has_many_targets(facts) and long <= _OWN_QR_ROWS:
-        return Step("qr", precise=False)
-
+    by_qr = None if facts.penalised else _FULL_RANK_QR
+    if own and by_qr and _has_many_targets(facts) and long <= _OWN_QR_ROWS:
+        return by_qr
     narrow = facts.single and own and short >= _OWN_LU_FROM
-    if long == short >= _LU_FROM and not (facts.penalised or facts.want_spectrum):
+    if _suits_lu(facts):
         # Refining LU takes several products with the targets, where QR takes one.
         if 16 * k > short and (narrow or not facts.single):
-            return Step("qr", precise=False)
-        return Step("lu", precise=not narrow)
-    if not facts.single:
-        return Step("cholesky")
-    if narrow and (long < _CHOLESKY_ASPECT * short or 2 * k > short) and not facts.penalised:
-        return Step("qr", precise=False) if long < 2 * short else None
+            return by_qr
+        return Step("lu", in_float64=not narrow, refinements=4)
+    if narrow and by_qr and (long < _CHOLESKY_ASPECT * short or 2 * k > short):
+        return by_qr if long < 2 * short else None
     large = short >= _OWN_CHOLESKY_FROM and long * short * short >= _OWN_CHOLESKY_PRODUCTS
-    return Step("cholesky", precise=False) if own and large and 2 * k <= short else None
+    if facts.want_spectrum or (facts.single and not (own and large and 2 * k <= short)):
+        return None
+    return Step("gram", in_float64=False, any_rank=False, refinements=1 if facts.batch else 2)
 
 
 def _large_steps(facts: Facts) -> tuple[Step, ...]:
-    """The iterative routes that are cheaper than a precise factorisation, and then that."""
-    costs = Costs(facts)
-    last = [Step("householder")]
-    last_cost = costs.householder()
-    if facts.single:
-        last = [Step("gram"), *last]
-        last_cost = costs.gram(precise=True)
+    """Return the iterations that are cheaper than a factorisation in float64, and then that."""
+    costs, last = Costs(facts), _last_steps(facts)
+    last_cost = costs.gram(in_float64=True) if facts.single else costs.householder()
     if facts.want_spectrum:
         return tuple(last)
-
-    options = [(costs.refined_gram(), Step("cg-gram")), (costs.columns(), Step("cg-columns"))]
+    by_columns = Step("cg", "columns")
+    options = [(costs.refined_gram(), Step("cg", "gram")), (costs.columns(), by_columns)]
     if rows := costs.sketch_rows():
-        options.append((costs.sketch(rows), Step("cg-sketch", sketch_rows=rows)))
+        options.append((costs.sketch(rows), Step("cg", "sketch", sketch_rows=rows)))
     options = sorted(option for option in options if option[0] < _WORTH_TRYING * last_cost)
     # Only this route can spend any number of passes, and only it is sure to run Triton's kernels.
-    if _resident_steps(facts):  # they failed, so the columns are far from independent
-        options = [option for option in options if option[1].route != "cg-columns"]
+    if _gpu_steps(facts):  # they failed, so the columns are far from independent
+        options = [option for option in options if option[1] != by_columns]
     elif facts.limited or (facts.named_kernels and facts.kernels == "triton"):
-        options = [(0.0, Step("cg-columns")), *(o for o in options if o[1].route != "cg-columns")]
+        options = [(0.0, by_columns), *(o for o in options if o[1] != by_columns)]
     else:  # whatever defeats a better preconditioner defeats it too
-        options = [o for i, o in enumerate(options) if i == 0 or o[1].route != "cg-columns"]
+        options = [o for i, o in enumerate(options) if i == 0 or o[1] != by_columns]
     following = [cost for cost, _ in options[1:]] + [last_cost]
     steps = (
         step._replace(
             budget=math.ceil(cost / costs.one_pass),
-            rehearse=step.route == "cg-gram" and costs.gram(precise=False) > _COSTLY_SHARE * cost,
+            sample_first=step.variant == "gram"
+            and costs.gram(in_float64=False) > _COSTLY_SHARE * cost,
         )
         for (_, step), cost in zip(options, following)
     )
@@ -201,35 +208,32 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
 
 def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     """Factorising it by panels is quick if it is small, and the way out if the steps are slow."""
-    by_panels = (Step("gram"), Step("householder")) if facts.single else (Step("householder"),)
+    by_panels = tuple(_last_steps(facts))
     work = facts.long * facts.short**2
     if facts.ranks or facts.has_cutoff:
-        _require_small_factor(facts.short, "With rcond or process_group, a sparse X")
+        require_small_factor(facts.short, "With rcond or process_group, a sparse X")
     if facts.ranks or facts.has_cutoff or work <= _SPARSE_FACTORISED:
         return by_panels
-    if work > _SPARSE_FACTORISABLE or facts.short > _MOST_GRAM_COLUMNS // 2:
-        return (Step("cg-sparse"),)
+    if work > _SPARSE_FACTORISABLE or facts.short > MOST_GRAM_COLUMNS // 2:
+        return (Step("sparse"),)
     step = (facts.targets + 1) * _SPARSE_PRODUCT * nonzeros + _SPARSE_STEP
-    return (Step("cg-sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
+    return (Step("sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
 
 
-def _positive_steps(facts: Facts) -> tuple[Step, ...]:
+def _positive_step(facts: Facts) -> Step:
     work = facts.long * facts.short**2
-    is_large = work > _SPARSE_FACTORISED or facts.columns > _MOST_GRAM_COLUMNS
+    is_large = work > _SPARSE_FACTORISED or facts.columns > MOST_GRAM_COLUMNS
     if facts.nonzeros is not None and is_large and not facts.ranks:
-        return (Step("sparse-positive"),)
-    is_wide = facts.rows < facts.columns
-    if is_wide and facts.penalised:
-        _require_small_factor(facts.columns, "With positive=True and ridge, a dense X")
-    if facts.single and not is_wide:
-        return Step("positive-gram"), Step("positive-householder")
-    return (Step("positive-householder"),)
+        return Step("positive", "sparse")
+    if facts.rows < facts.columns and facts.penalised:
+        require_small_factor(facts.columns, "With positive=True and ridge, a dense X")
+    return Step("positive", "dense")
 
 
-def _require_small_factor(size: int, subject: str) -> None:
-    if size > _MOST_GRAM_COLUMNS:
+def require_small_factor(size: int, subject: str) -> None:
+    if size > MOST_GRAM_COLUMNS:
         raise ValueError(
-            f"{subject} needs a dense factor, which may have at most {_MOST_GRAM_COLUMNS} columns. "
+            f"{subject} needs a dense factor, which may have at most {MOST_GRAM_COLUMNS} columns. "
             f"This one would have {size}."
         )
 
@@ -237,23 +241,23 @@ def _require_small_factor(size: int, subject: str) -> None:
 def _sweeps(facts: Facts) -> Step:
     """By columns, as printed, or by rows through the Gram matrix."""
     if facts.nonzeros is not None and not facts.ranks:
-        return Step("sparse-sweeps")
+        return Step("sweeps", "sparse")
     needs_gram = facts.ranks or facts.penalised or facts.weighted
-    fits = facts.columns <= _MOST_GRAM_COLUMNS
+    fits = facts.columns <= MOST_GRAM_COLUMNS
     if needs_gram and not fits:
         raise ValueError(
             "With ridge, weights or process_group, the paper's methods take at most "
-            f'{_MOST_GRAM_COLUMNS} columns, but X has {facts.columns}. Use method="auto".'
+            f'{MOST_GRAM_COLUMNS} columns, but X has {facts.columns}. Use method="auto".'
         )
     # A column of a row-major file is spread over all of it.
     by_rows = facts.streamed and facts.rows >= facts.columns and facts.row_major
     # By rows, each sweep is one read of X, where by columns it is several.
     by_rows |= not _fits_whole(facts._replace(limited=False)) and _repays_gram(facts)
-    return Step("row-sweeps" if needs_gram or (by_rows and fits) else "column-sweeps")
+    return Step("sweeps", "rows" if needs_gram or (by_rows and fits) else "columns")
 
 
 def _repays_gram(facts: Facts) -> bool:
     if facts.kernels != "native" or facts.rows < _LEAST_ASPECT * facts.columns:
         return False
     costs = Costs(facts)
-    return costs.gram(precise=False) < _SAVED_PASSES[facts.row_major] * costs.one_pass
+    return costs.gram(in_float64=False) < _SAVED_PASSES[facts.row_major] * costs.one_pass

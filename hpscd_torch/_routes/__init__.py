@@ -1,1 +1,1 @@
-"""The ways to solve a `Problem`. Each returns an `Outcome`, or gives up."""
+"""The eight routes. Each has a `solve` that turns a `Problem` into an `Outcome`, or gives up."""

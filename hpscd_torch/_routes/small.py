@@ -1,12 +1,11 @@
-"""The compiled solver for systems and batches that are factorised whole.
+"""The compiled solvers for systems and batches that are factorised whole: C++, and Triton's kernel.
 
-It proves that a matrix is an easy case, or declines it. Every tolerance comes from here, so the
+Each proves that a matrix is an easy case, or declines it. Every tolerance comes from here, so the
 rank rule and the error model each stay in one place.
 """
 
 import functools
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,9 @@ from .._numerics import conditioning, error_model, rank
 from .._numerics.estimate import Findings, estimate, solution_size
 from .._numerics.rank import RankRule
 from .._numerics.scaling import safe_range
+from .._problem.problem import Outcome, Problem
 from .._support.devices import FLOATS, epsilon, is_single
-from .dense.system import DenseSystem
-from .problem import Outcome, Problem, Step
+from .step import Step
 
 DECLINED = -1
 # A null vector may leave this many times the null level in a single row.
@@ -79,7 +78,34 @@ def decline_unless_decided(ranks: Tensor, decided: Tensor) -> None:
     ranks.masked_fill_((ranks != decided[..., 0]) | (decided[..., 1] == 0), DECLINED)
 
 
-def by_compiled_solver(problem: Problem, step: Step) -> Outcome | None:
+def solve(problem: Problem, step: Step) -> Outcome | None:
+    return _by_triton(problem) if problem.kernels.name == "triton" else _by_extension(problem)
+
+
+def _by_triton(problem: Problem) -> Outcome | None:
+    """Solve a long batch of tiny tall systems. Which solutions to trust is decided here."""
+    A, B, kernels = problem.X.resolve_neg(), problem.Y.resolve_neg(), problem.kernels
+    n, single = A.shape[-1], is_single(problem.dtype)
+    found = kernels.solve_batch(A, B, not single, problem.want_residual)
+    if found is None:
+        return None
+    x, norms, (amplification, bound, step_over_size) = found
+    limit = error_model.GRAM_CONDITION if single else error_model.refinable_condition(A.dtype)
+    with np.errstate(all="ignore"):
+        condition = n**0.5 * amplification
+        good = (condition <= limit) & (bound < problem.rule.clear_below)
+        good &= error_model.is_refined(condition, step_over_size, 1.0)
+    if not good.any():
+        return None
+    outcome = Outcome(x, n, "cholesky", backend=kernels.name)
+    outcome.unsolved = None if good.all() else ~good
+    outcome.residual_norm = norms if problem.want_residual else None
+    return outcome
+
+
+def _by_extension(problem: Problem) -> Outcome | None:
+    if problem.kernels.name == "torch":  # Triton failed its check.
+        return None
     A, B = _operands(problem)
     batch, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
     rule, short = problem.rule, n if problem.is_tall else m
@@ -124,8 +150,7 @@ def _operands(problem: Problem) -> tuple[Tensor, Tensor]:
     is_as_posed = problem.weights is None and problem.centre is None
     if is_as_posed and X.dtype in FLOATS and Y.dtype in FLOATS:
         return X.resolve_neg(), Y.resolve_neg()
-    system = DenseSystem(replace(problem, rule=problem.rule._replace(penalised=False)), True)
-    return system.A, torch.cat(list(system.targets()), -1)
+    return problem.matrix(tall=True).written_out(Y)
 
 
 def _findings(facts: Tensor, rows: int) -> tuple[Findings, bool]:

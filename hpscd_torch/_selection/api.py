@@ -20,8 +20,8 @@ from .state import State
 from .stopping import beats_chance, cross_validate
 from .table import Table
 
-# A rehearsal takes every so many rows, if that gives at least and at most these.
-_REHEARSAL_STEP, _LEAST_REHEARSAL_ROWS, _MOST_REHEARSAL_ROWS = 16, 500, 3000
+# A first run on a sample takes every so many rows, if that gives at least and at most these.
+_SAMPLE_STEP, _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 16, 500, 3000
 _MOST_GUESSES = 64
 
 
@@ -95,7 +95,7 @@ def select_features(
     total = None if folds or count is None else count - len(keep)
     with plain_arithmetic(X.device), progress_bar(progress, "select", " steps", total) as advance:
         try:
-            likely = _rehearse(
+            likely = _likely_choices(
                 counted, None if folds else count, lambda few: begin(few.to(X.device))
             )
             state = begin(rows, likely, strict=True)
@@ -187,12 +187,14 @@ def _grow(state: State, count: int | None, advance: Callable[[str], None]) -> No
         advance(f"error {state.error / scale / scale:.4g}")
 
 
-def _rehearse(counted: Tensor, count: int | None, begin: Callable[[Tensor], State]) -> list[int]:
+def _likely_choices(
+    counted: Tensor, count: int | None, begin: Callable[[Tensor], State]
+) -> list[int]:
     """What a sample of the rows would choose. A right guess saves a pass; none alters a choice."""
     rows = counted.nonzero()[:, 0]
-    if len(rows) < _REHEARSAL_STEP * _LEAST_REHEARSAL_ROWS:
+    if len(rows) < _SAMPLE_STEP * _LEAST_SAMPLE_ROWS:
         return []
-    state = begin(rows[:: max(_REHEARSAL_STEP, len(rows) // _MOST_REHEARSAL_ROWS)])
+    state = begin(rows[:: max(_SAMPLE_STEP, len(rows) // _MOST_SAMPLE_ROWS)])
     _grow(state, count and min(count, _MOST_GUESSES), lambda remark: None)
     return state.chosen[:_MOST_GUESSES]
 

@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._matrix import ALONE
-from .._matrix.moments import Moments
 from .._numerics import products
+from .._numerics.centring import centre_, typical_places, typical_row
 from .._numerics.scaling import largest, unit_scales
-from .._routes.regression import Regression
+from .._regression.moments import Moments
+from .._regression.regression import Regression
 from .._support.devices import abs2, column_norms, double_device, epsilon, to_double, working
 from .._support.errors import NonFiniteError
 
-# A pass is bound by memory up to about this many candidates, so they ride along cheaply.
+# A pass is bound by memory up to about this many candidates, so they cost little more.
 _CANDIDATES = 24
-_SAMPLE_ROWS = 64
 _TILE_ELEMENTS, _TILE_COLUMNS = 1 << 19, 1 << 12
 _FUSED_ELEMENTS = 1 << 20
 # Centring after the sums loses the square of this ratio of a column's offset to its spread.
@@ -61,11 +60,8 @@ class Table:
         self.ones = ones = torch.ones_like(Y[:, :1]) if self._root is None else self._root
         total, Y = ones.square().sum(), Y * self.y_scale
         self.y_noise = y_eps * column_norms(ones * Y)
-        self.y_mean = torch.zeros_like(Y[0])
-        # The second time takes off what the first one's rounding left.
-        for _ in range(2 if centre else 0):
-            mean = ones[:, 0].square() @ Y / total
-            Y, self.y_mean = Y.sub_(mean), self.y_mean + mean
+        places = typical_places(self.m, weights)
+        self.y_mean = torch.add(*centre_(Y, weights)) if centre else torch.zeros_like(Y[0])
         self.Y = Y = Y.mul_(ones)
         self.y_squares = abs2(Y).sum(0)
 
@@ -76,8 +72,9 @@ class Table:
         self._is_fused &= not X.is_neg() and Y.shape[1] <= self.n
         self._is_fused &= _kernels.preferred("auto", X.device, X.dtype) == "native"
         if centre:  # near enough to the means that the correction below cancels nothing
-            sample = self._read(self._typical_rows(), slice(None), weighted=False)
-            self.x_mean = sample.median(0).values
+            rows_there = places.to(X.device) if isinstance(places, Tensor) else places
+            sample = self._read(rows_there, slice(None), weighted=False)
+            self.x_mean = typical_row(sample)
             spread = (sample - self.x_mean).abs().amax(0)
             self._is_fused &= bool((self.x_mean.abs() <= _LARGEST_OFFSET * spread).all())
         k, raw = Y.shape[1], Y.new_zeros(self.n)
@@ -107,13 +104,6 @@ class Table:
         parts = (self._X[span if self._rows is None else self._rows[span]] for span in spans)
         scales = unit_scales(functools.reduce(torch.maximum, (largest(t, 0) for t in parts)))
         return scales if (scales.log2().abs() > 100).any() else None
-
-    def _typical_rows(self) -> slice | Tensor:
-        if self._root is None:
-            return slice(0, self.m, max(1, self.m // _SAMPLE_ROWS))
-        reached = self._root[:, 0].square().cumsum(0)
-        shares = (torch.arange(_SAMPLE_ROWS, device=self.device) + 0.5) / _SAMPLE_ROWS
-        return torch.searchsorted(reached, shares * reached[-1]).to(self._X.device)
 
     def columns(self, indices: list[int]) -> Tensor:
         return self._read(slice(None), torch.tensor(indices, dtype=torch.long, device=self.device))
@@ -214,12 +204,11 @@ class Table:
     def regression(self, indices: list[int]) -> Regression:
         """The scaled, centred problem on these columns, at the data's full precision."""
         index = torch.tensor(indices, device=self.device)
-        moments = Moments(len(indices), self.Y.shape[1], torch.float64, self.centre, self.device)
+        moments = Moments(len(indices), torch.float64, self.centre)
         for rows in products.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
             ones = self.ones[rows]
             joint = torch.cat([self._read(rows, index, weighted=False), self.Y[rows] / ones], 1)
             moments.add(joint, None if self._root is None else ones[:, 0].square())
-        moments.close(ALONE)
         return Regression(moments)
 
     def in_units(self, indices: list[int], coef: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """`solve`: checks the input once, and hands it to the chosen method."""
 
+import functools
 from typing import Any, Literal
 
 import torch
@@ -10,14 +11,14 @@ from .._matrix import Group, is_memory_mapped
 from .._matrix.sparse import Sparse, is_sparse
 from .._numerics.rank import RankRule
 from .._numerics.verdict import Accuracy
-from .._routes.problem import Outcome, Passes, Problem, Schedule
+from .._problem.problem import Outcome, Passes, Problem, Schedule
 from .._solution import Solution
 from .._support import checks, tables
 from .._support.devices import CPU, abs2, double, has_double, is_single, plain_arithmetic, to_double
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
 from . import arguments, precision
-from .intercept import centre
+from .intercept import centre, intercept
 from .report import report
 from .second_opinion import reconsider
 from .weights import apply_weights
@@ -35,7 +36,7 @@ def solve(
     block_size: int | None = None,
     order: Literal["cyclic", "random"] = "cyclic",
     initial: Any = None,
-    ridge: float = 0.0,
+    ridge: Any = 0.0,
     weights: Any = None,
     rcond: float | None = None,
     backend: _kernels.Backend = "auto",
@@ -60,7 +61,8 @@ def solve(
         block_size: columns that Algorithm 2 updates together.
         order: of the columns in the paper's sweeps; `"random"` draws a permutation for each.
         initial: a starting guess, shaped like the result.
-        ridge: the penalty on `|a|²`.
+        ridge: the penalty on `|a|²`: a number, `(k,)` values with one for each target, or
+            `"auto"`, which chooses each target's by its leave-one-out error.
         weights: `(m,)` row weights, at least 0. A row of weight 0 may hold anything, even NaN.
         rcond: drop singular values up to `rcond` times the largest. None drops what is at
             rounding level, and weak directions that do not help the fit.
@@ -94,7 +96,7 @@ def solve(
         if dtype == double(dtype) and not has_double(target):
             raise TypeError(f"{target} has no double precision; convert X and y to single first")
         _kernels.check(backend, target)
-        ridge = checks.non_negative(ridge, "ridge")
+        ridges = arguments.as_ridges(ridge, y.shape[1:])
         rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
         tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
@@ -116,7 +118,7 @@ def solve(
             "the kind of fit": (sparse is not None, bool(fit_intercept), bool(positive)),
             "the columns in single precision": single_columns,
             "rcond": rcond,
-            "ridge": ridge,
+            "ridge": "auto" if ridges is None else arguments.fingerprint(ridges),
             "tol": tol,
             "max_sweeps": limit,
             "method": method,
@@ -134,6 +136,7 @@ def solve(
     if group.shared:
         arguments.require_tall(sum(group.exchange(len(y))), n)
     Y = y if y.dim() == 2 else y[:, None]
+    ridge = max(ridges or [0.0])
     if computing == double(computing) and not has_double(target):
         X, Y, through = X.cpu(), Y.cpu(), None
     problem = Problem(
@@ -170,15 +173,23 @@ def solve(
                 apply_weights(problem, weights)
             if fit_intercept and m and Y.shape[1]:
                 y_mean = centre(problem)
-            outcome = _plan.run(problem) if m and n and Y.shape[1] else _empty(problem)
-            reconsider(outcome, problem)
+            if not (m and n and Y.shape[1]):
+                outcome = _empty(problem)
+            elif ridges is not None and min(ridges) == ridge:
+                outcome = _plan.run(problem)
+                reconsider(outcome, problem)
+            else:
+                from .penalties import solve_with_penalties  # A first call need not load this.
+
+                outcome, ridges = solve_with_penalties(problem, ridges)
         except NonFiniteError:
             operands = {"weights": weights, "X": X if sparse is None else None, "y": y}
             with group.together(), tables.naming_columns(given):
                 if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
             raise too_large_error(["X", "y"]) from None
-        return report(outcome, problem, y, dtype, y_mean)
+        constant = None if y_mean is None else functools.partial(intercept, problem.centre, y_mean)
+        return report(outcome, y, dtype, ridges or [0.0], constant, tol, problem.passes.history)
 
 
 def _empty(problem: Problem) -> Outcome:

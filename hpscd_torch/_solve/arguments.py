@@ -90,3 +90,25 @@ def require_tall(rows: int, columns: int) -> None:
             f"The system is wide as a whole ({rows} rows over all ranks, {columns} columns). Its "
             "rows would all have to meet, so it cannot be sharded by rows: gather it on one rank."
         )
+
+
+def as_ridges(ridge: Any, shape: tuple[int, ...]) -> list[float] | None:
+    """Return one penalty, or one for each target of a row of y with this shape; None for "auto"."""
+    if isinstance(ridge, str):
+        if ridge != "auto":
+            raise TypeError(f'ridge must be a number, one for each target or "auto", not {ridge!r}')
+        return None
+    if not hasattr(ridge, "__len__"):
+        return [checks.non_negative(ridge, "ridge")]
+    values = checks.as_tensor(ridge, "ridge")
+    if values.numel() != 1 and values.shape != shape:
+        raise ValueError(
+            f"ridge must be a number, or have the shape {tuple(shape)} of a row of y, "
+            f"but has shape {tuple(values.shape)}"
+        )
+    return [checks.non_negative(value, "ridge") for value in values.flatten().tolist()]
+
+
+def fingerprint(values: list[float]) -> float:
+    """Return a number that ranks can compare in place of a long list."""
+    return values[0] if len(values) == 1 else hash(tuple(values))

@@ -1,42 +1,54 @@
 """From a route's outcome to the caller's `Solution`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._numerics.verdict import judge
-from .._routes.problem import Outcome, Problem
+from .._problem.problem import Outcome
 from .._solution import Solution
 from .._support.devices import working
 from .._support.errors import warn
-from .intercept import intercept
 
 
 def report(
-    outcome: Outcome, problem: Problem, y: Tensor, dtype: torch.dtype, y_mean: Tensor | None
+    outcome: Outcome,
+    y: Tensor,
+    dtype: torch.dtype,
+    ridges: list[float],
+    intercept: Callable[[Tensor], Tensor] | None,
+    tol: float | None,
+    history: list[float],
 ) -> Solution:
-    """In the caller's dtype and shape, with a warning if it falls short."""
+    """Return the solution in the caller's dtype and shape, with a warning if it falls short.
+
+    Only the device of `y` and its number of dimensions count. `intercept` takes the coefficients.
+    """
     assert outcome.residual_norm is not None and outcome.accuracy is not None
     coef = outcome.coef.to(dtype).to(y.device).contiguous()
     residual = outcome.residual_norm.to(working(dtype).to_real()).to(y.device)
     constant = coef.new_zeros(coef.shape[1])
     is_finite = outcome.is_finite_as(coef)
-    if y_mean is not None:
-        constant = intercept(problem, y_mean, coef).to(dtype).to(y.device)
+    if intercept is not None:
+        constant = intercept(coef).to(dtype).to(y.device)
         is_finite &= bool(constant.isfinite().all())
-    verdict = judge(outcome.accuracy, problem.tol, dtype, is_finite)
+    verdict = judge(outcome.accuracy, tol, dtype, is_finite)
     if verdict.warn and verdict.shortfall:
         warn(verdict.shortfall)
+    ridge = torch.tensor(ridges, dtype=torch.float64, device="cpu").expand(coef.shape[1]).clone()
     if y.dim() == 1:
-        coef, residual, constant = coef[:, 0], residual[0], constant[0]
+        coef, residual, constant, ridge = coef[:, 0], residual[0], constant[0], ridge[0]
     return Solution(
         coef=coef,
         converged=verdict.shortfall is None,
-        sweeps=len(problem.passes.history),
+        sweeps=len(history),
         residual_norm=residual,
         error_estimate=verdict.error,
         rank=None if outcome.rank is None else int(outcome.rank),
         method=outcome.method,
         backend=outcome.backend,
-        history=problem.passes.history,
+        history=history,
         intercept=constant,
+        ridge=ridge,
     )

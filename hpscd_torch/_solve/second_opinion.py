@@ -15,7 +15,7 @@ from .. import _plan
 from .._numerics.estimate import solution_size
 from .._numerics.scaling import safe_norms
 from .._numerics.verdict import meets
-from .._routes.problem import Outcome, Problem
+from .._problem.problem import Outcome, Problem
 from .._support.devices import double_device, epsilon, send, to_double
 from .._support.randomness import Stream, private_rng
 
@@ -51,6 +51,6 @@ def reconsider(outcome: Outcome, problem: Problem) -> None:
 def _column_norms(problem: Problem) -> Tensor:
     """Return those of the weighted and centred X, in one pass."""
     matrix = problem.matrix(tall=True)
-    parts = [safe_norms(X) for X, _, _ in matrix.weighted(problem.Y[:, :0], _PANEL_ROWS)]
+    parts = [safe_norms(X) for X, _, _ in matrix.weighted(matrix.no_targets, _PANEL_ROWS)]
     none = torch.zeros(matrix.columns, dtype=torch.float64, device=matrix.double_device)
     return safe_norms(problem.group.gather(safe_norms(torch.stack([none, *parts]))))

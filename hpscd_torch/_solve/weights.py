@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._numerics.products import slices
 from .._numerics.scaling import largest, unit_scale
-from .._routes.problem import Problem
+from .._problem.problem import Problem
 from .._support.devices import double_device, to_double
 from .._support.errors import NonFiniteError
 

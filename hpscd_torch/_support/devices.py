@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,11 +66,24 @@ def on_host(t: Tensor) -> np.ndarray:
     return (t if t.is_cpu else t.cpu()).numpy()
 
 
+def to_host(*values: Any) -> list[Any]:
+    """Return the values with every tensor among them on the host, after a single wait."""
+    remote = [t for t in values if isinstance(t, Tensor) and not t.is_cpu]
+    if not remote:
+        return list(values)
+    joined = torch.cat([t.flatten() for t in remote]).cpu()
+    parts = iter(joined.split([t.numel() for t in remote]))
+
+    def local(t: Tensor) -> Tensor:
+        part = next(parts).view(t.shape)
+        return (part if t.is_complex() else part.real).to(t.dtype)
+
+    return [local(t) if isinstance(t, Tensor) and not t.is_cpu else t for t in values]
+
+
 def fetch(*tensors: Tensor) -> list[np.ndarray]:
-    """Real tensors on the host, in their promoted dtype, for a single wait."""
-    values = on_host(torch.cat([t.flatten() for t in tensors]))
-    ends = np.cumsum([t.numel() for t in tensors])
-    return [part.reshape(t.shape) for part, t in zip(np.split(values, ends), tensors)]
+    """Return real tensors as float64 arrays, after a single wait."""
+    return [t.double().numpy() for t in to_host(*tensors)]
 
 
 def send(t: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -79,6 +93,12 @@ def send(t: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
         return t
     # MPS may read a host buffer after it is freed unless the copy blocks.
     return t.to(device, non_blocking=t.is_cpu and device.type != "mps")
+
+
+def put(target: Tensor, value: Tensor) -> None:
+    """Copy into `target`, whose device may lack the dtype of `value`."""
+    is_there = value.device == target.device
+    target.copy_(value if is_there else send(value, target.device, target.dtype))
 
 
 def matmul_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -125,5 +145,5 @@ def abs2(t: Tensor) -> Tensor:
 
 
 def column_norms(t: Tensor) -> Tensor:
-    # vector_norm over this dimension is several times slower.
-    return abs2(t).sum(-2).sqrt()
+    # vector_norm is one launch on a GPU, but several times slower on a CPU.
+    return abs2(t).sum(-2).sqrt() if t.is_cpu else torch.linalg.vector_norm(t, dim=-2)

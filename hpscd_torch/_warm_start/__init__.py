@@ -1,1 +1,5 @@
-"""Fitting a linear layer in closed form: the parts behind `hpscd_torch.init`."""
+"""Fitting linear layers in closed form: the parts behind `hpscd_torch.init`.
+
+`reading` turns a model and its batches into rows, and `fitting` turns rows into weights. `head`
+and `refit` are the two jobs that use both.
+"""

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._matrix import Group
 from .._support.devices import double_device, plain_arithmetic, working
-from .affine import Affine, apply
-from .classifier import Classifier
+from .fitting.classifier import Classifier
+from .fitting.regressor import Regressor
 from .options import Options
-from .regressor import Regressor
-from .targets import Examples, as_rows
+from .reading.affine import Affine, apply
+from .reading.targets import Examples, as_rows
 
 
 @dataclass(frozen=True)

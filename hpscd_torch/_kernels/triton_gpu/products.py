@@ -136,9 +136,9 @@ def _cross(X: Tensor, targets: list[Tensor], weights: Tensor | None, run: int) -
     return S.sum(-3)
 
 
-def gram(X: Tensor, Y: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
-    if precise or Y.dtype == torch.float64:
-        return batched.gram(X, Y, weights, precise)
+def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
+    if in_float64 or Y.dtype == torch.float64:
+        return batched.gram(X, Y, weights, in_float64)
     weights = None if weights is None else weights.contiguous()
     return _cross(X, [X, Y] if Y.shape[-1] else [X], weights, _GRAM_RUN)
 

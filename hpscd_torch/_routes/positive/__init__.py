@@ -1,6 +1,11 @@
 """Least squares with no negative coefficient."""
 
-from .dense import by_gram, by_householder
-from .sparse import by_sparse_steps
+from ..._problem.problem import Outcome, Problem
+from ..step import Step
+from . import dense, sparse
 
-__all__ = ["by_gram", "by_householder", "by_sparse_steps"]
+__all__ = ["solve"]
+
+
+def solve(problem: Problem, step: Step) -> Outcome:
+    return sparse.solve(problem) if step.variant == "sparse" else dense.solve(problem)

@@ -7,75 +7,58 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._matrix.qr import PanelQR
-from ..._matrix.sample import row_cap
 from ..._numerics import error_model
-from ..._numerics.estimate import reach_of
-from ..._numerics.false_directions import without_false_directions
+from ..._numerics.estimate import underflow_sensitivity
+from ..._numerics.false_directions import Rows
+from ..._numerics.rank import RankRule
+from ..._numerics.reduced import ByGram, ByQR, Reduced
 from ..._numerics.scaling import largest, reciprocal, safe_norms, unit_scales
-from ..._numerics.triangles import Householder, cholesky
+from ..._numerics.triangles import Householder
 from ..._numerics.verdict import Accuracy
-from ..._support.devices import abs2, column_norms, to_double
+from ..._problem.problem import Outcome, Problem
+from ..._problem.tall_form import TallForm
+from ..._support.devices import abs2, column_norms, is_single, to_host
 from ..._support.errors import NonFiniteError
-from ..panels import residual_norms
-from ..problem import Outcome, Problem, Step
+from .. import gram, qr
 from .active_set import NOT_OPTIMAL, clipped_sweeps, finish
 from .together import solve_together
 
-# A residual under this share of its target has too few digits in a difference of squares.
-_CLOSE_FIT = 1e-6
+
+class PositiveFit(NamedTuple):
+    coef: Tensor  # (n, k), on the host
+    norms: Tensor  # of the columns
+    accuracy: Accuracy  # without its sensitivity to underflow, which depends on the units
 
 
-class _Reduced(NamedTuple):
-    """`|B - A a|² + outside` is the objective, with X and Y scaled. On the host."""
-
-    A: Tensor
-    B: Tensor
-    outside: Tensor
-    arithmetic: error_model.Arithmetic
-    x_scale: float
-    y_scale: Tensor
-
-
-def by_gram(problem: Problem, step: Step) -> Outcome | None:
-    """For tall single-precision data, if its Gram matrix in double loses none of its digits."""
-    Y, y_scale = problem.scaled_targets()
-    G, cross, squares = (problem.group.agree(t).cpu() for t in problem.matrix().gram(Y, True))
-    G.diagonal().add_(problem.ridge)
-    is_zero = G.diagonal() == 0
-    triangle = cholesky(G + torch.diag(is_zero * G.diagonal().max()))
-    if not problem.group.agreed(triangle.amplification() <= error_model.LOSSLESS_GRAM_CONDITION):
-        return None
-    C = triangle.solve_adjoint(cross)
-    outside = (squares - abs2(C).sum(0)).clamp(min=0)
-    arithmetic = error_model.gram_arithmetic(G.dtype)
-    return _solve(problem, _Reduced(triangle.R * ~is_zero, C, outside, arithmetic, 1.0, y_scale))
+def solve(problem: Problem) -> Outcome:
+    form, group = TallForm(problem, rescale=True, tall=True), problem.group
+    reduced = _reduce(form)
+    compiled = _kernels.preferred(problem.backend, problem.X.device, torch.float64) == "native"
+    z, norms, accuracy = solve_reduced(reduced, problem.rule, compiled, bool(problem.tol))
+    z, accuracy = group.agree(z), Accuracy(*group.first(accuracy))
+    _, _, x_scale, y_scale, _ = to_host(*form.short)
+    residual = (
+        form.tall_residual(reduced, z)[None].cpu() / y_scale / math.sqrt(problem.weight_scale)
+    )
+    coef = z * x_scale / y_scale
+    problem.record(residual[0])
+    accuracy = accuracy._replace(underflow_sensitivity=underflow_sensitivity(coef, norms / x_scale))
+    return Outcome(coef, None, "active-set", accuracy, residual[0], backend=problem.kernels.name)
 
 
-def by_householder(problem: Problem, step: Step) -> Outcome:
-    """For any matrix. A wide one without ridge is its own factor."""
-    matrix = problem.matrix(tall=True)
-    Y, y_scale = problem.scaled_targets()
-    matrix.rescale(math.sqrt(problem.ridge))
-    if problem.is_tall or problem.ridge:
-        penalty = math.sqrt(problem.ridge) * matrix.scale
-        qr = PanelQR(matrix, Y, penalty)
-        cap = row_cap(matrix, problem.rule, abs2(qr.R).sum()) if problem.is_tall else None
-        if cap is not None:
-            qr = PanelQR(matrix, Y, penalty, cap=cap)
-        R = qr.R
-        if cap is None:
-            R = without_false_directions(R, qr.rows(lambda: None), problem.rule).R
-        A, B, outside = (problem.group.agree(t).cpu() for t in (R, qr.C, qr.outside))
-    else:
-        parts = [
-            (X, to_double(y) if root is None else root * to_double(y))
-            for X, y, root in matrix.weighted(Y, len(Y))
-        ]
-        A, B = (torch.cat(panels).cpu() for panels in zip(*parts))
-        outside = B.new_zeros(B.shape[1])
-    arithmetic = error_model.householder_arithmetic(torch.float64, problem.rule.rows)
-    return _solve(problem, _Reduced(A, B, outside, arithmetic, matrix.scale, y_scale))
+def _reduce(form: TallForm) -> Reduced:
+    problem = form.problem
+    if not (problem.is_tall or problem.ridge):  # A wide matrix is its own factor.
+        A, B = to_host(*form.matrix.written_out(form.Y))
+        return ByQR(A, B, B.new_zeros(B.shape[1]), Rows(None, len(A)), checks_rank=False)
+    if is_single(problem.dtype) and problem.is_tall and (found := gram.reduce(form)):
+        reduced = found[0]
+        # A column of zeros costs no digits.
+        G = reduced.G + torch.diag(reduced.column_squares() == 0)
+        amplification = ByGram(G, reduced.cross, reduced.squares).triangle.amplification()
+        if problem.group.agreed(amplification <= error_model.LOSSLESS_GRAM_CONDITION):
+            return reduced
+    return qr.reduce(form)[0]
 
 
 class _Factor:
@@ -111,15 +94,18 @@ class _Factor:
         return float(kept[0] / kept[-1]) if len(kept) else 1.0
 
 
-def _solve(problem: Problem, reduced: _Reduced) -> Outcome:
-    A, B, outside, arithmetic, x_scale, y_scale = reduced
+def solve_reduced(
+    reduced: Reduced, rule: RankRule, compiled: bool, sharp: bool = False
+) -> PositiveFit:
+    """Minimise over non-negative coefficients. `sharp` asks for a closer error estimate."""
+    rows = reduced.as_rows()
+    is_checked = isinstance(reduced, ByQR) and rows.cap is None
+    R = rows.without_false_directions(rule).R if is_checked else rows.R
+    A, B, outside = (rows.rows.agree(t) for t in to_host(R, rows.C, rows.outside))
     if not math.isfinite(float(largest(A, (0, 1)) + largest(B, (0, 1)))):
         raise NonFiniteError
-    norms = safe_norms(A)
-    scale = unit_scales(largest(B, 0))
-    system = _Factor(A * reciprocal(norms), problem.rule.null_level)
-    B, y_scale = B * scale, y_scale * scale
-    compiled = _kernels.preferred(problem.backend, problem.X.device, A.dtype) == "native"
+    norms, scale = safe_norms(A), unit_scales(largest(B, 0))
+    system, B = _Factor(A * reciprocal(norms), rule.null_level), B * scale
     together = solve_together(system.A, B, system.null_level, compiled)
     a, conditions, is_optimal = together.a.mT, together.condition, True
     hard = (~together.is_solved).nonzero()[:, 0].tolist()
@@ -129,30 +115,14 @@ def _solve(problem: Problem, reduced: _Reduced) -> Outcome:
         a[:, c, None], holds = finish(system, B[:, c, None], a[:, c, None], len(A))
         conditions[c] = system.condition(a[:, c] > 0)
         is_optimal &= holds
-    if problem.tol and not hard and len(conditions) == 1:  # the bound may be many times too high
+    if sharp and not hard and len(conditions) == 1:  # the bound may be many times too high
         conditions[0] = system.condition(a[:, 0] > 0)
+
     left = abs2(B - system.multiply(a)).sum(0) + outside * scale.square()
-    sizes, residuals = column_norms(a).numpy(), left.sqrt().numpy()
-    errors = error_model.solution_error(
-        arithmetic, conditions.numpy(), sizes, residuals, problem.rule.rows
+    sizes, residuals, arithmetic = column_norms(a).numpy(), left.sqrt().numpy(), reduced.arithmetic
+    errors = error_model.solution_error(arithmetic, conditions.numpy(), sizes, residuals, rule.rows)
+    error = error_model.relative_error(errors * (sizes > 0), sizes, residuals, arithmetic.eps)
+    accuracy = Accuracy(
+        float(error.max()), 0.0, None if is_optimal else f"{NOT_OPTIMAL} Add ridge."
     )
-    error = float(
-        error_model.relative_error(errors * (sizes > 0), sizes, residuals, arithmetic.eps).max()
-    )
-    group = problem.group
-    error, is_optimal = group.first((error, is_optimal))
-    coef = group.agree(a * reciprocal(norms)[:, None] * (x_scale / y_scale))
-    residual = left.sqrt() / y_scale
-    if problem.ridge or group.agreed((left < _CLOSE_FIT * abs2(B).sum(0)).any()):
-        residual = _measured_residual(problem, coef)
-    residual = residual / math.sqrt(problem.weight_scale)
-    problem.record(residual)
-    unfinished = None if is_optimal else f"{NOT_OPTIMAL} Add ridge."
-    accuracy = Accuracy(error, reach_of(coef, norms / x_scale), unfinished)
-    return Outcome(coef, None, "active-set", accuracy, residual, backend=problem.kernels.name)
-
-
-def _measured_residual(problem: Problem, coef: Tensor) -> Tensor:
-    matrix = problem.matrix(tall=True)
-    Y, y_scale = problem.scaled_targets()
-    return residual_norms(matrix, Y, (coef * y_scale).to(matrix.double_device)).cpu() / y_scale
+    return PositiveFit(a * reciprocal(norms)[:, None] / scale, norms, accuracy)

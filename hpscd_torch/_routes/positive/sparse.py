@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._numerics.verdict import Accuracy
-from ..problem import Outcome, Problem, Step
+from ..._problem.problem import Outcome, Problem
 from ..sparse.conjugate import MOST_STEPS
 from ..sparse.refinement import Refinement
 from ..sparse.system import SparseSystem
@@ -33,7 +33,7 @@ class _OutOfSteps(Exception):
     """Carries the last feasible point."""
 
 
-def by_sparse_steps(problem: Problem, step: Step) -> Outcome:
+def solve(problem: Problem) -> Outcome:
     sparse = SparseSystem(problem)
     B, n, most = sparse.B, sparse.X.shape[1], problem.passes.limit or MOST_STEPS
     a = clipped_sweeps(_Iterated(sparse, 0), B, B.new_zeros(n, B.shape[1]))

@@ -1,8 +1,8 @@
 """The default for a large sparse matrix: the paper's update for all columns, with conjugate steps.
 
-A probe rides along, as in the dense iteration. It starts at random and solves `A w = 0`, so what
-is left of it is a null direction. The columns' scaling then gives the wrong least norm, and the
-steps are taken again without it.
+A probe is carried along, as in the dense iteration. It starts at random and solves `A w = 0`, so
+what is left of it is a null direction. The columns' scaling then gives the wrong least norm, and
+the steps are taken again without it.
 """
 
 import math
@@ -11,12 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics.estimate import reach_of
+from ..._numerics.estimate import underflow_sensitivity
 from ..._numerics.verdict import Accuracy
+from ..._problem.problem import Outcome, Problem
 from ..._support.devices import column_norms, epsilon, send
 from ..._support.randomness import probe
-from ..conjugate.probe import LOOSEST_GOAL
-from ..problem import Outcome, Problem, Step
+from ..cg.probe import LOOSEST_GOAL
+from ..step import Step
 from .refinement import Refined, Refinement
 from .system import SparseSystem
 
@@ -38,7 +39,7 @@ class _Attempt(NamedTuple):
     trouble: str | None = None
 
 
-def by_conjugate_steps(problem: Problem, step: Step) -> Outcome | None:
+def solve(problem: Problem, step: Step) -> Outcome | None:
     system = SparseSystem(problem)
     most = min(step.budget, problem.passes.limit or MOST_STEPS)
     goal = (problem.tol or epsilon(problem.dtype)) / 4
@@ -60,7 +61,7 @@ def by_conjugate_steps(problem: Problem, step: Step) -> Outcome | None:
         unfinished = f"The sparse solve stopped after {sweeps} sweeps: {trouble}"
     coef, residual = system.in_units(found.a)
     problem.record_last(residual)
-    accuracy = Accuracy(error, reach_of(coef, system.norms), unfinished)
+    accuracy = Accuracy(error, underflow_sensitivity(coef, system.norms), unfinished)
     rank = None if is_deficient or trouble else columns
     return Outcome(coef, rank, "cg-sparse", accuracy, residual)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._matrix.sparse import Sparse
 from ..._numerics.products import HAS_MKL
 from ..._numerics.scaling import largest, reciprocal, unit_scales
+from ..._problem.problem import Problem
 from ..._support.devices import abs2, column_norms, to_double
-from ..problem import Problem
 
 # The Gram matrix is formed if its size, and the products that it takes, are within these
 # multiples of the non-zeros. Many columns then share rows, and it is far smaller than X.

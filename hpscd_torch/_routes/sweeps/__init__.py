@@ -1,5 +1,5 @@
 """The paper's Algorithms 1 and 2, with an honest test of convergence around them."""
 
-from .loop import by_sweeps
+from .loop import solve
 
-__all__ = ["by_sweeps"]
+__all__ = ["solve"]

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._numerics import error_model
 from ..._numerics.verdict import meets
+from ..._problem.problem import Problem
 from ..._support.devices import epsilon
-from ..conjugate.probe import probe_goal
-from ..problem import Problem
+from ..cg.probe import probe_goal
 
 # Sweeps over which the rate is measured, and after which a hopeless default run gives up.
 _WINDOW, _PATIENCE = 5, 100

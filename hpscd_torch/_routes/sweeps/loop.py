@@ -6,33 +6,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._numerics.estimate import reach_of
+from ..._numerics.estimate import underflow_sensitivity
 from ..._numerics.verdict import Accuracy
+from ..._problem.problem import Outcome, Problem, Schedule
 from ..._support.devices import column_norms
 from ..._support.errors import NonFiniteError
-from ..problem import Outcome, Problem, Schedule, Step
+from ..step import Step
 from .judge import Judge
 from .sparse import SparseSweeper
 from .sweepers import ColumnSweeper, GramSweeper, Sweeper
 
 _SWEEPERS: dict[str, Callable[[Problem], Sweeper]] = {
-    "column-sweeps": ColumnSweeper,
-    "row-sweeps": GramSweeper,
-    "sparse-sweeps": SparseSweeper,
+    "columns": ColumnSweeper,
+    "rows": GramSweeper,
+    "sparse": SparseSweeper,
 }
 _DEFAULT_SWEEPS = 1000
 # The paper suggests a tenth of the columns, and uses 50 in most of its own runs.
 _DEFAULT_BLOCK = 50
 
 
-def by_sweeps(problem: Problem, step: Step) -> Outcome:
+def solve(problem: Problem, step: Step) -> Outcome:
     schedule = problem.schedule
     assert schedule is not None
     n, tol = problem.X.shape[1], problem.tol
     block = schedule.block_size or max(1, min(n // 10, _DEFAULT_BLOCK))
     block = 1 if schedule.method == "hpscd" else min(int(block), n)
     limit = problem.passes.limit or _DEFAULT_SWEEPS
-    sweeper = _SWEEPERS[step.route](problem)
+    sweeper = _SWEEPERS[step.variant](problem)
     judge = Judge(problem, int((sweeper.norms > 0).sum()))
     refreshed = False
     for _, order in zip(range(limit), _orders(problem, schedule)):
@@ -69,7 +70,9 @@ def by_sweeps(problem: Problem, step: Step) -> Outcome:
             f"{judge.rate:.4f}. Correlated or uncentred columns make it crawl. "
             'Use method="auto", or raise max_sweeps or tol.'
         )
-    accuracy = Accuracy(error, reach_of(coef, sweeper.norms / sweeper.scale), unfinished)
+    accuracy = Accuracy(
+        error, underflow_sensitivity(coef, sweeper.norms / sweeper.scale), unfinished
+    )
     return Outcome(coef, judge.rank, schedule.method, accuracy, residual, backend=sweeper.backend)
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..._kernels import plain
 from ..._numerics.products import slices
+from ..._problem.problem import Problem
 from ..._support.devices import abs2, column_norms, to_double
-from ..problem import Problem
 from ..sparse.system import SparseSystem
 from .sweepers import with_probe
 

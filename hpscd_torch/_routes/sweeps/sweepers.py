@@ -9,10 +9,10 @@ from torch import Tensor
 from ..._kernels import plain
 from ..._numerics import products
 from ..._numerics.scaling import in_range, reciprocal
+from ..._problem.normal import TallSystem
+from ..._problem.problem import Problem
 from ..._support.devices import abs2, double, send, to_double
 from ..._support.randomness import probe
-from ..normal import TallSystem
-from ..problem import Problem
 
 
 class Sweeper(Protocol):
@@ -129,7 +129,7 @@ class GramSweeper:
         self.backend = system.matrix.kernels.name
         if system.first_pass(system.start(), rescaled=False) is None:
             system.first_pass(system.start(), rescaled=True)
-        self._G = system.as_normal(system.matrix.gram(system.Y[:, :0], precise=False).G)
+        self._G = system.as_normal(system.matrix.gram(system.Y[:, :0], in_float64=False).G)
         squares = self._G.diagonal().real
         takes_steps = ~(system.is_zero | system.is_tiny)
         self.norms, self.scale = system.norms * takes_steps, system.matrix.scale

@@ -1,0 +1,44 @@
+"""The origin from which columns are centred, and with it the only test for a constant column.
+
+Every mean is taken of deviations from a typical row, whose entries are values of their columns.
+Those deviations are exact where an offset is large. A column is constant if and only if they are
+all zero, so a constant column centres to exact zeros, and needs no tolerance.
+"""
+
+import torch
+from torch import Tensor
+
+from .products import long_product
+
+_SAMPLE_ROWS = 16
+
+
+def typical_places(count: int, weights: Tensor | None) -> slice | Tensor:
+    """Return a few of `count` rows: the heaviest, or else some that are evenly spread."""
+    if weights is None:
+        return slice(0, count, max(1, count // _SAMPLE_ROWS))
+    heaviest, places = weights.topk(min(count, _SAMPLE_ROWS))
+    return torch.where(heaviest > 0, places, places[:1])
+
+
+def typical_row(sample: Tensor) -> Tensor:
+    """Return each column's median over the rows at `typical_places`."""
+    if sample.is_complex():
+        return torch.complex(typical_row(sample.real), typical_row(sample.imag))
+    return sample.sort(0).values[len(sample) // 2]
+
+
+def centre_(rows: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Centre `(m, n)` rows in place. Return the origin, and the mean of the deviations from it."""
+    origin = typical_row(rows[typical_places(len(rows), weights)])
+    rows -= origin
+    if weights is None:
+        shift = rows.mean(0)
+        rows -= shift
+        return origin, shift
+    shares, shift = (weights / weights.sum()).to(rows.dtype)[None], torch.zeros_like(origin)
+    # A heavy row magnifies the rounding of the mean, so a second round takes that off.
+    for _ in range(2):
+        mean = long_product(shares, rows)[0]
+        rows, shift = rows.sub_(mean), shift + mean
+    return origin, shift

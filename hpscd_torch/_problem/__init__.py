@@ -1,0 +1,1 @@
+"""What every route takes and gives back, and the forms in which routes pose it."""

@@ -1,0 +1,175 @@
+"""What every route takes, and what it gives back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._matrix import ALONE, Group, Matrix
+from .._matrix.matrix import Centre
+from .._matrix.sparse import Sparse
+from .._numerics.rank import RankRule
+from .._numerics.scaling import largest, safe_range, unit_scale
+from .._numerics.verdict import Accuracy
+from .._support.devices import to_double, working
+from .._support.errors import NonFiniteError
+
+
+class Passes:
+    """Counts the passes over X, whichever routes take them, and keeps the residual at each."""
+
+    def __init__(
+        self, limit: int | None = None, on_pass: Callable[[str], None] | None = None
+    ) -> None:
+        self.limit, self.on_pass = limit, on_pass
+        self.history: list[float] = []
+
+    def can_afford(self, passes: int) -> bool:
+        return self.limit is None or len(self.history) + passes <= self.limit
+
+    def count(self) -> None:
+        """A pass that finds no residual takes the last one, or failing that the next."""
+        self.record(self.history[-1] if self.history else math.nan)
+
+    def record(self, residual: float) -> None:
+        if self.history and math.isnan(self.history[-1]):
+            self.history[:] = [residual] * len(self.history)
+        self.history.append(residual)
+        if self.on_pass:
+            self.on_pass(f"residual {residual:.3e}")
+
+
+class Schedule(NamedTuple):
+    """How one of the paper's methods takes the columns."""
+
+    method: str
+    block_size: int | None
+    order: str
+    generator: torch.Generator | None
+
+
+@dataclass(slots=True)
+class Problem:
+    """Minimise `|√weights (Y - X a)|² + ridge |a|²`. The input is checked and not empty.
+
+    X and Y may have one leading batch dimension, and `ridge` and `rule.decided` then have it too.
+    """
+
+    X: Tensor
+    Y: Tensor
+    rule: RankRule
+    dtype: torch.dtype  # that a pass computes in
+    is_tall: bool  # whether X, and not its adjoint, is the matrix T that routes factorise
+    backend: str = "auto"
+    tol: float | None = None
+    ridge: float | Tensor = 0.0
+    want_error: bool = False
+    want_residual: bool = False
+    want_spectrum: bool = False
+    tried: tuple[str, ...] = ()  # routes that gave up on it before it was posed
+    # The rest are for one system only.
+    weights: Tensor | None = None  # in double precision, at most about 1
+    weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by
+    kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
+    centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
+    sparse: Sparse | None = None  # if set, X is only its outline
+    positive: bool = False
+    initial: Tensor | None = None
+    schedule: Schedule | None = None  # set for the paper's methods
+    device: torch.device | None = None  # set to stream X through it
+    mapped: bool = False
+    group: Group = ALONE
+    passes: Passes = field(default_factory=Passes)
+
+    @property
+    def stored_dtype(self) -> torch.dtype:
+        """Of X, as the kernels get it."""
+        return self.X.dtype if working(self.X.dtype) == self.dtype else self.dtype
+
+    @property
+    def kernels(self) -> _kernels.Kernels:
+        device = self.device or self.X.device
+        count = len(self.X) if self.X.dim() == 3 else 0
+        return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
+
+    def _matrix(self, data: Tensor, dim: int, **rest: Any) -> Matrix:
+        """`data` has the rows of X along `dim`."""
+        sparse, centre = self.sparse, self.centre
+        if dim and sparse is not None:
+            sparse = sparse.transposed
+            if data.is_conj():
+                sparse = sparse.with_values(sparse.values.conj().resolve_conj())
+        if centre is not None and dim and data.is_conj() != self.X.is_conj():
+            centre = Centre(centre.high.conj(), centre.low.conj())
+        rest |= {"device": self.device, "mapped": self.mapped, "group": self.group}
+        rest |= {"kept": None if self.kept is None else (dim, self.kept), "sparse": sparse}
+        # The extension's passes take one matrix at a time.
+        is_host_batch = data.dim() > 2 and data.is_cpu and self.backend != "triton"
+        kernels = _kernels.plain if is_host_batch else self.kernels
+        return Matrix(data, self.dtype, kernels, centre=centre and (dim, centre), **rest)
+
+    def matrix(self, tall: bool | None = None) -> Matrix:
+        """X with its row weights, or else Xᴴ without; by default whichever is T."""
+        if self.is_tall if tall is None else tall:
+            rows = self.rule.rows if self.group.shared else None
+            return self._matrix(self.X, 0, weights=self.weights, rows=rows)
+        return self._matrix(self.X.mH, 1)
+
+    def columns(self) -> Matrix:
+        """The transpose of X, whose panels are runs of X's columns."""
+        return self._matrix(self.X.mT, 1)
+
+    def scaled_targets(self) -> tuple[Tensor, Tensor]:
+        """Y with any extreme column rescaled, and the scales, in float64 on the host."""
+        Y = self.Y
+        Y = Y if Y.is_floating_point() or Y.is_complex() else Y.to(self.dtype)
+        local = largest(Y if len(Y) else Y.new_zeros(1, Y.shape[1]), 0)
+        sizes = self.group.gather(to_double(local)).amax(0).tolist()
+        if not all(map(math.isfinite, sizes)):
+            raise NonFiniteError
+        low, high = safe_range(self.dtype)
+        scales = [1.0 if low <= s <= high else unit_scale(s, self.dtype) for s in sizes]
+        scale = torch.tensor(scales, dtype=torch.float64, device="cpu")
+        if any(s != 1 for s in scales):
+            Y = Y.to(torch.promote_types(Y.dtype, self.dtype.to_real()))
+            Y = Y * scale.to(Y.dtype.to_real()).to(Y.device)
+        return Y.resolve_neg(), scale
+
+    def record(self, residual_norm: Tensor | None) -> None:
+        """Count a pass that gave these residual norms."""
+        if residual_norm is None:
+            self.passes.count()
+        else:
+            self.passes.record(math.hypot(*residual_norm.tolist()))
+
+    def record_last(self, residual_norm: Tensor) -> None:
+        """Give the residual to passes that were counted without one."""
+        del self.passes.history[-1:]
+        self.record(residual_norm)
+
+
+@dataclass(slots=True)
+class Outcome:
+    """Tensors have the problem's batch dimension. What was not wanted may be None."""
+
+    coef: Tensor  # (n, k), in at least working precision
+    rank: Tensor | int | None
+    method: str
+    accuracy: Accuracy | None = None  # of the worst target of the worst matrix that was solved
+    residual_norm: Tensor | None = None  # (k,), in the caller's units
+    singular_values: Tensor | None = None
+    least_norm: Tensor | bool = True  # see `Pseudoinverse`
+    backend: str = "torch"
+    largest: float | None = None  # of the coefficients' sizes, if the host has seen that
+    unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+
+    def is_finite_as(self, stored: Tensor) -> bool:
+        """Whether `coef` is finite as it was `stored`. Asking a device costs a wait."""
+        if self.largest is not None and self.largest < torch.finfo(stored.dtype).max:
+            return True
+        return math.isfinite(abs(stored.sum().item())) or bool(stored.isfinite().all())

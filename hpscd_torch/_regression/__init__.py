@@ -1,0 +1,1 @@
+"""Regression from summaries of the rows: centred moments, and ridge penalties."""

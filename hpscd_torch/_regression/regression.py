@@ -1,0 +1,104 @@
+"""Ridge solutions from a regression's moments, for warm starts and selection."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._numerics.false_directions import Rows
+from .._numerics.pseudoinverse import pseudoinverse
+from .._numerics.rank import RankRule
+from .._numerics.reduced import ByGram, ByQR, Reduced
+from .._numerics.triangles import Householder, Triangle
+from .._support.devices import is_single
+from .moments import Moments
+
+# Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is good enough for a trial.
+_CHOLESKY_CONDITION = 1e8
+# Up to this ratio of a column's norm to its centred norm, its offset hides no direction.
+_MODERATE_OFFSET = 16
+
+
+class Regression:
+    """The centred problem. With fewer rows than columns, it is posed in a basis of their span."""
+
+    def __init__(self, moments: Moments, single_columns: tuple[bool, ...] | None = None) -> None:
+        n, summary = moments.n, moments.summary()
+        self.count, self.dtype, self.centre = moments.count, moments.dtype, moments.centre
+        self._rule = RankRule(
+            self.dtype,
+            self.count,
+            n,
+            single_columns=None if is_single(self.dtype) else single_columns,
+        )
+        self.weight, (self.x_mean, self.y_mean) = summary.weight, summary.mean.tensor_split([n])
+        self.x_squares, self._y_squares = summary.squares().tensor_split([n])
+        self._varies = (self.x_squares > 0)[:, None]
+        # Rounding goes by the size of the values, so a column's offset counts. See `solve`.
+        self._sizes = (self.x_squares + self.weight * self.x_mean.square()).sqrt() * self._varies[
+            :, 0
+        ]
+        self._basis: Tensor | None = None
+        self._reduced: Reduced
+        if self.count < n:
+            qr = Householder(summary.rows[:, :n].T)
+            identity = torch.eye(self.count, dtype=qr.R.dtype, device=qr.R.device)
+            self._basis = qr.expand(identity)
+            self._reduced = ByQR(qr.R.T, summary.rows[:, n:], summary.outside, Rows(None, n))
+        else:
+            self._reduced = (summary.compressed(False) if self.count == n else summary).reduced()
+        self._normal = self._reduced
+        if isinstance(self._reduced, ByQR):
+            R, C = self._reduced.R, self._reduced.C
+            self._normal = ByGram(R.T @ R, R.T @ C, self._y_squares)
+        self.width = len(self._normal.column_squares())  # of the coordinates that it is posed in
+
+    def centred(self, X: Tensor) -> Tensor:
+        """Return `(m, n)` rows, centred and in the problem's coordinates."""
+        return X - self.x_mean if self._basis is None else (X - self.x_mean) @ self._basis
+
+    def factorise(self, ridge: float) -> tuple[Triangle, Tensor]:
+        """Return the triangle for a positive ridge, and the solution in those coordinates."""
+        is_damped = ridge > float(self.x_squares.mean()) / _CHOLESKY_CONDITION
+        penalised = (self._normal if is_damped else self._reduced).with_ridge(ridge)
+        return penalised.triangle, penalised.at_full_rank().solve()
+
+    def solve(self, ridge: float) -> Tensor:
+        """Return `(n, k)` coefficients, under the default rank rule.
+
+        What varies only in the last bits of a large offset may be rounding, or may be exact, as a
+        counter is. It is fitted if the targets show that it matters.
+        """
+        rule, reduced = self._rule._replace(penalised=ridge > 0), self._reduced.with_ridge(ridge)
+        if (
+            self._basis is not None and not ridge
+        ):  # R is the transpose of the wide system's triangle.
+            rows = reduced.as_rows()
+            return self._expand(pseudoinverse(rows.R.T, rule).solve_adjoint(rows.C))
+        if self._basis is not None:
+            return self._expand(reduced.finish(rule._replace(single_columns=None)).solve())
+        cautious = replace(reduced, sizes=self._sizes).finish(rule)
+        has_offset = (self._sizes > _MODERATE_OFFSET * self.x_squares.sqrt()).any()
+        if cautious.rank == rule.columns or not has_offset:
+            return self._expand(cautious.solve())
+        generous = reduced.finish(rule)
+        more, fewer = (torch.as_tensor(f.rank, device=f.C.device) for f in (generous, cautious))
+        left, without = (self._reduced.squared_errors(f.solve())[0] for f in (generous, cautious))
+        variance = rule.variance(left, self._y_squares, more)
+        matters = more > fewer and rule.is_significant(
+            without - left, variance, more - fewer, len(left)
+        )
+        return self._expand((generous if matters else cautious).solve())
+
+    def solve_independent(self) -> Tensor:
+        """Return the least-squares solution for columns that are known to be independent."""
+        return self._reduced.at_full_rank().solve()
+
+    def _expand(self, z: Tensor) -> Tensor:
+        return (z if self._basis is None else self._basis @ z) * self._varies
+
+    def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """Return the weighted sum of squared errors of `X coef + intercept`."""
+        offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
+        z = coef if self._basis is None else self._basis.T @ coef
+        return self._reduced.squared_errors(z)[0].sum() + self.weight * offset

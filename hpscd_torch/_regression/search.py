@@ -1,0 +1,60 @@
+"""The search for a penalty, where each trial is a fit that is judged on held-out rows."""
+
+from collections.abc import Callable, Iterable
+from typing import Generic, Protocol, TypeVar
+
+from torch.linalg import LinAlgError
+
+
+class _HasLoss(Protocol):
+    @property
+    def loss(self) -> float: ...
+
+
+Trial = TypeVar("Trial", bound=_HasLoss)
+
+
+class PenaltySearch(Generic[Trial]):
+    """Penalties are named by their decade above `unit`, and each is tried at most once.
+
+    `fit` returns None for a penalty that leaves the problem singular. The losses are its own.
+    """
+
+    def __init__(self, fit: Callable[[float], Trial | None], unit: float) -> None:
+        self._fit, self.unit = fit, unit
+        self._tried: dict[float, Trial | None] = {}
+
+    @property
+    def trials(self) -> dict[float, Trial]:
+        """Those that succeeded, by their decades and in the order that they were made."""
+        return {decade: trial for decade, trial in self._tried.items() if trial is not None}
+
+    def at(self, decade: float) -> Trial | None:
+        if decade not in self._tried:
+            self._tried[decade] = self._fit(self.unit * 10**decade)
+        return self._tried[decade]
+
+    def at_least(self, penalty: float, floors: Iterable[float]) -> Trial:
+        """Try the penalty, raised to each floor in turn until the problem is regular."""
+        for floor in floors:
+            if (trial := self._fit(max(penalty, floor))) is not None:
+                return trial
+        raise LinAlgError("The layer's inputs or targets are too large to square. Rescale them.")
+
+    def walk(self, step: float, most: int, gain: float) -> float:
+        """Go up to `most` steps from the unit, while each takes the share `gain` off the loss.
+
+        Returns the decade that it reached.
+        """
+        for taken in range(most):
+            here, there = self.at(taken * step), self.at((taken + 1) * step)
+            if there is None or (here is not None and not there.loss < (1 - gain) * here.loss):
+                return taken * step
+        return most * step
+
+    def first_within(
+        self, decades: Iterable[float], accepts: Callable[[Trial], bool]
+    ) -> Trial | None:
+        """Return the first of these trials that is good enough."""
+        trials = (self.at(decade) for decade in decades)
+        return next((trial for trial in trials if trial is not None and accepts(trial)), None)

@@ -1,1 +1,0 @@
-"""Routes for small, near-square and batched systems, which factorise X whole."""

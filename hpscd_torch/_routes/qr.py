@@ -1,0 +1,86 @@
+"""Householder QR. In double precision it takes any matrix, so every dense plan ends here."""
+
+import math
+
+import numpy as np
+import torch
+
+from .._matrix.qr import PanelQR
+from .._matrix.sample import row_cap
+from .._numerics import error_model, false_directions
+from .._numerics.estimate import Findings
+from .._numerics.reduced import ByQR
+from .._numerics.triangles import Triangle
+from .._problem.full_rank import fetch_sizes, keep_if_good, wants_residual
+from .._problem.problem import Outcome, Problem
+from .._problem.tall_form import TallForm
+from .._support.devices import column_norms, send
+from .._support.errors import NonFiniteError
+from .step import Step
+
+
+def solve(problem: Problem, step: Step) -> Outcome | None:
+    if not step.any_rank:
+        return _at_full_rank(problem)
+    form = TallForm(problem, rescale=True)
+    reduced, qr = reduce(form)
+    finished = reduced.finish(form.rule, agreed=problem.group.agreed)
+    outcome = form.conclude(reduced, finished, "qr", qr.expand)
+    may_mislead = false_directions.trusted_condition(form.rule, reduced.rows.terms) < math.inf
+    if outcome.accuracy and finished.is_truncated and may_mislead and not reduced.checks_rank:
+        unfinished = f"max_sweeps={problem.passes.limit} is too few to check the rank. Raise it."
+        outcome.accuracy = outcome.accuracy._replace(unfinished=unfinished)
+    return outcome
+
+
+def reduce(form: TallForm) -> tuple[ByQR, PanelQR]:
+    """Factorise T in double precision. Stiff rows take a second factorisation, for the rank."""
+    matrix, passes = form.matrix, form.problem.passes
+    cap = row_cap(matrix, form.rule, scales=form.roots)
+    cap = None if cap is None else send(cap, matrix.double_device, cap.dtype)
+    qr, row_scaled = form.qr(form.Y, cap=cap), None
+    if cap is not None and passes.can_afford(2):
+        passes.count()
+        row_scaled = form.qr(matrix.no_targets, cap=cap, capped=True).R
+    R, C, outside, row_scaled = form.move_to_host(qr.R, qr.C, qr.outside, row_scaled)
+    total = R.sum() + C.sum() + outside.sum() + form.short.y.sum()
+    if not math.isfinite(abs(matrix.group.agree(total).item())):
+        raise NonFiniteError
+    checks_rank = passes.can_afford(1 + false_directions.MOST_PASSES)
+    cap = None if row_scaled is None else cap
+    return ByQR(R, C, outside, qr.rows(passes.count), row_scaled, cap, checks_rank), qr
+
+
+def _at_full_rank(problem: Problem) -> Outcome | None:
+    """Solve in the data's own precision the matrices whose rank is clearly full."""
+    rule, dtype, measures = problem.rule, problem.dtype, wants_residual(problem)
+    # QR is blind to the units of T's columns, and in a square system those of X's matter more.
+    form = TallForm(problem, tall=problem.is_tall or rule.rows == rule.columns)
+    qr = form.qr(form.Y, dtype=dtype, measures=measures)
+    triangle, terms = Triangle(qr.R), qr.rows(lambda: None).terms
+    trusted = false_directions.trusted_condition(rule, terms)
+    found = triangle.assess(rule, min(trusted, error_model.resolvable_condition(dtype)))
+    good = found.clear
+    # Stiff rows make a matrix ill-conditioned, and only double precision keeps their digits.
+    if (good & (found.amplification > error_model.refinable_condition(dtype))).any():
+        cap = row_cap(form.matrix, rule, scales=form.roots)
+        good = good if cap is None else good & cap.isinf().numpy()
+    if not good.any():
+        return None
+
+    if form.is_tall:
+        x, residual = triangle.solve(qr.C), qr.outside.sqrt()
+    else:
+        w = triangle.solve_adjoint(form.short.y.to(dtype))
+        x, residual = qr.expand(w), torch.zeros_like(column_norms(w))
+    outcome = Outcome(x, form.matrix.columns, "qr", residual_norm=residual if measures else None)
+    if problem.want_spectrum:
+        outcome.singular_values = torch.linalg.svdvals(qr.R.nan_to_num(0, 0, 0))
+    scaled = triangle.norms[..., None] * x if problem.is_tall else x
+    sizes, (norms,) = fetch_sizes(problem, outcome, scaled, triangle.norms)
+    condition = found.condition
+    if problem.want_error:
+        condition = np.fmin(condition, triangle.condition(triangle.norms))
+    arithmetic = error_model.householder_arithmetic(dtype, terms)
+    findings = Findings(arithmetic, form.matrix.rows, torch.from_numpy(norms), condition)
+    return keep_if_good(problem, outcome, findings, sizes, good)

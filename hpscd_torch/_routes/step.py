@@ -1,0 +1,18 @@
+"""What the plan tells a route."""
+
+import math
+from typing import NamedTuple
+
+
+class Step(NamedTuple):
+    """One of the eight routes, and how it is to run."""
+
+    route: str
+    variant: str = ""  # the preconditioner of "cg", or how "sweeps" and "positive" read X
+    in_float64: bool = True  # whether to multiply in double precision, and not in the data's own
+    any_rank: bool = True  # whether "gram" and "qr" go on where the rank is in doubt
+    refinements: int = 0  # steps of iterative refinement
+    sketch_rows: int = 0
+    sample_first: bool = False  # whether to try a sample first, since failing would be costly
+    budget: float = math.inf  # passes that cost as much as the next step
+    counts_passes: bool = True  # False for a system that is factorised whole

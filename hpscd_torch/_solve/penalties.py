@@ -1,0 +1,157 @@
+"""A penalty for each target, given or chosen on held-out error, from one reduction of X."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .. import _kernels, _plan
+from .._numerics.estimate import underflow_sensitivity
+from .._numerics.false_directions import Rows
+from .._numerics.reduced import ByQR, Reduced
+from .._numerics.spectrum import GramRoot
+from .._numerics.verdict import Accuracy, worst
+from .._problem.problem import Outcome, Passes, Problem
+from .._problem.tall_form import TallForm
+from .._regression.penalised import by_value, solve_penalised
+from .._regression.ridge_path import RidgePath
+from .._routes import gram, qr
+from .._support.devices import is_single, to_double
+from .second_opinion import reconsider
+
+# With this many rows for each column, leverages are so small that their mean stands for them all.
+_MEAN_LEVERAGE_ASPECT = 10
+
+
+def solve_with_penalties(
+    problem: Problem, given: list[float] | None
+) -> tuple[Outcome, list[float]]:
+    """Return the outcome, and each target's penalty. With None they are chosen. Collective."""
+    ridges = None if given is None else torch.tensor(given, dtype=torch.float64, device="cpu")
+    problem = replace(problem, ridge=0.0, rule=problem.rule._replace(penalised=False))
+    rule, scale = problem.rule, problem.weight_scale
+    short = min(rule.rows, rule.columns)
+    if ridges is None:
+        _plan.require_small_factor(short, 'ridge="auto"')
+    can_share = short <= _plan.MOST_GRAM_COLUMNS
+    # These say how the system is to be solved, and it is not by a factorisation.
+    iterates = problem.schedule is not None or problem.passes.limit is not None
+    shares = can_share and not iterates and rule.rcond is None
+    shares &= problem.is_tall or not (
+        problem.positive or (ridges is not None and ridges.min() == 0)
+    )
+    if ridges is not None and not shares:
+        return _one_by_one(problem, ridges * scale), ridges.tolist()
+
+    form = TallForm(problem, rescale=True)
+    reduced, expand, method = _reduce(form)
+    x_scale, path = float(form.short.x_scale), None
+    if ridges is None:
+        freedom = rule.rows - (problem.centre is not None)
+        path = RidgePath(reduced.as_rows(), freedom)
+        if rule.rows >= _MEAN_LEVERAGE_ASPECT * rule.columns or problem.group.shared:
+            errors = path.generalised_errors(freedom)
+        else:
+            errors = path.leave_one_out_errors(_panels(form, reduced))
+        ridges = problem.group.agree(path.best(errors)).cpu() / x_scale / x_scale / scale
+        if not (ridges.isfinite() & (ridges > 0)).all():
+            raise ValueError('ridge="auto" found a penalty that is out of range. Rescale X.')
+    if not shares or x_scale != 1:
+        return _one_by_one(problem, ridges * scale), ridges.tolist()
+
+    compiled = _kernels.preferred(problem.backend, problem.X.device, torch.float64) == "native"
+    fit = solve_penalised(reduced, rule, ridges * scale, path, problem.positive, compiled)
+    z, y_scale = problem.group.agree(fit.z), form.short.y_scale
+    residual = (
+        form.tall_residual(reduced, z) if form.is_tall else reduced.squared_errors(z)[0].sqrt()
+    )
+    coef = expand(z / y_scale)
+    rank, is_truncated, figures = problem.group.first((fit.rank, fit.is_truncated, fit.accuracy))
+    sensitivity = underflow_sensitivity(coef, reduced.column_squares().sqrt(), form.is_tall)
+    accuracy = Accuracy(*figures)._replace(underflow_sensitivity=sensitivity)
+    method = "active-set" if problem.positive else "svd" if is_truncated else method
+    residual = (residual[None] / y_scale)[0] / math.sqrt(scale)
+    problem.record(residual)
+    outcome = Outcome(coef, rank, method, accuracy, residual, backend=problem.kernels.name)
+    return outcome, ridges.tolist()
+
+
+def _reduce(form: TallForm) -> tuple[Reduced, Callable[[Tensor], Tensor], str]:
+    """Return a tall problem, the map from its solutions to X's, and the name of the method.
+
+    A wide X is `Rᴴ Qᴴ`. Its solutions are `Q u`, where u solves the square problem of `Rᴴ`.
+    """
+    found = gram.reduce(form) if is_single(form.problem.dtype) else None
+    if found is not None and form.is_tall:
+        return found[0], lambda z: z, "cholesky"
+    if found is not None:
+        root = GramRoot(found[0].G)
+        return (
+            _of_adjoint(form, root.spectrum.matrix()),
+            lambda u: form.times(root.expand(u)),
+            "cholesky",
+        )
+    reduced, factor = qr.reduce(form)
+    if form.is_tall:
+        # A group's ranks may branch differently from here on, so none may read the rows again.
+        rows = Rows(None, reduced.rows.terms) if form.problem.group.shared else reduced.rows
+        return replace(reduced, rows=rows), lambda z: z, "qr"
+    return _of_adjoint(form, reduced.R), factor.expand, "qr"
+
+
+def _of_adjoint(form: TallForm, R: Tensor) -> ByQR:
+    y = form.short.y
+    return ByQR(R.mH, y, y.real.new_zeros(y.shape[1]), Rows(None, len(R)), checks_rank=False)
+
+
+def _panels(form: TallForm, reduced: Reduced) -> Iterator[tuple[Tensor, Tensor, Tensor | float]]:
+    """Yield the rows for `RidgePath.leave_one_out_errors`."""
+    problem, matrix = form.problem, form.matrix
+    total = problem.rule.rows if problem.weights is None else float(problem.weights.sum())
+    share = (problem.centre is not None) / total
+    device = reduced.column_squares().device
+    if not form.is_tall:
+        rows, weights = reduced.as_rows(), problem.weights
+        yield rows.R, rows.C, share if weights is None else share * weights.to(device)[:, None]
+        return
+    problem.passes.count()
+    height = max(matrix.columns, matrix.panel_height(matrix.columns + form.Y.shape[1]))
+    for X, y, root in matrix.weighted(form.Y, height):
+        if root is None:
+            yield X, y.to(X.dtype), share
+        else:
+            yield X, root * y.to(X.dtype), share * root.square().to(device)
+
+
+def _one_by_one(problem: Problem, ridges: Tensor) -> Outcome:
+    """Run the plan once for each distinct penalty."""
+    places, parts = [], []
+    for ridge, own in by_value(ridges):
+        initial = problem.initial
+        part = replace(
+            problem,
+            Y=problem.Y[:, own.to(problem.Y.device)],
+            initial=None if initial is None else initial[:, own.to(initial.device)],
+            ridge=ridge,
+            rule=problem.rule._replace(penalised=ridge > 0),
+            passes=Passes(problem.passes.limit, problem.passes.on_pass),
+        )
+        places.append(own)
+        parts.append(_plan.run(part))
+        reconsider(parts[-1], part)
+        problem.passes.history += part.passes.history
+    order, ranks = torch.cat(places).argsort(), [part.rank for part in parts]
+
+    def joined(tensors: list[Tensor | None]) -> Tensor:
+        return torch.cat([to_double(t).cpu() for t in tensors if t is not None], -1)[..., order]
+
+    return Outcome(
+        joined([part.coef for part in parts]),
+        None if None in ranks else min(int(rank or 0) for rank in ranks),
+        parts[0].method,
+        worst([part.accuracy for part in parts if part.accuracy]),
+        joined([part.residual_norm for part in parts]),
+        backend=parts[0].backend,
+    )

@@ -1,0 +1,177 @@
+"""Choosing a classifier's ridge and calibration on held-out rows, and then refining it."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._regression.search import PenaltySearch
+from ..._support.randomness import Stream, private_rng
+from ..reading.repeats import copies
+from ..reading.rows import Estimate, Rows, losses
+from .calibration import Calibration, Scores, calibrate
+from .discriminant import Discriminant, Form, Terms
+from .logistic import Smoothing
+from .refinement import refine, repeat
+from .scatter import Scatter
+
+# A fold is a fifth of the rows, or less if that is more than these, in rows or in logits.
+_FOLDS, _MOST_HELD, _HELD_ELEMENTS, _LEAST_HELD = 5, 2048, 1 << 21, 64
+# Further folds are used until this many rows have been held out.
+_ENOUGH_HELD = 400
+# Ridges are searched by decades of the inputs' typical scatter, while that gains this share.
+_HIGHEST, _LOWEST, _WORTH_A_DECADE = 3, -6, 0.01
+# A head with large weights loses its fit at the first step that moves the layers under it. So one
+# that will train gives up this share of its start's gain over guessing, for a larger ridge.
+_SACRIFICE = 0.2
+# The steps are taken again with the held-out rows, if those are over this share of all.
+_WORTH_REPEATING = 0.05
+
+
+class Trial(NamedTuple):
+    ridge: float
+    calibration: Calibration
+    reported_loss: float  # as torch's, without smoothing
+
+    @property
+    def loss(self) -> float:
+        return self.calibration.loss
+
+
+class Search:
+    def __init__(self, rows: Rows, scatter: Scatter, form: Form, unit: float) -> None:
+        self._rows, self._form, self._unit, self._scatter = rows, form, unit, scatter
+        self._kind = "cross_entropy" if form.is_softmax else "binary_cross_entropy"
+        self._smoothing = Smoothing(
+            form.is_softmax, scatter.prior().to(rows.X.dtype), scatter.count
+        )
+        self._folds = _folds(rows, len(scatter.class_weights))
+        self._held = [rows.take(fold) for fold in self._folds]
+        # With a single example there is nothing to hold out from.
+        self._starts = [
+            Discriminant(scatter.without(held) if len(held.X) < scatter.count else scatter, form)
+            for held in self._held
+        ]
+        self._search = PenaltySearch(self._try, unit)
+
+    def run(self, ridge: Any, cautious: bool) -> Estimate:
+        trial = self._tuned(cautious) if isinstance(ridge, str) else self._fixed(float(ridge))
+        start, held = self._starts[0], self._held[0]
+        terms = self._terms(start, trial)
+        point = self._point(terms, trial)
+        determined = terms.determined
+        del terms
+        first = held.mean_loss(self._kind, point[:-1], point[-1])
+        best = refine(
+            start, determined, point, self._rows, self._folds[0], self._smoothing, cautious
+        )
+        point = best.point
+        gain = held.mean_loss(self._kind, point[:-1], point[-1]) / first if first else 1
+        if not best.steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
+            self._starts = []  # to make room
+            start = Discriminant(self._scatter, self._form)
+            point = self._point(self._terms(start, trial), trial)
+            point = repeat(best, start, point, self._rows, self._smoothing)
+        chosen = trial.ridge if isinstance(ridge, str) else float(ridge)
+        return Estimate(
+            point[:-1], point[-1], chosen, self._spread(point), trial.reported_loss * gain
+        )
+
+    def _try(self, ridge: float) -> Trial | None:
+        parts = []
+        for start, held in zip(self._starts, self._held):
+            terms = start.terms(ridge)
+            if terms is None:
+                return None
+            parts.append(_scores(terms, held))
+        scores = Scores(*map(torch.cat, zip(*parts)))
+        scores = scores._replace(
+            weights=(scores.weights / scores.weights.sum()).to(scores.skip.dtype)
+        )
+        last = next((t.calibration for t in reversed(self._search.trials.values())), None)
+        found = calibrate(scores, self._smoothing._replace(rows=len(scores.skip)), last)
+        scale, lean = (t.to(scores.skip.dtype) for t in found[:2])
+        logits = torch.addcmul(scores.skip, scale, scores.evidence).addcmul_(lean, scores.prior)
+        loss = float(scores.weights @ losses(self._kind, logits, scores.targets))
+        return Trial(ridge, found, loss) if math.isfinite(loss) else None
+
+    def _fixed(self, ridge: float) -> Trial:
+        """Try this ridge, or a slightly larger one if it leaves the matrix singular."""
+        return self._search.at_least(ridge, (share * self._unit for share in (1e-12, 1e-6, 1)))
+
+    def _tuned(self, cautious: bool) -> Trial:
+        search, guess = self._search, self._guessing_loss()
+        at_unit = search.at(0)
+        if cautious and at_unit and at_unit.reported_loss <= _SACRIFICE * guess:
+            return at_unit  # even a perfect fit could not gain enough on it
+        decade = search.walk(-1, -_LOWEST, _WORTH_A_DECADE) or search.walk(
+            1, _HIGHEST, _WORTH_A_DECADE
+        )
+        best = search.at(decade) or self._fixed(self._unit)
+        allowed = best.reported_loss + cautious * _SACRIFICE * (guess - best.reported_loss)
+        larger = range(0, int(decade), -1)
+        return search.first_within(larger, lambda trial: trial.reported_loss <= allowed) or best
+
+    def _guessing_loss(self) -> float:
+        p = self._scatter.prior()
+        if self._form.is_softmax:
+            return float(-(p * p.log()).sum())
+        return float(-(p * p.log() + (1 - p) * (-p).log1p()).mean())
+
+    def _terms(self, start: Discriminant, trial: Trial) -> Terms:
+        terms = start.terms(trial.ridge)
+        if terms is None:
+            raise torch.linalg.LinAlgError(f"ridge={trial.ridge:g} is too small for these inputs")
+        return terms
+
+    def _point(self, terms: Terms, trial: Trial) -> Tensor:
+        """The calibrated weight, above the bias."""
+        (weight, bias), (prior_weight, prior_bias), _ = terms
+        scale, lean = (t.to(weight.dtype) for t in trial.calibration[:2])
+        point = torch.cat([weight, bias[None]]).mul_(scale)
+        point[-1].addcmul_(prior_bias, lean)
+        if prior_weight is not None:
+            point[:-1].addcmul_(prior_weight, lean)
+        return point
+
+    def _spread(self, point: Tensor) -> float:
+        """The logits' standard deviation, over that of one-hot targets."""
+        logits = self._held[0].outputs(point[:-1], point[-1])
+        logits = logits - logits.mean(1, keepdim=True) * self._form.is_softmax
+        prior = self._scatter.prior()
+        return float((logits.var(0, correction=0).sum() / (prior * (1 - prior)).sum()).sqrt())
+
+
+def _scores(terms: Terms, rows: Rows) -> Scores:
+    X, (weight, bias), (prior_weight, prior_bias) = rows.X, *terms[:2]
+    evidence = torch.addmm(bias, X, weight)
+    prior = prior_bias.expand_as(evidence) if prior_weight is None else X @ prior_weight
+    skip = torch.zeros_like(evidence) if rows.skip is None else rows.skip
+    return Scores(skip, evidence, prior, rows.targets, rows.weights)
+
+
+def _folds(rows: Rows, outputs: int) -> list[Tensor]:
+    """The places of each fold's rows. Copies stay together, and every class is spread evenly.
+
+    Rows are dealt out by their values, so their order does not matter.
+    """
+    groups, X = copies(rows), rows.X
+    direction = (
+        torch.from_numpy(private_rng(Stream.CLASSIFIER_FOLDS).normal(size=X.shape[1]))
+        .to(X.device)
+        .to(X.dtype)
+    )
+    labels = rows.targets if rows.targets.dim() == 1 else rows.targets.argmax(1)
+    if outputs == 1:
+        labels = (rows.targets[:, 0] > 0.5).long()
+    count = int(groups.max()) + 1
+    places = torch.arange(len(X), device=X.device)
+    first = places.new_zeros(count).scatter_reduce_(0, groups, places, "amin", include_self=False)
+    order = (X @ direction)[first].argsort(stable=True)
+    order = order[labels[first][order].argsort(stable=True)]
+    most = max(_LEAST_HELD, min(_MOST_HELD, _HELD_ELEMENTS // outputs))
+    parts = min(count, max(_FOLDS, math.ceil(len(X) / most)))
+    fold_of = (order.argsort() % parts)[groups]
+    used = min(parts, math.ceil(min(most, _ENOUGH_HELD) * parts / count)) if parts <= _FOLDS else 1
+    return [(fold_of == (fold + parts // 2) % parts).nonzero()[:, 0] for fold in range(used)]

@@ -1,0 +1,129 @@
+"""Choosing a regression's ridge on held-out predictions.
+
+No data is set aside: a ridge fit's error on a row that it has not seen follows exactly from that
+row's leverage h, as `(y - fit) / (1 - h)`. For a row and its copies, h is the sum of theirs.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._regression.regression import Regression
+from ..._regression.search import PenaltySearch
+from ..._support.devices import is_single
+from ..reading.rows import Rows
+from .reservoir import thinned
+
+# Ridges are searched by decades of the mean eigenvalue, down to the square of the precision, and
+# then between the best two.
+_HIGHEST, _LOWEST_SINGLE, _LOWEST_DOUBLE = 3, -14, -30
+# A head with large weights loses its fit at the first step that moves the layers under it. So one
+# that will train takes a ridge of up to the mean eigenvalue, if that adds at most this to its loss.
+_SACRIFICE = 0.02
+# Held-out rows cost n² each, so wide layers get fewer.
+_LEAST_ROWS, _ROW_BUDGET = 256, 1 << 30
+# A trial costs as much as about n / 2 rows of the pass. Above this width, trials are rationed.
+_WIDE, _FEWEST_TRIALS, _MOST_TRIALS = 1024, 2, 8
+
+
+class Trial(NamedTuple):
+    ridge: float
+    loss: float
+    suggested: float  # the next ridge to try
+
+
+class Tuner:
+    """`shares` are the weights of the sample's rows, each with those of its copies."""
+
+    def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
+        rows = thinned(sample, max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.width**2)))
+        self._regression = regression
+        self._X = regression.centred(sample.X[rows])
+        self._Y = sample.targets[rows] - regression.y_mean
+        self._weights = sample.weights[rows] / sample.weights[rows].sum()
+        self._shares = shares[rows]
+        self._unit = float(regression.x_squares.mean()) or 1.0
+        self._search = PenaltySearch(self._try, self._unit)
+
+    def _try(self, ridge: float) -> Trial | None:
+        triangle, coef = self._regression.factorise(ridge)
+        if not triangle.exists:
+            return None
+        spread = triangle.solve_adjoint(self._X.T).square().sum(0)
+        leverage = self._shares * (spread + self._regression.centre / self._regression.weight)
+        errors = (self._Y - self._X @ coef).square().mean(1)
+        loss = float(self._weights @ (errors / (1 - leverage).clamp(min=1e-12).square()))
+        # MacKay (1992): the noise's variance over that of the coefficients that the data fixes.
+        fixed = (self._weights @ leverage).clamp(max=0.99)
+        freedom = self._regression.weight * (self._weights @ spread)
+        noise = self._weights @ (errors * self._shares) / (1 - fixed)
+        suggested = float(noise * freedom * coef.shape[1] / coef.square().sum())
+        return Trial(ridge, loss, suggested) if math.isfinite(loss) else None
+
+    def fixed(self, ridge: float) -> Trial:
+        """The held-out loss for a given ridge; from a slightly larger one if it is singular."""
+        shares = (1e-10 if is_single(self._regression.dtype) else 1e-26, 1e-6, 1)
+        trial = self._search.at_least(ridge, (share * self._floor() for share in shares))
+        return trial._replace(ridge=ridge)
+
+    def _floor(self) -> float:
+        """The smallest scale at which a ridge acts on some column."""
+        diagonal = self._regression.x_squares
+        return min(self._unit, float(diagonal.where(diagonal > 1e-24 * self._unit, math.inf).min()))
+
+    def _lowest(self) -> int:
+        lowest = _LOWEST_SINGLE if is_single(self._regression.dtype) else _LOWEST_DOUBLE
+        return lowest + int(math.log10(self._floor() / self._unit))
+
+    def best(self) -> Trial:
+        """The lowest held-out loss."""
+        if self._regression.width > _WIDE:
+            self._follow_suggestions()
+        else:
+            self._scan()
+        return min(
+            self._search.trials.values() or [self.fixed(self._unit)], key=lambda trial: trial.loss
+        )
+
+    def _scan(self) -> None:
+        losses: dict[float, float] = {}
+        for decade in range(_HIGHEST, self._lowest(), -1):
+            trial = self._search.at(decade)
+            last = self._search.trials.get(decade + 1)
+            if trial is None:
+                break
+            losses[decade] = trial.loss
+            if last is not None and trial.ridge < self._floor() / 100:
+                # Columns in small units act late, so only down here does a plateau mean the end.
+                best = min(losses, key=losses.__getitem__)
+                if best >= decade + 2 or abs(trial.loss - last.loss) <= 1e-4 * trial.loss:
+                    break
+        for shift in (0.5, -0.5) if losses else ():
+            self._search.at(min(losses, key=losses.__getitem__) + shift)
+
+    def _follow_suggestions(self) -> None:
+        """Each trial suggests the next, until they settle or cost nearly as much as the pass."""
+        affordable = self._regression.count // self._regression.width
+        decade = -1.0
+        for _ in range(max(_FEWEST_TRIALS, min(_MOST_TRIALS, affordable))):
+            trial = self._search.at(decade)
+            if trial is None or not trial.suggested > 0:
+                return
+            step = math.log10(min(trial.suggested / trial.ridge, 1e30))
+            if abs(step) < 0.15:
+                return
+            decade = min(_HIGHEST, max(self._lowest(), decade + step))
+
+    def cautious(self) -> Trial:
+        """Return the largest ridge, up to the mean eigenvalue, that costs little."""
+        best = self.best()
+        top = math.log10(best.ridge / self._unit)
+        decades = [decade for decade in self._search.trials if top < decade <= 0]
+        if self._regression.width <= _WIDE:
+            decades = [-half / 2 for half in range(math.ceil(-2 * top))]
+        allowed = (1 + _SACRIFICE) * best.loss
+        found = self._search.first_within(
+            sorted(decades, reverse=True), lambda t: t.loss <= allowed
+        )
+        return found or best

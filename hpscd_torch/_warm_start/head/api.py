@@ -1,0 +1,195 @@
+"""`lstsq_` and `warm_start_`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..._matrix import ALONE, Group
+from ..._support import checks, tables
+from ..._support.devices import CPU, FLOATS
+from ..._support.errors import warn
+from ..._support.progress import progress_bar
+from ..fit import Fit, Fitted, Report
+from ..options import Loss, Options, Ridge
+from ..reading.affine import Affine
+from ..reading.batches import PAIR_BATCH, Batch, Caller, as_pair, iterate, split
+from ..reading.capture import batch_norms_in_training, undisturbed
+from ..reading.layer import check_writable, find_layer, open_model, require_affine
+from ..reading.targets import Examples
+from .gathering import Gathering
+from .head import Head
+from .verification import measure, objection
+
+# Of a pair of tensors, about this many examples show what the head is, and judge the fit.
+_SAMPLE_BATCH = 256
+
+
+def lstsq_(
+    layer: nn.Module,
+    inputs: Any,
+    targets: Any,
+    *,
+    loss: Loss = "mse",
+    ridge: Ridge = "auto",
+    weights: Any = None,
+    ignore_index: int = -100,
+) -> Report:
+    """Fit a layer's weight and bias to its inputs and targets, in place.
+
+    On any error the layer is left as it was.
+
+    Args:
+        layer: an `nn.Linear`, `Conv1d`, `Conv2d` or `Conv3d`, which may be lazy.
+        inputs: as the layer takes them.
+        targets: shaped like its output; without the channels for class indices or a single output.
+        loss: the loss that the layer will be judged by.
+            `"cross_entropy"` turns binary for a single logit, or for rows that do not sum to 1.
+        ridge: the penalty on the weight, never on the bias; 0 is ordinary least squares. Here
+            `"auto"` and `"best"` both take the lowest held-out loss.
+        weights: one for each example or position.
+        ignore_index: a class index whose rows are left out.
+    """
+    options = Options(loss, ridge, ignore_index, tables.single_columns(inputs))
+    affine = Affine(require_affine(layer))
+    options.check()
+    check_writable(affine.layer, affine.layer)
+    given = {"inputs": inputs, "targets": targets, "weights": weights}
+    tables.require_aligned(given)
+    X = checks.as_tensor(tables.unmasked(inputs), "inputs")
+    Y = checks.as_tensor(tables.unmasked(targets), "targets", classes=loss != "mse")
+    w = None if weights is None else checks.as_tensor(tables.unmasked(weights), "weights")
+    dims = 1 + len(affine.kernel)
+    if X.dim() < dims or affine.channels not in (None, X.shape[-dims]):
+        raise ValueError(
+            f"inputs must have shape (*, {affine.channels}{', size' * (dims - 1)}), "
+            f"but have shape {tuple(X.shape)}"
+        )
+    fit = Fit(
+        affine, X.shape[-dims], X.dtype if X.dtype in FLOATS else affine.layer.weight.dtype, options
+    )
+    Y = affine.channels_last(Y) if Y.dim() == X.dim() else Y
+    w = checks.without_masked_rows(w, [*given.values()], X.shape[:-dims])
+    with tables.naming_columns(given):
+        fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
+    weight, bias, report = fit.finish("", False, ALONE)
+    affine.write(weight, bias)
+    return report
+
+
+def warm_start_(
+    model: nn.Module,
+    data: Any,
+    *,
+    layer: nn.Module | str | None = None,
+    loss: Loss = "mse",
+    ridge: Ridge = "auto",
+    process_group: Any = None,
+    max_batches: int | None = None,
+    unpack: Callable[[Any], Any] | None = None,
+    ignore_index: int = -100,
+    batch_statistics: bool | None = None,
+    progress: bool = False,
+) -> Report:
+    """Fit a model's head, in one pass over `data` and in bounded memory.
+
+    The model runs in the modes that it is in, as training will run it; call `model.eval()` first
+    to fit it for inference. Nothing but the head's weight and bias changes, and on any error
+    nothing at all. Follow it with a learning-rate warm-up of about 100 steps.
+
+    Args:
+        model: it may be compiled, wrapped in DDP, sharded by FSDP2, or in half precision.
+        data: a DataLoader, any iterable of `(inputs, targets)` or of mappings with a key such as
+            `"labels"`, or one pair of tensors.
+        layer: a module or its name; the targets are then for that layer's own output. By default,
+            the last linear or convolutional layer whose output is the model's.
+        loss: see `lstsq_`.
+        ridge: `"auto"` gives up a little fit for small weights, which survive the training of the
+            layers below. `"best"` takes the lowest held-out loss, for a frozen backbone; so does
+            `"auto"` if no other parameter requires a gradient. Or a number.
+        process_group: fit on all ranks' batches. A DDP model's own group is the default, so every
+            rank must make the call.
+        max_batches: stop after so many, on each rank.
+        unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`. A tuple of
+            inputs is passed as positional arguments, and a mapping as keywords.
+        ignore_index: a class index whose rows are left out.
+        batch_statistics: False runs the whole model in evaluation mode, whatever mode it is in.
+        progress: show a tqdm bar.
+
+    Warns:
+        ConvergenceWarning: if the model's loss with the fit is worse than before, or far from the
+            report's. The layer is then put back, and `kept` is False.
+    """
+    inner, own_group = open_model(model)
+    device = next((p.device for p in inner.parameters()), CPU)
+    group = Group(own_group if process_group is None else process_group, device)
+    options = Options(loss, ridge, ignore_index)
+    evaluate = batch_statistics is False
+    with group.together():
+        options.check()
+        if max_batches is not None:
+            checks.whole_number(max_batches, "max_batches")
+        caller = Caller(inner)
+        name = None if layer is None else find_layer(inner, model, layer)
+    group.require_same(vars(options) | {"batch_statistics": evaluate})
+
+    with undisturbed(inner, evaluate):
+        gathering = Gathering(inner, name, options)
+        with (
+            group.together(),
+            progress_bar(progress, "warm start", " batches", max_batches) as advance,
+        ):
+            frames = {}
+            if pair := as_pair(data):
+                frames = dict(zip(("inputs", "targets"), data))
+                data = split(pair, PAIR_BATCH, interleave=bool(batch_norms_in_training(inner)))
+                sample = _sample_of(pair, max_batches)
+                gathering.sample = caller.batch(sample, unpack) if sample else None
+            batches = (caller.batch(batch, unpack) for batch in iterate(data, max_batches))
+            with tables.naming_columns(frames):
+                gathering.read(batches, advance)
+        head, fit = gathering.agree(group)
+        own = {id(p) for p in head.affine.layer.parameters()}
+        will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
+        fitted = fit.finish(head.name, will_train, group)
+        old = head.affine.read()
+        reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
+    if reason:
+        warn(f"The layer {head.name!r} was left as it was: with the fit, {reason}.")
+        return dataclasses.replace(fitted.report, kept=False, loss_after=fitted.report.loss_before)
+    if evaluate and any(module.training for module in inner.modules()):
+        with undisturbed(inner, False), contextlib.suppress(ValueError):  # batches of one example
+            reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
+        if reason:
+            warn(
+                f"The layer {head.name!r} was fitted for evaluation mode, as batch_statistics="
+                f"False asks. In training mode {reason}. Leave that out to fit for training.",
+                UserWarning,
+            )
+    head.affine.write(fitted.weight, fitted.bias)
+    return fitted.report
+
+
+def _sample_of(pair: tuple[Tensor, Tensor], max_batches: int | None) -> tuple[Tensor, ...] | None:
+    used = slice(max_batches and max_batches * PAIR_BATCH)
+    return next(split((pair[0][used], pair[1][used]), _SAMPLE_BATCH, interleave=True), None)
+
+
+def _try_on(
+    head: Head,
+    batches: list[Batch],
+    old: tuple[Tensor, Tensor],
+    fitted: Fitted,
+    options: Options,
+    group: Group,
+) -> str | None:
+    """What the model has against the fit. The layer ends with its `old` weights either way."""
+    before = measure(head, batches, old, options, group)
+    new = fitted[:2]
+    try:
+        head.affine.write(*new)
+        return objection(fitted.report, before, measure(head, batches, new, options, group))
+    finally:
+        head.affine.write(*old)

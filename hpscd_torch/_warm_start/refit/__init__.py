@@ -1,0 +1,1 @@
+"""Refitting a student's layers to the outputs of a teacher's."""
