@@ -7,6 +7,7 @@ import pathlib
 import torch
 
 from . import (
+    answers,
     calls,
     claims,
     constrained,
@@ -24,6 +25,7 @@ from . import (
 from .measure import machine
 
 SUITES = {
+    "answers": answers.run,
     "real": real.run,
     "peers": peers.run,
     "random_calls": random_calls.run,
@@ -49,7 +51,7 @@ def main():
         "suites",
         nargs="*",
         metavar="SUITE",
-        help=f"of {', '.join(SUITES)}; by default all, or on a GPU real and peers",
+        help=f"of {', '.join(SUITES)}; by default all, or on a GPU answers, real and peers",
     )
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument(
@@ -62,15 +64,21 @@ def main():
         parser.error(f"no such suite: {', '.join(unknown)}")
     folder = args.out or pathlib.Path(__file__).parent / "results" / args.device.type
     folder.mkdir(parents=True, exist_ok=True)
-    for name in args.suites or (SUITES if args.device.type == "cpu" else ["real", "peers"]):
+    wrong = []
+    for name in args.suites or (
+        SUITES if args.device.type == "cpu" else ["answers", "real", "peers"]
+    ):
         path = folder / f"{name}.jsonl"
         if not args.replot:
             print(f"# {name}", flush=True)
             lines = [machine(args.device), *SUITES[name](args.device, args.scale)]
             path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+            wrong += [f"{name}: {line['case']}" for line in lines if line.get("right") is False]
         if hasattr(plots, name):
             rows = [json.loads(line) for line in path.read_text().splitlines()[1:]]
             getattr(plots, name)(rows).savefig(path.with_suffix(".png"), dpi=100)
+    if wrong:
+        raise SystemExit("\n".join(["These answers are wrong:", *wrong]))
 
 
 if __name__ == "__main__":

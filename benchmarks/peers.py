@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsmr
 import hpscd_torch
 
 from . import systems
-from .measure import error, show, timed, with_peak_memory
+from .measure import error, judged, show, timed, with_peak_memory
 
 LSMR_STEPS = 100
 
@@ -79,4 +79,5 @@ def run(device, scale):
                     "memory": memory,
                     "error": error(x, exact),
                 }
+                | judged(name, error(x, exact), X.dtype)
             )

@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 import hpscd_torch
 
-from .measure import show, timed, with_peak_memory
+from .measure import judged, show, timed, with_peak_memory
 from .peers import normal_equations
 from .real_data import PROBLEMS
 
@@ -79,6 +79,7 @@ def run(device, scale):
         }
         for name, seconds in median_seconds(calls, device, 0.6 * min(1, scale)).items():
             x, extra = with_peak_memory(calls[name], device)
+            error = scaled_error(x, exact, X)
             yield show(
                 {
                     "case": case,
@@ -86,6 +87,7 @@ def run(device, scale):
                     "solver": name,
                     "seconds": seconds,
                     "memory": None if extra is None else extra / (X.nbytes + Y.nbytes),
-                    "error": scaled_error(x, exact, X),
+                    "error": error,
                 }
+                | judged(name, error, X.dtype)
             )

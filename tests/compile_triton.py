@@ -1,6 +1,6 @@
 """Compile the Triton kernels ahead of time, with no GPU, and check them for spills.
 
-    python tests/compile_triton.py sm_80|sm_90|gfx942 [--all]
+    python tests/compile_triton.py sm_75|sm_80|sm_90|gfx90a|gfx942 [--all]
 
 The launchers themselves are run, so these are the variants that a GPU would get. By default each
 job takes every dtype, and the layouts and options in turn. `--all` takes every combination.
@@ -8,7 +8,6 @@ job takes every dtype, and the layouts and options in turn. `--all` takes every 
 
 import itertools
 import os
-import re
 import sys
 
 os.environ.pop("TRITON_INTERPRET", None)
@@ -46,6 +45,12 @@ def gram(X, extras):
     triton_gpu.gram(X, Y, Y[:, 0] if extras else None, False)
 
 
+def centred_gram(X, extras):
+    if X.dtype != torch.float64:
+        Y = vectors(X, len(X), 64 if extras else 2)
+        triton_gpu.centred_gram(X, vectors(X, X.shape[1], 1)[:, 0], Y, Y[:, 0] if extras else None)
+
+
 def sweep(block):
     def job(X, extras):
         triton_gpu.sweep(X, vectors(X, len(X), 1), vectors(X, X.shape[1], 1), None, block)
@@ -64,6 +69,7 @@ JOBS += [
     (fused(64), 64, 64),
     (gram, 64, 16),
     (gram, 64, 64),
+    (centred_gram, 64, 64),
 ]
 JOBS += [(sweep(block), m, 32) for m in (64, 2 * plain.SHORT_SWEEP_ROWS) for block in (1, 7)]
 JOBS += [(batch, 64, n) for n in (2, 4, 8, 16)]
@@ -85,8 +91,12 @@ def main(target):
         what = f"{compiled.name} {first} {[*compiled.src.constants.values()]}"
         if (spills := compiler.resources(compiled)[1]) > (0 if compiler.IS_PINNED else 64):
             faults.append(f"{what}: spills {spills} bytes")
-        if re.search(r"tt\.atomic|inputPrecision = tf32", compiled.asm["ttir"]):
-            faults.append(f"{what}: has an atomic or a TF32 product")
+        if "tt.atomic" in compiled.asm["ttir"]:
+            faults.append(f"{what}: has an atomic")
+        names = compiled.src.fn.arg_names
+        asks = "TF32" in names and compiled.src.constants[(names.index("TF32"),)]
+        if ("inputPrecision = tf32" in compiled.asm["ttir"]) != asks:
+            faults.append(f"{what}: has TF32 products where it must not, or none where it asks")
     kernels = {compiled.name for compiled in found.values()}
     print(f"{target}: {len(found)} variants of {len(kernels)} kernels", *faults, sep="\n")
     return bool(faults)

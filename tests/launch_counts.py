@@ -11,7 +11,7 @@ import types
 
 import stand_in
 import torch
-from oracles import F64, distance, matrix, observe
+from oracles import F64, centred_gram_in_tf32, distance, matrix, observe
 from stand_in import DEVICE, Device, Literals, Remote, back, there
 from torch.utils._python_dispatch import _disable_current_modes
 
@@ -33,7 +33,8 @@ def solve_batch(A, B, refine, residuals):
     squares, inverse = G.diagonal(0, -2, -1), root.square().sum(-2)
     moved = step.norm(dim=-2) / (squares[..., None].sqrt() * x).norm(dim=-2)
     amplification = (squares * inverse).sum(-1).sqrt().masked_fill(failed > 0, torch.inf)
-    facts = torch.stack([amplification, squares.amax(-1) * inverse.sum(-1), moved.amax(-1)])
+    bound, top = squares.amax(-1) * inverse.sum(-1), x.abs().amax((-2, -1))
+    facts = torch.stack([amplification, bound, moved.amax(-1), top])
     return x.to(A.dtype), (Y - X @ x).norm(dim=-2), facts.numpy()
 
 
@@ -60,6 +61,7 @@ def use_triton():
     kernels = types.SimpleNamespace(
         name="triton",
         gram=twin("gram", batched.gram),
+        centred_gram=twin("centred_gram", centred_gram_in_tf32),
         fused_pass=twin("fused_pass", lambda *arguments: batched.fused_pass(*arguments[:5])),
         solve_batch=twin("solve_batch", solve_batch),
     )
@@ -110,12 +112,60 @@ def check_one_system():
         ):
             operations, waits, _ = count(f"{front}, {name}", A, observe(A, 1), call, 1e-2)
             assert operations <= (100 if front == "lstsq" else 130) and waits <= 2
-    X = torch.randn(100_000, 100)
-    X[:, 0] = X[:, 1]
-    count("a dependent column", X, observe(X, 1))
     X = torch.randn(100_000, 1000)
     operations, waits, double = count("100000 x 1000", X, observe(X, 1))
     assert operations <= 300 and waits <= 2 and double == 0
+
+
+def by_lstsq(X, Y):
+    return hp.lstsq(X, Y).solution
+
+
+def solver(weights=None, **options):
+    def call(X, y):
+        there = None if weights is None else weights.to(X.device)
+        return hp.solve(X, y, weights=there, **options).coef
+
+    return call
+
+
+def check_hard_systems():
+    """Dependent columns, dead units, an intercept and weights are the usual case."""
+    for m, n in ((100_000, 100), (40_000, 300)):
+        X = torch.randn(m, n)
+        y, weights = observe(X, 1), torch.rand(m)
+        dependent, dummies, dead = X.clone(), X.clone(), X.relu()
+        dependent[:, 0] = X[:, 1]
+        dummies[:, :5] = torch.eye(5)[torch.randint(5, (m,))]
+        dead[:, ::9] = 0
+
+        for name, A, call in (
+            ("a dependent column", dependent, by_lstsq),
+            ("dead units", dead, solver()),
+            ("an intercept", X + 10, solver(fit_intercept=True)),
+            ("dummies and an intercept", dummies, solver(fit_intercept=True)),
+            ("weights", X, solver(weights)),
+            ("weights, some zero", X, solver(weights.round())),
+            ("weights and an intercept", X + 10, solver(weights, fit_intercept=True)),
+        ):
+            operations, waits, _ = count(f"{m} x {n}, {name}", A, y, call)
+            # Two of these at once add up, most of all after the first try of many columns.
+            is_both = " and " in name
+            assert operations <= (150 if is_both else 120), name
+            assert waits <= 3 + (is_both and n > 256), name
+
+
+def check_correlated_columns_take_no_bulk_float64():
+    m, n = 60_000, 512
+    features = torch.relu(torch.randn(m, 48) @ torch.randn(48, n) / 7 + 0.2)
+    for name, X, most_waits in (
+        ("ReLU features", features, 1),
+        ("means of 100", torch.randn(m, n) + 100, 1),
+        ("condition 2000", matrix(m, n, 2000), 1),
+        ("condition 3e4", matrix(m, n, 3e4), 60),
+    ):
+        _, waits, double = count(f"{m} x {n}, {name}", X, observe(X, 1), near=3e-2)
+        assert double < 0.2 * m * n * n and (waits <= most_waits or not TRITON), name
 
 
 def check_batches():
@@ -134,7 +184,7 @@ def check_batches():
             (few, waits), (more, later_waits) = counts
             # Sums are blocked differently at different sizes, which takes a call more or less.
             assert more <= 1.02 * few and later_waits <= waits
-            assert hard or (few <= 100 and waits <= 2)
+            assert (few <= 120 and waits <= 3) if hard else (few <= 100 and waits <= 2)
 
 
 def check_reduced_precision_costs_nothing():
@@ -152,6 +202,8 @@ if __name__ == "__main__":
     if TRITON:
         use_triton()
     check_one_system()
+    check_hard_systems()
+    check_correlated_columns_take_no_bulk_float64()
     check_batches()
     if TRITON:
         check_reduced_precision_costs_nothing()

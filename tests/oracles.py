@@ -175,7 +175,7 @@ def brute_force(X, y, count, keep=(), intercept=True):
     return chosen
 
 
-LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "gram", "qr", "refined"]
+LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "gram", "qr", "refined", "rough"]
 
 
 def override_plan(patch, choose):
@@ -194,9 +194,30 @@ def without_small_solver(patch):
     override_plan(patch, _without_small_solver)
 
 
+def centred_gram_in_tf32(X, origin, Y, weights):
+    """`Kernels.centred_gram` as matrix units compute it: each operand has 11 significant bits."""
+
+    def rounded(t):
+        mantissa, exponent = torch.frexp(t)
+        return torch.ldexp((mantissa * 2**11).round(), exponent - 11)
+
+    n, sums = X.shape[1], torch.zeros(X.shape[1] + 1, X.shape[1] + Y.shape[1], dtype=F64)
+    for rows in torch.arange(len(X)).split(256):
+        x, w = X[rows].float() - origin, 1 if weights is None else weights[rows, None]
+        sums[:n, :n] += rounded(x).T @ rounded(w * x)
+        sums[:n, n:] += x.T @ (w * Y[rows])
+    sums[:n, :n] = sums[:n, :n].tril() + sums[:n, :n].tril(-1).T
+    return sums
+
+
 def force_route(patch, name):
-    """Start every single system with this route. "refined" is what a GPU tries first."""
+    """Start every single system with this route. "refined" and "rough" are a GPU's first tries."""
+    from hpscd_torch._kernels import native, plain
     from hpscd_torch._routes.step import Step
+
+    if name == "rough":
+        patch(plain, "centred_gram", centred_gram_in_tf32)
+        patch(native.Native, "centred_gram", staticmethod(centred_gram_in_tf32))
 
     def choose(facts, steps):
         if facts.batch or facts.papers_method or facts.positive:
@@ -205,12 +226,14 @@ def force_route(patch, name):
         last = [Step("gram")] * (facts.single and name != "qr") + [Step("qr")]
         if route == "sparse":
             return [Step(route)]
-        if facts.want_spectrum or route not in ("cg", "refined"):
+        if facts.want_spectrum or route not in ("cg", "refined", "rough"):
             return last
         if route == "cg":
             return [Step(route, variant, sketch_rows=12 * facts.short, budget=200), *last]
         if facts.limited or facts.ranks or facts.streamed:
             return steps
+        if route == "rough" and facts.single and facts.real and not facts.nonzeros:
+            return [Step("gram", route, False, any_rank=False, refinements=4), *last]
         is_plain = not (facts.penalised or facts.weighted or facts.centred or facts.nonzeros)
         route = "lu" if facts.rows == facts.columns and is_plain else "gram"
         return [Step(route, in_float64=False, any_rank=False, refinements=2), *last]

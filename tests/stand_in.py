@@ -3,7 +3,8 @@
     python tests/stand_in.py mps|cuda
 
 Its tensors report another device and hold CPU data. Mixing them with host tensors is an error,
-and every wait of the host for the device is counted. With `mps` it also lacks what MPS lacks.
+and every wait of the host for the device is counted. It refuses what `device_limits.py` says that
+the real device would refuse, or get wrong.
 Registering a device cannot be undone, hence a process of its own.
 """
 
@@ -12,7 +13,19 @@ import sys
 from unittest import mock
 
 import torch
-from oracles import LARGE_ROUTES, assert_like_qr, distance, force_route, matrix, observe, truncated
+from device_limits import check_cuda, check_mps
+from oracles import (
+    C64,
+    F32,
+    F64,
+    LARGE_ROUTES,
+    assert_like_qr,
+    distance,
+    force_route,
+    matrix,
+    observe,
+    truncated,
+)
 from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -25,7 +38,6 @@ from hpscd_torch._matrix import streaming
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, LIKE_MPS = torch.device("standin", 0), "mps" in sys.argv
-FACTORISATIONS = ("cholesky", "_qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv")
 WAITS = (
     "_local_scalar_dense",
     "nonzero",
@@ -81,8 +93,12 @@ def dispatch(func, args, kwargs):
     if not (remote or goes_there):
         return func(*args, **kwargs)
     if func.namespace == "hpscd_torch":  # look inside our own operators
+        before = len(waits)
         with Device(), Literals():
-            return (implementation if name == "lstsq_v2" else _basis)(*args)
+            result = (implementation if name == "lstsq_v2" else _basis)(*args)
+        is_tagged = torch.Tag.cudagraph_unsafe in func.tags
+        assert is_tagged or len(waits) == before, f"{name} waits, so a CUDA graph must leave it out"
+        return result
     if func.has_kernel_for_dispatch_key(COMPOSITE):  # as inside an operator, where none is split up
         with Device():
             return func._op_dk(COMPOSITE, *args, **kwargs)
@@ -92,10 +108,7 @@ def dispatch(func, args, kwargs):
         assert all(indexing and t is not args[0] and not t.is_floating_point() for t in strays), (
             f"{name} mixes devices"
         )
-    if LIKE_MPS:
-        assert not any(word in name for word in (*FACTORISATIONS, "geqrf")), f"MPS has no {name}"
-        if name == "linalg_solve_triangular":
-            assert all(t.is_contiguous() and not t.is_complex() for t in tensors)
+    (check_mps if LIKE_MPS else check_cuda)(func, args, kwargs)
     masked = indexing and any(t is not None and t.dtype == torch.bool for t in args[1])
     if (
         name in WAITS
@@ -112,6 +125,8 @@ def dispatch(func, args, kwargs):
     inner_kwargs = dict(zip(kwargs, values))
     if "device" in kwargs:
         inner_kwargs["device"] = torch.device("cpu")
+    if name == "_conj":  # The wrapper cannot carry torch's lazy conjugation.
+        return Remote(torch.conj_physical(*inner_args))
     result = func(*inner_args, **inner_kwargs)
     if name.endswith("_") and not name.endswith("__"):
         return args[0]
@@ -153,6 +168,10 @@ class Literals(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+def abs2(t):
+    return (t * t.conj()).real
+
+
 def there(*tensors):
     return [t.to(DEVICE) for t in tensors]
 
@@ -163,7 +182,10 @@ def back(t):
 
 
 def check_every_route():
-    for route in set(LARGE_ROUTES) - {"refined"}:  # which the other checks take, unless on MPS
+    for route in set(LARGE_ROUTES) - {
+        "refined",
+        "rough",
+    }:  # which the other checks take, unless on MPS
         force_route(setattr, route)
         for shape in ((9001, 17), (17, 9001)):
             for condition in (2, 1e4):
@@ -287,9 +309,63 @@ def check_init():
         torch.testing.assert_close(back(got), expected.detach(), rtol=1e-3, atol=1e-3)
 
 
+def check_long_sums():
+    """MPS multiplies wrongly beyond an inner size, so every long side must be cut up."""
+    for shape, dtype in (
+        ((40_000, 5), F32),
+        ((5, 40_000), F32),
+        ((3000, 5), C64),
+        ((5, 3000), C64),
+    ):
+        X = torch.randn(shape, dtype=dtype)
+        Y = observe(X)
+        for options in (
+            {"max_sweeps": 50},
+            {"method": "hpscdp", "block_size": 2500, "max_sweeps": 3, "tol": 0},
+            {"fit_intercept": True, "max_sweeps": 50},
+        ):
+            found, expected = (hp.solve(*t, **options).coef for t in (there(X, Y), (X, Y)))
+            assert distance(back(found), expected) < 1e-3, (shape, options)
+        results = []
+        for A, B in ((X.clone(), Y), there(X, Y)):
+            x = hp.lstsq(A.requires_grad_(), B).solution
+            (first,) = torch.autograd.grad(abs2(x).sum(), A, create_graph=True)
+            results.append(torch.autograd.grad(abs2(first).sum(), A)[0].cpu())
+        assert (results[1] - results[0]).norm() < 1e-3 * results[0].norm(), shape
+
+
+def check_a_factor_that_stays_on_the_device():
+    """Thousands of columns keep the rank rule on a GPU. This gives a few columns that path."""
+    with mock.patch("hpscd_torch._problem.tall_form._MOST_HOST_ELEMENTS", 0):
+        for shape in ((300, 6), (6, 300), (3, 300, 6)):
+            for dtype in (F32,) if LIKE_MPS else (F32, F64):
+                X = torch.randn(shape, dtype=dtype)
+                X[..., 0] = X[..., 1]
+                X[..., 2, :] = 1e-3 * X[..., 3, :]
+                Y = X @ torch.randn(shape[-1], 2, dtype=dtype)
+                found, expected = hp.lstsq(*there(X, Y)), hp.lstsq(X, Y)
+                assert torch.equal(back(found.rank), expected.rank)
+                assert (back(found.solution) - expected.solution).norm() < 1e-4
+
+
 def check_the_stand_in_itself():
     x = torch.ones(3, device=DEVICE)
-    faults = [lambda: x + torch.ones(3)] + [x.double, lambda: torch.linalg.qr(x[None])] * LIKE_MPS
+    long = torch.ones(1, 32_767, device=DEVICE)
+    faults = [lambda: x + torch.ones(3)]
+    if LIKE_MPS:
+        faults += [
+            x.double,
+            lambda: torch.linalg.qr(x[None]),
+            lambda: torch.vdot(x, x),
+            lambda: long @ long.T,
+        ]
+        faults += [lambda: long[:, :2049].cfloat() @ long[:, :2049].cfloat().T]
+    else:
+        faults += [
+            lambda: x.median(0),
+            lambda: x.nanmedian(0),
+            lambda: torch.linalg.eigh(long.T[..., None]),
+        ]
     for fault in faults:
         try:
             fault()
@@ -310,6 +386,8 @@ if __name__ == "__main__":
             check_the_accumulator_and_penalties,
             check_selection,
             check_init,
+            check_long_sums,
+            check_a_factor_that_stays_on_the_device,
             check_streaming,
             check_streaming_stages_every_operand,
             check_every_route,

@@ -197,3 +197,16 @@ def test_inputs_and_solutions_can_be_resized_afterwards():
     calls, inputs = every_front_door()
     results = [found for call in calls if isinstance(found := call(), torch.Tensor)]
     assert all(t.untyped_storage().resizable() for t in (*inputs, *results))
+
+
+@pytest.mark.parametrize("shape", [(3000, 5), (5, 3000), (40, 40), (3, 30, 4)], ids=str)
+def test_complex_systems_under_a_dispatch_mode(shape):
+    from torch.utils.flop_counter import FlopCounterMode
+
+    A = torch.randn(shape, dtype=torch.complex128)
+    A[..., 0] = A[..., 1] * (1 + 2j)
+    b = torch.randn(*shape[:-1], 2, dtype=A.dtype)
+    for M in (A, A + torch.randn_like(A)):
+        with FlopCounterMode(display=False):
+            found = lstsq(M, b).solution
+        torch.testing.assert_close(found, torch.linalg.pinv(M, rtol=1e-12) @ b)

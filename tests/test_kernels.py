@@ -360,20 +360,3 @@ def test_the_blocked_pass_for_several_vectors(extras, m, n, K, k, layout, dtype)
     weighted = weights[:, None] * E if extras else E
     expected = [wide(X).T @ weighted, (E * weighted).sum(0), E[:, :k] if extras else Y]
     assert_near([got[:-1], got[-1], ours], expected, F32)
-
-
-@needs_triton
-@pytest.mark.parametrize("dtype", [F32, F64, torch.half], ids=str)
-def test_every_program_of_tritons_pass_has_whole_vectors_of_rows(dtype, monkeypatch):
-    """Its loads round a column's length down, which would drop rows. Only real sizes show it."""
-    module, seen = importlib.import_module("hpscd_torch._kernels.triton_gpu.fused"), []
-    monkeypatch.setattr(module, "launch", lambda kernel, *_, **arguments: seen.append(arguments))
-    rng = np.random.default_rng(0)
-    shapes = [(8 * int(10 ** rng.uniform(2, 6)), int(2 ** rng.uniform(0, 11))) for _ in range(200)]
-    for m, n in [(70_000, 1100), *shapes]:
-        X = torch.empty(n, m, dtype=dtype, device="meta").T
-        P = X.new_empty(n, 2, dtype=F64 if dtype == F64 else F32)
-        module.fused_pass(X, P, P.new_empty(m, 1), None, False, True)
-    by_columns = [launch for launch in seen if launch["X_UNIT"] == 0]
-    assert any(launch["BLOCK_M"] < launch["X_VECTOR"] for launch in by_columns)
-    assert all(each["tiles"] * each["BLOCK_M"] % each["X_VECTOR"] == 0 for each in by_columns)

@@ -92,3 +92,10 @@ def test_the_benchmark_command(tmp_path):
     machine, *rows = map(json.loads, (tmp_path / "tradeoff.jsonl").read_text().splitlines())
     assert machine["torch"] and min(row["error"] for row in rows) < 1e-6
     assert (tmp_path / "tradeoff.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_check_of_answers_that_a_gpu_runs_first(tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "answers", "--scale=0.02", f"--out={tmp_path}"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.count("right=True") == 42, done.stdout + done.stderr

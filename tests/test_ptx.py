@@ -115,6 +115,32 @@ def test_the_gram_matrix(m, n, k, weighted, dtype, layout, target, batch):
     assert counts["fma"] and not counts["mma"]
 
 
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90", "gfx90a", "gfx942"])
+@compiled
+def test_the_centred_gram_matrix_uses_the_matrix_units_of_cards_that_have_them(target):
+    X, Y, _ = operands(64, 128, 2, "float32", "rows")
+    found = []
+    with compiler.intercepted(target, lambda variant, *_: found.append(variant.asm)):
+        kernels.centred_gram(X, X[0], Y, None)
+    square, with_targets = (
+        bool(re.search(r"mma\S*\.tf32|mfma\S*xf32", asm.get("ptx") or asm["amdgcn"]))
+        for asm in found
+    )
+    assert square == (target in compiler.WITH_MATRIX_UNITS) and not with_targets
+
+
+@pytest.mark.parametrize(
+    "weighted, dtype, layout", [(True, "float32", "rows"), (False, "half", "columns")]
+)
+@compiled
+def test_the_centred_gram_matrix_on_a_card_without_matrix_units(weighted, dtype, layout):
+    X, Y, weights = operands(75, 70, 2, dtype, layout)
+    operands_ = X + 9, X[0].float() + 9, Y, weights if weighted else None
+    with compiler.simulated("sm_75"):
+        got = kernels.centred_gram(*operands_)
+    assert_near([got], [plain.centred_gram(*operands_)], F32)
+
+
 @pytest.mark.parametrize("K", [2, 5])
 @compiled
 def test_the_pass_over_a_batch(K):
@@ -209,6 +235,7 @@ def test_the_first_use_check_runs_the_variant_that_the_call_gets(view, K, monkey
     for call in (
         lambda: guarded.fused_pass(X, P, Y, weights, True, False),
         lambda: guarded.gram(X, Y, None, False),
+        lambda: guarded.centred_gram(X, X[0], Y, weights),
     ):
         launched.clear()
         with compiler.intercepted("sm_80", lambda variant, *_: launched.append(variant.hash)):

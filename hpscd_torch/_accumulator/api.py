@@ -72,7 +72,8 @@ class Accumulator:
         form = form_of(given["X"], X, y)
         form = form if self._form is None else common_form(self._form, form, "This batch")
         device = X.device if self._form is None else self._device
-        counted = None if weights is None else weights != 0
+        all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
+        counted = None if all_count else weights != 0
         with tables.naming_columns(given):
             if error := sparse.non_finite(counted) if sparse else None:
                 raise error

@@ -41,13 +41,16 @@ def fused_pass(X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_ba
     return total
 
 
-def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
+def gram(
+    X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool, origin: Tensor | None = None
+) -> Tensor:
     dtype = double(Y.dtype) if in_float64 else matmul_dtype(Y.dtype, X.device)
     # Widened data has digits to spare, and a batch fills the device without being cut up.
     multiply = torch.matmul if dtype != Y.dtype and X.dim() > 2 else long_product
     total = None
     for rows in _panels(X, Y.shape[-1]):
         x, y = X[..., rows, :].to(dtype), Y[..., rows, :].to(dtype)
+        x = x if origin is None else x - origin
         if weights is not None:
             root = weights[rows, None].sqrt()
             x, y = root * x, root * y

@@ -101,6 +101,19 @@ class Guarded:
         variant = (X.dtype, Y.dtype, layout_of(X), layout_of(Y), n, k, weights is None, in_float64)
         return self._run("gram", variant, trial, X, Y, weights, in_float64)
 
+    def centred_gram(self, X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -> Tensor:
+        n, k = _reduced(X.shape[-1]), _reduced(Y.shape[-1])
+
+        def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
+            # Small whole numbers, which rounding to TF32 leaves as they are.
+            A, B = self._like(X, _ROWS, n).mul_(4).round_(), self._like(Y, _ROWS, k)
+            w = self._weights_like(weights, _ROWS)
+            operands = A, A[0].to(origin.dtype), B, None if w is None else w.ceil_()
+            yield kernels.centred_gram(*operands), plain.centred_gram(*operands)
+
+        variant = (X.dtype, layout_of(X), layout_of(Y), n, k, weights is None)
+        return self._run("centred_gram", variant, trial, X, origin, Y, weights)
+
     def sweep(
         self, X: Tensor, E: Tensor, inverse: Tensor, order: Tensor | None, block: int
     ) -> Tensor:

@@ -78,6 +78,7 @@ class Native:
     """Has the methods of `Kernels`. Plain torch takes the operands that C++ cannot read."""
 
     solve_batch = staticmethod(plain.solve_batch)
+    centred_gram = staticmethod(plain.centred_gram)
 
     def __init__(self, name: str) -> None:
         self.name = name

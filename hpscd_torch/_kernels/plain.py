@@ -11,6 +11,7 @@ from .._numerics.products import (
     Total,
     hermitian,
     long_product,
+    matmul,
     panel_rows,
     self_product,
     slices,
@@ -65,7 +66,10 @@ def fused_pass(
         panel, y = X[rows].to(dtype), Y[rows].mT
         E = panel.new_empty(K + statistics, len(panel))
         # A residual a row: BLAS is several times faster this way round.
-        torch.mm(minus_P, panel.mT, out=E[:K])
+        if X.is_cpu:
+            torch.mm(minus_P, panel.mT, out=E[:K])
+        else:
+            E[:K] = matmul(minus_P, panel.mT)
         E[:k] += y
         if write_back:
             E[:k] = y.copy_(E[:k])  # as Y's dtype rounds it
@@ -78,7 +82,7 @@ def fused_pass(
             if by_columns:
                 squares = torch.linalg.vector_norm(panel, dim=0).square()
             else:
-                squares = W[-1] @ torch.mul(panel, panel.conj(), out=spare[: len(panel)])
+                squares = matmul(W[-1:], torch.mul(panel, panel.conj(), out=spare[: len(panel)]))[0]
             sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
         total.add(sums)
     return total.value.mT
@@ -106,10 +110,16 @@ def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tens
     return total
 
 
+def centred_gram(X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -> Tensor:
+    return batched.gram(X, Y, weights, False, origin)
+
+
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
+    if not Y.is_cpu:
+        return abs2(Y).sum(0)
     if Y.shape[1] == 1:
-        return torch.dot(Y[:, 0].conj(), Y[:, 0]).real
+        return torch.vdot(Y[:, 0], Y[:, 0]).real
     return thin_product(Y.mH, Y).diagonal().real if Y.shape[1] <= 8 else abs2(Y).sum(0)
 
 
@@ -124,7 +134,7 @@ def subtract_product(E: Tensor, X: Tensor, A: Tensor) -> None:
     """`E -= X A`, for X of any shape."""
     dtype = matmul_dtype(E.dtype, X.device)
     for rows, columns in tiles(X):
-        E[rows] -= (A[columns].mT.to(dtype) @ X[rows, columns].mT.to(dtype)).mT
+        E[rows] -= matmul(A[columns].mT.to(dtype), X[rows, columns].mT.to(dtype)).mT
 
 
 def add_to_sketch(S: Tensor, X: Tensor, signs: Tensor, shift: int) -> None:
@@ -167,7 +177,7 @@ def sweep(
             # Column j's step sees the earlier ones through <X_j, X_i>: a forward substitution.
             da = forward_substitution(inverse * G, da)
 
-        change = torch.cat([X[rows, J].to(dtype) @ da for rows in panels])
+        change = torch.cat([matmul(X[rows, J].to(dtype), da) for rows in panels])
         if block > 1:
             length = safeguard((da.conj() * dots).real.sum(0), abs2(change).sum(0))
             da, change = length * da, length * change

@@ -37,14 +37,22 @@ class Kernels(Protocol):
         With `in_float64` the products are taken in double precision, and so are the weights given.
         """
 
+    def centred_gram(self, X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -> Tensor:
+        """Return `gram` of `X - origin`, for real data in single precision or less.
+
+        The columns' products with each other only precondition, so their operands may be rounded
+        to 11 bits. Those with Y have full precision.
+        """
+
     def solve_batch(
         self, A: Tensor, B: Tensor, refine: bool, residuals: bool
     ) -> tuple[Tensor, Tensor, np.ndarray] | None:
         """Tiny tall systems by Cholesky in double precision; None if there is no such kernel.
 
-        Gives the solutions, the residual norms if wanted, and three facts of each system: its
-        amplification, the bound of `RankRule.clear_below`, and the refinement's step over the
-        solution's size. They are NaN or Inf for a system that is singular or out of range.
+        Returns the solutions, the residual norms if wanted, and four facts of each system: its
+        amplification, the bound of `RankRule.clear_below`, the refinement's step over the
+        solution's size, and the largest coefficient. The first is NaN or Inf for a system that is
+        singular or out of range.
         """
 
     def sweep(

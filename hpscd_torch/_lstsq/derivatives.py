@@ -27,6 +27,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
+from .._numerics.products import longest_sum, matmul
 from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
 from .batching import Solved
@@ -96,11 +97,15 @@ def all_equal(rank: Tensor, value: int) -> bool | None:
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` at full precision, whatever autocast and TF32 are set to."""
-    dtype = matmul_dtype(a.dtype, a.device)
+    dtype, most = matmul_dtype(a.dtype, a.device), longest_sum(a)
+    is_recorded = a.requires_grad or b.requires_grad or is_transformed()
+    if most and is_recorded and torch.is_grad_enabled() and max(a.shape[-2], b.shape[-1]) > most:
+        # Its own derivative would sum over those, which only the host gets right.
+        return product(a.cpu(), b.cpu()).to(a.device)
     if dtype == a.dtype == b.dtype and not autocasting(a.device):
-        return a @ b
+        return matmul(a, b)
     with no_autocast(a.device):
-        return (a.to(dtype) @ b.to(dtype)).to(a.dtype)
+        return matmul(a.to(dtype), b.to(dtype)).to(a.dtype)
 
 
 class _Point:

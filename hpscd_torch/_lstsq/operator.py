@@ -6,6 +6,8 @@ The low-level `torch.library` calls are used because `custom_op` imports the com
 Triton included, on its first call.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -19,17 +21,22 @@ from .options import Options
 NAME, _FIRST_NAME = "hpscd_torch::lstsq_v2", "hpscd_torch::lstsq"
 # Solution, residuals, rank, singular values, and the decision that derivatives repeat.
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+# The operators wait for the device, so a compiler must leave them out of a CUDA graph. torch 2.7
+# has no such tag.
+WAITS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 torch.library.define(
     NAME,
     "(Tensor A, Tensor B, Tensor? ridge, Tensor? decided, float? rcond, float? tol, str backend,"
     " bool residuals, bool spectrum, bool vector, bool lenient, bool adjoint)"
     " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    tags=WAITS,
 )
 torch.library.define(
     _FIRST_NAME,
     "(Tensor A, Tensor B, float? rcond, float? tol, str backend, bool residuals, bool spectrum,"
     " bool vector, bool lenient) -> (Tensor, Tensor, Tensor, Tensor)",
+    tags=WAITS,
 )
 operator = torch.ops.hpscd_torch.lstsq_v2
 
@@ -82,8 +89,25 @@ def _own(t: Tensor) -> Tensor:
     return t.contiguous() if t._base is None else t.clone(memory_format=torch.contiguous_format)
 
 
+@contextlib.contextmanager
+def inside_operator(device: torch.device) -> Iterator[None]:
+    """Give an operator's body plain arithmetic, whoever calls it.
+
+    A dispatch mode, such as a profiler's, calls it with lazy conjugation and negation turned off.
+    `A.mH` would then act as `A.mT` in most operations.
+    """
+    keys, allow = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with allow(keys.Conjugate, False), allow(keys.Negative, False), plain_arithmetic(device):
+        yield
+
+
 def implementation(A: Tensor, *rest: Any) -> Outputs:
-    with plain_arithmetic(A.device):
+    if A.is_cuda and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "lstsq waits for the device, so it cannot be captured in a CUDA graph. Call it outside "
+            'the graph. With torch.compile(mode="reduce-overhead"), use torch 2.8 or later.'
+        )
+    with inside_operator(A.device):
         return evaluate(A, *rest)
 
 

@@ -22,16 +22,17 @@ from .._kernels import plain
 from .._matrix import Matrix
 from .._matrix.qr import PanelQR
 from .._numerics.triangles import Householder, with_ridge
-from .._support.devices import plain_arithmetic, to_double, working
+from .._support.devices import to_double, working
 from .batching import Operands
 from .derivatives import is_transformed, product
 from .entry import call_operator
+from .operator import WAITS, inside_operator
 from .options import Options
 
 _EXACT_ORDERS = 3
 _NAME = "hpscd_torch::_right_singular_vectors"
 
-torch.library.define(_NAME, "(Tensor A) -> (Tensor, Tensor)")
+torch.library.define(_NAME, "(Tensor A) -> (Tensor, Tensor)", tags=WAITS)
 
 
 @torch.library.register_fake(_NAME)
@@ -42,7 +43,7 @@ def _empty_basis(A: Tensor) -> tuple[Tensor, Tensor]:
 
 def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
     """V and the singular values of a tall A, without its U."""
-    with plain_arithmetic(A.device):
+    with inside_operator(A.device):
         if A.dim() == 2:
             R = PanelQR(Matrix(A, A.dtype, plain), A[:, :0]).R
         else:

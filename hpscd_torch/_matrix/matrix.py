@@ -20,9 +20,11 @@ from .sparse import Sparse
 
 # Rows that are picked out or converted on their way to a kernel should still be in cache there.
 # On a GPU, fewer panels mean fewer launches. The key tells whether the device is the host.
-_COPIED_PANEL_BYTES = {True: 1 << 23, False: 1 << 30}
+_COPIED_PANEL_BYTES = {True: 1 << 23, False: 1 << 29}
 # Elements of a panel that is widened to double precision, likewise.
 _WIDENED_ELEMENTS = {True: 1 << 17, False: 1 << 25}
+# Rows whose mean stands in for that of all.
+_ORIGIN_ROWS = 256
 
 
 class GramSums(NamedTuple):
@@ -109,11 +111,10 @@ class Matrix:
         device, dtype = (
             (self.double_device, double(self.dtype)) if in_float64 else (part.device, self.dtype)
         )
-        part = part.to(device).to(dtype, copy=True)
-        high, low = (
-            send(t if dim == 0 else t[rows, None], part.device, part.dtype) for t in (high, low)
-        )
-        return part.sub_(high).sub_(low)
+        high, low = (send(t if dim == 0 else t[rows, None], device, dtype) for t in (high, low))
+        part = part.to(device)
+        # The host converts and subtracts faster in two steps, and a GPU in one launch.
+        return (part.to(dtype, copy=True).sub_(high) if part.is_cpu else part - high).sub_(low)
 
     def _spans(self, multiple: int = 1) -> list[slice]:
         m, size = self.own_rows, streaming.PANEL_BYTES
@@ -121,9 +122,19 @@ class Matrix:
             return list(products.slices(m, max(1, m)))
         if not self.streamed:
             size = _COPIED_PANEL_BYTES[self.device.type == "cpu"]
-        size //= 1 if self._centre is None else 4  # centring widens and copies
+        # Centring widens and copies, which a cache or a stream's buffers have no room for.
+        size //= 4 if self._centre is not None and (self.streamed or self.data.is_cpu) else 1
         height = size // (self.columns * max(self.data.itemsize, self.dtype.itemsize))
         return list(products.slices(m, multiple * max(1, height // multiple)))
+
+    def copied_once(self) -> "Matrix":
+        """Return it ready for several passes. What a GPU would copy whole for each is kept."""
+        if self.is_whole or self.streamed or self.data.is_cpu or len(self._spans()) != 1:
+            return self
+        _, X = next(self.panels())
+        return Matrix(
+            X, self.dtype, self.kernels, weights=self.weights, group=self.group, rows=self.rows
+        )
 
     def panel_height(self, width: int) -> int:
         """Return how many rows of so many columns to hold in double precision at a time."""
@@ -226,6 +237,29 @@ class Matrix:
             parts, (n + 1, n + k), self.double_device if in_float64 else self.device
         )
         return GramSums(total[..., :n, :n], total[..., :n, n:], total[..., n, n:].real)
+
+    def rough_gram(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `G` and `cross` of real single-precision data, with a G that only preconditions.
+
+        The columns are multiplied about their means, which are put back in double precision. So
+        the rounding goes by the columns' spread, however large their means are.
+        """
+        n, rows = self.columns, slice(0, None, max(1, self.own_rows // _ORIGIN_ROWS) | 1)
+        origin = self._centred(self.read(rows), rows, False).mean(0, dtype=self.dtype)
+
+        def part(X: Tensor, y: Tensor, w: Tensor | None) -> Tensor:
+            """A last target of ones gives the columns' sums. The last row gets the targets'."""
+            y = torch.nn.functional.pad(y, (0, 1), value=1)
+            found = self.kernels.centred_gram(X, origin, y, w)
+            found[n, n:].copy_((y if w is None else y * w[:, None]).sum(0, dtype=found.dtype))
+            return found
+
+        parts = (part(*panel) for panel in self.beside(Y))
+        total, means = self._total(parts, (n + 1, 0), self.device), origin.double()
+        G, cross, sums, weight = total[:n, :n], total[:n, n:-1], total[:n, -1], total[n, -1]
+        half = torch.addcmul(sums, means, weight, value=0.5)
+        G.addr_(half, means).addr_(means, half)
+        return G, cross.addr_(means, total[n, n:-1])
 
     def _total(
         self, parts: Iterator[Tensor], shape: tuple[int, int], device: torch.device

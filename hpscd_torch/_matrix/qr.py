@@ -9,7 +9,7 @@ from torch import Tensor
 from .._numerics import products
 from .._numerics.false_directions import Rows
 from .._numerics.triangles import Householder, at_least_square, cap_rows, with_penalty
-from .._support.devices import double, put, send
+from .._support.devices import abs2, double, put, send
 from .matrix import Matrix
 
 # With fewer targets at a time, products would be inefficient.
@@ -49,7 +49,13 @@ class PanelQR:
         self._top: Householder | None = None
 
         parts = []
-        for qr, y, root in self._panels(Y):
+        if Y.dim() > 2 and not Y.is_cpu and 0 < k <= n:
+            # A GPU has no batched product with Q, so a few targets are factorised along with X.
+            X, y, _ = next(self._rows(Y, self._height))
+            both = Householder(torch.cat([X, y], -1), cap, targets=k).R
+            rest = both[..., n:, n:]
+            parts.append((both[..., :n, :n], both[..., :n, n:], abs2(rest).sum(-2)))
+        for qr, y, root in () if parts else self._panels(Y):
             parts.append((qr.R, *self._split(qr, y, root, measures)))
             self._only = qr if y.shape[-2] == matrix.own_rows else None
         if len(parts) == 1:

@@ -11,7 +11,7 @@ from .._support.devices import abs2, to_double, to_host
 from .matrix import Matrix
 
 SAMPLE_ROWS = 256
-# A column depends on those before it if they leave this share of its squared norm.
+# Unit columns are dependent if their Gram matrix has an eigenvalue under this.
 _DEPENDENT = 1e-10
 
 
@@ -30,7 +30,7 @@ def sample_facts(matrix: Matrix) -> SampleFacts:
     sums = X.real.new_zeros(3)
     if s > 2:
         density = (X != 0).sum() / X.numel()
-        dependent = _has_dependent_columns(X)
+        dependent = has_dependent_columns(X)
         X = X - X.mean(0)
         norms = abs2(X).sum(0).sqrt()
         Z = X / norms.masked_fill(norms == 0, 1)
@@ -39,7 +39,7 @@ def sample_facts(matrix: Matrix) -> SampleFacts:
         between = total - abs2(Z).sum(1).square().sum()
         # Centring correlates the rows, which adds `varying / s²` to each pair's mean.
         spread = (between * s / (s - 1) - (varying / (s - 1)) ** 2) / varying - 1
-        spread = torch.where(dependent, math.inf, spread)
+        spread = torch.where(dependent > 0, math.inf, spread)
         sums = s * torch.stack([spread, density, torch.ones_like(spread)])
     spread, density, count = matrix.group.agree(matrix.group.sum(sums)).tolist()
     if not count:
@@ -49,16 +49,19 @@ def sample_facts(matrix: Matrix) -> SampleFacts:
     )
 
 
-def _has_dependent_columns(X: Tensor) -> Tensor:
-    """As dummies beside an intercept are. One such direction hardly moves the mean eigenvalue."""
+def has_dependent_columns(X: Tensor, counts_zeros: bool = False) -> Tensor:
+    """Return non-zero if a sample has a dependency, as dummies beside an intercept do.
+
+    A column of zeros is one only with `counts_zeros`.
+    """
     s, n = X.shape
     if s < 2 * n:
         return X.new_zeros((), dtype=torch.bool)
     G = X.mH @ X
-    squares = G.diagonal().real.clone()
-    G.diagonal().add_(squares == 0)  # a column of zeros does no harm
-    L, failed = torch.linalg.cholesky_ex(G)
-    return (failed > 0) | (L.diagonal().real.square() < _DEPENDENT * squares).any()
+    diagonal = G.diagonal().mul_(1 - _DEPENDENT)  # A pivot that is lost in this margin fails.
+    if not counts_zeros:
+        diagonal.add_(diagonal == 0)
+    return torch.linalg.cholesky_ex(G).info
 
 
 def sampled_row_norms(matrix: Matrix) -> Tensor:

@@ -139,13 +139,14 @@ def gram_resolves(rule: RankRule) -> bool:
     return is_single(rule.dtype) and (rule.rcond is None or rule.rcond >= 1 / GRAM_CONDITION)
 
 
-def is_refined(condition: np.ndarray, step: np.ndarray, size: Values) -> np.ndarray:
-    """Whether refinement has reached the residual, and so the coefficients, that QR would give.
+def is_refined(rate_in_eps: Values, step: np.ndarray, size: Values) -> np.ndarray:
+    """Tell whether refinement has reached the residual, and so the coefficients, that QR would.
 
-    `step` is what the last one changed in the fit `X a`. It leaves `eps κ²` times as much to be
-    corrected, which must be under the `eps |a|` that rounding the solution costs anyway.
+    `step` is what the last one changed in the fit `X a`. It leaves a share of that to be corrected,
+    which is `rate_in_eps` times eps, and at most `eps κ²` for a Gram matrix in working precision.
+    What is left must be under the `eps |a|` that rounding the solution costs anyway.
     """
-    return condition * condition * step <= size
+    return np.asarray(rate_in_eps * step <= size)
 
 
 def backward_error_goal(dtype: torch.dtype) -> float:

@@ -1,9 +1,12 @@
 """Long sums and products that keep their digits, and the panels that bound their memory."""
 
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+
+from .._support.devices import has_double
 
 # Columns of the blocks by which only one triangle of a Gram matrix is multiplied.
 _TRIANGLE_BLOCK = 192
@@ -15,6 +18,9 @@ _SUM_BLOCK, _SHORT_SUM, _FINE_BLOCK = 64, 256, 16
 _THREAD_BLOCK, _SMALL_RESULT = 1024, 64 * 64
 # In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
 _DOT_BLOCK, _DOT_VECTORS = 512, 3
+# On M1 and M2, MPS gives wrong products from an inner size of 32,767 (pytorch issue 195163), and
+# for complex data above 2,048 (issue 167727). The key tells whether the data is complex.
+_MPS_INNER_SIZE = {False: 1 << 14, True: 1 << 11}
 HAS_MKL = torch.backends.mkl.is_available()
 
 
@@ -55,6 +61,20 @@ class Total:
         self._lost, self.value = term - (total - self.value), total
 
 
+def longest_sum(t: Tensor) -> int | None:
+    """Return the largest inner size that the device multiplies correctly, if it has a limit."""
+    return None if has_double(t.device) else _MPS_INNER_SIZE[t.is_complex()]
+
+
+def matmul(A: Tensor, B: Tensor) -> Tensor:
+    """Return `A @ B`. A product on the data's device goes through this if its sums can be long."""
+    most = longest_sum(A)
+    if most is None or A.shape[-1] <= most:
+        return A @ B
+    parts = (A[..., span] @ B[..., span, :] for span in slices(A.shape[-1], most))
+    return functools.reduce(torch.add, parts)
+
+
 def long_product(A: Tensor, B: Tensor, fine: bool = False) -> Tensor:
     """`A @ B`, summed in blocks, alone or in a batch.
 
@@ -76,15 +96,15 @@ def long_product(A: Tensor, B: Tensor, fine: bool = False) -> Tensor:
 def _in_blocks(A: Tensor, B: Tensor, block: int) -> Tensor:
     length = A.shape[-1]
     if length < 2 * block:
-        return A @ B
+        return matmul(A, B)
     whole = length - length % block
     # Views, spelt so that each is one call.
     (*batch, p, _), q, count = A.shape, B.shape[-1], whole // block
     a, b = A.stride(), B.stride()
     left = A.as_strided((*batch, count, p, block), (*a[:-2], block * a[-1], *a[-2:]))
     right = B.as_strided((*B.shape[:-2], count, block, q), (*b[:-2], block * b[-2], *b[-2:]))
-    total = (left @ right).sum(-3)
-    return total if whole == length else total.add_(A[..., whole:] @ B[..., whole:, :])
+    total = matmul(left, right).sum(-3)
+    return total if whole == length else total.add_(matmul(A[..., whole:], B[..., whole:, :]))
 
 
 def thin_product(A: Tensor, B: Tensor) -> Tensor:
@@ -94,7 +114,7 @@ def thin_product(A: Tensor, B: Tensor) -> Tensor:
     as a batch of shorter ones.
     """
     if A.shape[-1] < 4 * _THREAD_BLOCK or A.dim() > 2 or len(A) * B.shape[1] > _SMALL_RESULT:
-        return A @ B
+        return matmul(A, B)
     return _in_blocks(A, B, _THREAD_BLOCK)
 
 
@@ -105,7 +125,7 @@ def self_product(A: Tensor) -> Tensor:
         return thin_product(A.mH, A)
     G = A.new_zeros(*A.shape[:-2], n, n)
     for block in slices(n, _TRIANGLE_BLOCK):
-        G[..., block, : block.stop] = A[..., block].mH @ A[..., : block.stop]
+        G[..., block, : block.stop] = matmul(A[..., block].mH, A[..., : block.stop])
     return G
 
 

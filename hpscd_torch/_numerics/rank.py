@@ -48,6 +48,15 @@ def chance_gain(directions: Any, draws: int) -> Any:
     return _SIGNIFICANT + 2 * directions + 2 * math.log(draws)
 
 
+def _median(values: Tensor, counts: Tensor) -> Tensor:
+    """Return the lower median of the `(*, n)` values that count, as `(*, 1)`; NaN if none does.
+
+    torch's own median along a dimension raises on CUDA in deterministic mode.
+    """
+    middle = (counts.sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return values.where(counts, torch.nan).sort(-1).values.gather(-1, middle)
+
+
 class RankRule(NamedTuple):
     """The rule for one problem.
 
@@ -151,7 +160,7 @@ class RankRule(NamedTuple):
             return norms
         visible = norms > self.level * norms.amax(-1, keepdim=True)
         # Negated for the upper median: of two columns, the smaller is the one in doubt.
-        typical = -torch.where(visible, -norms, torch.nan).nanmedian(-1, keepdim=True).values
+        typical = -_median(-norms, visible)
         return torch.where(norms < SMALL_COLUMN * typical, SMALL_COLUMN_SCALE * typical, norms)
 
     def variance(self, residual: Tensor, total: Tensor, rank: Tensor) -> Tensor:
@@ -177,7 +186,7 @@ class RankRule(NamedTuple):
         if is_square:
             typical = present.nan_to_num(math.inf).amin(-1)
         else:
-            typical = present.nanmedian(-1).values
+            typical = _median(sizes, sizes > 0)[..., 0]
         if mean_square is None:
             spread = (present / typical[..., None]).square().nanmean(-1)
         else:

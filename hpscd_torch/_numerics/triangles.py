@@ -157,13 +157,16 @@ class Householder:
 
     Rows whose norm exceeds `cap` are taken first, largest first: only then do the light rows of
     a stiff matrix keep their digits (Cox and Higham, 1998). With `explicit`, Q is multiplied out,
-    which repays itself on many targets.
+    which repays itself on many targets. The last `targets` columns do not count in a row's norm.
     """
 
-    def __init__(self, T: Tensor, cap: Tensor | None = None, explicit: bool = False) -> None:
+    def __init__(
+        self, T: Tensor, cap: Tensor | None = None, explicit: bool = False, targets: int = 0
+    ) -> None:
         self._order = None
         if cap is not None:
-            sizes = torch.linalg.vector_norm(T, dim=-1).maximum(cap[..., None])
+            own = T[..., : T.shape[-1] - targets]
+            sizes = torch.linalg.vector_norm(own, dim=-1).maximum(cap[..., None])
             self._order = sizes.argsort(stable=True, dim=-1, descending=True)[..., None]
             T = T.take_along_dim(self._order, -2)
         self._packed, self._tau = torch.geqrf(T.resolve_conj())

@@ -9,8 +9,9 @@ from .facts import Facts
 _STREAMING = {True: 8, False: 50}
 # Of the Python work of one pass, for all rows: on the host, and on other devices.
 _OVERHEAD = {True: 5e6, False: 2e8}
-# Of double precision on a GPU, beyond its size. It runs from 1 on server cards to 32.
-_GPU_DOUBLE = 8
+# Of double precision on a GPU, beyond its size. It runs from 1 on server cards to 32, and guessing
+# too low costs far more than guessing too high.
+_GPU_DOUBLE = 16
 # Of a multiplication and addition in double precision, within LAPACK's Cholesky and QR.
 _CHOLESKY, _HOUSEHOLDER = 0.3, 0.8
 # Of what surrounds QR: finding the scale, copying panels, and applying Q to the targets.

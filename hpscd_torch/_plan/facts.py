@@ -13,6 +13,7 @@ class Facts(NamedTuple):
     targets: int
     batch: int = 0  # 0 for one system
     single: bool = True  # precision
+    real: bool = True
     on_host: bool = True
     on_gpu: bool = False  # all of a dense X is in the memory of one GPU, which has float64
     kernels: str = "torch"  # the back end that passes would run on

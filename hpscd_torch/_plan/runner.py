@@ -60,6 +60,7 @@ def facts_of(problem: Problem) -> Facts:
         targets=problem.Y.shape[-1],
         batch=batch,
         single=single,
+        real=not problem.dtype.is_complex,
         on_host=device.type == "cpu",
         # MPS does not count: it has no float64, so its factors live on the host.
         on_gpu=is_whole and device.type != "cpu" and has_double(device),

@@ -32,6 +32,11 @@ _SMALL_COLUMNS = 768
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
 _GPU_GRAM_COLUMNS = 2048
+# From this many columns a GPU's Gram matrix takes longer than several passes with their launches.
+# It then goes to the matrix units, and after that an iteration is tried before double precision.
+_MATRIX_UNIT_COLUMNS = 256
+# The refinements that follow it, which take longer than it saves with over this share of targets.
+_ROUGH_REFINEMENTS, _ROUGH_TARGETS = 4, 1 / 16
 # Even on a consumer card, this many products in double take less than a refinement's launches.
 _CHEAP_DOUBLE_PRODUCTS = 1 << 26
 # A route that may give up must promise to cost under this share of one that will not.
@@ -65,8 +70,14 @@ def plan(facts: Facts) -> tuple[Step, ...]:
         return Step("small"), Step("qr")
     first = [Step("small")] if starts_small(facts) else []
     first += _gpu_steps(facts)
+    if facts.on_gpu and first and facts.single and not facts.batch:
+        first += _instead_of_float64(facts)
     if _is_dense(facts):
-        return tuple(step._replace(counts_passes=False) for step in first + _dense_steps(facts))
+        return tuple(
+            step._replace(counts_passes=step.route == "cg") for step in first + _dense_steps(facts)
+        )
+    if facts.on_gpu and first and (facts.single or facts.batch):
+        return (*first, *_last_steps(facts))
     return (*first, *(() if facts.batch else _large_steps(facts)))
 
 
@@ -100,6 +111,11 @@ def _suits_lu(facts: Facts) -> bool:
     return facts.long == facts.short >= _LU_FROM and is_plain
 
 
+def _suits_matrix_units(facts: Facts) -> bool:
+    is_plain = facts.single and facts.real and not (facts.batch or facts.want_spectrum)
+    return is_plain and _MATRIX_UNIT_COLUMNS <= facts.short <= facts.long / _LEAST_ASPECT
+
+
 def _gpu_steps(facts: Facts) -> list[Step]:
     """Return what a GPU tries before any route that waits more than once."""
     is_dense = _is_dense(facts)
@@ -112,8 +128,24 @@ def _gpu_steps(facts: Facts) -> list[Step]:
         return widened
     if _suits_lu(facts):
         return [Step("lu", in_float64=False, refinements=3)]
+    has_few_targets = facts.targets <= _ROUGH_TARGETS * facts.short
+    if facts.kernels == "triton" and _suits_matrix_units(facts) and has_few_targets:
+        return [Step("gram", "rough", False, any_rank=False, refinements=_ROUGH_REFINEMENTS)]
     # Where a pass costs more than its launches, a second one is cheaper than starting again.
     return [Step("gram", in_float64=False, any_rank=False, refinements=1 if is_dense else 2)]
+
+
+def _instead_of_float64(facts: Facts) -> list[Step]:
+    """Return the iteration that a GPU tries before a Gram matrix in double precision, if any."""
+    if not _suits_matrix_units(facts):
+        return []
+    costs = Costs(facts)
+    rows, limit = costs.sketch_rows(), costs.gram(in_float64=True)
+    if (costs.sketch(rows) if rows else costs.refined_gram()) >= _WORTH_TRYING * limit:
+        return []
+    budget = math.ceil(limit / costs.one_pass)
+    step = Step("cg", "sketch" if rows else "gram", sketch_rows=rows, budget=budget)
+    return [step._replace(independent_only=True)]
 
 
 def _is_dense(facts: Facts) -> bool:

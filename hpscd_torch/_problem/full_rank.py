@@ -4,7 +4,9 @@ On a GPU, waiting for a result costs more than computing one in vain. So the rou
 queue a fixed amount of work, and wait once for the few numbers that tell whether to keep it.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +33,8 @@ def wants_residual(problem: Problem) -> bool:
 
 
 def fetch_sizes(
-    problem: Problem, outcome: Outcome, scaled: Tensor, *others: Tensor
-) -> tuple[Sizes, list[np.ndarray]]:
+    problem: Problem, outcome: Outcome, scaled: Tensor, **others: Sequence[Tensor]
+) -> tuple[Sizes, dict[str, list[np.ndarray]]]:
     """Bring the outcome's sizes, and the `others`, to the host in one wait.
 
     `scaled` is the solution in the units that `tol` refers to.
@@ -40,8 +42,10 @@ def fetch_sizes(
     Y, size = problem.Y, column_norms(scaled)
     Y = Y if Y.dtype in (problem.dtype, torch.float64) else Y.to(problem.dtype)
     residual = size if outcome.residual_norm is None else outcome.residual_norm
-    found = fetch(size, largest(outcome.coef, -2), largest(Y, -2), residual, *others)
-    return Sizes(*found[:4]), found[4:]
+    own = [size, largest(outcome.coef, -2), largest(Y, -2), residual]
+    found = iter(fetch(*own, *itertools.chain(*others.values())))
+    sizes = Sizes(*(next(found) for _ in own))
+    return sizes, {name: [next(found) for _ in group] for name, group in others.items()}
 
 
 def keep_if_good(

@@ -16,7 +16,7 @@ from .._matrix.sparse import Sparse
 from .._numerics.rank import RankRule
 from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
-from .._support.devices import to_double, working
+from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
 
 
@@ -97,14 +97,14 @@ class Problem:
         count = len(self.X) if self.X.dim() == 3 else 0
         return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
 
-    def _matrix(self, data: Tensor, dim: int, **rest: Any) -> Matrix:
-        """`data` has the rows of X along `dim`."""
+    def _matrix(self, data: Tensor, dim: int, conjugated: bool = False, **rest: Any) -> Matrix:
+        """`data` has the rows of X along `dim`, and may have them `conjugated`."""
         sparse, centre = self.sparse, self.centre
         if dim and sparse is not None:
             sparse = sparse.transposed
-            if data.is_conj():
+            if conjugated:
                 sparse = sparse.with_values(sparse.values.conj().resolve_conj())
-        if centre is not None and dim and data.is_conj() != self.X.is_conj():
+        if centre is not None and conjugated:
             centre = Centre(centre.high.conj(), centre.low.conj())
         rest |= {"device": self.device, "mapped": self.mapped, "group": self.group}
         rest |= {"kept": None if self.kept is None else (dim, self.kept), "sparse": sparse}
@@ -118,7 +118,7 @@ class Problem:
         if self.is_tall if tall is None else tall:
             rows = self.rule.rows if self.group.shared else None
             return self._matrix(self.X, 0, weights=self.weights, rows=rows)
-        return self._matrix(self.X.mH, 1)
+        return self._matrix(self.X.mH, 1, self.dtype.is_complex)
 
     def columns(self) -> Matrix:
         """The transpose of X, whose panels are runs of X's columns."""
@@ -165,11 +165,11 @@ class Outcome:
     singular_values: Tensor | None = None
     least_norm: Tensor | bool = True  # see `Pseudoinverse`
     backend: str = "torch"
-    largest: float | None = None  # of the coefficients' sizes, if the host has seen that
+    largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
 
     def is_finite_as(self, stored: Tensor) -> bool:
         """Whether `coef` is finite as it was `stored`. Asking a device costs a wait."""
         if self.largest is not None and self.largest < torch.finfo(stored.dtype).max:
             return True
-        return math.isfinite(abs(stored.sum().item())) or bool(stored.isfinite().all())
+        return all_finite(stored)

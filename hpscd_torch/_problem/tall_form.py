@@ -97,14 +97,17 @@ class TallForm:
     def gram(self, in_float64: bool) -> GramSums:
         """Return the normal equations of T, from one pass."""
         sums = self.matrix.gram(self.Y, in_float64)
+        self.as_normal(sums.G)
+        return sums
+
+    def as_normal(self, G: Tensor) -> Tensor:
+        """Turn the Gram matrix of `matrix` into that of T, in place."""
         if self.roots is not None:
-            sums.G.mul_(self.roots * self.roots[:, None])
+            G.mul_(self.roots * self.roots[:, None])
         if self.rule.penalised:
             ridge = self.short.ridge
-            sums.G.diagonal(0, -2, -1).add_(
-                ridge[..., None] if isinstance(ridge, Tensor) else ridge
-            )
-        return sums
+            G.diagonal(0, -2, -1).add_(ridge[..., None] if isinstance(ridge, Tensor) else ridge)
+        return G
 
     def qr(self, Y: Tensor, **options: Any) -> PanelQR:
         """Return the QR factorisation of T, from one pass. See `PanelQR` for the options."""
@@ -144,17 +147,19 @@ class TallForm:
         if self.is_tall:
             z = group.agree(finished.solve())
             coef = z * x_scale / y_scale if isinstance(y_scale, Tensor) else z
+            top = coef
             residual = self.tall_residual(reduced, z) if measures else None
         else:
             w, z = finished.solve_adjoint(y)
+            top = (w * x_scale / y_scale).abs() * math.sqrt(w.shape[-2])  # Q keeps w's norm.
             coef = self.times(z) if expand is None else expand(w * x_scale / y_scale)
             residual = self._wide_residual(reduced, y, w, z) if measures else None
 
         method = "svd" if finished.is_truncated else method
         outcome = Outcome(coef, finished.rank, method, backend=self.matrix.kernels.name)
         outcome.least_norm = finished.least_norm
-        if coef.is_cpu and not problem.X.is_cpu:
-            outcome.largest = float(largest(coef, tuple(range(coef.dim()))))
+        if top.is_cpu and not problem.X.is_cpu:
+            outcome.largest = float(largest(top, tuple(range(top.dim()))))
         x_scale = x_scale[..., 0] if isinstance(x_scale, Tensor) else x_scale
         root = math.sqrt(problem.weight_scale)
         if residual is not None:

@@ -84,19 +84,17 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     scaled = lu.columns * x
     outcome = Outcome(x, n, "lu")
     outcome.residual_norm = column_norms(residual) if wants_residual(problem) else None
-    sizes, (left, size, rows, columns, decided, *powers) = fetch_sizes(
+    decided = lu.rows[..., :0, 0] if rule.decided is None else rule.decided[..., :1]
+    sizes, found = fetch_sizes(
         problem,
         outcome,
         scaled if problem.is_tall else x,
-        largest(E, -2),
-        largest(scaled, -2),
-        lu.rows[..., 0],
-        lu.columns[..., 0],
-        lu.rows[..., :0, 0] if rule.decided is None else rule.decided[..., :1],
-        *(lu.powers() if condition is None else ()),
+        checks=[largest(E, -2), largest(scaled, -2), lu.rows[..., 0], lu.columns[..., 0], decided],
+        powers=lu.powers() if condition is None else [],
     )
-    condition = _sharp_condition(powers) if condition is None else condition
-    good = (condition < limit) & (left <= goal * size).all(-1) & (decided == n).all(-1)
+    left, size, rows, columns, earlier = found["checks"]
+    condition = _sharp_condition(found["powers"]) if condition is None else condition
+    good = (condition < limit) & (left <= goal * size).all(-1) & (earlier == n).all(-1)
     good &= is_computable(rows, dtype).all(-1)
     findings = Findings(error_model.Arithmetic(goal / 4), n, torch.from_numpy(columns), condition)
     return keep_if_good(problem, outcome, findings, sizes, good)

@@ -77,10 +77,10 @@ def _at_full_rank(problem: Problem) -> Outcome | None:
     if problem.want_spectrum:
         outcome.singular_values = torch.linalg.svdvals(qr.R.nan_to_num(0, 0, 0))
     scaled = triangle.norms[..., None] * x if problem.is_tall else x
-    sizes, (norms,) = fetch_sizes(problem, outcome, scaled, triangle.norms)
+    sizes, _ = fetch_sizes(problem, outcome, scaled)
     condition = found.condition
     if problem.want_error:
         condition = np.fmin(condition, triangle.condition(triangle.norms))
     arithmetic = error_model.householder_arithmetic(dtype, terms)
-    findings = Findings(arithmetic, form.matrix.rows, torch.from_numpy(norms), condition)
+    findings = Findings(arithmetic, form.matrix.rows, triangle.norms.double(), condition)
     return keep_if_good(problem, outcome, findings, sizes, good)

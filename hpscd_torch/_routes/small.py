@@ -89,16 +89,17 @@ def _by_triton(problem: Problem) -> Outcome | None:
     found = kernels.solve_batch(A, B, not single, problem.want_residual)
     if found is None:
         return None
-    x, norms, (amplification, bound, step_over_size) = found
+    x, norms, (amplification, bound, step_over_size, top) = found
     limit = error_model.GRAM_CONDITION if single else error_model.refinable_condition(A.dtype)
     with np.errstate(all="ignore"):
         condition = n**0.5 * amplification
         good = (condition <= limit) & (bound < problem.rule.clear_below)
-        good &= error_model.is_refined(condition, step_over_size, 1.0)
+        good &= error_model.is_refined(condition**2, step_over_size, 1.0)
     if not good.any():
         return None
     outcome = Outcome(x, n, "cholesky", backend=kernels.name)
     outcome.unsolved = None if good.all() else ~good
+    outcome.largest = float(top[good].max())
     outcome.residual_norm = norms if problem.want_residual else None
     return outcome
 

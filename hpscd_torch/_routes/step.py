@@ -8,11 +8,14 @@ class Step(NamedTuple):
     """One of the eight routes, and how it is to run."""
 
     route: str
-    variant: str = ""  # the preconditioner of "cg", or how "sweeps" and "positive" read X
+    # The preconditioner of "cg"; how "sweeps" and "positive" read X; or "rough", for a Gram matrix
+    # that may come from the matrix units.
+    variant: str = ""
     in_float64: bool = True  # whether to multiply in double precision, and not in the data's own
     any_rank: bool = True  # whether "gram" and "qr" go on where the rank is in doubt
     refinements: int = 0  # steps of iterative refinement
     sketch_rows: int = 0
     sample_first: bool = False  # whether to try a sample first, since failing would be costly
+    independent_only: bool = False  # whether to give up if a sample has dependent columns
     budget: float = math.inf  # passes that cost as much as the next step
     counts_passes: bool = True  # False for a system that is factorised whole

@@ -130,12 +130,13 @@ def _scaled(weights: Tensor | None, device: torch.device) -> tuple[Tensor | None
     """In float64 with the largest 1, and what that was."""
     if weights is None:
         return None, 1.0
+    top, count = checks.weight_range(weights)
     if error := find_non_finite({"weights": weights}):
         raise error
     weights = to_double(weights).to(double_device(device))
-    if not weights.any():
+    if not count:
         raise ValueError("There is nothing to select from: every row is masked or has no weight")
-    return weights / weights.max(), float(weights.max())
+    return weights / top, top
 
 
 def _check(X: Tensor, y: Tensor, n_features: Any, keep: Any) -> list[int]:

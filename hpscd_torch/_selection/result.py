@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._numerics.products import matmul
 from .._support import tables
 from .._support.checks import as_tensor
 from .._support.devices import no_autocast, widest
@@ -84,4 +85,6 @@ class Selection:
                 t + lost.to(wide).to(device) for t, lost in zip((coef, intercept), self._rounding)
             )
         with no_autocast(device):
-            return (chosen.to(wide) @ coef + intercept).to(dtype)
+            fit = matmul(chosen.to(wide), coef if coef.dim() == 2 else coef[:, None])
+            fit = fit if coef.dim() == 2 else fit[..., 0]
+            return (fit + intercept).to(dtype)

@@ -86,6 +86,7 @@ def solve(
         tables.require_aligned(given | {"weights": weights})
         sparse = Sparse.of(X) if is_sparse(X) else None
         X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
+        seen = None if weights is None else checks.weight_range(weights)
         through = arguments.streaming_device(device, X, y)
         if sparse is not None:
             with tables.naming_columns(given):
@@ -128,7 +129,7 @@ def solve(
     )
 
     # Every rank must take the same route, so each takes on the needs of the others.
-    own_rows = len(y) if weights is None else int((weights != 0).sum())
+    own_rows = len(y) if seen is None else seen.nonzero
     rows, streamed, wide = zip(*group.exchange((own_rows, bool(through or mapped), wide_integers)))
     m = sum(rows)
     n = X.shape[1]
@@ -169,8 +170,8 @@ def solve(
     with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", limit) as advance:
         problem.passes, y_mean = Passes(limit, advance), None
         try:
-            if weights is not None:
-                apply_weights(problem, weights)
+            if weights is not None and seen is not None:
+                apply_weights(problem, weights, seen)
             if fit_intercept and m and Y.shape[1]:
                 y_mean = centre(problem)
             if not (m and n and Y.shape[1]):

@@ -1,5 +1,7 @@
 """The intercept. It drops out once X and y are centred, so no route ever sees or penalises it."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -43,25 +45,42 @@ def _of_heaviest_rank(row: Tensor, weight: Tensor, group: Group) -> Tensor:
 def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> None:
     """Set `problem.centre`: the means as working precision holds them, and then the rest."""
     group, matrix = problem.group, problem.matrix(tall=True)
-    total = total.to(matrix.double_device)
-    origin = torch.zeros(matrix.columns, dtype=double(problem.dtype), device=total.device)
-    # Single-precision data needs no origin: its mean in double rounds to a constant's own value.
-    if not is_single(problem.dtype):
+    total, wide = total.to(matrix.double_device), double(problem.dtype)
+    if is_single(problem.dtype) and total.is_cpu:
+        # The plain sums may do, which spares centring each panel. A GPU would wait to learn that.
+        sums, squares = _column_moments(problem)
+        origin = (sums / total).to(problem.dtype).to(wide)  # It is exact for a constant.
+        if group.agreed((squares <= _MODERATE * (squares - abs2(sums) / total)).all()):
+            problem.centre = Centre(origin, sums / total - origin, float(total))
+            return
+    else:
+        origin = torch.zeros(matrix.columns, dtype=wide, device=total.device)
         if matrix.own_rows:
             sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
-            origin = typical_row(sample.to(origin.device).to(origin.dtype))
+            origin = typical_row(sample.to(origin.device).to(wide))
         origin = _of_heaviest_rank(origin, own_weight, group)
+    # Double precision has nothing wider to sum in, so it sums again from the first mean.
+    for _ in range(1 if is_single(problem.dtype) else 2):
         problem.centre = Centre(origin, torch.zeros_like(origin))
-    sums, squares = _column_moments(problem)
-    high = (origin + sums / total).to(problem.dtype).to(origin.dtype)
-    # Asking would cost a GPU a wait, which is more than the second pass does.
-    if is_single(problem.dtype) and high.is_cpu:
-        is_moderate = (squares <= _MODERATE * (squares - abs2(sums) / total)).all()
-        if group.agreed(is_moderate):
-            problem.centre = Centre(high, sums / total - high, float(total))
-            return
-    problem.centre = Centre(high, torch.zeros_like(high))
-    problem.centre = Centre(high, _column_moments(problem)[0] / total)
+        shift = _centred_sums(problem) / total
+        high = (origin + shift).to(problem.dtype).to(wide)
+        origin, low = high, (origin - high) + shift
+    problem.centre = Centre(high, low)
+
+
+def _centred_sums(problem: Problem) -> Tensor:
+    """Return the first of `_column_moments`, which takes a GPU fewer launches."""
+    matrix = problem.matrix(tall=True)
+    if (
+        problem.sparse is not None
+        or matrix.double_device.type == "cpu"
+        or not is_single(problem.dtype)
+    ):
+        return _column_moments(problem)[0]
+    panels = matrix.beside(matrix.no_targets, in_float64=True)
+    parts = [X.sum(0) if w is None else w.to(X.dtype) @ X for X, _, w in panels]
+    assert problem.centre is not None
+    return problem.group.sum(functools.reduce(torch.add, parts or [0 * problem.centre.high]))
 
 
 def _column_moments(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -116,4 +135,5 @@ def intercept(centre: Centre | None, y_mean: Tensor, coef: Tensor) -> Tensor:
         return y_mean
     high, low, _ = centre
     coef = to_double(coef).to(high.device, high.dtype)
-    return y_mean.to(high.device) - high @ coef - low @ coef
+    rough = torch.addmm(y_mean.to(high.device)[None], high[None], coef, alpha=-1)
+    return rough.addmm_(low[None], coef, alpha=-1)[0]

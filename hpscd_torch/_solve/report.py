@@ -8,7 +8,7 @@ from torch import Tensor
 from .._numerics.verdict import judge
 from .._problem.problem import Outcome
 from .._solution import Solution
-from .._support.devices import working
+from .._support.devices import all_finite, working
 from .._support.errors import warn
 
 
@@ -32,7 +32,7 @@ def report(
     is_finite = outcome.is_finite_as(coef)
     if intercept is not None:
         constant = intercept(coef).to(dtype).to(y.device)
-        is_finite &= bool(constant.isfinite().all())
+        is_finite &= all_finite(constant)
     verdict = judge(outcome.accuracy, tol, dtype, is_finite)
     if verdict.warn and verdict.shortfall:
         warn(verdict.shortfall)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._numerics.products import slices
 from .._numerics.scaling import largest, unit_scale
 from .._problem.problem import Problem
+from .._support.checks import WeightRange
 from .._support.devices import double_device, to_double
 from .._support.errors import NonFiniteError
 
@@ -18,26 +19,27 @@ _HARMLESS = 1000.0
 _LARGEST_RIDGE = 2.0**500
 
 
-def apply_weights(problem: Problem, weights: Tensor) -> None:
+def apply_weights(problem: Problem, weights: Tensor, seen: WeightRange) -> None:
     """Attach checked weights, scaled exactly so that the largest is near 1. Collective."""
     weights = to_double(weights.to(double_device(weights.device)))
     weights = weights.to(double_device(problem.Y.device)).resolve_neg()
-    own = weights.amax() if len(weights) else weights.new_zeros(())
-    top = float(problem.group.gather(own).amax())
-    if not math.isfinite(top):
+    tops = problem.group.exchange(seen.largest)
+    top = max(tops)
+    if not all(map(math.isfinite, tops)):
         raise NonFiniteError
     scale = unit_scale(max(top, float(problem.ridge) / _LARGEST_RIDGE), torch.float64)
     problem.weights, problem.weight_scale = weights * scale, scale
     problem.ridge = problem.ridge * scale
 
-    counts = weights > 0
-    if counts.all() or problem.sparse is not None:
+    if seen.nonzero == len(weights) or problem.sparse is not None:
         return
-    kept, X, Y = counts.nonzero()[:, 0], problem.X, problem.Y
+    X, Y, counts = problem.X, problem.Y, weights > 0
     # Picking rows out costs a copy on every pass, so harmless ones stay, to be multiplied by zero.
-    stays_tall = len(kept) >= X.shape[1]
-    if stays_tall and _is_harmless(X, counts, (0, 1)) and _is_harmless(Y, counts, 0):
+    # On a GPU, the copies take less time than waiting to learn that.
+    may_stay = X.is_cpu and seen.nonzero >= X.shape[1]
+    if may_stay and _is_harmless(X, counts, (0, 1)) and _is_harmless(Y, counts, 0):
         return
+    kept = counts.argsort(descending=True, stable=True)[: seen.nonzero]  # `nonzero` would wait.
     problem.kept = kept.to(X.device)
     problem.weights = problem.weights[kept]
     problem.Y = Y[kept.to(Y.device)]

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import tables
-from .devices import FLOATS, has_double
+from .devices import FLOATS, double_device, has_double
 
 
 class _Writable:
@@ -44,7 +44,7 @@ def as_tensor(value: Any, name: str, classes: bool = False) -> Tensor:
 
 
 def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-    """A row that any of them masks gets the weight 0."""
+    """A row that any of them masks gets the weight 0. `weight_range` checks the weights' values."""
     given = {"X": X, "y": y, "weights": weights}
     tables.require_aligned(given)
     X, y = as_tensor(tables.unmasked(X), "X"), as_tensor(tables.unmasked(y), "y")
@@ -92,12 +92,27 @@ def as_weights(value: Any, rows: int, name: str = "weights") -> Tensor:
             f"{name} must be real, of shape ({rows},), "
             f"but has shape {tuple(weights.shape)} and dtype {weights.dtype}"
         )
-    if weights.is_signed() and (weights < 0).any():
-        index = int((weights < 0).cpu().nonzero()[0])
-        raise ValueError(
-            f"{name} must not be negative, but {name}[{index}] is {weights[index].item()}"
-        )
     return weights
+
+
+class WeightRange(NamedTuple):
+    largest: float  # NaN or Inf if any weight is
+    nonzero: int  # how many are not zero
+
+
+def weight_range(weights: Tensor) -> WeightRange:
+    """Raise if a weight is negative. It waits for the device only once."""
+    if not len(weights):
+        return WeightRange(0.0, 0)
+    values = weights.to(double_device(weights.device)).double()
+    facts = [values.lt(0).sum(), values.amax(), values.count_nonzero()]
+    negatives, largest, count = torch.stack(facts).tolist()
+    if negatives:
+        index = int((values < 0).cpu().nonzero()[0])
+        raise ValueError(
+            f"weights must not be negative, but weights[{index}] is {weights[index].item()}"
+        )
+    return WeightRange(largest, int(count))
 
 
 def non_negative(value: Any, name: str) -> float:

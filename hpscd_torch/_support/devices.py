@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -137,6 +138,11 @@ def plain_arithmetic(device: torch.device) -> Iterator[None]:
     """No autograd and no autocast, on `device` or on the host. Both are thread-local."""
     with torch.no_grad(), no_autocast(device), no_autocast(CPU):
         yield
+
+
+def all_finite(t: Tensor) -> bool:
+    """A finite sum settles it in one operation."""
+    return math.isfinite(abs(t.sum().item())) or bool(t.isfinite().all())
 
 
 def abs2(t: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 
+from hpscd_torch._kernels.triton_gpu import products
 from hpscd_torch._kernels.triton_gpu.launch import options
 
 from . import machine
@@ -19,7 +20,10 @@ TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
+    "sm_75": GPUTarget("cuda", 75, 32),
+    "gfx90a": GPUTarget("hip", "gfx90a", 64),
 }
+WITH_MATRIX_UNITS = ("sm_80", "sm_90", "gfx942")
 # The kernels' budgets are exact for the code generator that CI has. Others get some slack.
 IS_PINNED = triton.__version__.startswith("3.7.")
 _CUOBJDUMP = os.path.join(os.path.dirname(triton.__file__), "backends/nvidia/bin/cuobjdump")
@@ -43,7 +47,10 @@ def intercepted(target, on_launch):
         compiled = run(kernel, grid=grid, warmup=True, **named)
         on_launch(compiled, grid[0], [named[p.name] for p in kernel.params if not p.is_constexpr])
 
-    with mock.patch.object(triton.runtime.JITFunction, "run", compile_only):
+    with (
+        mock.patch.object(triton.runtime.JITFunction, "run", compile_only),
+        mock.patch.object(products, "has_matrix_units", lambda _: target in WITH_MATRIX_UNITS),
+    ):
         yield
 
 

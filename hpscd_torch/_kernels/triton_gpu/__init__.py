@@ -7,8 +7,8 @@ and reduce in a fixed order without atomics.
 from .batch import solve_batch
 from .fused import fused_pass
 from .launch import interpreted
-from .products import gram
+from .products import centred_gram, gram
 from .sweep import sweep
 
-__all__ = ["fused_pass", "gram", "interpreted", "name", "solve_batch", "sweep"]
+__all__ = ["centred_gram", "fused_pass", "gram", "interpreted", "name", "solve_batch", "sweep"]
 name = "triton"

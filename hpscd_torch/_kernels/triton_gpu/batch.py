@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._support.devices import on_host, working
-from .launch import kernel, launch, strided
+from .launch import kernel, launch, require, strided
 
 # Entries of the Gram matrices that a program holds: four to a thread.
 _ENTRIES, _MOST_SYSTEMS = 1024, 256
@@ -59,7 +59,7 @@ def _batch_kernel(
     high = tl.max(squares, 1)
     # Sizes are compared by their logarithms, since Triton's literals are float32.
     in_range = (low > 0) & (tl.log2(low) > -200) & (tl.log2(high) < 200)
-    worst = tl.zeros((SYSTEMS,), tl.float64)
+    worst, top = tl.zeros((SYSTEMS,), tl.float64), tl.zeros((SYSTEMS,), tl.float64)
     for c in range(k):
         b_ptr = B_ptr + item * B_item + c * B_column
         z, step, size = tl.zeros_like(squares), tl.zeros_like(worst), tl.zeros_like(worst)
@@ -75,6 +75,7 @@ def _batch_kernel(
         in_range &= (size == 0) | (tl.abs(tl.log2(size)) < 330)
         size = tl.sum(squares * z * z, 1)
         worst = tl.where((rounds > 1) & (step > worst * size), step / size, worst)
+        top = tl.maximum(top, tl.max(tl.abs(z), 1))
         tl.store(x_ptr + (item[:, None] * n + place[None, :]) * k + c, z, mask=mask)
         rest = tl.zeros_like(worst)
         for r in range(m * residuals):
@@ -85,6 +86,7 @@ def _batch_kernel(
     tl.store(facts_ptr + item, tl.where(in_range, amplification, float("inf")), mask=live)
     tl.store(facts_ptr + count + item, high * tl.sum(inverse, 1), mask=live)
     tl.store(facts_ptr + 2 * count + item, tl.sqrt(worst), mask=live)
+    tl.store(facts_ptr + 3 * count + item, top, mask=live)
 
 
 def solve_batch(
@@ -92,9 +94,10 @@ def solve_batch(
 ) -> tuple[Tensor, Tensor, np.ndarray]:
     (count, m, n), k = A.shape, B.shape[2]
     x = A.new_empty((count, n, k), dtype=working(A.dtype))
-    norms, facts = (A.new_empty(shape, dtype=torch.float64) for shape in ((count, k), (3, count)))
+    norms, facts = (A.new_empty(shape, dtype=torch.float64) for shape in ((count, k), (4, count)))
     width = max(2, triton.next_power_of_2(n))
     systems = min(_MOST_SYSTEMS, _ENTRIES // width**2)
+    require(systems > 0, "a program holds a whole Gram matrix")
     launch(
         _batch_kernel, triton.cdiv(count, systems), **strided(A, "A"), **strided(B, "B"),
         x_ptr=x, norms_ptr=norms, facts_ptr=facts, count=count, m=m, n=n, k=k,

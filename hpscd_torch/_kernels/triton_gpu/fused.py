@@ -8,7 +8,17 @@ from torch import Tensor
 from ..layout import layout_of
 from ..speeds import MOST_TRITON_VECTORS
 from . import products
-from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, operand, strided, tile
+from .launch import (
+    MOST_PROGRAMS,
+    add_scaled,
+    kernel,
+    launch,
+    operand,
+    require,
+    require_cover,
+    strided,
+    tile,
+)
 
 # A tile spans whole rows, and stays in registers for both products beside a sum for each entry.
 _TILE_BYTES, _TILE_ROWS = 1 << 14, 1 << 10
@@ -124,12 +134,15 @@ def _tiling(X: Tensor, width: int, itemsize: int) -> tuple[int, dict[str, int]]:
     """Into how many parts to cut the rows, and the arguments that say so."""
     m, n = X.shape[-2:]
     height = min(_TILE_ROWS, _tile_elements(X, itemsize) // width)
+    require(height > 0, "a tile holds a whole row")
     tiles = triton.cdiv(X.numel() // n, height * MOST_PROGRAMS)
     tiles = min(_MOST_TILES, max(tiles, triton.cdiv(_LEAST_ROWS, height)))
     # `tile` rounds a program's height down to whole vectors, so it must consist of them.
     tiles += -tiles % max(1, layout_of(X).vector // height)
     shape = {"m": m, "n": n, "tiles": tiles, "BLOCK_M": height, "BLOCK_N": width}
-    return triton.cdiv(m, height * tiles), shape
+    parts = triton.cdiv(m, height * tiles)
+    require_cover(X, parts, height * tiles)
+    return parts, shape
 
 
 def fused_pass(

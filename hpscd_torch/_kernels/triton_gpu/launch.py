@@ -1,6 +1,7 @@
 """How kernels are specialised and launched, and how they address a matrix."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -71,6 +72,16 @@ def add_scaled(total: tl.tensor, x: tl.tensor, factors: tl.tensor) -> tl.tensor:
     return tl.fma(x, tl.broadcast_to(factors[:, None], x.shape), total)
 
 
+@functools.cache
+def has_matrix_units(device: torch.device) -> bool:
+    """Tell whether `tl.dot` can take TF32 products: from NVIDIA's Ampere on, and on AMD's MI300."""
+    if device.type != "cuda":
+        return False
+    if torch.version.hip is not None:
+        return str(torch.cuda.get_device_properties(device).gcnArchName).startswith("gfx942")
+    return torch.cuda.get_device_capability(device) >= (8, 0)
+
+
 def interpreted() -> bool:
     return not isinstance(tile, triton.runtime.JITFunction)
 
@@ -81,8 +92,34 @@ def options(on_amd: bool, registers: int) -> dict[str, int]:
     return common | ({} if on_amd else {"maxnreg": registers})
 
 
+def require(condition: bool, precondition: str) -> None:
+    """Refuse a launch that would be wrong. Under `backend="auto"`, torch then does the work."""
+    if not condition:
+        raise RuntimeError(f"A Triton launch broke its precondition: {precondition}")
+
+
+def require_cover(X: Tensor, parts: int, height: int) -> None:
+    """State that `parts` programs of `height` rows each read every row of X once."""
+    m, layout = X.shape[-2], layout_of(X)
+    require((parts - 1) * height < m <= parts * height, "the programs cover the rows")
+    # `tile` rounds a program's height down to whole vectors, and takes its first row as aligned.
+    is_whole = layout.unit != 0 or height % layout.vector == 0
+    require(is_whole, "a program's rows are whole vectors")
+
+
+@functools.cache
+def _short_integers(kernel: Any) -> list[str]:
+    parameters = inspect.signature(kernel.fn).parameters
+    return [name for name, p in parameters.items() if p.annotation is tl.int32]
+
+
 def launch(kernel: Any, programs: int, registers: int = _MOST_REGISTERS, **arguments: Any) -> None:
     """Run on the device of the tensors, in that device's current stream."""
+    require(0 < programs < 2**31, "the grid has a size that the device allows")
+    for name in _short_integers(kernel):
+        require(abs(arguments[name]) < 2**31, f"{name} fits in 32 bits")
     device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
+    if device.type == "meta":  # There is nothing to compute.
+        return
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         kernel[(programs,)](**arguments, **options(torch.version.hip is not None, registers))

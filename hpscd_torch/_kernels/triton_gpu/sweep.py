@@ -22,7 +22,7 @@ from torch import Tensor
 
 from .. import plain
 from ..layout import layout_of
-from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, tile
+from .launch import MOST_PROGRAMS, add_scaled, kernel, launch, require, require_cover, tile
 
 # Sixteen columns fill a memory transaction of a row-major X, and are the least that tl.dot takes.
 _GROUP = 16
@@ -305,6 +305,10 @@ def sweep(
     end = (triton.cdiv(n, block) + (1 if serial else 2)) * block
     height = _PROGRAM_ROWS * triton.cdiv(m, _PROGRAM_ROWS * MOST_PROGRAMS)
     programs = 1 if m <= _ONE_PROGRAM_ROWS else triton.cdiv(m, height)
+    if programs > 1:
+        require_cover(X, programs, height)
+    require(E.mT.is_contiguous(), "the residual is stored by columns")
+    require(end < 2**31, "the places of the columns fit in 32 bits")
     stride = 1 + block + (block * block if serial else block)
 
     A = E.new_zeros(K, n)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._matrix import Matrix
 from ..._matrix.qr import PanelQR
-from ..._matrix.sample import row_cap
+from ..._matrix.sample import SAMPLE_ROWS, has_dependent_columns, row_cap
 from ..._matrix.sketch import sketch
 from ..._numerics import error_model
 from ..._numerics.evidence import Evidence
@@ -49,6 +49,11 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
         return _with_columns(problem, step)
     if not problem.passes.can_afford(PASSES_TO_START):
         return None
+    if step.independent_only:  # A GPU finds the rank with far fewer waits from the Gram matrix.
+        matrix = problem.matrix()
+        sample = to_double(matrix.sample(_SAMPLE_RATIO * matrix.columns + SAMPLE_ROWS))
+        if has_dependent_columns(sample, counts_zeros=True):
+            return None
     return {"gram": _with_gram, "sketch": _with_sketch}[step.variant](problem, step)
 
 

@@ -74,7 +74,11 @@ def losses(kind: str, outputs: Tensor, targets: Tensor) -> Tensor:
     if kind == "mse":
         return (outputs - targets).square().mean(1)
     if kind == "cross_entropy":
-        return functional.cross_entropy(outputs, targets, reduction="none")
+        # Not by `cross_entropy`, which torch lists as raising on CUDA in deterministic mode.
+        logs = outputs.log_softmax(1)
+        if targets.dim() == 2:
+            return -(logs * targets).sum(1)
+        return -logs.gather(1, targets[:, None])[:, 0]
     return functional.binary_cross_entropy_with_logits(outputs, targets, reduction="none").mean(1)
 
 

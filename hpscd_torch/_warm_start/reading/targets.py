@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._numerics.products import slices
-from ..._support.checks import as_weights
-from ..._support.devices import double_device, to_double
+from ..._support.checks import as_weights, weight_range
+from ..._support.devices import all_finite, double_device, to_double
 from ..._support.errors import find_non_finite, non_finite_error
 from ..options import Options
 from .repeats import row_ids
@@ -57,7 +57,7 @@ def as_rows(
     for span in slices(count if index is None else len(index), height):
         rows = span if index is None else index[span]
         X = _gather(features, rows, lead if row_dims > 1 else (count,)).to(device).to(dtype)
-        if not math.isfinite(X.sum().item()) and not X.isfinite().all():
+        if not all_finite(X):
             raise _name_non_finite(X, torch.arange(count, device=device)[rows], lead)
         y = targets[rows] if targets.dim() == 1 else targets[rows].to(_target_dtype(options, dtype))
         w = X.new_ones(len(X), dtype=torch.float64) if weights is None else weights[rows]
@@ -90,7 +90,9 @@ def _row_weights(weights: Tensor, lead: torch.Size) -> Tensor:
         raise ValueError(f"weights must have shape {tuple(lead)}, but have {tuple(weights.shape)}")
     if weights.numel() != count:  # one for each sequence
         weights = weights.reshape(*weights.shape, *[1] * (len(lead) - weights.dim())).expand(lead)
-    return to_double(as_weights(weights.reshape(count), count))
+    weights = as_weights(weights.reshape(count), count)
+    weight_range(weights)
+    return to_double(weights)
 
 
 def _row_targets(

@@ -1,0 +1,45 @@
+"""The Gram matrix in double precision, in which single-precision data shows its rank too."""
+
+import math
+
+from ..._matrix.sample import row_cap, sampled_row_norms
+from ..._numerics import error_model
+from ..._numerics.conditioning import Conditioning
+from ..._numerics.reduced import ByGram
+from ..._problem.problem import Outcome
+from ..._problem.tall_form import TallForm
+from ..._support.errors import NonFiniteError
+
+
+def solve(form: TallForm) -> Outcome | None:
+    found = reduce(form)
+    if found is None:
+        return None
+    reduced, conditioning = found
+    finished = reduced.finish(form.rule, conditioning, form.problem.group.agreed)
+    return form.conclude(reduced, finished, "cholesky")
+
+
+def reduce(form: TallForm) -> tuple[ByGram, Conditioning] | None:
+    """Return the normal equations of one system in single precision, with their assessment.
+
+    Returns None if they do not resolve what the rank rule asks, or lose light rows in their sums.
+    """
+    problem, matrix, group = form.problem, form.matrix, form.problem.group
+    # A sample is taken in case it is needed, so that a GPU is waited for only once.
+    sample = sampled_row_norms(matrix) if form.is_tall and matrix.device.type != "cpu" else None
+    *sums, sample = form.move_to_host(*form.gram(in_float64=True), sample)
+    reduced, rule = ByGram(*sums), form.rule
+    total = reduced.column_squares().sum()
+    if not math.isfinite(group.agree(total + reduced.squares.sum() + form.short.y.abs().sum())):
+        raise NonFiniteError
+    found = reduced.assess(rule)
+    lossless = found.amplification <= error_model.LOSSLESS_GRAM_CONDITION
+    clear, lossless = group.first((bool(found.clear), bool(lossless)))
+    if not (clear and lossless) and problem.passes.can_afford(2):
+        total = total - matrix.columns * form.short.ridge
+        resolved = clear or error_model.gram_resolves(rule)
+        if not resolved or row_cap(matrix, rule, total, sample, form.roots) is not None:
+            problem.passes.count()
+            return None
+    return reduced, found
