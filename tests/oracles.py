@@ -201,8 +201,8 @@ def centred_gram_in_tf32(X, origin, Y, weights):
         mantissa, exponent = torch.frexp(t)
         return torch.ldexp((mantissa * 2**11).round(), exponent - 11)
 
-    n, sums = X.shape[1], torch.zeros(X.shape[1] + 1, X.shape[1] + Y.shape[1], dtype=F64)
-    for rows in torch.arange(len(X)).split(256):
+    n, sums = X.shape[1], X.new_zeros(X.shape[1] + 1, X.shape[1] + Y.shape[1], dtype=F64)
+    for rows in torch.arange(len(X), device=X.device).split(256):
         x, w = X[rows].float() - origin, 1 if weights is None else weights[rows, None]
         sums[:n, :n] += rounded(x).T @ rounded(w * x)
         sums[:n, n:] += x.T @ (w * Y[rows])

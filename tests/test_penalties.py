@@ -69,7 +69,7 @@ def test_a_penalty_of_zero_keeps_the_least_norm_and_positive_holds(shape):
     X[:, 0] = X[:, 1]
     Y = observe(X)
     np.testing.assert_allclose(
-        solve(X, Y, ridge=[0, 1]).coef[:, 0], np.linalg.pinv(X) @ Y[:, 0].numpy()
+        solve(X, Y, ridge=[0, 1]).coef[:, 0], np.linalg.pinv(X.numpy()) @ Y[:, 0].numpy()
     )
     found = solve(X, Y, ridge=[4.0, 1.0], positive=True)
     for a, y, root in zip(found.coef.T, Y.T, (2, 1)):
