@@ -1,4 +1,4 @@
-"""A text classification task that needs no download, for the two encoder examples.
+"""A text classification task that needs no download, for the Hugging Face examples.
 
 Each text is a paragraph from a docstring of SciPy (BSD licence), and its class is the subpackage.
 """
@@ -26,6 +26,14 @@ def paragraphs(topic):
                 for text in (ast.get_docstring(node) or "").split("\n\n"):
                     if len(text.split()) >= 12 and not any(s in text for s in (">>>", "---", "..")):
                         yield " ".join(text.split()[:32])
+
+
+def token_rows(tokenizer, length=128):
+    """All the texts in a random order, as rows of token ids for a language model."""
+    texts = sorted({text for topic in TOPICS for text in paragraphs(topic)})
+    random.Random(0).shuffle(texts)
+    ids = torch.tensor([i for row in tokenizer([f"{t}\n" for t in texts]).input_ids for i in row])
+    return ids.unfold(0, length, length)
 
 
 def load(encoder, per_topic=300):

@@ -77,6 +77,17 @@ class Moments:
         assert flushed._summary is not None
         return flushed._summary
 
+    def of_targets(self, span: slice) -> "Moments":
+        """Return an accumulator of X and these columns of Y, which can go on by itself."""
+        n, other = self.n, self.with_state({})
+        if self.holds_all_rows:
+            for rows, weights in self._held:
+                other.add(torch.cat([rows[:, :n], rows[:, n:][:, span]], 1), weights)
+        else:
+            self._flush()
+            other._summary, other.count = self.summary().of_targets(span), self.count
+        return other
+
     def _flush(self) -> None:
         if self._held:
             self._absorb(Summary.of(*self.held_rows(), self.n, self.centre))

@@ -57,6 +57,14 @@ class Regression:
         """Return `(m, n)` rows, centred and in the problem's coordinates."""
         return X - self.x_mean if self._basis is None else (X - self.x_mean) @ self._basis
 
+    def normal_equations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the centred `XᵀX` and `XᵀY` in X's own coordinates, and Y's sums of squares."""
+        assert isinstance(self._normal, ByGram)
+        G, cross, basis = self._normal.G, self._normal.cross, self._basis
+        if basis is not None:
+            G, cross = basis @ G @ basis.T, basis @ cross
+        return G, cross, self._y_squares
+
     def factorise(self, ridge: float) -> tuple[Triangle, Tensor]:
         """Return the triangle for a positive ridge, and the solution in those coordinates."""
         is_damped = ridge > float(self.x_squares.mean()) / _CHOLESKY_CONDITION

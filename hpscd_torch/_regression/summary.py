@@ -66,6 +66,23 @@ class Summary:
             total += torch.cat([self.gram.diagonal()[: self.n], self.gram[-1, self.n :]]).real
         return total
 
+    def of_targets(self, span: slice) -> "Summary":
+        """Return the summary of X and these columns of Y."""
+
+        def narrowed(t: Tensor) -> Tensor:
+            return torch.cat([t[..., : self.n], t[..., self.n :][..., span]], -1)
+
+        if len(self.outside[span]) == len(self.outside):
+            return self
+        return replace(
+            self,
+            origin=narrowed(self.origin),
+            shift=narrowed(self.shift),
+            rows=narrowed(self.rows),
+            outside=self.outside[span],
+            gram=None if self.gram is None else narrowed(self.gram),
+        )
+
     def merged(self, other: "Summary", minds_stiffness: bool) -> "Summary":
         """Return the summary of both (Chan, Golub and LeVeque, 1979)."""
         a, b, weight = self, other, self.weight + other.weight

@@ -1,7 +1,8 @@
 """From batches of a layer's inputs to its new weight and bias. Pickles name this module."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from .._support.devices import double_device, plain_arithmetic, working
 from .fitting.classifier import Classifier
 from .fitting.regressor import Regressor
 from .options import Options
-from .reading.affine import Affine, apply
+from .reading.affine import Affine, Free, apply
 from .reading.targets import Examples, as_rows
 
 
@@ -33,6 +34,7 @@ class Report:
         layer: the layer's name in the model.
         kept: False if the model itself showed the fit to be bad. The layer is then as it was, and
             a warning has said why.
+        classes: how many classes the targets held; None for `"mse"`.
     """
 
     samples: int
@@ -43,6 +45,12 @@ class Report:
     held_out_loss: float
     layer: str
     kept: bool = True
+    classes: int | None = None
+
+
+def put_back(report: Report) -> Report:
+    """Return the report for a layer that has its old weights again."""
+    return replace(report, kept=False, loss_after=report.loss_before)
 
 
 class Fitted(NamedTuple):
@@ -55,7 +63,8 @@ class Fit:
     """Gathers batches, and never touches the layer.
 
     With `adds_on`, the targets are for a change to the layer, so a ridge pulls it toward the
-    weights that it has.
+    weights that it has. With `outputs`, they are those of several layers that share their input,
+    side by side, and only its parts are finished.
     """
 
     def __init__(
@@ -66,12 +75,13 @@ class Fit:
         options: Options,
         has_skip: bool = False,
         adds_on: bool = False,
+        outputs: int | None = None,
     ) -> None:
         self.affine = affine
         self._options = options
         self._dtype = working(dtype)
         n = affine.row_length(channels)
-        k = affine.outputs
+        k = self._outputs = outputs or affine.outputs
         device = affine.layer.weight.device
         if not (n and k):
             raise ValueError(
@@ -82,16 +92,29 @@ class Fit:
         self._device = double_device(device)
         like = torch.empty(0, n, dtype=self._dtype, device=self._device)
         self._model: Regressor | Classifier = (
-            Regressor(affine, like, options)
+            Regressor(affine, like, options, k)
             if options.loss == "mse"
             else Classifier(affine, like, options, has_skip)
         )
 
     def add(self, examples: Examples) -> None:
         with plain_arithmetic(examples.features.device):
-            for rows in as_rows(examples, self.affine.outputs, self._options, self._dtype):
+            for rows in as_rows(examples, self._outputs, self._options, self._dtype):
                 self._model.add(rows.to(self._device))
                 self.count += len(rows.X)
+
+    def part(
+        self, affine: Affine, outputs: slice, free: Free | None, earlier: "Fit | None" = None
+    ) -> "Fit":
+        """Return the regression of one layer on the rows so far. More can be added to this one.
+
+        Only the entries that are `free` are fitted. The part takes its ridge from an `earlier`
+        one, which was finished on fewer rows.
+        """
+        part, tuned = copy.copy(self), earlier._model if earlier else None
+        assert isinstance(self._model, Regressor) and not isinstance(tuned, Classifier)
+        part.affine, part._model = affine, self._model.part(outputs, free, tuned)
+        return part
 
     def finish(self, name: str, will_train: bool, group: Group) -> Fitted:
         """Collective. `will_train` says that the layer's inputs will move in training."""
@@ -118,7 +141,9 @@ class Fit:
             if group.shared:
                 weight, bias = (group.agree(t.double()).to(dtype) for t in (weight, bias))
             figures = group.first([found.ridge, found.scale, before, after, found.held_out_loss])
-        return Fitted(weight, bias, Report(count, *figures, layer=name))  # type: ignore[misc]
+        classes = model.classes if isinstance(model, Classifier) else None
+        report = Report(count, *figures, layer=name, classes=classes)  # type: ignore[misc]
+        return Fitted(weight, bias, report)
 
     def _rounded(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The bias absorbs the mean effect of the weight's rounding."""

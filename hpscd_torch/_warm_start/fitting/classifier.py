@@ -8,6 +8,7 @@ from ..options import Options
 from ..reading.affine import Affine
 from ..reading.rows import Estimate, Rows, dense
 from ..reading.targets import kind_of
+from .census import Census
 from .discriminant import Form
 from .reservoir import Reservoir, thinned
 from .scatter import Scatter
@@ -23,6 +24,7 @@ class Classifier:
     def __init__(self, affine: Affine, like: Tensor, options: Options, has_skip: bool) -> None:
         self._affine, self._options, self._k = affine, options, affine.outputs
         self._scatter = Scatter(like, self._k)
+        self._census = Census(like, self._k)
         self._width = like.shape[1] + has_skip * self._k
         self._is_dense = self._is_multi_label = False
         empty = Rows.empty(like, like.new_empty(0, dtype=torch.long))
@@ -39,6 +41,7 @@ class Classifier:
             self._reservoir = self._reservoir.with_dense_targets(self._capacity(), self._k)
 
     def add(self, rows: Rows) -> None:
+        self._census.add(rows.targets)
         if rows.targets.dim() == 2:
             self._allow_dense_targets()
             self._is_multi_label = self._is_multi_label or rows.is_multi_label()
@@ -54,11 +57,12 @@ class Classifier:
         if is_dense:
             self._allow_dense_targets()
         self._kind = kind_of(self._options, self._k, is_multi_label)
+        self.classes = self._census.close(group, is_dense)
         self._scatter.close(group)
         self.mean = self._scatter.mean
         self._sample = self._reservoir.close(group)
         count = max(_LEAST_ROWS, min(_REPORT_ROWS, _REPORT_ELEMENTS // self._k))
-        self._judged = self._sample.take(thinned(self._sample, count))
+        self._judged = self._sample.take(thinned(len(self._sample.X), count, self.mean.device))
 
     def loss(self, weight: Tensor, bias: Tensor) -> float:
         return self._judged.mean_loss(self._kind, weight, bias)

@@ -1,5 +1,6 @@
 """Fitting a layer for the squared error: one ridge regression for each group of its outputs."""
 
+import copy
 import statistics
 
 import torch
@@ -9,9 +10,10 @@ from ..._matrix import Group
 from ..._regression.moments import Moments
 from ..._regression.regression import Regression
 from ..options import Options
-from ..reading.affine import Affine
+from ..reading.affine import Affine, Free
 from ..reading.repeats import copies
 from ..reading.rows import Estimate, Rows
+from . import masked
 from .reservoir import Reservoir
 from .tuning import Tuner
 
@@ -20,8 +22,10 @@ _MOST_ROWS, _LEAST_ROWS, _ELEMENTS = 4096, 256, 1 << 23
 
 
 class Regressor:
-    def __init__(self, affine: Affine, like: Tensor, options: Options) -> None:
-        n, k, groups = like.shape[1], affine.outputs, affine.groups
+    def __init__(self, affine: Affine, like: Tensor, options: Options, k: int) -> None:
+        n, groups = like.shape[1], affine.groups
+        self._free: Free | None = None
+        self._estimates: list[Estimate] = []  # of the groups, from the last solve
         self._ridge, self._groups, self._device = options.ridge, groups, like.device
         self._single_columns = options.single_columns if not affine.kernel else None
         self._moments = [Moments(n // groups, like.dtype, affine.has_bias) for _ in range(groups)]
@@ -39,6 +43,14 @@ class Regressor:
         for moments, parts in zip(self._moments, self._by_group(rows.X, rows.targets)):
             moments.add(torch.cat(parts, 1), weights)
 
+    def part(self, outputs: slice, free: Free | None, earlier: "Regressor | None") -> "Regressor":
+        """See `Fit.part`."""
+        part = copy.copy(self)
+        part._moments = [moments.of_targets(outputs) for moments in self._moments]
+        part._reservoir, part._free = self._reservoir.of_targets(outputs), free
+        part._estimates = earlier._estimates if earlier else []
+        return part
+
     def close(self, group: Group) -> None:
         self._regressions = []
         while self._moments:  # Each is let go at once, to make room.
@@ -49,18 +61,36 @@ class Regressor:
         self._sample = sample._replace(X=sample.X.double())
 
     def solve(self, cautious: bool) -> Estimate:
-        sample, weights, biases, trials = self._sample, [], [], []
-        shares = self._shares()
-        for regression, (X, Y) in zip(self._regressions, self._by_group(sample.X, sample.targets)):
-            tuner = Tuner(regression, sample._replace(X=X, targets=Y), shares)
-            if isinstance(self._ridge, str):
-                trials.append(tuner.cautious() if cautious else tuner.best())
+        sample, shares, found = self._sample, self._shares(), []
+        for place, (X, Y) in enumerate(self._by_group(sample.X, sample.targets)):
+            regression, rows = self._regressions[place], sample._replace(X=X, targets=Y)
+            earlier = self._estimates[place] if self._estimates else None
+            if self._free is None:
+                found.append(self._dense(regression, rows, shares, cautious, earlier))
             else:
-                trials.append(tuner.fixed(float(self._ridge)))
-            weights.append(regression.solve(trials[-1].ridge))
-            biases.append(regression.y_mean - regression.x_mean @ weights[-1])
-        ridge, loss = map(statistics.fmean, zip(*((t.ridge, t.loss) for t in trials)))
-        return Estimate(torch.cat(weights, 1), torch.cat(biases), ridge, 1.0, loss)
+                free = Free(*(t.to(self._device) for t in self._by_group(*self._free)[place]))
+                found.append(masked.fit(regression, rows, free, self._ridge, earlier))
+        self._estimates = found
+        weights, biases, *figures = zip(*found)
+        return Estimate(torch.cat(weights, 1), torch.cat(biases), *map(statistics.fmean, figures))
+
+    def _dense(
+        self,
+        regression: Regression,
+        rows: Rows,
+        shares: Tensor,
+        cautious: bool,
+        earlier: Estimate | None,
+    ) -> Estimate:
+        if earlier:
+            ridge, loss = earlier.ridge, earlier.held_out_loss
+        elif isinstance(self._ridge, str):
+            tuner = Tuner(regression, rows, shares)
+            ridge, loss, _ = tuner.cautious() if cautious else tuner.best()
+        else:
+            ridge, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
+        weight = regression.solve(ridge)
+        return Estimate(weight, regression.y_mean - regression.x_mean @ weight, ridge, 1.0, loss)
 
     def _shares(self) -> Tensor:
         """For each sampled row, the weight that it has in the fit together with its copies."""

@@ -1,5 +1,7 @@
 """A uniform sample of bounded size from a stream of rows, whatever their order."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -47,6 +49,12 @@ class Reservoir:
         smaller._seen = self._seen
         return smaller
 
+    def of_targets(self, span: slice) -> "Reservoir":
+        """Return a view with these columns of the targets, which is only to be closed."""
+        view = copy.copy(self)
+        view._rows = self._rows._replace(targets=self._rows.targets[:, span])
+        return view
+
     def _shuffled(self, count: int) -> Rows:
         order = self._rng.permutation(min(self._seen, self._capacity))[:count]
         return self._rows.take(torch.from_numpy(order).to(self._rows.X.device))
@@ -59,10 +67,8 @@ class Reservoir:
         return self._shuffled(int(np.ceil(share * self._seen))).each(group.concatenate)
 
 
-def thinned(rows: Rows, count: int) -> Tensor | slice:
-    """The places of at most `count` rows, drawn uniformly."""
-    if len(rows.X) <= count:
+def thinned(total: int, count: int, device: torch.device) -> Tensor | slice:
+    """Return at most `count` places out of `total`, drawn uniformly."""
+    if total <= count:
         return slice(None)
-    return torch.from_numpy(private_rng(Stream.THINNING).permutation(len(rows.X))[:count]).to(
-        rows.X.device
-    )
+    return torch.from_numpy(private_rng(Stream.THINNING).permutation(total)[:count]).to(device)

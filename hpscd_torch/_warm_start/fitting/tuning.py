@@ -37,7 +37,8 @@ class Tuner:
     """`shares` are the weights of the sample's rows, each with those of its copies."""
 
     def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
-        rows = thinned(sample, max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.width**2)))
+        most = max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.width**2))
+        rows = thinned(len(sample.X), most, sample.X.device)
         self._regression = regression
         self._X = regression.centred(sample.X[rows])
         self._Y = sample.targets[rows] - regression.y_mean

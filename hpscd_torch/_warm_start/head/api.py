@@ -1,30 +1,27 @@
 """`lstsq_` and `warm_start_`."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..._matrix import ALONE, Group
 from ..._support import checks, tables
 from ..._support.devices import CPU, FLOATS
 from ..._support.errors import warn
 from ..._support.progress import progress_bar
-from ..fit import Fit, Fitted, Report
+from ..fit import Fit, Report, put_back
+from ..fitting.census import shortage
 from ..options import Loss, Options, Ridge
 from ..reading.affine import Affine
-from ..reading.batches import PAIR_BATCH, Batch, Caller, as_pair, iterate, split
+from ..reading.batches import Caller, iterate
 from ..reading.capture import batch_norms_in_training, undisturbed
 from ..reading.layer import check_writable, find_layer, open_model, require_affine
 from ..reading.targets import Examples
+from ..reading.whole import as_whole
 from .gathering import Gathering
-from .head import Head
-from .verification import measure, objection
-
-# Of a pair of tensors, about this many examples show what the head is, and judge the fit.
-_SAMPLE_BATCH = 256
+from .modes import in_other_mode
+from .verification import Audition, objection
 
 
 def lstsq_(
@@ -75,6 +72,8 @@ def lstsq_(
     with tables.naming_columns(given):
         fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
     weight, bias, report = fit.finish("", False, ALONE)
+    if said := shortage(report.classes, affine.outputs, is_cut_short=False):
+        warn(f"The fit {said}", UserWarning)
     affine.write(weight, bias)
     return report
 
@@ -102,7 +101,7 @@ def warm_start_(
     Args:
         model: it may be compiled, wrapped in DDP, sharded by FSDP2, or in half precision.
         data: a DataLoader, any iterable of `(inputs, targets)` or of mappings with a key such as
-            `"labels"`, or one pair of tensors.
+            `"labels"`, or one such pair or mapping with all the examples.
         layer: a module or its name; the targets are then for that layer's own output. By default,
             the last linear or convolutional layer whose output is the model's.
         loss: see `lstsq_`.
@@ -115,12 +114,16 @@ def warm_start_(
         unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`. A tuple of
             inputs is passed as positional arguments, and a mapping as keywords.
         ignore_index: a class index whose rows are left out.
-        batch_statistics: False runs the whole model in evaluation mode, whatever mode it is in.
+        batch_statistics: False runs the whole model in evaluation mode, whatever mode it is in. For
+            a model that is in that mode, it says that it will stay there.
         progress: show a tqdm bar.
 
     Warns:
         ConvergenceWarning: if the model's loss with the fit is worse than before, or far from the
-            report's. The layer is then put back, and `kept` is False.
+            report's, or if the targets had one class. The layer is then put back, and `kept` is
+            False.
+        UserWarning: if many classes were missing, or if the layers below will train and the fit
+            does not hold in the model's other mode.
     """
     inner, own_group = open_model(model)
     device = next((p.device for p in inner.parameters()), CPU)
@@ -142,10 +145,10 @@ def warm_start_(
             progress_bar(progress, "warm start", " batches", max_batches) as advance,
         ):
             frames = {}
-            if pair := as_pair(data):
-                frames = dict(zip(("inputs", "targets"), data))
-                data = split(pair, PAIR_BATCH, interleave=bool(batch_norms_in_training(inner)))
-                sample = _sample_of(pair, max_batches)
+            if (whole := as_whole(data)) is not None:
+                frames = {} if isinstance(data, Mapping) else dict(zip(("inputs", "targets"), data))
+                data = whole.split(interleave=bool(batch_norms_in_training(inner)))
+                sample = whole.first(max_batches).sample()
                 gathering.sample = caller.batch(sample, unpack) if sample else None
             batches = (caller.batch(batch, unpack) for batch in iterate(data, max_batches))
             with tables.naming_columns(frames):
@@ -154,42 +157,20 @@ def warm_start_(
         own = {id(p) for p in head.affine.layer.parameters()}
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
         fitted = fit.finish(head.name, will_train, group)
-        old = head.affine.read()
-        reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
-    if reason:
-        warn(f"The layer {head.name!r} was left as it was: with the fit, {reason}.")
-        return dataclasses.replace(fitted.report, kept=False, loss_after=fitted.report.loss_before)
-    if evaluate and any(module.training for module in inner.modules()):
-        with undisturbed(inner, False), contextlib.suppress(ValueError):  # batches of one example
-            reason = _try_on(head, gathering.witnesses, old, fitted, options, group)
-        if reason:
-            warn(
-                f"The layer {head.name!r} was fitted for evaluation mode, as batch_statistics="
-                f"False asks. In training mode {reason}. Leave that out to fit for training.",
-                UserWarning,
-            )
+        report, is_cut_short = fitted.report, any(group.exchange(max_batches is not None))
+        missing = shortage(report.classes, head.affine.outputs, is_cut_short)
+        audition = Audition(head, gathering.witnesses, fitted, options, group)
+        losses = audition.losses()
+    left = f"The layer {head.name!r} was left as it was"
+    if report.classes == 1:
+        warn(f"{left}: the fit {missing}")
+        return put_back(report)
+    if reason := objection(report, *losses):
+        warn(f"{left}: with the fit, {reason}.")
+        return put_back(report)
+    if missing:
+        warn(f"The fit of {head.name!r} {missing}", UserWarning)
+    if said := in_other_mode(audition, losses, will_train, evaluate):
+        warn(f"The layer {head.name!r} {said}", UserWarning)
     head.affine.write(fitted.weight, fitted.bias)
-    return fitted.report
-
-
-def _sample_of(pair: tuple[Tensor, Tensor], max_batches: int | None) -> tuple[Tensor, ...] | None:
-    used = slice(max_batches and max_batches * PAIR_BATCH)
-    return next(split((pair[0][used], pair[1][used]), _SAMPLE_BATCH, interleave=True), None)
-
-
-def _try_on(
-    head: Head,
-    batches: list[Batch],
-    old: tuple[Tensor, Tensor],
-    fitted: Fitted,
-    options: Options,
-    group: Group,
-) -> str | None:
-    """What the model has against the fit. The layer ends with its `old` weights either way."""
-    before = measure(head, batches, old, options, group)
-    new = fitted[:2]
-    try:
-        head.affine.write(*new)
-        return objection(fitted.report, before, measure(head, batches, new, options, group))
-    finally:
-        head.affine.write(*old)
+    return report

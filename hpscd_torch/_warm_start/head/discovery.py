@@ -122,6 +122,9 @@ def _linked(head: Head, batch: Batch, options: Options) -> Head | None:
     needs_labels = with_labels is not None and with_labels[1].shape != output.shape
     head.link = replace(head.link, needs_labels=needs_labels)
     link = _read_link(head, batch, options)
+    if link and link.scores_options:  # The model's own loss is a softmax, and the fit's is binary.
+        head.link = link
+        return head
     loss = None if with_labels is None else own_loss(with_labels[2])
     head.link = replace(link or head.link, needs_labels=needs_labels, has_own_loss=loss is not None)
     if with_labels is None or loss is None or head.link.picks_one or head.link.has_skip:
@@ -176,7 +179,8 @@ def _read_link(head: Head, batch: Batch, options: Options) -> Link | None:
         for first in orders:
             arranged = [after(signal).movedim(-1, 1 if first else -1) for after in activations]
             if agree(shown - at_zero, arranged[0]):
-                return Link(first, place, has_skip=bool(at_zero.any()))
+                is_choice = signal.shape[-1] == 1 and _is_choice(shown, batch.targets, options)
+                return Link(first, place, has_skip=bool(at_zero.any()), scores_options=is_choice)
             for after, expected in zip(activations[1:], arranged[1:]):
                 if agree(shown, expected) and bool((at_zero == at_zero.flatten()[0]).all()):
                     return Link(first, place, after)
@@ -190,6 +194,13 @@ def _read_link(head: Head, batch: Batch, options: Options) -> Link | None:
                 if agree(shown, chosen) and is_copy:
                     return Link(False, place, after, picks_one=True)
     return None
+
+
+def _is_choice(shown: Tensor, targets: Tensor, options: Options) -> bool:
+    """Whether the targets are class indices for `(examples, options)` logits."""
+    has_indices = options.loss == "cross_entropy" and not targets.is_floating_point()
+    has_options = shown.dim() == 2 and shown.shape[1] > 1
+    return has_indices and has_options and targets.shape == shown.shape[:1]
 
 
 def _harmless(output: Tensor, targets: Tensor, options: Options) -> list[Activation]:

@@ -27,6 +27,7 @@ class Link:
     after: Callable[[Tensor], Tensor] = unchanged
     has_skip: bool = False  # something is added to it
     picks_one: bool = False  # of each example's positions
+    scores_options: bool = False  # it has one output for each, and the target is the right one
     is_shifted: bool = False  # each position is scored against the next one's target
     needs_labels: bool = False  # to run the head on every position
     has_own_loss: bool = False
@@ -35,12 +36,19 @@ class Link:
 def tensors_of(result: Any) -> list[Tensor]:
     leaves = tree_leaves(result)
     leaves += [value for leaf in leaves for value in getattr(leaf, "__dict__", {}).values()]
-    return [t for t in leaves if isinstance(t, Tensor)]
+    found = [t for t in leaves if isinstance(t, Tensor)]
+    # Question answering returns its head's two channels apart.
+    ends = [_entry(result, name) for name in ("start_logits", "end_logits")]
+    return [*found, torch.stack(ends, -1)] if all(isinstance(t, Tensor) for t in ends) else found
+
+
+def _entry(result: Any, name: str) -> Any:
+    return result.get(name) if isinstance(result, Mapping) else getattr(result, name, None)
 
 
 def own_loss(result: Any) -> float | None:
     """The entry named loss, or else the only scalar."""
-    named = result.get("loss") if isinstance(result, Mapping) else getattr(result, "loss", None)
+    named = _entry(result, "loss")
     found = [t for t in tensors_of(result if named is None else named) if t.dim() == 0]
     return float(found[0]) if len(found) == 1 and found[0].is_floating_point() else None
 
@@ -120,6 +128,8 @@ class Head:
     ) -> Examples:
         """Rows, which take up the last dimensions of `rows`, beside their targets."""
         targets, weights, lead = batch.targets, batch.weights, rows.shape[:-row_dims]
+        if self.link.scores_options:
+            targets, weights = _by_option(targets, weights, lead)
         if self.link.channels_first and targets.dim() == len(lead) + 1 > 2:
             targets = targets.movedim(1, -1)
         if self.link.is_shifted:
@@ -127,3 +137,15 @@ class Head:
             skip = None if skip is None else skip[:, :-1]
             weights = weights[:, 1:] if weights is not None and weights.dim() > 1 else weights
         return Examples(rows, row_dims, targets, weights, skip, tensors_of(batch.call))
+
+
+def _by_option(chosen: Tensor, weights: Tensor | None, lead: torch.Size) -> tuple[Tensor, Tensor]:
+    """Return a binary target and a weight for each option. A negative choice is left out."""
+    count = lead.numel() // len(chosen)
+    if int(chosen.max()) >= count:
+        raise ValueError(
+            f"targets must be choices from 0 to {count - 1}, but one is {chosen.max()}"
+        )
+    is_chosen = torch.arange(count, device=chosen.device) == chosen[:, None]
+    counted = (chosen >= 0) * (1.0 if weights is None else weights.to(chosen.device))
+    return is_chosen.float().view(*lead, 1), counted.repeat_interleave(count).view(lead)

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 from ..._matrix import Group
 from ..._support.devices import plain_arithmetic
 from ..._support.randomness import Stream, private_rng
-from ..fit import Report
+from ..fit import Fitted, Report
 from ..options import Options
 from ..reading.batches import Batch
 from ..reading.capture import same_randomness
@@ -48,7 +48,28 @@ class Losses(NamedTuple):
     rounding: float
 
 
-def measure(
+class Audition(NamedTuple):
+    """A fit, and the batches that the model runs to judge it."""
+
+    head: Head
+    batches: list[Batch]
+    fitted: Fitted
+    options: Options
+    group: Group
+
+    def losses(self) -> tuple[Losses, Losses]:
+        """Return those without the fit and with it. The layer ends as it was. Collective."""
+        head, batches, fitted, options, group = self
+        old, new = head.affine.read(), fitted[:2]
+        before = _measure(head, batches, old, options, group)
+        try:
+            head.affine.write(*new)
+            return before, _measure(head, batches, new, options, group)
+        finally:
+            head.affine.write(*old)
+
+
+def _measure(
     head: Head, batches: list[Batch], point: tuple[Tensor, Tensor], options: Options, group: Group
 ) -> Losses:
     """Means over all ranks, with the head at this weight and bias. Collective."""

@@ -1,7 +1,7 @@
 """Linear and convolutional layers, seen alike: as a matrix that acts on rows of features."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,18 @@ def _is_transposed(module: object) -> bool:
         and type(module).__name__ == "Conv1D"
         and hasattr(module, "nf")
     )
+
+
+def mask_of(layer: nn.Module, name: str) -> Tensor | None:
+    """Return the mask that `torch.nn.utils.prune` has laid over a parameter, if there is one."""
+    return layer._buffers.get(f"{name}_mask") if f"{name}_orig" in layer._parameters else None
+
+
+class Free(NamedTuple):
+    """Which entries of a layer may change. They are shaped as `Affine.read` returns them."""
+
+    weight: Tensor
+    bias: Tensor
 
 
 class Affine:
@@ -84,9 +96,16 @@ class Affine:
 
     def read(self) -> tuple[Tensor, Tensor]:
         """Copies of the weight and the bias, or zeros for none. Collective if sharded."""
-        weight = _whole(self.layer.weight)
+        weight = _whole(self.layer, "weight")
         weight = weight if _is_transposed(self.layer) else weight.flatten(1).T
-        return weight, _whole(self.layer.bias) if self.has_bias else torch.zeros_like(weight[0])
+        return weight, _whole(self.layer, "bias") if self.has_bias else torch.zeros_like(weight[0])
+
+    def free(self) -> Free | None:
+        """Return the entries that are neither zero weights nor masked, or None if that is all."""
+        weight, bias = self.read()
+        mask = mask_of(self.layer, "bias")
+        free = Free(weight != 0, (torch.ones_like(bias) if mask is None else mask) != 0)
+        return None if free.weight.all() and free.bias.all() else free
 
     def write(self, weight: Tensor, bias: Tensor) -> None:
         """In place, so that optimizers and DDP keep their references."""
@@ -100,9 +119,9 @@ class Affine:
                 if self.has_bias:
                     layer.bias.materialize(bias.shape)
         with torch.no_grad():
-            _assign(layer.weight, weight)
+            _assign(layer, "weight", weight)
             if self.has_bias:
-                _assign(layer.bias, bias)
+                _assign(layer, "bias", bias)
         torch.clear_autocast_cache()  # it may hold a cast of the old weight
 
     def row_length(self, channels: int) -> int:
@@ -118,12 +137,21 @@ def apply(X: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return products.reshape(-1, k) + bias
 
 
-def _whole(parameter: Any) -> Tensor:
-    parameter = parameter.detach()
+def _whole(layer: Any, name: str) -> Tensor:
+    if (mask := mask_of(layer, name)) is not None:
+        original: Tensor = getattr(layer, f"{name}_orig")
+        return original.detach() * mask
+    parameter = getattr(layer, name).detach()
     return parameter.full_tensor() if hasattr(parameter, "device_mesh") else parameter.clone()
 
 
-def _assign(parameter: Any, value: Tensor) -> None:
+def _assign(layer: Any, name: str, value: Tensor) -> None:
+    if (mask := mask_of(layer, name)) is not None:
+        original = getattr(layer, f"{name}_orig")
+        original.copy_(value.to(original).where(mask != 0, original))
+        setattr(layer, name, original * mask)  # Otherwise it is stale until the layer next runs.
+        return
+    parameter = getattr(layer, name)
     if hasattr(parameter, "device_mesh"):
         from torch.distributed.tensor import distribute_tensor
 

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from torch.linalg import LinAlgError
 from torch.utils._pytree import tree_map_only
 
-from ..._support import tables
 from ..._support.checks import as_tensor
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 _INPUT_KEYS = ("image", "img", "images", "pixel_values", "x", "input", "inputs", "features", "data")
 # Parameters of `forward` that take the targets whatever the batch calls them.
 _LABEL_PARAMETERS = ("labels", "targets")
-PAIR_BATCH = 1024
+# Where an answer begins and ends, in a batch for Hugging Face's question answering.
+_SPAN_KEYS = ("start_positions", "end_positions")
 NO_BATCHES = "There is no data to fit: data gave no batches. Was a generator used up?"
 _ARRAYS = (Tensor, np.ndarray)
 
@@ -48,8 +48,11 @@ class Caller:
         # Under autocast, mixed dtypes are the model's own business.
         mixed = torch.is_autocast_enabled(self._device.type) and dtype != torch.float32
         self._dtype = None if mixed else dtype
-        found = inspect.signature(model.forward).parameters.values()
+        # PEFT's plain wrapper takes anything, and hands it on.
+        inner: Any = getattr(model, "get_base_model", lambda: model)()
+        found = inspect.signature(inner.forward).parameters.values()
         self._named = {p.name: p for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        self.has_decoder = "decoder_input_ids" in self._named
         self._takes_any_keyword = any(p.kind == p.VAR_KEYWORD for p in found)
         self._takes_any_count = any(p.kind == p.VAR_POSITIONAL for p in found)
 
@@ -84,16 +87,43 @@ class Caller:
             "Pass unpack= to say which is which."
         )
 
-    def unlabelled(self, batch: Any) -> Call:
-        """Leaves out the targets, if the batch has any."""
-        if isinstance(batch, Mapping):
-            batch = {key: value for key, value in batch.items() if key not in _TARGET_KEYS}
-        elif type(batch) in (tuple, list) and not self._takes_any_count:
-            batch = batch[0] if isinstance(batch[0], Mapping) else batch[: len(self._named)]
-        return self.call(batch)
+    def unlabelled(self, batch: Any, keeps_labels: bool) -> tuple[Call, Any]:
+        """Return the call, and the batch's labels if any. It has those that the model needs.
 
-    def argument(self, call: Call, name: str) -> Any:
-        return (dict(zip(self._named, call.args)) | call.kwargs).get(name)
+        With `keeps_labels` it has any that the model names.
+        """
+        labels = {}
+        if isinstance(batch, Mapping):
+            labels = {key: batch[key] for key in _TARGET_KEYS if key in batch}
+            batch = {key: value for key, value in batch.items() if key not in labels}
+        elif type(batch) in (tuple, list) and not self._takes_any_count:
+            if isinstance(batch[0], Mapping):
+                labels, batch = dict(zip(["labels"], batch[1:])), batch[0]
+            else:
+                batch = batch[: len(self._named)]
+        call = self.call(batch)
+        passed = {
+            key: tree_map_only(_ARRAYS, self._move, value)
+            for key, value in labels.items()
+            if key in self._named and (keeps_labels or self._needs(call, key))
+        }
+        return Call(call.args, call.kwargs | passed), labels.get("labels")
+
+    def named(self, call: Call) -> dict[str, Any]:
+        """Return the call's arguments by their names."""
+        return dict(zip(self._named, call.args)) | call.kwargs
+
+    def _needs(self, call: Call, name: str) -> bool:
+        """Whether the model cannot run without these targets."""
+        given = {key for key, value in self.named(call).items() if value is not None}
+        if name in given:
+            return False
+        # An encoder-decoder makes its decoder's inputs from them.
+        lacks_inputs = self.has_decoder and not given & {
+            "decoder_input_ids",
+            "decoder_inputs_embeds",
+        }
+        return lacks_inputs or self._named[name].default is inspect.Parameter.empty
 
     def batch(self, batch: Any, unpack: Callable[[Any], Any] | None) -> Batch:
         parts = _default_unpack(batch) if unpack is None else unpack(batch)
@@ -106,51 +136,15 @@ class Caller:
         name = next((key for key in (*own, *_LABEL_PARAMETERS) if key in self._named), None)
         if name is None:
             return Batch(call, None, targets, weights)
-        if self.argument(call, name) is not None:
+        if self.named(call).get(name) is not None:
             return Batch(call, call, targets, weights)
         labelled = Call(call.args, call.kwargs | {name: self._move(targets)})
-        is_required = self._named[name].default is inspect.Parameter.empty
-        return Batch(labelled if is_required else call, labelled, targets, weights)
+        return Batch(labelled if self._needs(call, name) else call, labelled, targets, weights)
 
 
 def _array(value: Any) -> Any:
     is_table = hasattr(value, "__array__") and not isinstance(value, _ARRAYS)
     return as_tensor(value, "inputs") if is_table else value
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    """At any depth. A batch that is a list holds tensors."""
-    while isinstance(value, list) and value:
-        value = value[0]
-    return isinstance(value, int | float)
-
-
-def _is_whole_table(value: Any) -> bool:
-    return hasattr(value, "__array__") or tables.is_lazy(value) or _is_list_of_numbers(value)
-
-
-def as_pair(data: Any) -> tuple[Tensor, Tensor] | None:
-    """The inputs and the targets, if `data` is those and not a sequence of batches."""
-    is_pair = isinstance(data, tuple | list) and len(data) == 2
-    if not (is_pair and all(map(_is_whole_table, data))):
-        return None
-    tables.require_aligned({"inputs": data[0], "targets": data[1]})
-    inputs, targets = (
-        as_tensor(tables.unmasked(t), name, classes=name == "targets")
-        for t, name in zip(data, ("inputs", "targets"))
-    )
-    if len(inputs) != len(targets):
-        raise ValueError(f"data has {len(inputs)} inputs but {len(targets)} targets")
-    masked = tables.masked_rows(list(data), (len(inputs),))
-    return (inputs, targets) if masked is None else (inputs[~masked], targets[~masked])
-
-
-def split(pair: tuple[Tensor, Tensor], size: int, interleave: bool) -> Iterator[tuple[Tensor, ...]]:
-    """With `interleave` every batch is like the whole, even if that is sorted by class."""
-    count = -(-len(pair[0]) // size)
-    for i in range(count):
-        rows = slice(i, None, count) if interleave else slice(i * size, (i + 1) * size)
-        yield tuple(t[rows].contiguous() for t in pair)
 
 
 def iterate(data: Any, limit: int | None) -> Iterator[Any]:
@@ -179,6 +173,10 @@ def _default_unpack(batch: Any) -> tuple[Any, Any]:
         keys = [key for key in _TARGET_KEYS if key in batch]
         if len(keys) == 1:
             return {key: value for key, value in batch.items() if key != keys[0]}, batch[keys[0]]
+        if all(key in batch for key in (*_SPAN_KEYS, "input_ids")):
+            return {key: value for key, value in batch.items() if key not in _SPAN_KEYS}, _spans(
+                batch
+            )
         found = f"a mapping with keys {list(batch)}"
     elif isinstance(batch, tuple | list):
         found = f"a {found} of {len(batch)}"
@@ -186,3 +184,10 @@ def _default_unpack(batch: Any) -> tuple[Any, Any]:
         f"A batch must be (inputs, targets), or a mapping with one of the keys {_TARGET_KEYS}, but "
         f"got {found}. Pass unpack=lambda batch: (inputs, targets)."
     )
+
+
+def _spans(batch: Mapping[str, Any]) -> Tensor:
+    """Return `(examples, tokens, 2)` targets, which are 1 where an answer begins or ends."""
+    ends = torch.stack([as_tensor(batch[key], key).flatten() for key in _SPAN_KEYS], 1)
+    tokens = torch.arange(batch["input_ids"].shape[1], device=ends.device)
+    return (tokens[:, None] == ends[:, None]).float()

@@ -1,5 +1,8 @@
 """Finding the layer to fit, and checking that it can be fitted."""
 
+import difflib
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -7,9 +10,15 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .affine import KINDS, is_affine
+from .affine import KINDS, is_affine, mask_of
 
 _WRAPPERS = (nn.parallel.DistributedDataParallel, nn.DataParallel)
+# What PEFT and `torch.compile` put into the names of the modules that they wrap.
+_WRAPPING = re.compile(
+    r"(?<![^.])(base_model\.model|base_layer|modules_to_save\.[^.]+|_orig_mod)\b"
+)
+# A message lists at most so many names.
+_MOST_NAMES = 3
 LORA_ADVICE = (
     "Fit the head before adding LoRA, and train it whole (modules_to_save in PEFT); or merge the "
     "adapter first (merge_and_unload)."
@@ -66,24 +75,64 @@ def affine_layers(model: nn.Module) -> dict[str, Any]:
     return {name: module for name, module in model.named_modules() if is_affine(module)}
 
 
+def plain_name(name: str) -> str:
+    """Return the name that a module had before it was wrapped."""
+    return ".".join(filter(None, _WRAPPING.sub("", name).split(".")))
+
+
+def brief(names: Iterable[str]) -> str:
+    """List a few names for a message, and count the others."""
+    names = list(names)
+    more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    return ", ".join(map(repr, names[:_MOST_NAMES])) + more
+
+
+def find_module(model: nn.Module, wrapped: nn.Module, name: str, whose: str) -> nn.Module:
+    """Return the module of this name, with or without wrappers, or the only one that ends in it."""
+    names = dict(wrapped.named_modules(remove_duplicate=False))
+    names |= dict(model.named_modules(remove_duplicate=False))
+    if name in names:
+        return names[name]
+    outermost = {plain_name(key): module for key, module in reversed([*model.named_modules()])}
+    if name in outermost:
+        return outermost[name]
+    ends = [key for key in reversed(outermost) if key.endswith(f".{name}")]
+    if len(ends) == 1:
+        return outermost[ends[0]]
+    layers = list(affine_layers(model))
+    if near := ends or difflib.get_close_matches(name, layers):
+        raise ValueError(f"The {whose} has no module {name!r}. Did you mean {brief(near)}?")
+    raise ValueError(
+        f"The {whose} has no module {name!r}. Its layers, from the last: {brief(layers[::-1])}."
+    )
+
+
 def find_layer(model: nn.Module, wrapped: nn.Module, layer: nn.Module | str) -> str:
-    """The name in `model` of a layer given as a module, or named with or without wrappers."""
+    """Return the name in `model` of a layer that is given as a module or by a name."""
     layers = affine_layers(model)
-    if isinstance(layer, str):
-        names = dict(wrapped.named_modules(remove_duplicate=False))
-        names |= dict(model.named_modules(remove_duplicate=False))
-        if layer not in names:
-            raise ValueError(f"The model has no module {layer!r}. Its layers: {list(layers)}")
-        layer = names[layer]
+    layer = find_module(model, wrapped, layer, "model") if isinstance(layer, str) else layer
     layer = require_affine(layer)
     for name, candidate in layers.items():
         if candidate is layer:
             return name
-    raise ValueError(f"layer is not part of the model, whose layers are {list(layers)}")
+    raise ValueError(
+        f"layer is not part of the model. Its layers, from the last: {brief(reversed(layers))}."
+    )
+
+
+def _in_use(module: nn.Module) -> nn.Module:
+    """PEFT keeps a head that it trains whole as a copy for each adapter, beside the original."""
+    copies = dict(module.named_children()).get("modules_to_save")
+    if not isinstance(copies, nn.ModuleDict):
+        return module
+    active: Any = getattr(module, "active_adapters", None) or list(copies)
+    if getattr(module, "disable_adapters", False) or active[0] not in copies:
+        return module.get_submodule("original_module")
+    return copies[active[0]]
 
 
 def require_affine(layer: object) -> Any:
-    found = unwrap(layer)[0] if isinstance(layer, nn.Module) else layer
+    found = _in_use(unwrap(layer)[0]) if isinstance(layer, nn.Module) else layer
     if is_affine(found):
         return found
     advice = ""
@@ -91,6 +140,8 @@ def require_affine(layer: object) -> Any:
         advice = _SCRIPTED
     elif isinstance(found, nn.Module) and has_lora(found):
         advice = LORA_ADVICE
+    elif isinstance(found, nn.Module) and (inside := affine_layers(found)):
+        advice = f"Name one of the layers in it. From the last: {brief(reversed(inside))}."
     raise TypeError(f"layer must be {KINDS}, but got {type(found).__name__}. {advice}".strip())
 
 
@@ -101,15 +152,16 @@ def has_lora(module: nn.Module) -> bool:
     return any(name.lower().startswith("lora") for name in names)
 
 
-def check_writable(layer: nn.Module, model: nn.Module) -> None:
+def check_writable(layer: nn.Module, model: nn.Module, keeps_zeros: bool = False) -> None:
     """Raise unless setting the layer's parameters sets that layer, and nothing else."""
     for name in ("weight", "bias"):
-        if name not in layer._parameters:
+        stored = f"{name}_orig" if keeps_zeros and mask_of(layer, name) is not None else name
+        if stored not in layer._parameters:
             raise ValueError(
                 f"The layer's {name} is parametrised (by weight norm, pruning or the like), so it "
                 "cannot be set. Fit the layer first, then add the parametrisation."
             )
-        ours = layer._parameters[name]
+        ours = layer._parameters[stored]
         if ours is None or is_lazy(ours):
             continue
         sharded = hasattr(ours, "device_mesh") and not any(map(_is_fsdp, model.modules()))

@@ -1,0 +1,73 @@
+"""Checking a fit in the mode that the model was not in."""
+
+from collections.abc import Iterable
+
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from ..reading.capture import batch_norms_in_training, undisturbed
+from .verification import Audition, Losses, objection
+
+# The other mode spoils a fit if it takes this share of the gain, and this share of the old loss.
+_LOST, _NOTICEABLE = 0.5, 0.05
+_UPDATE = "call torch.optim.swa_utils.update_bn(loader, model) before the warm start"
+
+
+def in_other_mode(
+    audition: Audition, fitted_for: tuple[Losses, Losses], will_train: bool, evaluate: bool
+) -> str | None:
+    """Say what the other mode has against the fit, and what to do about it. Collective."""
+    model = audition.head.model
+    if evaluate:
+        found = _losses(audition, None) if any(m.training for m in model.modules()) else None
+        reason = found and objection(audition.fitted.report, *found)
+        return reason and (
+            "was fitted for evaluation mode, as batch_statistics=False asks. In training mode "
+            f"{reason}. Leave that out to fit for training."
+        )
+    if not will_train:
+        return None
+    if not model.training:
+        remedy = _UPDATE if _running_means(model.modules()) else "call model.train() first"
+        change = _spoilt(fitted_for, _losses(audition, True))
+        return change and (
+            f"was fitted in evaluation mode, and after model.train() {change}. To train it, "
+            f"{remedy}. If it will stay in evaluation mode, pass batch_statistics=False."
+        )
+    # New batch norms have no statistics yet, so nobody expects anything of evaluation mode.
+    if any(mean.any() for mean in _running_means(batch_norms_in_training(model))):
+        change = _spoilt(fitted_for, _losses(audition, False))
+        return change and (
+            f"was fitted in training mode, and after model.eval() {change}. The batch norms' "
+            f"running statistics are those of other data, so {_UPDATE}."
+        )
+    return None
+
+
+def _running_means(modules: Iterable[nn.Module]) -> list[Tensor]:
+    norms = (module for module in modules if isinstance(module, _BatchNorm))
+    return [norm.running_mean for norm in norms if norm.running_mean is not None]
+
+
+def _losses(audition: Audition, training: bool | None) -> tuple[Losses, Losses] | None:
+    """Return the losses with every module in this mode, or in its own for None."""
+    model = audition.head.model
+    with undisturbed(model, False):
+        # Not by `train()`, which some modules extend to change their weights.
+        for module in model.modules() if training is not None else ():
+            module.training = training is True
+        try:
+            return audition.losses()
+        except Exception:  # That mode may need other inputs, or more than one example.
+            return None
+
+
+def _spoilt(here: tuple[Losses, Losses], there: tuple[Losses, Losses] | None) -> str | None:
+    if there is None:
+        return None
+    gain, (before, after) = here[0].real - here[1].real, there
+    lost = min(gain - (before.real - after.real), after.real - here[1].real)
+    if lost <= max(_LOST * gain, _NOTICEABLE * abs(before.real)) + after.rounding:
+        return None
+    without = f"without the fit, {before.real:.4g}"
+    return f"the loss is {after.real:.4g} and not {here[1].real:.4g} ({without})"
