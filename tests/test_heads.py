@@ -3,6 +3,8 @@
 import copy
 import math
 import pickle
+import warnings
+from collections import UserDict
 
 import pytest
 import torch
@@ -338,3 +340,99 @@ def test_dropout_after_the_head_and_a_head_of_nan():
     with pytest.warns(UserWarning, match="evaluation mode"):
         assert warm_start_(model, (X, X[:, :2])).kept and model[1].training
     assert_close(model[0](X), X[:, :2], rtol=0, atol=1e-4)
+
+
+def pretrained_norm():
+    """Its running statistics are those of other data, and it arrives in evaluation mode."""
+    model = nn.Sequential(nn.Linear(5, 24), nn.BatchNorm1d(24), nn.ReLU(), nn.Linear(24, 4))
+    torch.optim.swa_utils.update_bn([torch.randn(500, 5)], model)
+    y = torch.randint(4, (600,))
+    return model.eval(), 3 + 0.1 * (torch.randn(4, 5)[y] + 0.2 * torch.randn(600, 5)), y
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_a_fit_that_fails_in_the_other_mode_warns_with_a_remedy_that_works(training):
+    model, X, y = pretrained_norm()
+    state = copy.deepcopy(model[1].state_dict())
+    with pytest.warns(UserWarning, match=rf"model.{'eval' if training else 'train'}.*update_bn"):
+        assert warm_start_(model.train(training), (X, y), **CE).kept
+    assert_close(model[1].state_dict(), state, rtol=0, atol=0)
+    assert {module.training for module in model.modules()} == {training}
+    torch.optim.swa_utils.update_bn([X], model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warm_start_(model, (X, y), **CE)
+    assert max(F.cross_entropy(model.train(mode)(X), y) for mode in (False, True)) < 0.3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_the_other_mode_does_not_matter_to_a_model_that_stays_in_its_own(is_frozen):
+    model, X, y = pretrained_norm()
+    model[:3].requires_grad_(not is_frozen)
+    assert warm_start_(model, (X, y), batch_statistics=None if is_frozen else False, **CE).kept
+
+
+@pytest.mark.parametrize("form", ["indices", "smoothed", "one logit"])
+def test_a_fit_that_saw_one_class_is_put_back(form):
+    y = torch.arange(300) // 150
+    X, model = torch.randn(300, 4) + y[:, None], nn.Linear(4, 1 if form == "one logit" else 2)
+    targets = 0.05 + 0.9 * torch.eye(2)[y] if form == "smoothed" else y
+    state, data = copy.deepcopy(model.state_dict()), [*zip(X.split(30), targets.split(30))]
+    with pytest.warns(ConvergenceWarning, match="1 of 2 classes.*Shuffle"):
+        report = warm_start_(model, data, max_batches=4, **CE)
+    assert (report.classes, report.kept) == (1, False)
+    assert_close(model.state_dict(), state, rtol=0, atol=0)
+    assert warm_start_(model, data, **CE).classes == 2
+
+
+def test_missing_classes_are_said_where_they_matter(recwarn):
+    y = torch.arange(500) // 100
+    X, model = torch.randn(500, 4) + y[:, None], nn.Linear(4, 6)
+    assert warm_start_(model, (X, y), **CE).classes == 5 and not recwarn
+    assert warm_start_(model, (X, torch.eye(6)[y])).classes is None
+    with pytest.warns(UserWarning, match="4 of 6 classes"):
+        assert warm_start_(nn.Linear(4, 6), zip(X.split(50), y.split(50)), max_batches=8, **CE).kept
+    with pytest.warns(UserWarning, match="2 of 6 classes"):
+        lstsq_(model, X[:200], y[:200], **CE)
+
+
+class Encoder(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.classifier = nn.Embedding(10, 16), nn.Linear(16, 2)
+
+    def forward(self, input_ids, attention_mask):
+        return self.classifier((self.embed(input_ids) * attention_mask[..., None]).sum(1))
+
+
+@pytest.mark.parametrize("form", ["a pair", "a mapping"])
+@pytest.mark.parametrize("kind", [torch.Tensor.clone, torch.Tensor.numpy, torch.Tensor.tolist])
+def test_a_tokenizers_output_given_whole(form, kind):
+    ids, model = torch.randint(10, (150, 3)), Encoder()
+    mask, y = torch.eye(3)[0].long().expand(150, 3), (ids[:, 0] < 5).long()
+    inputs = UserDict(input_ids=kind(ids), attention_mask=kind(mask), text=["a"] * 150)
+    data = (inputs, kind(y)) if form == "a pair" else inputs | {"labels": kind(y)}
+    assert warm_start_(model, data, **CE).samples == 150
+    assert torch.equal(model(ids, mask).argmax(1), y)
+
+
+@pytest.mark.parametrize(
+    "data, phrase",
+    [
+        (({"input_ids": [[1, 2], [3]]}, [0, 1]), "padding=True"),
+        (({"input_ids": torch.zeros(3, 2)}, torch.zeros(4)), "one length"),
+    ],
+)
+def test_a_mapping_that_is_no_table(data, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        warm_start_(Encoder(), data, **CE)
+
+
+def test_messages_stay_short_for_a_model_with_many_layers():
+    model = nn.ModuleDict({f"layer_number_{i}": nn.Linear(2, 2) for i in range(300)})
+    model = Wrapped(lambda self, x, _: self.head(x), body=model, head=nn.Linear(2, 2))
+    for layer in ("nothing", "haed", "body", nn.Linear(2, 2)):
+        with pytest.raises((ValueError, TypeError), match=r"'head'|_299") as raised:
+            warm_start_(model, (torch.randn(9, 2), torch.randn(9, 2)), layer=layer)
+        assert len(str(raised.value)) < 250

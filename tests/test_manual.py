@@ -22,7 +22,13 @@ EXAMPLES = {
     "select_features": r"chance: bmi, s5",
     "memory_mapped": r"error \S+e-0[6-9]",
 }
-ELSEWHERE = ["ddp_warm_start", "probe_then_fine_tune", "prune_and_refit", "scipy_texts"]
+ELSEWHERE = [
+    "ddp_warm_start",
+    "probe_then_fine_tune",
+    "prune_and_refit",
+    "scipy_texts",
+    "sparse_language_model",
+]
 
 
 def run_snippets(*pages):

@@ -4,11 +4,14 @@ import copy
 import pathlib
 import re
 import runpy
+import string
 import sys
 
 import pytest
 import torch
+from torch.nn.utils import prune
 
+from hpscd_torch import ConvergenceWarning
 from hpscd_torch.init import refit_, warm_start_
 
 pytestmark = pytest.mark.slow
@@ -20,9 +23,12 @@ def build(family, task, **options):
 
     sizes = {"hidden_size": 48, "num_hidden_layers": 2, "num_attention_heads": 2}
     sizes |= {} if family == "GPT2" else {"intermediate_size": 96}
+    if family == "T5":
+        sizes = {"d_model": 48, "d_kv": 24, "d_ff": 96, "num_layers": 2, "num_heads": 2}
+        sizes["decoder_start_token_id"] = 0
     tokens = {"vocab_size": WORDS, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 1}
     config = getattr(transformers, f"{family}Config")(
-        **sizes, **tokens | options, tie_word_embeddings=False
+        **sizes | tokens | options, tie_word_embeddings=False
     )
     return getattr(transformers, f"AutoModelFor{task}").from_config(config)
 
@@ -91,6 +97,164 @@ def test_refit_undoes_rounded_weights(family):
     tokens = sum(int(batch["attention_mask"].sum()) for batch in data[1:])
     assert len(reports) >= 8 and {report.samples for report in reports} == {tokens}
     assert miss() < before / 10
+
+
+def in_blocks(model):
+    found = model.named_parameters()
+    return [p.data for name, p in found if p.dim() == 2 and re.search(r"\.\d+\.(?!.*bias)", name)]
+
+
+@torch.no_grad()
+def miss(student, teacher, batch):
+    counted = batch["labels"] >= 0
+    return float((student(**batch).logits - teacher(**batch).logits)[counted].norm())
+
+
+def tokens(ids, mask):
+    return ids.where(mask, -100)
+
+
+@pytest.mark.parametrize("family", ["GPT2", "Llama"])
+def test_refit_keeps_a_two_of_four_mask(family):
+    teacher, data = build(family, "CausalLM").eval(), list(batches(tokens))
+    student = copy.deepcopy(teacher)
+    for weight in in_blocks(student):
+        fours = weight.view(-1, 4)
+        fours.scatter_(1, fours.abs().topk(2, largest=False).indices, 0)
+    zeros, before = [w == 0 for w in in_blocks(student)], miss(student, teacher, data[0])
+    assert all(report.kept for report in refit_(student, teacher, data[1:], keep_zeros=True))
+    assert all(torch.equal(w == 0, was) for w, was in zip(in_blocks(student), zeros))
+    assert miss(student, teacher, data[0]) < before / 2
+
+
+def test_a_language_model_with_a_block_deleted():
+    teacher = build("GPT2", "CausalLM", num_hidden_layers=4, use_cache=False).eval()
+    for parameter in teacher.transformer.h[1].parameters():
+        parameter.data *= 0.3
+    student, data = copy.deepcopy(teacher), list(batches(tokens))
+    del student.transformer.h[1]
+    before = miss(student, teacher, data[0])
+    with pytest.warns(ConvergenceWarning, match="'transformer.h.1': 'transformer.h.2'"):
+        refit_(student, teacher, data[1:])
+    assert miss(student, teacher, data[0]) <= before
+    assert len(refit_(student, teacher, data[1:], layers={"h.1": "h.2", "h.2": "h.3"})) == 8
+    assert miss(student, teacher, data[0]) <= before
+
+
+@pytest.mark.parametrize("length", [9, 5])
+def test_t5_from_its_labels(length):
+    teacher = build("T5", "Seq2SeqLM").eval()
+    data = list(batches(lambda ids, mask: tokens(ids, mask.roll(1, 0))[:, :length].contiguous()))
+    student = copy.deepcopy(teacher)
+    for weight in in_blocks(student):
+        weight *= 1 + 0.1 * torch.randn_like(weight)
+    before, reports = miss(student, teacher, data[0]), refit_(student, teacher, data[1:])
+    source = sum(int(batch["attention_mask"].sum()) for batch in data[1:])
+    target = sum(int((batch["labels"] >= 0).sum()) for batch in data[1:])
+    assert len(reports) == 32 and miss(student, teacher, data[0]) < before / 10
+    for report in reports:
+        is_source = re.search(r"^encoder|EncDecAttention\.[kv]", report.layer)
+        assert report.samples == (source if is_source else target), report.layer
+
+
+def test_the_head_of_t5():
+    model, data = build("T5", "Seq2SeqLM").eval(), list(batches(lambda ids, _: ids[:, :1] + 0))
+    model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach().clone())
+    before = own_loss(model, data)
+    assert warm_start_(model, data, loss="cross_entropy", batch_statistics=False).kept
+    assert own_loss(model, data) < before / 2
+
+
+def test_question_answering():
+    model, data = build("Bert", "QuestionAnswering"), list(batches(tokens))
+    for batch in data:
+        start = torch.randint(2, (48,))
+        batch["input_ids"] = batch.pop("labels").clamp(min=3)
+        batch["input_ids"][torch.arange(48), start] = 1
+        batch["input_ids"][torch.arange(48), start + 1] = 2
+        batch |= {"start_positions": start, "end_positions": start + 1}
+    before = own_loss(model, data)
+    assert warm_start_(model, data, loss="cross_entropy").layer == "qa_outputs"
+    assert own_loss(model, data) < before / 5
+
+
+@pytest.mark.parametrize("layer", [None, "classifier"])
+def test_multiple_choice(layer):
+    model, ids = build("Bert", "MultipleChoice"), torch.randint(2, WORDS, (300, 4, 5))
+    labels = torch.randint(4, (300,))
+    ids[torch.arange(300), labels, 0] = 1
+    data = {"input_ids": ids, "attention_mask": torch.ones_like(ids), "labels": labels}
+    assert warm_start_(model, data, layer=layer, loss="cross_entropy").samples == 1200
+    assert own_loss(model, [data]) < 0.3
+
+
+def with_lora(model, **options):
+    import peft
+
+    return peft.get_peft_model(model, peft.LoraConfig(target_modules=["query", "value"], **options))
+
+
+@pytest.mark.parametrize("layer", [None, "classifier", "the module"])
+def test_the_head_that_peft_wraps(layer):
+    model = with_lora(build("Bert", "SequenceClassification", num_labels=3), task_type="SEQ_CLS")
+    data = list(batches(lambda ids, mask: ids[:, 0] % 3))
+    before, layer = own_loss(model, data), model.classifier if layer == "the module" else layer
+    report = warm_start_(model, data, layer=layer, loss="cross_entropy")
+    assert "modules_to_save" in report.layer and own_loss(model, data) < 0.6 * before
+
+
+@pytest.mark.parametrize("layers", [None, {"base_model.model.bert": "bert"}], ids=str)
+@pytest.mark.parametrize("task", [None, "TOKEN_CLS"])
+def test_a_student_with_lora(layers, task):
+    teacher = build("Bert", "TokenClassification", num_labels=3).eval()
+    student, data = copy.deepcopy(teacher), list(batches(lambda *both: tokens(*both).clamp(max=2)))
+    for weight in in_blocks(student):
+        weight.mul_(30).round_().div_(30)
+    student = with_lora(student, task_type=task).eval()
+    before = miss(student, teacher, data[0])
+    assert len(refit_(student, teacher, data[1:], layers=layers)) == 12
+    assert miss(student, teacher, data[0]) < before / 10
+
+
+def test_resnet_in_both_modes_and_under_a_mask():
+    import transformers
+
+    config = transformers.ResNetConfig(embedding_size=8, hidden_sizes=[16, 32], depths=[1, 1])
+    config.num_labels, y = 3, torch.randint(3, (256,))
+    model = transformers.ResNetForImageClassification(config).eval()
+    X = 2 + 0.2 * (torch.randn(3, 3, 1, 1)[y] + torch.randn(256, 3, 32, 32))
+    loader = list(zip(X.split(64), y.split(64)))
+    with pytest.warns(UserWarning, match="update_bn"):
+        warm_start_(copy.deepcopy(model), loader, loss="cross_entropy")
+    torch.optim.swa_utils.update_bn(loader, model)
+    warm_start_(model, loader, loss="cross_entropy")
+    batch = {"pixel_values": X, "labels": y}
+    assert max(own_loss(copy.deepcopy(model).train(mode), [batch]) for mode in (False, True)) < 0.3
+    student = copy.deepcopy(model)
+    for module in student.modules():
+        if isinstance(module, torch.nn.Conv2d):
+            prune.l1_unstructured(module, "weight", 0.3)
+    before = miss(student, model, batch)
+    assert all(report.kept for report in refit_(student, model, loader, keep_zeros=True))
+    assert miss(student, model, batch) < before / 2
+
+
+def test_the_language_model_example(tmp_path, monkeypatch, capsys):
+    import transformers
+
+    folder = pathlib.Path(__file__).parent.parent / "examples"
+    monkeypatch.syspath_prepend(folder)
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *string.ascii_lowercase]
+    words += [f"##{letter}" for letter in string.ascii_lowercase]
+    (tmp_path / "vocab.txt").write_text("\n".join(words), encoding="utf8")
+    build("GPT2", "CausalLM", vocab_size=len(words)).save_pretrained(tmp_path)
+    transformers.BertTokenizer(str(tmp_path / "vocab.txt")).save_pretrained(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["sparse_language_model", str(tmp_path)])
+    runpy.run_path(str(folder / "sparse_language_model.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    errors = re.findall(r"error (\S+) to (\S+)", output)
+    assert len(errors) == 4 and all(float(a) > float(b) for a, b in errors), output
+    assert output.count("50% zeros") == 2
 
 
 @pytest.mark.parametrize("name", ["probe_then_fine_tune", "prune_and_refit"])

@@ -1,5 +1,6 @@
 """Ridge solutions from a regression's moments, for warm starts and selection."""
 
+import copy
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from .._numerics.false_directions import Rows
 from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
-from .._numerics.reduced import ByGram, ByQR, Reduced
+from .._numerics.reduced import ByGram, ByQR
 from .._numerics.triangles import Householder, Triangle
 from .._support.devices import is_single
 from .moments import Moments
@@ -39,7 +40,7 @@ class Regression:
             :, 0
         ]
         self._basis: Tensor | None = None
-        self._reduced: Reduced
+        self._reduced: ByGram | ByQR
         if self.count < n:
             qr = Householder(summary.rows[:, :n].T)
             identity = torch.eye(self.count, dtype=qr.R.dtype, device=qr.R.device)
@@ -62,8 +63,20 @@ class Regression:
         assert isinstance(self._normal, ByGram)
         G, cross, basis = self._normal.G, self._normal.cross, self._basis
         if basis is not None:
+            basis = basis * self._varies
             G, cross = basis @ G @ basis.T, basis @ cross
         return G, cross, self._y_squares
+
+    def mixed(self, mixing: Tensor) -> "Regression":
+        """Return the problem with the targets `Y @ mixing`. It only serves to `factorise`."""
+        other = copy.copy(self)
+        other._reduced, other._normal = (
+            replace(problem, cross=problem.cross @ mixing)
+            if isinstance(problem, ByGram)
+            else replace(problem, C=problem.C @ mixing, outside=torch.zeros_like(mixing[0]))
+            for problem in (self._reduced, self._normal)
+        )
+        return other
 
     def factorise(self, ridge: float) -> tuple[Triangle, Tensor]:
         """Return the triangle for a positive ridge, and the solution in those coordinates."""
@@ -108,5 +121,7 @@ class Regression:
     def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """Return the weighted sum of squared errors of `X coef + intercept`."""
         offset = (self.x_mean @ coef + intercept - self.y_mean).square().sum()
+        if not coef.any():  # as for a layer that a refit has not changed yet
+            return self._y_squares.sum() + self.weight * offset
         z = coef if self._basis is None else self._basis.T @ coef
         return self._reduced.squared_errors(z)[0].sum() + self.weight * offset

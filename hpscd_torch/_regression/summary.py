@@ -10,7 +10,7 @@ from .. import _kernels
 from .._numerics.centring import centre_
 from .._numerics.false_directions import Rows
 from .._numerics.rank import STIFF
-from .._numerics.reduced import ByGram, ByQR, Reduced
+from .._numerics.reduced import ByGram, ByQR
 from .._numerics.scaling import in_range, largest, unit_scales
 from .._numerics.triangles import Householder, at_least_square, cap_rows
 from .._support.devices import abs2
@@ -171,7 +171,7 @@ class Summary:
         gram = gram if self.gram is None else gram.add_(self.gram)
         return replace(self, rows=self.rows[:0].clone(), gram=gram)
 
-    def reduced(self) -> Reduced:
+    def reduced(self) -> ByGram | ByQR:
         """Return the problem of a compressed summary."""
         if self.gram is not None:
             return self._normal_equations()

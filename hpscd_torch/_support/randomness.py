@@ -24,6 +24,7 @@ class Stream(enum.IntEnum):
     WITNESSES = 8
     FINGERPRINTS = 9
     SECOND_OPINION = 10
+    MIXTURES = 11
 
 
 def private_rng(stream: Stream, *keys: int) -> np.random.Generator:

@@ -24,7 +24,7 @@ from .reservoir import thinned
 
 # An output is solved when it can lose no more than this share of its squared error, or than the
 # rounding of its sum of squares.
-_TOLERANCE, _ROUNDING = 1e-3, 1e-13
+_TOLERANCE, _ROUNDING = 1e-2, 1e-13
 _MOST_STEPS = 1000
 # The preconditioner adds this share to the diagonal, so that dependent inputs have a factor too.
 _SHIFT = 1e-8

@@ -7,11 +7,13 @@ row's leverage h, as `(y - fit) / (1 - h)`. For a row and its copies, h is the s
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._regression.regression import Regression
 from ..._regression.search import PenaltySearch
 from ..._support.devices import is_single
+from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows
 from .reservoir import thinned
 
@@ -23,6 +25,8 @@ _HIGHEST, _LOWEST_SINGLE, _LOWEST_DOUBLE = 3, -14, -30
 _SACRIFICE = 0.02
 # Held-out rows cost n² each, so wide layers get fewer.
 _LEAST_ROWS, _ROW_BUDGET = 256, 1 << 30
+# Many outputs are judged on so many sums with random signs, which have their mean square.
+_MIXTURES = 64
 # A trial costs as much as about n / 2 rows of the pass. Above this width, trials are rationed.
 _WIDE, _FEWEST_TRIALS, _MOST_TRIALS = 1024, 2, 8
 
@@ -42,6 +46,10 @@ class Tuner:
         self._regression = regression
         self._X = regression.centred(sample.X[rows])
         self._Y = sample.targets[rows] - regression.y_mean
+        if (outputs := self._Y.shape[1]) > _MIXTURES:
+            signs = private_rng(Stream.MIXTURES).choice([-1.0, 1.0], (outputs, _MIXTURES))
+            mixing = torch.from_numpy(signs / math.sqrt(outputs)).to(self._Y.device)
+            self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing
         self._weights = sample.weights[rows] / sample.weights[rows].sum()
         self._shares = shares[rows]
         self._unit = float(regression.x_squares.mean()) or 1.0

@@ -65,9 +65,11 @@ def _losses(audition: Audition, training: bool | None) -> tuple[Losses, Losses] 
 def _spoilt(here: tuple[Losses, Losses], there: tuple[Losses, Losses] | None) -> str | None:
     if there is None:
         return None
-    gain, (before, after) = here[0].real - here[1].real, there
-    lost = min(gain - (before.real - after.real), after.real - here[1].real)
-    if lost <= max(_LOST * gain, _NOTICEABLE * abs(before.real)) + after.rounding:
+    before, after = there
+    # It might gain as much as in this mode, though not end any lower.
+    possible = min(here[0].real, before.real) - here[1].real
+    lost = possible - (before.real - after.real)
+    if lost <= max(_LOST * possible, _NOTICEABLE * abs(before.real)) + after.rounding:
         return None
     without = f"without the fit, {before.real:.4g}"
     return f"the loss is {after.real:.4g} and not {here[1].real:.4g} ({without})"

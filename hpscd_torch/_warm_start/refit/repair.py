@@ -1,7 +1,7 @@
 """The course of a refit: stage after stage, each judged by the whole model's output."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -73,7 +73,6 @@ class Repair:
         )
         self.before = self.judge.error()
         steps = self._go_on([], advance, is_strict=False)
-        self.unchecked = steps[-1].error
         if self._is_harm(steps[-1].error, steps):
             hoped = self._read(list(self.old))
             sound = next(i for i, step in enumerate(steps) if self._is_harm(step.error, steps[:i]))
@@ -94,20 +93,19 @@ class Repair:
         self, steps: list[_Step], advance: Callable[[str], None], is_strict: bool
     ) -> list[_Step]:
         """Take the stages that follow these steps. If `is_strict`, none that does harm is kept."""
-        # With one batch, checking a replay would take all that it saves.
+        can_check = self._data.held - self.judge.batches >= 2
         replays = (
-            Replay(self._student, self._ours, self._data.held > 1),
-            Replay(self._teacher, self._theirs, self._data.held > 1),
+            Replay(self._student, self._ours, can_check),
+            Replay(self._teacher, self._theirs, can_check),
         )
         for names in self._stages[len(steps) :]:
-            step = self._take(names, replays, steps if is_strict else None)
-            steps = [*steps, step]
+            steps = [*steps, self._take(names, replays, steps, is_strict)]
             for name in names:
                 advance(name)
         return steps
 
     def _take(
-        self, names: list[str], replays: tuple[Replay, Replay], rivals: list[_Step] | None
+        self, names: list[str], replays: tuple[Replay, Replay], steps: list[_Step], is_strict: bool
     ) -> _Step:
         """Fit a stage and judge it. The judge's batches are held out until then, and then join."""
         student, data, judge = self._student, self._data, self.judge
@@ -115,25 +113,22 @@ class Repair:
         layers = {name: student.layers[name] for name in names}
         is_decoders = names[0] in self._decoder_layers
         stage = Stage(layers, partners, is_decoders, self._options, self._keeps_zeros)
-        replays[0].aim(names)
-        replays[1].aim(list(partners.values()))
+        ours, theirs = replays
+        ours.aim(names, will_change=True)
+        theirs.aim(list(partners.values()), will_change=False)
 
-        def add(places: range) -> None:
+        def add(places: Iterable[int]) -> None:
             for index in places:
                 pair = data[index]
-                stage.add(
-                    index,
-                    pair,
-                    replays[0].watch(index, pair.student),
-                    replays[1].watch(index, pair.teacher),
-                )
+                seen = ours.watch(index, pair.student), theirs.watch(index, pair.teacher)
+                stage.add(index, pair, *seen)
 
-        # The judge's batches come last, so that a replay is checked on one that did not just run.
-        add(range(judge.batches, data.held))
+        places = list(range(judge.batches, data.held))
+        if len(steps) % 2:  # See `Replay`.
+            places[:2] = reversed(places[:2])
+        add(places)
         for index, pair in enumerate(data.others(), data.held):
-            stage.add(
-                index, pair, replays[0].plainly(pair.student), replays[1].plainly(pair.teacher)
-            )
+            stage.add(index, pair, ours.plainly(pair.student), theirs.plainly(pair.teacher))
         is_held_out = judge.held_out and stage.count > 0
         if not is_held_out:
             add(range(judge.batches))
@@ -141,9 +136,11 @@ class Repair:
         self._set(fitted)
         error = judge.error()
         self.write({name: self.old[name] for name in names})
-        if rivals is not None and self._is_harm(error, rivals):
-            reports = [put_back(found.report) for found in fitted.values()]
-            return _Step(rivals[-1].error if rivals else self.before, reports)
+        reports = [found.report for found in fitted.values()]
+        # No later layer mends an overfitted one, though it would seem so once it saw these batches.
+        overfits = any(report.held_out_loss > report.loss_before for report in reports)
+        if (is_strict or overfits) and self._is_harm(error, steps):
+            return _Step(steps[-1].error if steps else self.before, [*map(put_back, reports)])
         if is_held_out:
             add(range(judge.batches))
             fitted = stage.solve()

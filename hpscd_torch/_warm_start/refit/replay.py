@@ -38,6 +38,7 @@ class Replay:
     """A module may do more than return its output, and then skipping it changes what follows.
 
     So the first batch for each set of layers is run both ways, and a difference ends all replays.
+    The first two must take turns at that, or a module might still hold the checked batch's state.
     """
 
     def __init__(self, model: Model, courses: dict[str, Course], is_on: bool) -> None:
@@ -45,15 +46,17 @@ class Replay:
         self._stored: dict[int, dict[str, _Stored]] = {}
         self._room = _BUDGET
 
-    def aim(self, names: list[str]) -> None:
-        """Turn to these modules."""
+    def aim(self, names: list[str], will_change: bool) -> None:
+        """Turn to these modules. Layers that will not change count as finished too."""
         self._uses = {name: len(self._courses[name].shapes) for name in names}
-        self._is_checked = False
+        self._watched = 0
         start = min(self._courses[name].start for name in names)
+        settled = set() if will_change else self._model.layers.keys() & names
         self._finished = {
             name
             for name, course in self._courses.items()
-            if course.end < start and len(course.shapes) == 1 and course.gives_tensors
+            if course.end < start or name in settled
+            if len(course.shapes) == 1 and course.gives_tensors
         }
         self._outermost, end = set(), -1
         for name, course in self._courses.items():
@@ -67,17 +70,15 @@ class Replay:
 
     def watch(self, index: int, call: Call) -> Seen:
         """Return the modules' inputs and outputs for the batch that has this place in the data."""
-        replayed = None
+        replayed, self._watched = None, self._watched + 1
         if self._is_on:
             is_recalled = bool(self._stored.get(index, {}).keys() & self._finished)
             # An error that is the model's own comes again below.
             with contextlib.suppress(Exception), self._skipping(index):
                 replayed = self._model.watch(call, self._uses)
-            if replayed is not None and (self._is_checked or not is_recalled):
-                self._is_checked = True
+            if replayed is not None and (self._watched > 1 or not is_recalled):
                 return replayed
         plain = self.plainly(call)
-        self._is_checked = True
         if replayed is None or not _agree(replayed, plain):
             self._is_on, self._stored = False, {}
         return plain
@@ -93,8 +94,8 @@ class Replay:
             if name in stored:
                 return stored[name].output()
             output = own(*args, **kwargs)
-            # The batch that is checked must skip all that any other does.
-            if self._room > 0 or not self._is_checked:
+            # The batches that are checked must skip all that any other does.
+            if self._room > 0 or self._watched <= 2:
                 stored[name] = _Stored(output)
                 self._room -= stored[name].size
             return output
