@@ -70,7 +70,7 @@ def language(device, scale, cases=LANGUAGE):
     name = "distilbert/distilgpt2"
     teacher = AutoModelForCausalLM.from_pretrained(name, use_cache=False).to(device)
     rows = token_rows(AutoTokenizer.from_pretrained(name)).to(device)
-    test, train = rows[:32], rows[32 : 32 + max(16, int(256 * scale))]
+    test, train = rows[:32], rows[32 : 32 + max(16, int(128 * scale))]
 
     @torch.no_grad()
     def perplexity(model):
