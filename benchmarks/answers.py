@@ -59,7 +59,7 @@ def warm_started(X, Y):
     hp.init.warm_start_(model, (X, Y), ridge=1.0)
     student = copy.deepcopy(model)
     student[2].weight.data[:, ::2] = 0
-    hp.init.refit_(student, model, X, ridge=1.0)
+    hp.init.refit_(student, model, X, ridge=1.0, keep_zeros=True)
     return student(X).detach()
 
 

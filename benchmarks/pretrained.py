@@ -68,7 +68,7 @@ def language(device, scale, cases=LANGUAGE):
     from examples.scipy_texts import token_rows
 
     name = "distilbert/distilgpt2"
-    teacher = AutoModelForCausalLM.from_pretrained(name, use_cache=False).to(device)
+    teacher = AutoModelForCausalLM.from_pretrained(name).to(device)
     rows = token_rows(AutoTokenizer.from_pretrained(name)).to(device)
     test, train = rows[:32], rows[32 : 32 + max(16, int(128 * scale))]
 

@@ -302,9 +302,17 @@ def check_init():
         layer.weight, layer.bias = map(
             nn.Parameter, there(layer.weight.detach(), layer.bias.detach())
         )
+    refitted = []
     for net in (model, moved):
         hp.init.lstsq_(net[0], X.to(net[0].weight.device), X.repeat(1, 2)[:, :8], ridge=1)
         hp.init.warm_start_(net, (X, labels), loss="cross_entropy")
+        student = nn.Sequential(net[0], net[1], nn.Linear(8, net[2].out_features))
+        kept = (torch.arange(8) % 3 > 0).to(net[2].weight.device)
+        student[2].weight = nn.Parameter(net[2].weight.detach() * kept)
+        student[2].bias = nn.Parameter(net[2].bias.detach().clone())
+        assert hp.init.refit_(student, net, X, keep_zeros=True)[0].kept
+        refitted.append(student[2].weight.detach())
+    torch.testing.assert_close(back(refitted[1]), refitted[0], rtol=1e-2, atol=1e-2)
     for got, expected in zip(moved.parameters(), model.parameters()):
         torch.testing.assert_close(back(got), expected.detach(), rtol=1e-3, atol=1e-3)
 

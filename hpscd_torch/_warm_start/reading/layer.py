@@ -96,7 +96,9 @@ def find_module(model: nn.Module, wrapped: nn.Module, name: str, whose: str) -> 
     outermost = {plain_name(key): module for key, module in reversed([*model.named_modules()])}
     if name in outermost:
         return outermost[name]
-    ends = [key for key in reversed(outermost) if key.endswith(f".{name}")]
+    # PEFT keeps the original of a head that it trains, which does not run.
+    in_use = (key for key in reversed(outermost) if ".original_module" not in key)
+    ends = [key for key in in_use if key.endswith(f".{name}")]
     if len(ends) == 1:
         return outermost[ends[0]]
     layers = list(affine_layers(model))

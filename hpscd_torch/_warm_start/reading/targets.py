@@ -111,7 +111,8 @@ def _row_targets(
     if not (has_indices or _fits(given.shape, (*lead, outputs))):
         indices = f", or {tuple(lead)} for class indices" if loss == "cross_entropy" else ""
         hint = ""
-        if loss == "mse" and _fits(given.shape, lead):
+        are_indices = not given.is_floating_point() or _fits(given.shape, lead)
+        if loss != "cross_entropy" and are_indices:
             hint = ' For class indices, pass loss="cross_entropy".'
         raise ValueError(
             f"targets must have the shape of the layer's output, {(*lead, outputs)}{indices}, "

@@ -56,7 +56,11 @@ class Repair:
         call = with_shorter_targets(self._student, self._data[0].student)
         if call is None:
             return set(), set()
-        courses, result = self._student.trace(call)
+        try:
+            courses, result = self._student.trace(call)
+        except (RuntimeError, ValueError):  # Its decoder has a fixed length, so names must do.
+            decoders = {name for name in self._ours if "decoder" in name}
+            return decoders, set(self._shapes)
         layers = {
             n for n, c in courses.items() if n in self._ours and c.shapes != self._ours[n].shapes
         }
