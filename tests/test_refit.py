@@ -250,6 +250,14 @@ def test_a_shuffling_loader_beyond_the_memory_budget(budgets, monkeypatch):
     assert_close(student.state_dict(), expected.state_dict(), rtol=1e-3, atol=1e-4)
 
 
+def test_a_model_that_writes_to_its_input():
+    teacher, X = nn.Sequential(nn.LeakyReLU(0.5, inplace=True), Block()), torch.randn(400, 12)
+    student, given = noisy(teacher), X.clone()
+    refit_(student, teacher, given)
+    assert torch.equal(given, X)
+    assert_close(student.state_dict(), teacher.state_dict(), rtol=1e-3, atol=1e-4)
+
+
 class Branches(nn.Module):
     def __init__(self, writes):
         super().__init__()

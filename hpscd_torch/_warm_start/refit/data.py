@@ -18,7 +18,7 @@ from .model import Model
 # Batches are held in memory up to this size. Any beyond it are read again for each pass.
 _BUDGET = 1 << 30
 # Whole data is cut into so many batches, so that some can be held out, but none smaller than this.
-_LEAST_BATCHES, _LEAST_SIZE = 8, 16
+_LEAST_BATCHES, _LEAST_SIZE = 16, 16
 _IGNORED_LABEL = -100
 
 

@@ -44,7 +44,12 @@ class _Expected(NamedTuple):
 
 
 class Judge:
-    """`batches` is how many of the first batches it runs. They are `held_out` if data allows."""
+    """`batches` is how many of the first batches it runs. They are `held_out` if data allows.
+
+    Args:
+        shapes: those of the student's outputs for the first batch.
+        decoders: the outputs whose positions are a decoder's.
+    """
 
     def __init__(
         self,
@@ -54,26 +59,23 @@ class Judge:
         shapes: dict[Any, torch.Size],
         decoders: set[Any],
     ) -> None:
-        """`shapes` are those of the student's outputs for the first batch, some the `decoders`."""
         self._student, self._data = student, data
         self._expected: list[_Expected] = []
-        self.batches, self.rounding = 0, _ROUNDING
-        self.held_out = data.held >= _ONE_IN
-        keys, rows = None, 0
-        while not self.batches or (
-            keys and rows < _ENOUGH_ROWS and self.batches < data.held // _ONE_IN
-        ):
-            pair = data[self.batches]
+        self.rounding, keys, rows = _ROUNDING, [], 0
+        for batch in range(max(1, data.held // _ONE_IN)):
+            pair, self.batches = data[batch], batch + 1
             outputs = outputs_of(teacher(pair.teacher))
-            keys = keys or [key for key, t in outputs.items() if t.shape == shapes.get(key)]
-            rows += max(
-                (self._expect(pair, key, outputs[key], key in decoders) for key in keys), default=0
-            )
-            self.batches += 1
+            if not batch:
+                keys = [key for key, t in outputs.items() if t.shape == shapes.get(key)]
+            counts = [self._expect(batch, pair, key, outputs[key], key in decoders) for key in keys]
+            rows += max(counts, default=0)
+            if not keys or rows >= _ENOUGH_ROWS:
+                break
         self.can_compare = rows > 0
-        self.held_out &= self.can_compare
+        self.held_out = self.can_compare and data.held >= _ONE_IN
 
-    def _expect(self, pair: Pair, key: Any, output: Tensor, is_decoders: bool) -> int:
+    def _expect(self, batch: int, pair: Pair, key: Any, output: Tensor, is_decoders: bool) -> int:
+        """Keep some rows of one of the teacher's outputs, and return how many."""
         values = _rows(output)
         # A logit of minus infinity is a class that is ruled out.
         counts = (values.isfinite() | (values.isneginf() & (key == "logits"))).all(1)
@@ -83,7 +85,7 @@ class Judge:
         most = max(_ENOUGH_ROWS, _MOST_VALUES // values.shape[1])
         rows = rows[thinned(len(rows), most, rows.device)]
         kept = values[rows].to(working(output.dtype))
-        self._expected.append(_Expected(self.batches, key, output.shape, rows, kept))
+        self._expected.append(_Expected(batch, key, output.shape, rows, kept))
         self.rounding = max(self.rounding, _ROUNDINGS * torch.finfo(output.dtype).eps ** 2)
         return len(rows)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..reading.affine import Affine
@@ -50,7 +50,8 @@ class Model:
         self.caller = Caller(self.module)
 
     def __call__(self, call: Call) -> Any:
-        return self.module(*call.args, **call.kwargs)
+        args, kwargs = _copy(call)
+        return self.module(*args, **kwargs)
 
     def trace(self, call: Call) -> tuple[dict[str, Course], Any]:
         """Return the modules' courses, in the order that they start, and the model's result."""
@@ -92,8 +93,13 @@ class Model:
                 raise _Enough
 
         with contextlib.suppress(_Enough):
-            run(self.module, call, {name: self.modules[name] for name in uses}, note)
+            run(self.module, _copy(call), {name: self.modules[name] for name in uses}, note)
         return seen
+
+
+def _copy(call: Call) -> Call:
+    """A model may write to its inputs, which are the user's, and which run again."""
+    return Call(*tree_map_only(Tensor, Tensor.clone, tuple(call)))
 
 
 def _is_plain(leaf: object) -> bool:

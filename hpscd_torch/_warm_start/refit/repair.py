@@ -48,7 +48,9 @@ class Repair:
         self.pairing = Pairing(student, teacher, self._ours, self._theirs, layers)
         self.pairing.check(first.student, keeps_zeros)
         self._stages = self.pairing.stages()
-        self._decoder_layers, self._decoder_outputs = self._decoders_side()
+        self._decoder_layers, decoder_outputs = self._decoders_side()
+        self.judge = Judge(student, teacher, data, self._shapes, decoder_outputs)
+        self._before = self.judge.error()
         self.old = self._read(list(self.pairing.partners))
 
     def _decoders_side(self) -> tuple[set[str], set[Any]]:
@@ -72,10 +74,6 @@ class Repair:
         One layer's fit may do harm that the next one's mends, as when hidden units were reordered.
         So at first all are kept. Only if that ends badly is each judged by itself.
         """
-        self.judge = Judge(
-            self._student, self._teacher, self._data, self._shapes, self._decoder_outputs
-        )
-        self.before = self.judge.error()
         steps = self._go_on([], advance, is_strict=False)
         if self._is_harm(steps[-1].error, steps):
             hoped = self._read(list(self.old))
@@ -91,7 +89,7 @@ class Repair:
 
     def _is_harm(self, error: float, steps: list[_Step]) -> bool:
         lowest = min((step.error for step in steps), default=math.inf)
-        return error > min(self.before, _SLACK * lowest) + self.judge.rounding
+        return error > min(self._before, _SLACK * lowest) + self.judge.rounding
 
     def _go_on(
         self, steps: list[_Step], advance: Callable[[str], None], is_strict: bool
@@ -144,7 +142,7 @@ class Repair:
         # No later layer mends an overfitted one, though it would seem so once it saw these batches.
         overfits = any(report.held_out_loss > report.loss_before for report in reports)
         if (is_strict or overfits) and self._is_harm(error, steps):
-            return _Step(steps[-1].error if steps else self.before, [*map(put_back, reports)])
+            return _Step(steps[-1].error if steps else self._before, [*map(put_back, reports)])
         if is_held_out:
             add(range(judge.batches))
             fitted = stage.solve()
