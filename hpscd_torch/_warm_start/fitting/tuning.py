@@ -23,8 +23,8 @@ _HIGHEST, _LOWEST_SINGLE, _LOWEST_DOUBLE = 3, -14, -30
 # A head with large weights loses its fit at the first step that moves the layers under it. So one
 # that will train takes a ridge of up to the mean eigenvalue, if that adds at most this to its loss.
 _SACRIFICE = 0.02
-# Held-out rows cost n² each, so wide layers get fewer.
-_LEAST_ROWS, _ROW_BUDGET = 256, 1 << 30
+# Held-out rows cost n² each, so wide layers get fewer. So many errors in all are enough.
+_LEAST_ROWS, _ROW_BUDGET, _ERRORS = 256, 1 << 30, 1 << 16
 # Many outputs are judged on so many sums with random signs, which have their mean square.
 _MIXTURES = 64
 # A trial costs as much as about n / 2 rows of the pass. Above this width, trials are rationed.
@@ -41,12 +41,13 @@ class Tuner:
     """`shares` are the weights of the sample's rows, each with those of its copies."""
 
     def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
-        most = max(_LEAST_ROWS, _ROW_BUDGET // max(1, regression.width**2))
-        rows = thinned(len(sample.X), most, sample.X.device)
+        outputs = sample.targets.shape[1]
+        most = min(_ROW_BUDGET // max(1, regression.width**2), _ERRORS // min(outputs, _MIXTURES))
+        rows = thinned(len(sample.X), max(_LEAST_ROWS, most), sample.X.device)
         self._regression = regression
         self._X = regression.centred(sample.X[rows])
         self._Y = sample.targets[rows] - regression.y_mean
-        if (outputs := self._Y.shape[1]) > _MIXTURES:
+        if outputs > _MIXTURES:
             signs = private_rng(Stream.MIXTURES).choice([-1.0, 1.0], (outputs, _MIXTURES))
             mixing = torch.from_numpy(signs / math.sqrt(outputs)).to(self._Y.device)
             self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing
