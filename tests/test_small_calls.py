@@ -45,6 +45,8 @@ def test_a_plain_dependency_stays_in_the_extension_too(driver, dtype, shape, no_
     T = torch.randn(max(shape), min(shape), dtype=dtype)
     T[:, 1], T[:, 2] = 2 * T[:, 0], 0
     X, Y = T if shape[0] >= shape[1] else T.T, torch.randn(shape[0], 2, dtype=dtype)
+    # For noise alone, a long system's solution is so small that the oracle is off by 500 eps.
+    Y += X[:, :1]
     found, rank = lstsq(X, Y, driver=driver), min(shape) - 2
     assert found.rank == rank and not found.residuals.numel()
     assert distance(found.solution, truncated(X, Y, rank)) < 100 * eps(dtype)

@@ -71,7 +71,8 @@ def sequential_arithmetic(dtype: torch.dtype, terms: int) -> Arithmetic:
 
 
 def gram_arithmetic(dtype: torch.dtype) -> Arithmetic:
-    return Arithmetic(epsilon(dtype), squares_condition=True)
+    """Each entry is rounded as one run of a long sum is."""
+    return sequential_arithmetic(dtype, _RUN)._replace(squares_condition=True)
 
 
 def refined_arithmetic(dtype: torch.dtype) -> Arithmetic:
