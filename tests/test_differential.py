@@ -5,7 +5,7 @@ import tall_tables
 from differential import KINDS, ROUTES, check
 
 
-@pytest.mark.parametrize("seed", range(3 * len(KINDS) * len(ROUTES)))
+@pytest.mark.parametrize("seed", [*range(3 * len(KINDS) * len(ROUTES)), 3807, 4170])
 def test_against_the_oracle(seed):
     check(seed)
 

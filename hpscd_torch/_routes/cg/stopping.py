@@ -99,7 +99,8 @@ class StoppingRule:
         self._stagnant_passes = np.where(is_stagnant, self._stagnant_passes + 1, 0)
         self._least_gradient = np.fmin(self._least_gradient, gradient)
         # A tall system's gradient is noisy until its origin has moved, so it gets a second chance.
-        patience = 2 if self._is_tall or expected > _POOR else 1
+        # So does one with a poor preconditioner.
+        patience = 1 + self._is_tall + (expected > _POOR)
         return (self._stagnant_passes >= patience) & (gradient <= _PLAUSIBLE * noise)
 
     def _error_left(self, gradient: np.ndarray, stagnated: np.ndarray) -> np.ndarray:
