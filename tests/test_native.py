@@ -105,6 +105,17 @@ def test_a_large_repeated_column_takes_no_svd(shape, dtype, monkeypatch):
     assert distance(found.solution, truncated(X, Y, min(shape) - 1)) < 1000 * eps(dtype)
 
 
+@pytest.mark.parametrize("rows", [9, 12, 13])
+def test_an_ill_conditioned_wide_system_has_a_backward_error_of_a_few_eps(rows, isa):
+    rng = np.random.default_rng(rows)
+    for _ in range(60):
+        A = (rng.uniform(size=(40, 1)) ** np.arange(rows)).T
+        b = rng.normal(size=rows)
+        x = lstsq(torch.tensor(A), torch.tensor(b)).solution.numpy()
+        rounding = np.finfo(float).eps * np.linalg.norm(A, 2) * np.linalg.norm(x)
+        assert np.linalg.norm(b - A @ x) <= 8 * rounding
+
+
 def test_long_dummies_beside_a_column_in_other_units_are_proved_dependent():
     groups = torch.eye(6, dtype=F64)[torch.randint(6, (200_000,)).sort().values]
     X = torch.cat([groups, torch.ones(200_000, 1), 1e6 * torch.rand(200_000, 1)], 1)

@@ -76,7 +76,7 @@ public:
             inverse_.whiten(residuals, whitened_);
             step.clear();
             inverse_.add_unwhitened(whitened_, step);
-            const bool is_last = steps ? wide_step_is_last(step) : !refines;
+            const bool is_last = steps ? wide_step_is_last() : !refines;
             for (Index c = 0; c < k_; ++c) {
                 scale(step[c], -1.0, n_);  // The pass subtracts, so Z is the negated z.
                 add_multiple(Z_[c], 1.0, step[c], n_);
@@ -152,11 +152,13 @@ private:
         return true;
     }
 
-    // Adding `T dz` leaves a residual of eps times dz, which must be under the solution's rounding.
-    bool wide_step_is_last(Block<double> step) const {
-        const double slack = limits_.eps / eps;
+    // The rounding of dz is eps times the step's length over the weakest singular value, and T
+    // stretches it by the strongest. The residual that this leaves must be under that of QR.
+    bool wide_step_is_last() const {
+        const double left = 2 * eps * inverse_.condition / limits_.eps;
         for (Index c = 0; c < k_; ++c) {
-            if (!(scaled_squares(step[c]) <= slack * slack * solution_squares()[c])) return false;
+            if (!(left * left * dot(whitened_[c], whitened_[c], n_) <= solution_squares()[c]))
+                return false;
         }
         return true;
     }
