@@ -120,12 +120,13 @@ def check(seed):
     (m, n), eps = X.shape, np.finfo(X.dtype).eps
     A, B, x = (t.astype("f8") for t in (X, Y, coef))
     norms = np.linalg.norm(A, axis=0)[:, None]
-    weight = norms if m > n else 1
+    # The estimate of a square system is in scaled coefficients, as that of a tall one is.
+    weight, weight_of_estimate = norms if m > n else 1, norms if m >= n else 1
 
     def residual(x):
         return np.linalg.norm(B - A @ x, axis=0)
 
-    def error(x, truth):
+    def error(x, truth, weight=weight):
         miss, size = (np.linalg.norm(weight * t, axis=0) for t in (x - truth, truth))
         return (miss / size).max()
 
@@ -135,6 +136,7 @@ def check(seed):
         peers = [t.astype("f8") for t in by_qr(X, Y)]
         got, allowed = error(x, truth), max(10 * max(error(t, truth) for t in peers), 20 * eps)
         assert got <= allowed, f"{name}: error {got:.1e}, allowed {allowed:.1e}"
+        got = error(x, truth, weight_of_estimate)
         assert estimate is None or got <= estimate, f"{name}: {got:.1e} > estimate {estimate:.1e}"
         best = residual(truth)
         allowed = best + 10 * np.max([abs(residual(t) - best) for t in peers], 0) + rounding
