@@ -243,8 +243,11 @@ def _sure_directions(whole: Spectrum, sizes: Tensor, rule: RankRule) -> tuple[Sp
         return whole, sure
 
     rescaled = _rescaled(whole, most, scales, rule)
+    still_sure = rule.count_sure(rescaled.S)
+    # Where no direction is lost, unit columns resolve them all more accurately.
+    unaffected |= (still_sure == most) & (sure == most)
     mixed = Spectrum(*choose(unaffected, whole, rescaled))
-    return mixed, torch.where(unaffected, sure, rule.count_sure(rescaled.S))
+    return mixed, torch.where(unaffected, sure, still_sure)
 
 
 def _rescaled(whole: Spectrum, rank: Tensor, scales: Tensor, rule: RankRule) -> Spectrum:

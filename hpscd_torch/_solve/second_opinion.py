@@ -2,8 +2,8 @@
 
 The model goes by the condition number. That is far too gloomy for stiff rows, or a wide system's
 columns in unlike units, which QR solves to nearly full precision. So before the user is warned, the
-system is solved again with weights that differ in their last bits. Every product then rounds
-another way, and the two solutions differ by about their error.
+system is solved again in double precision, with weights that differ in their last bits. Every
+product then rounds another way, and the two solutions differ by about their error.
 """
 
 from dataclasses import replace
@@ -16,13 +16,16 @@ from .._numerics.estimate import solution_size
 from .._numerics.scaling import safe_norms
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Problem
-from .._support.devices import double_device, epsilon, send, to_double
+from .._support.devices import double_device, epsilon, is_single, send, to_double
 from .._support.randomness import Stream, private_rng
 
 _WEIGHT_CHANGE = 64 * epsilon(torch.float64)
 # The difference is one random draw, which may be this many times too small.
 _SAFETY = 100
 _PANEL_ROWS = 1 << 12
+# These routes may work in single precision. They would round the weights to 1, and so repeat the
+# first solution bit for bit.
+_NARROW_ROUTES = ("gram", "cg", "lu")
 
 
 def reconsider(outcome: Outcome, problem: Problem) -> None:
@@ -36,7 +39,8 @@ def reconsider(outcome: Outcome, problem: Problem) -> None:
     changes = private_rng(Stream.SECOND_OPINION, problem.group.rank).random(len(problem.Y))
     weights = send(torch.from_numpy(1 - _WEIGHT_CHANGE * changes), device, torch.float64)
     weights = weights if problem.weights is None else weights * problem.weights
-    other = _plan.run(replace(problem, weights=weights))
+    skipped = _NARROW_ROUTES if is_single(problem.dtype) else ()
+    other = _plan.run(replace(problem, weights=weights, tried=skipped))
     if other.rank != outcome.rank:
         return
     norms = _column_norms(problem)
