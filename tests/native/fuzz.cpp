@@ -295,8 +295,11 @@ void check_small(Random& random) {
                       values,
                       facts};
     if (call.ridge > 0 || ridges.first.columns) call.limits.stiff_square = 0;
-    run_in_every_way(random, count ? x.first : View{},
-                     [&](int threads) { kernels->solve_small(call, threads); });
+    run_in_every_way(random, count ? x.first : View{}, [&](int threads) {
+        kernels->solve_small(call, threads);
+        // What a declined system leaves in x means nothing, and depends on where it stopped.
+        if (count && ranks[0] < 0) assign(x.first, Dense(n, k));
+    });
     for (Index item = 0; item < count; ++item) {
         const double ridge = ridges.first.columns ? get(ridges[item], 0, 0) : call.ridge;
         solvable += !has_nan;
