@@ -18,8 +18,10 @@ _SUM_BLOCK, _SHORT_SUM, _FINE_BLOCK = 64, 256, 16
 _THREAD_BLOCK, _SMALL_RESULT = 1024, 64 * 64
 # In MKL a few vectors meet contiguous columns as dot products, whose terms spread over SIMD lanes.
 _DOT_BLOCK, _DOT_VECTORS = 512, 3
-# On M1 and M2, MPS gives wrong products from an inner size of 32,767 (pytorch issue 195163), and
-# for complex data above 2,048 (issue 167727). The key tells whether the data is complex.
+# On M1 and M2, MPS is reported to give wrong products from an inner size of 32,767, and for complex
+# data above 2,048. The key tells whether the data is complex.
+# https://github.com/pytorch/pytorch/issues/195163
+# https://github.com/pytorch/pytorch/issues/167727
 _MPS_INNER_SIZE = {False: 1 << 14, True: 1 << 11}
 HAS_MKL = torch.backends.mkl.is_available()
 
