@@ -114,9 +114,43 @@ def by_qr(X, Y):
         yield torch.linalg.lstsq(A, B, driver="gels").solution.numpy()
 
 
+def ranks_allowed(X, Y):
+    """Return the lowest and highest rank that the manual's rule allows, from singular values.
+
+    The rule reads a pivoted triangle, whose directions are within a small factor of these.
+    """
+    (m, n), eps, margin = X.shape, np.finfo(X.dtype).eps, 6
+    T, band = (X if m >= n else X.T).astype("f8"), eps * max(min(max(m, n), 128), 20)
+    norms, rows = np.linalg.norm(T, axis=0), np.linalg.norm(T, axis=1)
+    unit = T / np.where(norms > 0, norms, 1)
+    U, values, _ = scipy.linalg.svd(unit, full_matrices=False)
+    # No column that the rule scales up is scaled up here.
+    visible = np.sort(norms[norms > band * norms.max()])
+    least = norms.max() if m < n else 2 * visible[len(visible) // 2]
+    cautious = scipy.linalg.svdvals(T / np.maximum(norms, least)) if m != n else values
+    lowest = (cautious > margin * band * cautious[0]).sum()
+    if rows.max() > (30 if m != n else 2) * np.sort(rows)[::-1][len(rows) // 2 if m > n else m - 1]:
+        return lowest, min(m, n)  # Beside stiff rows, light ones may show any direction.
+    if m <= n:
+        return lowest, (values > band * values[0] / margin).sum()
+    null = 2 * eps if X.dtype == "f4" else 16 * eps * values[0]
+    sure, most = ((values > level / margin).sum() for level in (band * values[0], null))
+    # Weaker directions must help a target. Noise gives one variance for each.
+    B = Y.astype("f8")
+    along = U[:, :most].T @ B
+    variance = ((B - U[:, :most] @ along) ** 2).sum(0) / (m - most)
+    is_exact = (variance < (1e3 * eps) ** 2 * (B**2).mean(0)).any()
+    may_help = (
+        (along[(values > margin * band * values[0]).sum() :] ** 2).sum(0) > 8 * variance
+    ).any()
+    return lowest, most if is_exact or may_help else sure
+
+
 def check(seed):
     name, X, Y, route = draw(seed)
     coef, rank, estimate = run(X, Y, route)
+    lowest, highest = ranks_allowed(X, Y)
+    assert lowest <= rank <= highest, f"{name}: rank {rank}, not from {lowest} to {highest}"
     (m, n), eps = X.shape, np.finfo(X.dtype).eps
     A, B, x = (t.astype("f8") for t in (X, Y, coef))
     norms = np.linalg.norm(A, axis=0)[:, None]

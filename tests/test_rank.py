@@ -112,6 +112,16 @@ def test_the_least_norm_never_costs_the_fit(solver, dtype, degree):
     assert misfit(X, solver(X, Y), Y) < 0.017
 
 
+@pytest.mark.filterwarnings("ignore:The coefficients may have no correct digit")
+@pytest.mark.parametrize("dtype, unit", [(F32, 1e9), (F64, 1e18)])
+def test_the_least_norm_is_given_up_where_large_columns_would_have_to_cancel(solver, dtype, unit):
+    """The third column is the difference of the first two, in far smaller units."""
+    a, d = torch.randn(2, 500, 1, dtype=F64)
+    X = torch.cat([unit * a, unit * (a + 8 * eps(dtype) * d), d], 1).to(dtype)
+    Y = (d + 0.01 * torch.randn(500, 1)).to(dtype)
+    assert misfit(X, solver(X, Y), Y) < 0.011
+
+
 @pytest.mark.parametrize("dtype, weight", [(F32, 1e5), (F32, 1e9), (F64, 1e10), (F64, 1e20)])
 def test_very_heavy_rows_cost_the_others_no_digits(solver, dtype, weight):
     X, Y = torch.randn(900, 6, dtype=dtype), torch.randn(900, 1, dtype=dtype)
@@ -175,7 +185,12 @@ def test_derivatives_keep_the_forward_decision(case, large, monkeypatch):
     if case == "least norm declined":
         X, b = (3 * grid(400)) ** torch.arange(28), torch.sin(5 * grid(400)) + 0.01 * b
     found = lstsq(X, b.requires_grad_())
-    assert found.rank == {"kept": 4, "dropped": 3, "wide": 4}.get(case, found.rank)
+    if case == "least norm declined":  # There is no gap, so a few ranks are right.
+        values = torch.linalg.svdvals(X / X.norm(dim=0))
+        lowest, highest = ((values > level * values[0]).sum() for level in (1e-11, 1e-15))
+        assert lowest <= found.rank <= highest < 28
+    else:
+        assert found.rank == {"kept": 4, "dropped": 3, "wide": 4}[case]
     v = torch.randn_like(found.solution)
     value = (v * found.solution).sum()
     (gradient,) = torch.autograd.grad(value, b)
