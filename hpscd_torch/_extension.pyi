@@ -1,7 +1,7 @@
 """The compiled CPU kernels, from `_cpp/`. The caller allocates every output.
 
 A kernel raises ValueError if shapes do not fit, and MemoryError if scratch space runs out. If an
-operand has no plain host memory of a real floating-point dtype, it does nothing and returns False
+operand has no plain host memory of a dtype that the kernel takes, it does nothing and returns False
 or None.
 """
 
@@ -13,8 +13,13 @@ row_padding: int
 class Limits:
     """Has the fields that `_routes/small.py` sets."""
 
+    def __setattr__(self, name: str, value: float) -> None: ...
+
+class Factors:
+    """The first call of `solve_small` that gets it fills it, and later ones solve with it."""
+
 def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool, sums: Tensor, /) -> bool:
-    """`sums` are float64 zeros, whose rows are padded to a multiple of `row_padding`."""
+    """`sums` are zeros in double precision, with rows padded to a multiple of `row_padding`."""
 
 def fused_pass(
     X: Tensor,
@@ -47,12 +52,22 @@ def solve_small(
     squared_residuals: Tensor | None,
     singular_values: Tensor | None,
     facts: Tensor | None,
+    decisions: Tensor | None,
+    is_decided: bool,
+    factors: Factors | None,
     /,
 ) -> int | None:
     """Return the lowest of the `ranks`, which are -1 where a system was declined.
 
-    All tensors have a leading dimension of `count`, or none if that is -1.
+    All tensors have a leading dimension of `count`, or none if that is -1. `decisions` is flat,
+    with a rank and a flag for the least norm for each system. It is read if `is_decided`, and
+    otherwise written.
     """
+
+def pivot(
+    G: Tensor, doubt: Tensor, null: Tensor, resolution: float, rows: Tensor, order: Tensor, /
+) -> int | None:
+    """Do `_cholesky` in `_numerics/pivoting.py` for one matrix. `rows` holds zeros."""
 
 def solve_positive(
     A: Tensor,

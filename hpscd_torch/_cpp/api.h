@@ -12,11 +12,17 @@ namespace hpscd {
 
 using Index = std::ptrdiff_t;
 
-enum class Type : std::uint8_t { float16, bfloat16, float32, float64 };
+enum class Type : std::uint8_t { float16, bfloat16, float32, float64, complex64, complex128 };
 
 HPSCD_INLINE constexpr Index size_of(Type type) {
-    if (type == Type::float64) return 8;
+    if (type == Type::complex128) return 16;
+    if (type == Type::float64 || type == Type::complex64) return 8;
     return type == Type::float32 ? 4 : 2;
+}
+
+HPSCD_INLINE constexpr bool is_complex_type(Type type) { return type >= Type::complex64; }
+HPSCD_INLINE constexpr bool is_double_type(Type type) {
+    return type == Type::float64 || type == Type::complex128;
 }
 
 // A matrix in the caller's memory. Strides are in bytes, and need not keep elements aligned.
@@ -26,13 +32,26 @@ struct View {
     Type type = Type::float64;
     Index rows = 0, columns = 0;
     Index down = 0, across = 0;
+    bool is_conjugated = false;  // whether complex entries stand for their conjugates
 
     HPSCD_INLINE char* at(Index row, Index column) const {
         return data + row * down + column * across;
     }
-    HPSCD_INLINE View transposed() const { return {data, type, columns, rows, across, down}; }
+    HPSCD_INLINE View transposed() const {
+        return {data, type, columns, rows, across, down, is_conjugated};
+    }
+    HPSCD_INLINE View conjugated() const {
+        return {data, type, rows, columns, down, across, is_complex_type(type) && !is_conjugated};
+    }
+    HPSCD_INLINE View adjoint() const { return transposed().conjugated(); }
     HPSCD_INLINE View some_rows(Index top, Index count) const {
-        return {columns && count ? at(top, 0) : data, type, count, columns, down, across};
+        return {columns && count ? at(top, 0) : data,
+                type,
+                count,
+                columns,
+                down,
+                across,
+                is_conjugated};
     }
     HPSCD_INLINE View some_columns(Index left, Index count) const {
         return transposed().some_rows(left, count).transposed();
@@ -54,14 +73,14 @@ struct Stack {
 // The rows of `Gram::sums` are padded to a multiple of this many elements.
 constexpr Index row_padding = 16;
 
-// Adds `Xᵀ W [X Y]` to `sums`, above one more row that ends with the sums of `W Y²`.
+// Adds `Xᴴ W [X Y]` to `sums`, above one more row that ends with the sums of `W Y²`.
 struct Gram {
     View X, Y, weights;
     bool in_float64 = false;
-    View sums;  // float64 zeros, with contiguous and padded rows
+    View sums;  // zeros in double precision, with contiguous and padded rows
 };
 
-// With `E = Y - X P`, writes `Xᵀ W E` to `sums`, above the sums of `W E²`. The arithmetic is in
+// With `E = Y - X P`, writes `Xᴴ W E` to `sums`, above the sums of `W E²`. The arithmetic is in
 // P's type. `Kernels.fused_pass` in protocol.py describes the options.
 struct FusedPass {
     View X, P, Y, weights;
@@ -77,31 +96,74 @@ struct Sweep {
     View steps;
 };
 
-// Every tolerance of `solve_small`. `_routes/small.py` derives and documents them.
-struct Limits {
-    double eps, level, full_rank_level, null_level;
-    bool has_cutoff, gram_has_spectrum;
-    double small_column, small_column_scale, stiff_square;
-    double null_row, widest_gap, like_size, cutoff_margin;
-    double dependent_pivot, unrefined_amplification, gram_condition, qr_condition;
-    double power_shortfall, resolved_residual, smallest_square, largest_square;
+// Every tolerance of `solve_small`, as `X(type, name)`. `_routes/small.py` says where each is from.
+#define HPSCD_LIMITS(X)                                                                            \
+    X(double, eps)                                                                                 \
+    X(double, data_eps)                                                                            \
+    X(Index, rows)                                                                                 \
+    X(bool, is_single) X(bool, has_residual) X(bool, is_wide) X(bool, is_penalised) X(             \
+        bool, has_cutoff) X(bool, may_pivot) X(bool, gram_resolves) X(double, level)               \
+        X(double, full_rank_level) X(double, null_level) X(double, long_sum_level) X(              \
+            double, unrefined_amplification) X(double, small_column) X(double, small_column_scale) \
+            X(double, stiff) X(double, stiff_if_square) X(double, like_size) X(double, under_null) \
+                X(double, under_cutoff) X(double, least_noise) X(double, most_noise)               \
+                    X(double, preference) X(double, significant) X(double, round_resolution)       \
+                        X(double, gram_resolution) X(double, harmless_share)                       \
+                            X(double, harmless_roundings) X(double, harmless_ratio)                \
+                                X(double, noise_share) X(double, gram_condition)                   \
+                                    X(double, stiffness_shows) X(double, power_shortfall)          \
+                                        X(double, resolved_residual) X(double, smallest_square)    \
+                                            X(double, largest_square)
+
+struct Limits {  // NOLINT(clang-analyzer-optin.performance.Padding): there are only a few
+#define HPSCD_MEMBER(type, name) type name;
+    HPSCD_LIMITS(HPSCD_MEMBER)
+#undef HPSCD_MEMBER
 };
 
 // What `solve_small` reports for an error estimate. The column norms of T follow.
 struct Fact {
-    enum : std::uint8_t { condition, gap, spread, by_qr, refined, count };
+    enum : std::uint8_t { condition, gap, spread, rejected, by_qr, is_stable, count };
 };
 
-// `count` systems `A x = B`. T, the matrix that is factorised, is A or else its transpose.
+// A system's factor, which only the kernels that made it can read. It refers to their `Limits`.
+struct KeptFactor {
+    void* factor = nullptr;
+    void (*destroy)(void*) = nullptr;
+
+    HPSCD_INLINE void release() {
+        if (factor) destroy(factor);
+        factor = nullptr;
+    }
+};
+
+constexpr Index declined = -1;
+
+// `count` systems `A x = B`. T, the matrix that is factorised, is A or else its adjoint.
 struct Small {
     Index count = 0;
     Stack A, B, ridges;
     double ridge = 0;  // for all systems, unless there are `ridges`
     bool is_tall = true;
-    Limits limits{};
+    const Limits* limits = nullptr;
     Stack x;
-    std::int64_t* ranks = nullptr;                    // -1 where a system was declined
+    std::int64_t* ranks = nullptr;                    // or `declined`
     Stack squared_residuals, singular_values, facts;  // one column each, if wanted
+    // A rank and a flag for the least norm, for each system. They are repeated if `is_decided`,
+    // and otherwise written.
+    std::int64_t* decisions = nullptr;
+    bool is_decided = false;
+    // One for each system. Those that exist are used, and with `keeps` the others are filled.
+    KeptFactor* factors = nullptr;
+    bool keeps = false;
+};
+
+// `_cholesky` in `_numerics/pivoting.py`. `rows` holds zeros.
+struct Pivot {
+    View G, doubt, null;
+    double resolution = 0;
+    View rows;
+    std::int64_t* order = nullptr;
 };
 
 // Minimises `|b - A a|` over `a >= 0` for each column b of B. A has unit columns.
@@ -112,13 +174,15 @@ struct Positive {
     View conditions;  // a float64 column; infinite where none was
 };
 
-// No result depends on the number of threads. `solve_small` returns the lowest of the ranks.
+// No result depends on the number of threads. `solve_small` returns the lowest of the ranks, and
+// `pivot` the number of pivots.
 struct Kernels {
     const char* name;
     void (*gram)(const Gram&, int threads);
     void (*fused_pass)(const FusedPass&, int threads);
     void (*sweep)(const Sweep&, int threads);
     Index (*solve_small)(const Small&, int threads);
+    Index (*pivot)(const Pivot&, int threads);
     void (*solve_positive)(const Positive&, int threads);
 };
 

@@ -9,7 +9,7 @@
 namespace hpscd::HPSCD_ISA {
 
 extern const Kernels kernels;
-const Kernels kernels = {isa_name,  run_gram,    run_fused_pass,
-                         run_sweep, solve_small, solve_positive};
+const Kernels kernels = {isa_name,    run_gram, run_fused_pass, run_sweep,
+                         solve_small, pivot,    solve_positive};
 
 }  // namespace hpscd::HPSCD_ISA

@@ -6,6 +6,7 @@
 #include <atomic>
 #include <cstring>
 #include <optional>
+#include <vector>
 
 #include "api.h"
 #include "tensors.h"
@@ -28,8 +29,17 @@ bool is_absent_or(const View& view, Index rows) {
     return !view.columns || has_shape(view, rows, 1);
 }
 
-// The kernels write nothing in half precision.
-bool is_writable(const View& view) { return size_of(view.type) >= 4 || !view.columns; }
+// The kernels write nothing in half precision, and no lazy conjugate.
+bool is_writable(const View& view) {
+    return (size_of(view.type) >= 4 && !view.is_conjugated) || !view.columns;
+}
+
+// Plain torch takes a call that mixes real and complex data where a kernel cannot.
+void require_kind(bool is_complex, std::initializer_list<View> views) {
+    for (const View& view : views) {
+        if (view.columns && is_complex_type(view.type) != is_complex) throw Unreadable();
+    }
+}
 
 // Runs a kernel on the call that `describe` makes. Returns false if an operand has no plain memory.
 template <class Describe, class Call>
@@ -53,9 +63,13 @@ bool gram(nb::handle X, nb::handle Y, nb::handle weights, bool in_float64, nb::h
         const Index m = call.X.rows, columns = call.X.columns + call.Y.columns;
         const View& out = call.sums;
         require(call.Y.rows == m && is_absent_or(call.weights, m));
-        require(out.type == Type::float64 && out.rows == call.X.columns + 1 && out.across == 8);
+        require_kind(is_complex_type(call.X.type), {call.Y, out});
+        require_kind(false, {call.weights});
+        const Index size = size_of(out.type);
+        require(is_double_type(out.type) && is_writable(out) && out.rows == call.X.columns + 1 &&
+                out.across == size);
         require(out.columns >= columns && out.columns % row_padding == 0 &&
-                (out.rows == 1 || out.down >= 8 * out.columns));
+                (out.rows == 1 || out.down >= size * out.columns));
         require(reinterpret_cast<std::uintptr_t>(out.data) % 8 == 0);
         return call;
     });
@@ -70,6 +84,8 @@ bool fused_pass(nb::handle X, nb::handle P, nb::handle Y, nb::handle weights, bo
         require(call.P.rows == n && call.Y.rows == m && call.Y.columns <= K &&
                 is_absent_or(call.weights, m));
         require(has_shape(call.sums, n + 1, K + (statistics ? 2 : 0)) && is_writable(call.sums));
+        require_kind(is_complex_type(call.P.type), {call.X, call.Y, call.sums});
+        require_kind(false, {call.weights});
         require(!write_back || is_writable(call.Y));
         return call;
     });
@@ -81,6 +97,7 @@ bool sweep(nb::handle X, nb::handle E, nb::handle inverse_squares, nb::handle or
         Sweep call{torch->view(X), torch->view(E), torch->view(inverse_squares),
                    nullptr,        block,          torch->view(steps)};
         const Index n = call.X.columns;
+        require_kind(false, {call.X, call.E, call.inverse_squares, call.steps});
         call.order = torch->integers(order, n);
         for (Index j = 0; j < n && call.order; ++j)
             require(call.order[j] >= 0 && call.order[j] < n);
@@ -98,6 +115,7 @@ bool solve_positive(nb::handle A, nb::handle B, double rounding, double null_lev
             torch->view(A), torch->view(B),         rounding, null_level, most_condition,
             torch->view(a), torch->view(conditions)};
         const Index k = call.B.columns;
+        require_kind(false, {call.A, call.B, call.a});
         require(call.B.rows == call.A.rows && has_shape(call.a, call.A.columns, k) &&
                 is_writable(call.a));
         require(has_shape(call.conditions, k, 1) && call.conditions.type == Type::float64);
@@ -105,24 +123,63 @@ bool solve_positive(nb::handle A, nb::handle B, double rounding, double null_lev
     });
 }
 
-Small describe_small(Index count, nb::handle A, nb::handle B, nb::handle ridge, bool is_tall,
-                     const Limits& limits, nb::handle x, nb::handle ranks,
-                     nb::handle squared_residuals, nb::handle singular_values, nb::handle facts) {
-    const bool is_number = nb::isinstance<nb::float_>(ridge);
-    const Small call{count < 0 ? 1 : count,
-                     torch->stack(A, count),
-                     torch->stack(B, count),
-                     is_number ? Stack{} : torch->stack(ridge, count),
-                     is_number ? nb::cast<double>(ridge) : 0.0,
-                     is_tall,
-                     limits,
-                     torch->stack(x, count),
-                     torch->integers(ranks, count < 0 ? 1 : count),
-                     torch->stack(squared_residuals, count),
-                     torch->stack(singular_values, count),
-                     torch->stack(facts, count)};
+std::optional<Index> pivot(nb::handle G, nb::handle doubt, nb::handle null, double resolution,
+                           nb::handle rows, nb::handle order) {
+    Pivot call;
+    try {
+        call = {torch->view(G), torch->view(doubt), torch->view(null), resolution,
+                torch->view(rows)};
+        call.order = torch->integers(order, call.G.rows);
+        require_kind(is_complex_type(call.G.type), {call.rows});
+        require_kind(false, {call.doubt, call.null});
+    } catch (const Unreadable&) {
+        return std::nullopt;
+    }
+    const Index n = call.G.rows;
+    require(has_shape(call.G, n, n) && has_shape(call.rows, n, n) && is_writable(call.rows));
+    require(has_shape(call.doubt, n, 1) && has_shape(call.null, n, 1) && call.order);
+    const int threads = torch->threads();
+    const nb::gil_scoped_release unlocked;
+    return chosen.load()->pivot(call, threads);
+}
+
+// The factors of one call's matrices, for later calls with the same matrices or their adjoints.
+class Factors {
+public:
+    Factors() = default;
+    Factors(const Factors&) = delete;
+    Factors& operator=(const Factors&) = delete;
+    ~Factors() {
+        for (KeptFactor& kept : factors_) kept.release();
+    }
+
+    // Returns the kernels that the call must run on.
+    const Kernels* lend_to(Small& call) {
+        const View T = call.is_tall ? call.A.first : call.A.first.transposed();
+        call.keeps = !kernels_;
+        if (call.keeps) {
+            factors_.resize(call.count);
+            limits_ = *call.limits;
+            first_ = T;
+            kernels_ = chosen;
+        }
+        require(call.count == static_cast<Index>(factors_.size()) &&
+                has_shape(T, first_.rows, first_.columns) && T.type == first_.type);
+        call.factors = factors_.data();
+        call.limits = &limits_;
+        return kernels_;
+    }
+
+private:
+    std::vector<KeptFactor> factors_;
+    Limits limits_{};
+    View first_;
+    const Kernels* kernels_ = nullptr;
+};
+
+void check_small(const Small& call) {
     const Index m = call.A.first.rows, n = call.A.first.columns, k = call.B.first.columns,
-                side = is_tall ? n : m;
+                side = call.is_tall ? n : m;
     require(m > 0 && n > 0 && k > 0 && call.B.first.rows == m && has_shape(call.x.first, n, k) &&
             call.ranks);
     require(side == std::min(m, n));
@@ -131,29 +188,48 @@ Small describe_small(Index count, nb::handle A, nb::handle B, nb::handle ridge, 
             is_absent_or(call.facts.first, Fact::count + side));
     for (const Stack* out : {&call.x, &call.squared_residuals, &call.singular_values, &call.facts})
         require(is_writable(out->first));
-    return call;
+    require_kind(is_complex_type(call.x.first.type), {call.A.first, call.B.first});
+    require_kind(false, {call.ridges.first, call.squared_residuals.first,
+                         call.singular_values.first, call.facts.first});
 }
 
 std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::handle ridge,
                                  bool is_tall, const Limits& limits, nb::handle x, nb::handle ranks,
                                  nb::handle squared_residuals, nb::handle singular_values,
-                                 nb::handle facts) {
+                                 nb::handle facts, nb::handle decisions, bool is_decided,
+                                 Factors* factors) {
     // Under this many elements, winning the GIL back could take longer than the solve.
     constexpr Index brief = 1 << 11;
+    const bool is_number = nb::isinstance<nb::float_>(ridge);
+    const Index systems = count < 0 ? 1 : count;
     Small call;
     try {
-        call = describe_small(count, A, B, ridge, is_tall, limits, x, ranks, squared_residuals,
-                              singular_values, facts);
+        call = {systems,
+                torch->stack(A, count),
+                torch->stack(B, count),
+                is_number ? Stack{} : torch->stack(ridge, count),
+                is_number ? nb::cast<double>(ridge) : 0.0,
+                is_tall,
+                &limits,
+                torch->stack(x, count),
+                torch->integers(ranks, systems),
+                torch->stack(squared_residuals, count),
+                torch->stack(singular_values, count),
+                torch->stack(facts, count),
+                torch->integers(decisions, 2 * systems),
+                is_decided};
+        check_small(call);
     } catch (const Unreadable&) {
         return std::nullopt;
     }
+    const Kernels* kernels = factors ? factors->lend_to(call) : chosen.load();
     const View& first = call.A.first;
     if (call.count * (first.rows + call.B.first.columns) * (first.columns + call.B.first.columns) <
         brief)
-        return chosen.load()->solve_small(call, 1);
+        return kernels->solve_small(call, 1);
     const int threads = torch->threads();
     const nb::gil_scoped_release unlocked;
-    return chosen.load()->solve_small(call, threads);
+    return kernels->solve_small(call, threads);
 }
 
 nb::list instruction_sets() {
@@ -173,28 +249,8 @@ void use_instruction_set(const char* name) {
 void define_limits(const nb::module_& module) {
     nb::class_<Limits> limits(module, "Limits");
     limits.def("__init__", [](Limits* self) { new (self) Limits{}; });
-#define HPSCD_FIELD(name) limits.def_rw(#name, &Limits::name)
-    HPSCD_FIELD(eps);
-    HPSCD_FIELD(level);
-    HPSCD_FIELD(full_rank_level);
-    HPSCD_FIELD(null_level);
-    HPSCD_FIELD(has_cutoff);
-    HPSCD_FIELD(gram_has_spectrum);
-    HPSCD_FIELD(small_column);
-    HPSCD_FIELD(small_column_scale);
-    HPSCD_FIELD(stiff_square);
-    HPSCD_FIELD(null_row);
-    HPSCD_FIELD(widest_gap);
-    HPSCD_FIELD(like_size);
-    HPSCD_FIELD(cutoff_margin);
-    HPSCD_FIELD(dependent_pivot);
-    HPSCD_FIELD(unrefined_amplification);
-    HPSCD_FIELD(gram_condition);
-    HPSCD_FIELD(qr_condition);
-    HPSCD_FIELD(power_shortfall);
-    HPSCD_FIELD(resolved_residual);
-    HPSCD_FIELD(smallest_square);
-    HPSCD_FIELD(largest_square);
+#define HPSCD_FIELD(type, name) limits.def_rw(#name, &Limits::name);
+    HPSCD_LIMITS(HPSCD_FIELD)
 #undef HPSCD_FIELD
 }
 
@@ -207,11 +263,13 @@ void define(nb::module_& module) {
     module.attr("version") = HPSCD_VERSION;
     module.attr("row_padding") = row_padding;
     define_limits(module);
+    nb::class_<Factors>(module, "Factors").def(nb::init<>());
     module.def("gram", gram, given, given, optional, given, given);
     module.def("fused_pass", fused_pass, given, given, given, optional, given, given, given);
     module.def("sweep", sweep, given, given, given, optional, given, given);
     module.def("solve_small", solve_small, given, given, given, given, given, given, given, given,
-               optional, optional, optional);
+               optional, optional, optional, optional, given, optional);
+    module.def("pivot", pivot);
     module.def("solve_positive", solve_positive);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", [] { return chosen.load()->name; });

@@ -13,7 +13,7 @@ namespace hpscd {
 
 namespace nb = nanobind;
 
-// A tensor without plain host memory of a real floating-point type. Plain torch takes the call.
+// A tensor without plain host memory of a floating-point type. Plain torch takes the call.
 struct Unreadable : std::exception {};
 
 class Torch {
@@ -24,8 +24,8 @@ public:
           parameter_(torch_.attr("nn").attr("Parameter")),
           thread_count_(torch_.attr("get_num_threads")),
           int64_(torch_.attr("int64")),
-          types_{torch_.attr("float16"), torch_.attr("bfloat16"), torch_.attr("float32"),
-                 torch_.attr("float64")} {}
+          types_{torch_.attr("float16"), torch_.attr("bfloat16"),  torch_.attr("float32"),
+                 torch_.attr("float64"), torch_.attr("complex64"), torch_.attr("complex128")} {}
 
     int threads() const { return nb::cast<int>(thread_count_()); }
 
@@ -41,12 +41,14 @@ public:
         const std::size_t first = count < 0 ? 0 : 1;
         require(layout.dimensions <= first + 2 && (count < 0 || layout.sizes[0] == count));
         const Index size = size_of(static_cast<Type>(type));
-        const View view{layout.data,
-                        static_cast<Type>(type),
-                        layout.sizes[first],
-                        layout.sizes[first + 1],
-                        size * layout.strides[first],
-                        size * layout.strides[first + 1]};
+        const View view{
+            layout.data,
+            static_cast<Type>(type),
+            layout.sizes[first],
+            layout.sizes[first + 1],
+            size * layout.strides[first],
+            size * layout.strides[first + 1],
+            is_complex_type(static_cast<Type>(type)) && nb::cast<bool>(tensor.attr(is_conj_)())};
         return {view, count < 0 ? 0 : size * layout.strides[0]};
     }
 
@@ -109,9 +111,10 @@ private:
     static nb::object name(const char* text) { return nb::steal(PyUnicode_InternFromString(text)); }
 
     nb::object torch_, tensor_, parameter_, thread_count_, int64_;
-    std::array<nb::object, 4> types_;  // in the order of `Type`
+    std::array<nb::object, 6> types_;  // in the order of `Type`
     nb::object dtype_ = name("dtype"), shape_ = name("shape"), stride_ = name("stride");
     nb::object data_ptr_ = name("data_ptr"), is_cpu_ = name("is_cpu"), is_neg_ = name("is_neg");
+    nb::object is_conj_ = name("is_conj");
 };
 
 }  // namespace hpscd

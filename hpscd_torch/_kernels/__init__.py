@@ -27,7 +27,7 @@ def preferred(
     backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0, batch: int = 0
 ) -> str:
     """Return the kernels that `choose` would try: "torch", "native" or "triton"."""
-    if backend == "torch" or dtype.is_complex:
+    if backend == "torch" or (dtype.is_complex and (backend == "triton" or device.type != "cpu")):
         return "torch"
     if backend != "auto":
         return "native" if backend in _NATIVE else backend

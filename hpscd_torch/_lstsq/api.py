@@ -11,7 +11,7 @@ from torch.fx import Proxy
 from .. import _kernels
 from .._routes.small import DECLINED
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
-from .batching import Operands, Solved
+from .batching import Kept, Operands, Solved
 from .compute import compute
 from .derivatives import all_equal, attach_derivatives, is_transformed, is_unobserved
 from .direct import DirectCall, direct_call
@@ -20,6 +20,7 @@ from .operator import detached
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
+_REAL_MODELS = {dtype: torch.empty(0, dtype=real, device="cpu") for dtype, real in REAL.items()}
 _Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
 
@@ -59,14 +60,16 @@ def lstsq(
     is_usual = out is None and tol is None and type(ridge) is float and ridge == 0
     if is_usual and is_unobserved(input, b, None):
         call, has_rank = _remembered_call(input, b, rcond, driver, backend)
-        lowest, found = (None, None) if call is None else call(input, b, 0.0)
+        is_tracked = (input.requires_grad or b.requires_grad) and torch.is_grad_enabled()
+        kept = Kept(True) if is_tracked else None
+        lowest, found = (None, None) if call is None else call(input, b, 0.0, None, kept)
         if call is not None and found is not None and lowest is not None:
             is_full_rank = lowest == call.full_rank
-            if (input.requires_grad or b.requires_grad) and torch.is_grad_enabled():
-                if is_full_rank:
-                    return _direct_result(
-                        attach_derivatives(input, b, found, call.options), has_rank, True
-                    )
+            if kept is not None:
+                # What a cut-off drops has derivatives of its own.
+                if is_full_rank or (lowest != DECLINED and call.options.rcond is None):
+                    found = attach_derivatives(input, b, found, call.options, kept, is_full_rank)
+                    return _direct_result(found, has_rank, is_full_rank)
             elif lowest != DECLINED:
                 return _direct_result(found, has_rank, is_full_rank)
             else:
@@ -91,9 +94,7 @@ def lstsq(
         B = B[(None,) * (A.dim() - B.dim())]
     if not differentiable and is_unobserved(A, B, ridges):
         A, B, ridges = detached(A, B, ridges)
-        x, residuals, rank, values, _ = compute(
-            Operands(A, B, ridges, None), options, False, partly
-        )
+        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, None, partly)
     else:
         x, residuals, rank, values, _ = call_operator(A, B, ridges, None, *options)
         moves = differentiable or is_transformed()
@@ -149,10 +150,11 @@ def _remembered_call(
 
 def _direct_result(found: Solved, has_rank: bool, is_full_rank: bool) -> Any:
     x, residuals, rank, values, _ = found
+    empty = _REAL_MODELS[x.dtype].new if x.is_complex() else x.new
     # The drivers that give singular values give residuals only at full rank.
     if residuals is None or not (values is None or is_full_rank):
-        residuals = x.new()
-    values = x.new() if values is None else values
+        residuals = empty()
+    values = empty() if values is None else values
     return _Result((x, residuals, rank if has_rank else rank.new(), values))
 
 

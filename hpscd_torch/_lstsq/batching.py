@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .._problem.problem import Again
 
 
 class Operands(NamedTuple):
@@ -15,6 +18,14 @@ class Operands(NamedTuple):
     B: Tensor
     ridge: Tensor | None
     decided: Tensor | None
+
+
+@dataclass
+class Kept:
+    """Receives the factor of a forward pass, for the backward pass to solve with."""
+
+    is_wanted: bool
+    again: Again | None = None
 
 
 class Solved(NamedTuple):

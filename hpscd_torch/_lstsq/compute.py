@@ -7,62 +7,72 @@ from torch import Tensor
 
 from .. import _plan
 from .._numerics.verdict import Accuracy, judge
-from .._problem.problem import Problem
+from .._problem.problem import Again, Problem
 from .._routes import small
 from .._support.devices import HALVES, abs2, double_device, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
-from .batching import Operands, Solved, solve_apart, solve_broadcast
+from .batching import Kept, Operands, Solved, solve_apart, solve_broadcast
 from .direct import direct_call
 from .options import Options
 
 
 def compute(
-    operands: Operands, options: Options, want_decision: bool, partly: Solved | None = None
+    operands: Operands, options: Options, kept: Kept | None, partly: Solved | None = None
 ) -> Solved:
     """Solve any batch, with autograd and autocast off. The fields have the result's dtypes.
 
-    `partly` is what a direct call has made of these operands already, if they are a stack.
+    With `kept`, the result has the decision that derivatives repeat. `partly` is what a direct
+    call has made of these operands already, if they are a stack.
     """
     A, B = operands.A, operands.B
 
     def solve(stack: Operands) -> Solved:
         if partly is not None:
             return _solve_declined(stack, 0.0, options, partly)
-        return _solve_stack(stack, options, want_decision)
+        return _solve_stack(stack, options, kept)
 
     try:
         if A.numel() and B.numel():
             return solve_broadcast(operands, solve)
-        return _solve_empty(operands, options, want_decision)
+        return _solve_empty(operands, options, kept)
     except NonFiniteError:
         if not options.lenient or find_non_finite({"input": A}) or B.isfinite().all():
             named = {"input": A, "b": B[..., 0] if options.vector else B}
             raise find_non_finite(named) or too_large_error([*named]) from None
-    found = compute(operands._replace(B=B.nan_to_num(0, 0, 0)), options, want_decision)
+    found = compute(operands._replace(B=B.nan_to_num(0, 0, 0)), options, kept)
     spoilt = ~B.isfinite().all(-2, keepdim=True)
     return found._replace(x=found.x.masked_fill(spoilt, torch.nan))
 
 
-def _solve_stack(operands: Operands, options: Options, want_decision: bool) -> Solved:
+def solve_again(operands: Operands, again: Again, is_tall: bool) -> Tensor | None:
+    """Return the solution by a kept factor, if that can give it."""
+
+    def solve(stack: Operands) -> Solved:
+        x = again(stack.A, stack.B, is_tall)
+        if x is None:
+            raise NonFiniteError
+        assert stack.decided is not None
+        return Solved(x, None, stack.decided[..., 0], None, None)
+
+    try:
+        return solve_broadcast(operands, solve).x
+    except NonFiniteError:  # or out of range, which the general path sorts out
+        return None
+
+
+def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     """Solve one matrix, or a stack of them."""
     A, B, ridges, decided = operands
     least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges)
     if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
         return solve_apart(
-            operands, ridges > 0, lambda part: _solve_stack(part, options, want_decision)
+            operands, ridges > 0, lambda part: _solve_stack(part, options, kept and Kept(False))
         )
     ridge = most if ridges is None or least == most else ridges
     call = direct_call(A.shape, B.shape, A.dtype, most > 0, options) if A.is_cpu else None
-    lowest, found = (None, None) if call is None else call(A, B, ridge)
+    lowest, found = (None, None) if call is None else call(A, B, ridge, decided, kept)
     if lowest is None or found is None:
-        return _by_plan(operands, ridge, options, want_decision)
-    if decided is not None:
-        small.decline_unless_decided(found.rank, decided)
-        lowest = int(found.rank.min())
-    if want_decision:
-        found = found._replace(
-            decision=torch.nn.functional.pad(found.rank[..., None], (0, 1), value=1)
-        )
+        return _by_plan(operands, ridge, options, kept)
     return _solve_declined(operands, ridge, options, found) if lowest == small.DECLINED else found
 
 
@@ -70,12 +80,12 @@ def _solve_declined(
     operands: Operands, ridge: float | Tensor, options: Options, found: Solved
 ) -> Solved:
     """Hand the matrices that the compiled solver declined to the rest of the plan."""
-    declined, want_decision = found.rank == small.DECLINED, found.decision is not None
+    declined, kept = found.rank == small.DECLINED, None if found.decision is None else Kept(False)
     if declined.all():
-        return _by_plan(operands, ridge, options, want_decision, tried=("small",))
+        return _by_plan(operands, ridge, options, kept, tried=("small",))
     rest = Operands(*(t if t is None else t[declined] for t in operands))  # type: ignore[arg-type]
     ridge = ridge[declined] if isinstance(ridge, Tensor) else ridge
-    for whole, part in zip(found, _by_plan(rest, ridge, options, want_decision, tried=("small",))):
+    for whole, part in zip(found, _by_plan(rest, ridge, options, kept, tried=("small",))):
         if whole is not None and part is not None:
             whole[declined] = part
     return found
@@ -85,7 +95,7 @@ def _by_plan(
     operands: Operands,
     ridge: float | Tensor,
     options: Options,
-    want_decision: bool,
+    kept: Kept | None,
     tried: tuple[str, ...] = (),
 ) -> Solved:
     A, B, _, decided = operands
@@ -106,6 +116,7 @@ def _by_plan(
         want_error=bool(options.tol) or (A.dtype in HALVES and not options.lenient),
         want_residual=options.residuals,
         want_spectrum=options.spectrum,
+        want_factor=kept is not None and kept.is_wanted,
         tried=tried,
     )
     outcome = _plan.run(problem)
@@ -123,7 +134,8 @@ def _by_plan(
     norms, values = outcome.residual_norm, outcome.singular_values
     rank = _for_each_matrix(outcome.rank, A)
     decision = None
-    if want_decision:
+    if kept is not None:
+        kept.again = outcome.again
         decision = torch.stack([rank, _for_each_matrix(outcome.least_norm, A)], -1)
     real = A.dtype.to_real()
     return Solved(
@@ -157,7 +169,7 @@ def _check_ridge(ridge: Tensor) -> tuple[float, float]:
     return least, most
 
 
-def _solve_empty(operands: Operands, options: Options, want_decision: bool) -> Solved:
+def _solve_empty(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     A, B = operands.A, operands.B
     own, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
     batch = torch.broadcast_shapes(own, B.shape[:-2])
@@ -165,7 +177,7 @@ def _solve_empty(operands: Operands, options: Options, want_decision: bool) -> S
     if not B.isfinite().all():
         raise NonFiniteError
     if A.numel():  # it has a rank even with nothing to solve
-        found = compute(operands._replace(B=A.new_zeros(*own, m, 1)), options, want_decision)
+        found = compute(operands._replace(B=A.new_zeros(*own, m, 1)), options, kept and Kept(False))
     else:
         rank = A.new_zeros(own, dtype=torch.long)
         values = A.new_zeros(*own, min(m, n), dtype=real) if options.spectrum else None

@@ -14,8 +14,9 @@ plus λ. Differentiating `x = K Aᴴ b` if A is tall, or `x = Aᴴ K b` if not, 
     tall:  dx = A⁺(db - dA x) + K (dAᴴ r - dλ x)
     wide:  dx = A⁺(db - dA x - dλ K b) + (I - A⁺A) dAᴴ K b
 
-Every `A⁺` is one more call of the fast solver, at the forward pass's rank. So nothing larger than
-A is built, and the formulas can be differentiated in their turn.
+Every `A⁺` is a solve with the forward pass's factor, where that was kept, and otherwise one more
+call of the solver at the same rank. So nothing larger than A is built, and the formulas can be
+differentiated in their turn.
 """
 
 import functools
@@ -30,8 +31,8 @@ from torch.autograd import forward_ad
 from .._numerics.products import longest_sum, matmul
 from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
-from .batching import Solved
-from .direct import at_full_rank
+from .batching import Kept, Operands, Solved
+from .compute import solve_again
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
 
@@ -112,7 +113,7 @@ class _Point:
     """The forward call, as the formulas need it."""
 
     def __init__(self, ctx: Any, saved: tuple[Any, ...]) -> None:
-        # With no rank and no decision, every matrix has full rank.
+        # With no rank, every matrix has full rank.
         A, B, self.ridge, x, rank, self._decided = saved
         forward: Options = ctx.options
         self._forward = forward
@@ -125,23 +126,28 @@ class _Point:
         has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
-        # A first derivative of a small call would spend most of its time on the way to the solver.
-        self._is_final = is_full and not has_ridge and not torch.is_grad_enabled()
+        # A solve with the factor has no derivatives of its own.
+        kept: Kept | None = (
+            None if is_half or torch.is_grad_enabled() else getattr(ctx, "kept", None)
+        )
+        self._again = None if kept is None else kept.again
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
+        M = A.mH if adjoint else A
+        if self._again is not None and A is self.A and is_unobserved(A, V, ridge):
+            if M.dim() == 2:  # A tiny call has no time to spare.
+                x = self._again(M, V, self.is_tall != adjoint)
+            else:
+                operands = Operands(M, V, ridge, self._decided)
+                x = solve_again(operands, self._again, self.is_tall != adjoint)
+            if x is not None:
+                return x
         rcond, tol, backend = self._forward[:3]
         options = Options(
             rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint
         )
-        if self._is_final and is_unobserved(A, V, None):
-            x = at_full_rank(A.mH if adjoint else A, V, options)
-            if x is not None:
-                return x
-        if self._decided is None:
-            decision = torch.tensor([min(self.A.shape[-2:]), 1], device=A.device)
-            self._decided = decision.expand(*A.shape[:-2], 2)
-        return apply(A.mH if adjoint else A, V, ridge, self._decided, *options)[0]
+        return apply(M, V, ridge, self._decided, *options)[0]
 
     def pinv(self, V: Tensor) -> Tensor:
         return self._solve(self.A, V, self.ridge, adjoint=False)
@@ -288,7 +294,8 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Outputs:
-        outputs = evaluate(*inputs)
+        ctx.kept = Kept(True)
+        outputs = evaluate(*inputs, kept=ctx.kept)
         _save(ctx, inputs, outputs)
         return outputs
 
@@ -296,11 +303,12 @@ class _Eager(torch.autograd.Function):
 
 
 class _Attached(torch.autograd.Function):
-    """Reverse mode for a solution of full rank that has been found already."""
+    """Reverse mode for a solution that has been found already."""
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, b: Tensor, found: Solved, options: Options) -> Any:
-        ctx.options = options
+    def forward(ctx: Any, A: Tensor, b: Tensor, found: Solved, *state: Any) -> Any:
+        ctx.options, ctx.kept, is_full_rank = state
+        ctx.decision, ctx.rank = found.decision, None if is_full_rank else found.rank.clone()
         ctx.save_for_backward(A, b, found.x)
         ctx.set_materialize_grads(False)
         return found.x, found.residuals
@@ -310,18 +318,18 @@ class _Attached(torch.autograd.Function):
         A, b, x = ctx.saved_tensors
         if ctx.options.vector:
             b, x, x_bar = (t if t is None else t.unsqueeze(-1) for t in (b, x, x_bar))
-        A_bar, B_bar, _ = _gradients(ctx, (A, b, None, x, None, None), x_bar, squares_bar)
-        return (
-            A_bar,
-            B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar,
-            None,
-            None,
+        A_bar, B_bar, _ = _gradients(
+            ctx, (A, b, None, x, ctx.rank, ctx.decision), x_bar, squares_bar
         )
+        b_bar = B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar
+        return A_bar, b_bar, None, None, None, None
 
 
-def attach_derivatives(A: Tensor, b: Tensor, found: Solved, options: Options) -> Solved:
-    """Make a direct call's result differentiable. Every matrix must have full rank."""
-    x, residuals = _Attached.apply(A, b, found, options)
+def attach_derivatives(
+    A: Tensor, b: Tensor, found: Solved, options: Options, kept: Kept, is_full_rank: bool
+) -> Solved:
+    """Make a direct call's result differentiable."""
+    x, residuals = _Attached.apply(A, b, found, options, kept, is_full_rank)
     return Solved(x, residuals, found.rank, found.singular_values, None)
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import _kernels, _plan
-from .._kernels.native import extension
 from .._plan import runner
 from .._routes import small
-from .._support.devices import CPU
-from .batching import Solved
+from .._support.devices import CPU, HALVES, is_single
+from .._support.extension import extension
+from .batching import Kept, Solved
 from .options import Options
 
 # Up to this size a tensor is kept as a model, since `empty_like` takes half the time of `empty`.
@@ -43,23 +43,46 @@ class DirectCall:
         self._count = batch[0] if batch else -1
         self._x = _allocator((*batch, n, *targets), dtype)
         self._ranks = _allocator(batch, torch.int64)
+        self._decision, real = _allocator((*batch, 2), torch.int64), dtype.to_real()
         self._residuals = (
-            _allocator((*batch, *(targets or [1])), dtype) if options.residuals else None
+            _allocator((*batch, *(targets or [1])), real) if options.residuals else None
         )
-        self._values = _allocator((*batch, min(m, n)), dtype) if options.spectrum else None
+        self._values = _allocator((*batch, min(m, n)), real) if options.spectrum else None
         self.options, self.full_rank = options, min(m, n)
 
-    def __call__(self, A: Tensor, B: Tensor, ridge: float | Tensor) -> tuple[int | None, Solved]:
-        """Return the lowest rank as `solve_small` does, and the fields without a decision."""
+    def __call__(
+        self,
+        A: Tensor,
+        B: Tensor,
+        ridge: float | Tensor,
+        decided: Tensor | None = None,
+        kept: Kept | None = None,
+    ) -> tuple[int | None, Solved]:
+        """Return the lowest rank as `solve_small` does, and the fields.
+
+        There is a decision only for a call that repeats one, or that has `kept` to fill.
+        """
         x, ranks = self._x(), self._ranks()
         residuals = None if self._residuals is None else self._residuals()
         values = None if self._values is None else self._values()
         if runner.override is not None:
             return None, Solved(x, residuals, ranks, values, None)
+        decision = flat = factors = None
+        if decided is not None or kept is not None:
+            decision = (
+                self._decision()
+                if decided is None
+                else decided.clone(memory_format=torch.contiguous_format)
+            )
+            flat = decision if self._count < 0 else decision.view(-1)
+            factors = extension.Factors() if kept is not None and kept.is_wanted else None
+        system = self._count, A, B, ridge, self._is_tall, self._limits
         lowest = extension.solve_small(
-            self._count, A, B, ridge, self._is_tall, self._limits, x, ranks, residuals, values, None
+            *system, x, ranks, residuals, values, None, flat, decided is not None, factors
         )
-        return lowest, Solved(x, residuals, ranks, values, None)
+        if kept is not None and factors is not None and lowest not in (None, small.DECLINED):
+            kept.again = small.again(factors, ridge, self._limits)
+        return lowest, Solved(x, residuals, ranks, values, decision)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -72,7 +95,7 @@ def direct_call(
     """
     is_stack = len(shape) <= 3 and b_shape[: len(shape) - 1] == shape[:-1]
     # Half precision and `tol` need an error estimate.
-    needs_estimate = dtype not in (torch.float32, torch.float64) or options.tol
+    needs_estimate = dtype in HALVES or options.tol
     if needs_estimate or not is_stack or 0 in shape or 0 in b_shape:
         return None
     facts = _plan.Facts(
@@ -80,7 +103,8 @@ def direct_call(
         columns=shape[-1],
         targets=b_shape[-1] if len(b_shape) == len(shape) else 1,
         batch=shape[0] if len(shape) == 3 else 0,
-        single=dtype == torch.float32,
+        single=is_single(dtype),
+        real=not dtype.is_complex,
         kernels=_kernels.preferred(options.backend, CPU, dtype),
         penalised=penalised,
         want_spectrum=options.spectrum,
@@ -88,12 +112,3 @@ def direct_call(
     return (
         DirectCall(shape, b_shape, dtype, penalised, options) if _plan.starts_small(facts) else None
     )
-
-
-def at_full_rank(A: Tensor, B: Tensor, options: Options) -> Tensor | None:
-    """Return the solution if full rank is proved. A and B must be unobserved."""
-    call = direct_call(A.shape, B.shape, A.dtype, False, options)
-    if call is None:
-        return None
-    lowest, found = call(A, B, 0.0)
-    return found.x if lowest == call.full_rank else None

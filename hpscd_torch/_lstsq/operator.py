@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._support.devices import plain_arithmetic
-from .batching import Operands
+from .batching import Kept, Operands
 from .compute import compute
 from .options import Options
 
@@ -70,11 +70,16 @@ def detached(*tensors: Tensor | None) -> list[Any]:
 
 
 def evaluate(
-    A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
+    A: Tensor,
+    B: Tensor,
+    ridge: Tensor | None,
+    decided: Tensor | None,
+    *options: Any,
+    kept: Kept | None = None,
 ) -> Outputs:
     """A and B have as many dimensions. `ridge` and `decided` have A's batch shape."""
     A, B, ridge = detached(A, B, ridge)
-    found = compute(Operands(A, B, ridge, decided), Options(*options), want_decision=True)
+    found = compute(Operands(A, B, ridge, decided), Options(*options), kept or Kept(False))
     x, residuals, rank, values, decision = found
     assert decision is not None
     if residuals is None:

@@ -327,6 +327,11 @@ class Matrix:
             total += abs2(y - (z.mT @ X.mT).mT).sum(-2)
         return self.group.sum(total).sqrt()
 
+    def adjoint_product(self, Y: Tensor) -> Tensor:
+        """Return `Xᴴ Y`, from one pass in double precision. There must be no weights."""
+        panels = self.weighted(Y, max(64, self.panel_height(self.columns)))
+        return functools.reduce(torch.add, (X.mH @ y.to(X.dtype) for X, y, _ in panels))
+
     def product_in_float64(self, Z: Tensor) -> Tensor:
         """Return `X Z` in working precision on the device, from products in double precision."""
         Z = send(Z, self.double_device, Z.dtype)

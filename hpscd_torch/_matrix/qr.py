@@ -126,6 +126,17 @@ class PanelQR:
         longest = min(matrix.rows, 2 * self._height)
         return Rows(panels, longest, matrix.group.sum, matrix.group.agree)
 
+    @property
+    def keeps_reflectors(self) -> bool:
+        """Return whether Q is at hand, as it is for a single panel."""
+        return self._only is not None
+
+    def reduce(self, Y: Tensor) -> Tensor:
+        """Return `Qᴴ Y` for other targets. It needs `keeps_reflectors`, and no weights."""
+        assert self._only is not None
+        C = self._only.reduce(Y.to(self.R.device).to(self._dtype))
+        return C if self._top is None else self._top.reduce(at_least_square(C, 2 * C.shape[-2]))
+
     def expand(self, W: Tensor) -> Tensor:
         """Return X's rows of `Q W`, in working precision. Several panels take a second pass."""
         matrix, n = self._matrix, self._matrix.columns

@@ -1,74 +1,68 @@
-"""The step from the least norm in scaled coefficients to that in the caller's units."""
+"""The solution of least norm, from a second triangle: a complete orthogonal decomposition.
+
+At rank r, the pivoted triangle is `[R11 R12] = R11 M`, where `M = [I W]` says how the other
+columns depend on the pivots. Every x with the same `M x` has the same fit.
+"""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._support.devices import abs2, column_norms, epsilon
-from .evidence import Evidence, distance
+from .._support.devices import abs2, column_norms
+from .pivoting import Pivots, leading, padded
 from .rank import RankRule
-from .spectrum import Truncation
 
-# The step leaves the fit as it is if it adds no more than this share to the squared residual, or
-# no more than this many roundings of the solution.
-_HARMLESS_SHARE, _HARMLESS_ROUNDINGS = 1e-3, 64
-Multiply = Callable[[Tensor], Tensor]  # by R
+# An entry that is over this share of its null vector is never taken for noise.
+NOISE_SHARE = 2.0**-7
 
 
-def null_basis(
-    multiply: Multiply, kept: Truncation, sensitivities: Tensor, level: Tensor, rule: RankRule
-) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis N of the null space in the caller's units, and its *spread*.
+def dependencies(pivots: Pivots, rank: Tensor, rule: RankRule) -> Tensor:
+    """Return M for unit columns, `(*, r, n)`. In a batch, rows of zeros pad the lower ranks.
 
-    The spread is the scaled size of N over the smallest scale among the dependent columns. It is
-    about 1 for a single dependency, and large for several in very different units.
-
-    A column that takes part in no dependency still has rounding noise of size `level` in the null
-    vectors, which in the caller's units would swamp them if the column is small. So it is set to
-    zero. Weak directions magnify the noise, and a larger entry goes too if they explain it and
-    the vectors stay null without it.
+    A pivot that takes no part in a dependency still has rounding noise in W. In the caller's units
+    that would swamp the other entries if its column is small, so it is set to zero. Weak directions
+    magnify the noise, and larger entries go too if they explain it and are not needed.
     """
-    null, scales = kept.null(), kept.scales
-    share = torch.linalg.vector_norm(null, dim=-1)
-    noise = share <= (level * sensitivities.sqrt()).clamp(max=math.sqrt(epsilon(rule.dtype)) / 4)
-    effect = column_norms(multiply(null * (noise / scales)[..., None])).amax(-1, keepdim=True)
-    noise &= (effect <= level) | (share <= level / math.sqrt(scales.shape[-1]))
+    n, r = pivots.R.shape[-1], max(1, int(rank.max()))
+    R, kept = pivots.R[..., :r, :], leading(rank, n)
+    R11 = padded(R[..., :r], rank)
+    R12 = R * (kept[..., :r, None] & ~kept[..., None, :])
+    W = torch.linalg.solve_triangular(R11, R12, upper=True)
 
-    N = null * (~noise / scales)[..., None]
-    for _ in range(2):  # `N R⁻¹` keeps small rows accurate, unlike Householder's Q
-        R = torch.geqrf(N)[0][..., : N.shape[-1], :]
-        pivots = R.diagonal(0, -2, -1)
-        pivots += pivots == 0  # a batch's padding
-        N = torch.linalg.solve_triangular(R, N, upper=True, left=False)
-        if N.shape[-1] == 1:
-            break
-    smallest = scales.masked_fill(noise, math.inf).amin(-1)
-    return N, column_norms(scales[..., None] * N).amax(-1) / smallest
-
-
-def project(x: Tensor, N: Tensor) -> Tensor:
-    """x without its part along N. The second time is for what cancelled in the first."""
-    for _ in range(2):
-        x = x - N @ (N.mH @ x)
-    return x
+    level = rule.null_level / 2 * pivots.largest[..., None, None]
+    lengths = (1 + abs2(W).sum(-2, keepdim=True)).sqrt()
+    gains = column_norms((pivots.inverse * kept[..., None, :]).mT)[..., :r, None]
+    shares = W.abs() / lengths
+    is_noise = shares <= (level * gains).clamp(max=NOISE_SHARE)
+    holds = column_norms(R11 @ (W * is_noise))[..., None, :] <= level * lengths
+    W.masked_fill_(is_noise & (holds | (shares <= level / math.sqrt(n))), 0)
+    W.diagonal(0, -2, -1).add_(kept[..., :r])
+    return W
 
 
-def keeps_fit(
-    multiply: Multiply, kept: Truncation, N: Tensor, rule: RankRule, evidence: Evidence
-) -> tuple[Tensor, Tensor]:
-    """Whether the least-norm solution fits as well, and if not how far from it the other one is.
+def right_inverse(M: Tensor, rank: Tensor) -> Tensor:
+    """Return `M⁺`, of shape `(*, n, r)`.
 
-    The step trades a small column's coefficient for those of large ones, which then cancel. What
-    is left of them, and of their rounding, goes into the residual.
+    With the identity on top of `Mᴴ`, a pivot that no column depends on mixes with no other. One
+    step of refinement restores `M M⁺ = I` where W is large.
     """
-    eps, scales = epsilon(rule.dtype), kept.scales[..., None]
-    C, outside, _ = evidence
-    before = kept.solve(C)
-    after = project(before, N)
-    left = abs2(C - multiply(before)).sum(-2)
-    cost = abs2(C - multiply(after)).sum(-2) - left + abs2(eps * scales * after).sum(-2)
-    rounding = abs2(_HARMLESS_ROUNDINGS * eps * scales * before).sum(-2)
-    harmless = (cost <= torch.maximum(_HARMLESS_SHARE * (outside + left), rounding)).all(-1)
-    return harmless, distance(before, after, kept.scales) * ~harmless
+    Z, L = torch.linalg.qr(M.mH)
+    kept = leading(rank, L.shape[-1])
+    V = torch.linalg.solve_triangular(
+        padded(L, rank).mH, Z * kept[..., None, :], upper=False, left=False
+    )
+    return V + V @ (torch.diag_embed(kept).to(M.dtype) - M @ V)
+
+
+def spread(M: Tensor, lengths: Tensor, scales: Tensor, rank: Tensor) -> Tensor:
+    """Return how much the step to the least norm magnifies an error in the null vectors.
+
+    That is their greatest scaled length, over the smallest scale of a column that takes part. It
+    is about 1 if those columns are of like size, and 0 at full rank.
+    """
+    is_trailing = ~leading(rank, M.shape[-1])
+    W = M * is_trailing[..., None, :]
+    depends, serves = W.any(-2), torch.nn.functional.pad(W.any(-1), (0, M.shape[-1] - M.shape[-2]))
+    ratio = lengths.where(depends, 0).amax(-1) / scales.where(depends | serves, math.inf).amin(-1)
+    return ratio.clamp(min=1) * is_trailing.any(-1)

@@ -2,23 +2,27 @@
 
 Routes factorise T, the matrix turned tall, so "columns" here are the rows of a wide matrix.
 
-Without `rcond`, a direction is one of three kinds.
+The rule gives each column two levels of noise. A direction is a combination of columns, and
+`pivoting.py` compares what is left of it with the same combination of their noise.
 
 - *Null:* rounding the data alone could have made it. It is dropped.
 - *Doubtful:* it is weak enough to be what preprocessing left behind, or a basis function that
-  the rows barely touch. It is dropped unless the targets show that it matters.
+  the rows barely touch. The targets decide, in `decision.py`.
 - *Sure:* all the others.
 
-A wide or square system has no residual to weigh the evidence by, so it keeps the sure ones only.
+A wide or square system has no residual to tell signal from noise by. So there all that is weak
+with unit columns counts as null, and only small columns of a wide one are doubtful.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.devices import epsilon, is_single
+from .._support.devices import abs2, epsilon, is_single
+from .scaling import reciprocal
 
 # Centring or a change of units leaves errors of many eps. torch allows for max(m, n) of them,
 # which at a million float32 rows removes real columns; this is where we stop growing.
@@ -31,13 +35,19 @@ _SQUARE_CONDITION = 32
 # the typical norm, whatever its own.
 SMALL_COLUMN, SMALL_COLUMN_SCALE = 0.25, 2
 # d directions of pure noise lower the squared residual by d variances on average. They exceed
-# `_SIGNIFICANT + 2 d` about once in 5,000 times. NIST's Filip problem is lost from 25 up.
-_SIGNIFICANT = 12
+# `SIGNIFICANT + 2 d` about once in 5,000 times. NIST's Filip problem is lost from 25 up.
+SIGNIFICANT = 12
 # Rows are stiff if their root mean square exceeds the typical one's size by this factor. A square
 # matrix has no side that deserves scaling more than the other, so there it takes far less.
 STIFF, STIFF_IF_SQUARE = 30.0, 2.0
 # Columns within this factor are of like size.
 LIKE_SIZE = 16
+# Under a cut-off, pivoting goes on to this share of the null level, and of the cut-off.
+UNDER_NULL, UNDER_CUTOFF = 1 / 4, 1 / 8
+# Levels of noise lie between these, so that they can be squared. Above 1, all act alike.
+LEAST_NOISE, MOST_NOISE = 1e-100, 2.0
+# Unit columns tie for the first pivot. Lowering their noise by up to this share breaks the tie.
+PREFERENCE = 2.0**-10
 
 
 def chance_gain(directions: Any, draws: int) -> Any:
@@ -45,7 +55,7 @@ def chance_gain(directions: Any, draws: int) -> Any:
 
     Each target or candidate is one more draw, which the logarithm makes up for.
     """
-    return _SIGNIFICANT + 2 * directions + 2 * math.log(draws)
+    return SIGNIFICANT + 2 * directions + 2 * math.log(draws)
 
 
 def _median(values: Tensor, counts: Tensor) -> Tensor:
@@ -55,6 +65,15 @@ def _median(values: Tensor, counts: Tensor) -> Tensor:
     """
     middle = (counts.sum(-1, keepdim=True) - 1).clamp(min=0) // 2
     return values.where(counts, torch.nan).sort(-1).values.gather(-1, middle)
+
+
+class Noise(NamedTuple):
+    """The `(*, n)` levels under which a unit column is doubtful, and null."""
+
+    doubt: Tensor
+    null: Tensor
+    scales: Tensor  # see `RankRule.scales`
+    largest: Tensor  # a lower estimate of the largest singular value, with unit columns
 
 
 class RankRule(NamedTuple):
@@ -69,6 +88,8 @@ class RankRule(NamedTuple):
             A derivative repeats both.
         single_columns: which columns were stored in single precision, if only some were. The
             band of doubt is then that of single precision.
+        sizes: the columns' norms before they were centred, if their rounding goes by those.
+        compiled: whether the extension may find the pivots.
     """
 
     dtype: torch.dtype
@@ -78,15 +99,13 @@ class RankRule(NamedTuple):
     penalised: bool = False
     decided: Tensor | None = None
     single_columns: tuple[bool, ...] | None = None
+    sizes: Tensor | None = None
+    compiled: bool = True
 
     @property
     def is_tall(self) -> bool:
-        """Strictly: it has a residual."""
+        """Return whether there are more rows than columns."""
         return self.rows > self.columns
-
-    @property
-    def weighs_targets(self) -> bool:
-        return self.rows >= self.columns and self.rcond is None and self.decided is None
 
     @property
     def null_level(self) -> float:
@@ -128,34 +147,15 @@ class RankRule(NamedTuple):
         """
         return 1 / (4 * min(self.rows, self.columns) * max(self.level**2, 1e-300))
 
-    def is_harmless(self, norms: Tensor, largest_dropped: Tensor, largest: Tensor) -> bool:
-        """Whether least-norm steps go along null directions of like columns, at no cost."""
-        narrowest = norms.masked_fill(norms == 0, math.inf).amin(-1)
-        is_null = largest_dropped <= self.null_level * (1 if is_single(self.dtype) else largest / 4)
-        return bool((is_null & (norms.amax(-1) <= LIKE_SIZE * narrowest)).all())
-
-    def count_not_null(self, values: Tensor) -> Tensor:
-        """Of singular values with unit columns, in falling order."""
-        largest = 1 if is_single(self.dtype) else values[..., :1]
-        return (values > self.null_level * largest).sum(-1)
-
-    def count_sure(self, values: Tensor) -> Tensor:
-        """Of singular values in the scaling of `scales`, in falling order."""
-        if self.penalised and self.rcond is None:
-            return self.count_not_null(values)
-        sure = values > self.level * values[..., :1]
-        if self.full_rank_level < self.level:
-            sure |= values[..., -1:] > self.full_rank_level * values[..., :1]
-        return sure.sum(-1)
-
     def scales(self, norms: Tensor) -> Tensor:
-        """What to divide the columns by, to look for doubtful directions.
+        """Return what to divide the columns by, to look for doubtful directions.
 
-        Large columns get unit norm, so that one in large units casts no doubt on the others.
-        Small ones stay small. No scale is more than twice the largest norm.
+        In a tall matrix, large columns get unit norm, so that one in large units casts no doubt on
+        the others, and small ones stay small. No scale is more than twice the largest norm.
         """
-        if self.rcond is not None:
-            return torch.ones_like(norms)
+        if self.rcond is not None or (self.rows < self.columns and not self.penalised):
+            return norms.amax(-1, keepdim=True).expand_as(norms)
+        norms = norms if self.sizes is None else norms.maximum(self.sizes.to(norms.device))
         if self.penalised or not self.is_tall:
             return norms
         visible = norms > self.level * norms.amax(-1, keepdim=True)
@@ -163,14 +163,59 @@ class RankRule(NamedTuple):
         typical = -_median(-norms, visible)
         return torch.where(norms < SMALL_COLUMN * typical, SMALL_COLUMN_SCALE * typical, norms)
 
+    def noise(self, G: Tensor, norms: Tensor, rounding: float = 0.0) -> Noise:
+        """Return the levels for the Gram matrix G of unit columns, which had these norms.
+
+        `rounding` is that of the factorisation, over the largest singular value.
+        """
+        # Row j of G² over that of G is a Rayleigh quotient, and so at most the largest eigenvalue.
+        squares, scales = abs2(G), self.scales(norms)
+        shrink = (norms / scales).nan_to_num(0)
+        quotients = squares.sum(-1)
+        largest = quotients.amax(-1, keepdim=True).clamp(min=1).sqrt()
+        stretch = (squares @ shrink.square()[..., None]).amax(-2).sqrt()
+        null = torch.full_like(norms, self.null_level)
+        doubt = self.level * stretch / shrink
+        if self.rcond is not None:
+            null = (UNDER_NULL * null).fmin(UNDER_CUTOFF * doubt)
+        elif self.is_tall or self.penalised:
+            null = null if is_single(self.dtype) else largest * null
+            doubt = null / shrink if self.penalised else doubt
+        else:
+            null = (self.full_rank_level * largest).expand_as(norms)
+        if self.single_columns is not None and self.rcond is None and self.rows >= self.columns:
+            coarse = self._replace(dtype=torch.float32).null_level
+            null = null.maximum(coarse * norms.new_tensor(self.single_columns))
+        null = null.maximum(rounding * largest)
+        # Large columns go first, which keeps the step to the least norm short.
+        merit = norms * reciprocal(norms.amax(-1, keepdim=True)) * quotients / largest.square()
+        doubt, null = (
+            (t / (1 + PREFERENCE * merit)).clamp(LEAST_NOISE, MOST_NOISE)
+            for t in (doubt.fmax(null), null)
+        )
+        return Noise(doubt, null, scales, largest[..., 0])
+
+    def counts(self, above: Callable[[Tensor], Tensor], noise: Noise) -> tuple[Tensor, Tensor]:
+        """Return how many directions are sure, and how many are not null.
+
+        `above` counts the pivots before the first whose direction is under the given noise.
+        """
+        sure, most = above(noise.doubt), above(noise.null)
+        if self.rcond is None and not (self.is_tall or self.penalised):
+            is_regular = most == noise.null.shape[-1]
+            band = (self.level * noise.largest[..., None]).expand_as(noise.null)
+            most = most.where(is_regular, most.minimum(above(band)))
+            sure = most.where(is_regular, sure) if self.rows == self.columns else sure
+        return sure.minimum(most), most
+
     def variance(self, residual: Tensor, total: Tensor, rank: Tensor) -> Tensor:
         """Of each target's noise, from its squared residual and norm; at least its rounding."""
         freedom = (self.rows - rank[..., None]).clamp(min=1)
         return torch.maximum(residual / freedom, epsilon(self.dtype) ** 2 * total / self.rows)
 
-    def is_significant(self, gain: Tensor, variance: Tensor, count: Tensor, targets: int) -> Tensor:
+    def is_significant(self, gain: Tensor, variance: Tensor, count: Tensor) -> Tensor:
         """Tell whether `count` doubtful directions help some target beyond chance."""
-        return (gain > chance_gain(count[..., None], targets) * variance).any(-1)
+        return (gain > chance_gain(count[..., None], gain.shape[-1]) * variance).any(-1)
 
     def row_cap(self, sizes: Tensor, mean_square: Tensor | None = None) -> Tensor:
         """The typical norm of T's rows if a few of them dwarf the rest, else infinity.
@@ -193,14 +238,3 @@ class RankRule(NamedTuple):
             spread = mean_square / typical.square()
         stiff = spread > (STIFF_IF_SQUARE if is_square else STIFF) ** 2
         return torch.where(stiff & (self.rcond is None), typical, math.inf)
-
-    def trusts_row_scaled(self, values: Tensor, rank: Tensor) -> Tensor:
-        """Whether to keep the `rank` directions that are sure once the stiff rows are capped.
-
-        Heavy rows of X multiply the rounding of the solution too. If it cancels, as along weak
-        directions, that ruins their fit. So it takes a wide gap, or a regular square system.
-        """
-        if self.rows < self.columns:
-            return torch.ones_like(rank, dtype=torch.bool)
-        healthy = (values > math.sqrt(self.level) * values[..., :1]).sum(-1)
-        return (healthy == rank) | (rank == self.rows)

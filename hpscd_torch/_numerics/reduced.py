@@ -1,78 +1,36 @@
 """A least-squares problem reduced to n rows, and the one way to solve it from there.
 
-A tall matrix T and its targets Y are reduced by a Gram matrix or by Householder's QR. `finish`
-then assesses the triangle, and applies the rank rule if the rank is in doubt. Tensors are in
-double precision, and may have a leading batch dimension.
+A tall matrix T and its targets Y are reduced by a Gram matrix or by Householder's QR. `factorise`
+then assesses the triangle, and pivots it if the rank is in doubt. Tensors are in double precision,
+and may have a leading batch dimension.
 """
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import abs2
-from . import error_model, false_directions
+from .._support.devices import abs2, epsilon
+from . import error_model
 from .conditioning import Conditioning
-from .estimate import Findings
-from .evidence import Evidence
-from .pseudoinverse import Pseudoinverse, pseudoinverse
+from .decision import TallTargets, WideTargets, decide_tall, decide_wide, either, trusts
+from .factor import Factor, at_cutoff
+from .false_directions import Rows, checked_pivots, trusted_condition
+from .pivoting import in_order_of, leading, pivot_factor, pivot_gram
 from .rank import RankRule
-from .spectrum import GramRoot
-from .triangles import Householder, Triangle, at_least_square, cholesky, with_ridge
+from .triangles import Householder, Triangle, at_least_square, cap_rows, cholesky, with_ridge
 
 # A difference of sums in double precision has five digits left at this share of their size.
 _RESOLVED = 1e-10
 
 
-class Finished(NamedTuple):
-    """`T = Q R`, with R inverted at the rank that the rule chose."""
-
-    inverse: Triangle | Pseudoinverse
-    C: Tensor  # `Qᴴ Y`, of shape (n, k)
-    arithmetic: error_model.Arithmetic
-    condition: np.ndarray  # of a triangle
-    root: GramRoot | None = None  # R, if it came from a singular Gram matrix
-
-    @property
-    def is_truncated(self) -> bool:
-        """Whether the rank was in doubt. It may still have come out full."""
-        return isinstance(self.inverse, Pseudoinverse)
-
-    @property
-    def rank(self) -> Tensor | int:
-        return self.inverse.rank if isinstance(self.inverse, Pseudoinverse) else self.C.shape[-2]
-
-    @property
-    def least_norm(self) -> Tensor | bool:
-        return self.inverse.least_norm if isinstance(self.inverse, Pseudoinverse) else True
-
-    def solve(self) -> Tensor:
-        """Return the `(n, k)` solution of `T z = Y`."""
-        return self.inverse.solve(self.C)
-
-    def solve_adjoint(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return w and z, both `(n, k)`, such that `Q w = T z` solves `Tᴴ a = y`."""
-        w = self.inverse.solve_adjoint(y)
-        return w, self.inverse.solve(w) if self.root is None else self.root.expand(w)
-
-    def findings(self, rows: int) -> Findings:
-        """Return what the error estimate needs, for a T with so many rows."""
-        if isinstance(self.inverse, Pseudoinverse):
-            return self.inverse.findings(self.arithmetic, rows)
-        norms = self.inverse.norms
-        condition = np.fmin(self.condition, self.inverse.condition(norms))
-        return Findings(self.arithmetic, rows, norms, condition)
-
-
-@dataclass(kw_only=True)
 class Reduced(ABC):
-    # The sizes that the columns' rounding goes by, where those exceed their norms.
-    sizes: Tensor | None = None
+    C: Tensor  # `Qᴴ Y`, where Q stands for T itself in a Gram matrix
 
     @property
     @abstractmethod
@@ -95,55 +53,54 @@ class Reduced(ABC):
         """Return `|Y - T z|²` for each target, and the value under which that is unreliable."""
 
     @abstractmethod
+    def adjoint_fit(self, z: Tensor) -> Tensor:
+        """Return `Tᴴ Q z`."""
+
+    @abstractmethod
     def as_rows(self) -> "ByQR":
         """Return the problem as n rows. R is a triangle only if it came from QR."""
 
     @abstractmethod
-    def _factorise(self, squares: Tensor) -> Triangle: ...
-
-    @abstractmethod
-    def _rotated(self) -> Tensor:
-        """Return `Qᴴ Y`, at full rank."""
+    def _unpivoted(self) -> Triangle: ...
 
     @abstractmethod
     def _trusted_condition(self, rule: RankRule) -> float: ...
 
     @abstractmethod
-    def _truncate(self, rule: RankRule, sizes: Tensor | None) -> tuple[Any, Tensor, Any]:
-        """Return the `inverse`, `C` and `root` of `Finished`."""
-
-    def _sizes(self) -> Tensor | None:
-        return None if self.sizes is None else self.column_squares().sqrt().maximum(self.sizes)
+    def _pivoted(self, rule: RankRule, wide: WideTargets | None) -> Factor: ...
 
     @functools.cached_property
     def triangle(self) -> Triangle:
-        sizes = self._sizes()
-        return self._factorise(self.column_squares() if sizes is None else sizes.square())
+        return self._unpivoted()
 
     def assess(self, rule: RankRule) -> Conditioning:
         return self.triangle.assess(rule, self._trusted_condition(rule))
 
-    def at_full_rank(self, condition: np.ndarray | float = np.inf) -> Finished:
-        """Solve by substitution, without asking the rank rule."""
-        return Finished(self.triangle, self._rotated(), self.arithmetic, np.asarray(condition))
+    def at_full_rank(self, condition: np.ndarray | float = np.inf) -> Factor:
+        """Return the factor that solves by substitution, without asking the rank rule."""
+        R, norms = self.triangle.R, self.triangle.norms
+        condition = torch.from_numpy(np.asarray(condition))
+        return Factor(R, norms, R.shape[-1], condition, isinstance(self, ByGram))
 
-    def finish(
+    def factorise(
         self,
         rule: RankRule,
         found: Conditioning | None = None,
         agreed: Callable[[Any], bool] = bool,
-    ) -> Finished:
-        """Invert R at the rank that the rule chooses.
+        wide: WideTargets | None = None,
+    ) -> Factor:
+        """Return the factor at the rank that the rule chooses.
 
-        `found` is the result of `assess`, if the caller has it. `agreed` makes a flag the same on
-        all ranks of a process group.
+        Args:
+            found: the result of `assess`, if the caller has it.
+            agreed: makes a flag the same on all ranks of a process group.
+            wide: the targets of a wide system, which are not in the reduced problem.
         """
         found = found or self.assess(rule)
         if agreed(found.clear.all()):
             return self.at_full_rank(found.condition)
         vars(self).pop("triangle", None)  # This makes room.
-        inverse, C, root = self._truncate(rule, self._sizes())
-        return Finished(inverse, C, self.arithmetic, found.condition, root)
+        return self._pivoted(rule, wide)
 
 
 @dataclass
@@ -151,7 +108,7 @@ class ByGram(Reduced):
     """The normal equations. They hold half the digits, which is all of single-precision data."""
 
     G: Tensor  # `Tᴴ T`
-    cross: Tensor  # `Tᴴ Y`
+    C: Tensor
     squares: Tensor  # `|Y|²`
 
     @property
@@ -169,40 +126,53 @@ class ByGram(Reduced):
         return replace(self, G=G)
 
     def of_targets(self, index: Tensor) -> "ByGram":
-        return replace(self, cross=self.cross[:, index], squares=self.squares[index])
+        return replace(self, C=self.C[:, index], squares=self.squares[index])
 
     def squared_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        fitted = (z.conj() * (2 * self.cross - self.G @ z)).real.sum(-2)
+        fitted = (z.conj() * (2 * self.C - self.G @ z)).real.sum(-2)
         # The difference loses its digits where the fit is close, or the coefficients cancel.
         terms = self.squares + (self.column_squares()[..., None] * abs2(z)).sum(-2)
         return (self.squares - fitted).clamp(min=0), _RESOLVED * terms
 
+    def adjoint_fit(self, z: Tensor) -> Tensor:
+        return self.G @ z
+
+    def root(self) -> tuple[Tensor, Tensor]:
+        """Return a square R and U, such that `T = (T U) R` and `T U` has orthonormal columns.
+
+        Both are padded with zeros if G is singular. It keeps all that single precision holds.
+        """
+        n = len(self.G)
+        pivots = pivot_gram(self.G, RankRule(torch.float32, n, n, 4 * epsilon(torch.float32)))
+        R = pivots.R * leading(pivots.most, n)[:, None] * pivots.norms
+        return pivots.unsorted(R.mT).mT, pivots.U
+
     def as_rows(self) -> "ByQR":
         if self.triangle.amplification() <= error_model.GRAM_CONDITION:
-            R, C = self.triangle.R, self._rotated()
+            R, C = self.triangle.R, self.triangle.solve_adjoint(self.C)
         else:
-            root = GramRoot(self.G)
-            R, C = root.spectrum.matrix() * (root.norms > 0), root.reduce(self.cross)
-        return ByQR(R, C, self._outside(C), false_directions.Rows(None, len(R)))
+            R, U = self.root()
+            C = U.mH @ self.C
+        return ByQR(R, C, self._outside(C), Rows(None, len(R)))
 
-    def _outside(self, C: Tensor) -> Tensor:
-        return (self.squares - abs2(C).sum(-2)).clamp(min=0)
+    def _outside(self, c: Tensor) -> Tensor:
+        return (self.squares - abs2(c).sum(-2)).clamp(min=0)
 
-    def _factorise(self, squares: Tensor) -> Triangle:
-        return cholesky(self.G, squares=squares)
-
-    def _rotated(self) -> Tensor:
-        return self.triangle.solve_adjoint(self.cross)
+    def _unpivoted(self) -> Triangle:
+        return cholesky(self.G)
 
     def _trusted_condition(self, rule: RankRule) -> float:
         return error_model.GRAM_CONDITION
 
-    def _truncate(self, rule: RankRule, sizes: Tensor | None) -> tuple[Any, Tensor, Any]:
-        root = GramRoot(self.G, sizes, has_cutoff=rule.rcond is not None)
-        C = root.reduce(self.cross)
+    def _pivoted(self, rule: RankRule, wide: WideTargets | None) -> Factor:
+        pivots = pivot_gram(self.G, rule)
+        if rule.rcond is not None:
+            return at_cutoff(pivots, rule, of_gram=True)
+        if rule.rows < rule.columns:
+            return decide_wide(pivots, rule, wide, None, self.G)
         # A Gram matrix rounds the squares themselves.
-        evidence = Evidence(C, self._outside(C), error_model.long_sum_level(rule.rows))
-        return pseudoinverse(root, rule, evidence, sizes=sizes), C, root
+        resolution = error_model.long_sum_level(rule.rows)
+        return decide_tall(pivots, rule, TallTargets(self.C, self._outside, resolution))
 
 
 @dataclass
@@ -212,7 +182,7 @@ class ByQR(Reduced):
     R: Tensor
     C: Tensor
     outside: Tensor
-    rows: false_directions.Rows  # T itself
+    rows: Rows  # T itself
     # For stiff rows: the triangle of T with its rows scaled down to `cap`.
     row_scaled: Tensor | None = None
     cap: Tensor | None = None
@@ -246,33 +216,50 @@ class ByQR(Reduced):
         left = self.outside + abs2(self.C - self.R @ z).sum(-2)
         return left, torch.zeros_like(left)
 
+    def adjoint_fit(self, z: Tensor) -> Tensor:
+        return self.R.mH @ z
+
     def as_rows(self) -> "ByQR":
         return self
 
-    def _factorise(self, squares: Tensor) -> Triangle:
-        return Triangle(self.R, squares)
+    def without_null_directions(self, rule: RankRule) -> Tensor:
+        """Return R less what only rounding has put there, which is a square matrix."""
+        if not self.checks_rank or self.row_scaled is not None or self.assess(rule).clear:
+            return self.R
+        pivots = checked_pivots(self.R, self.rows, rule._replace(penalised=True))
+        R = pivots.R * leading(pivots.most, len(self.R))[:, None] * pivots.norms
+        return pivots.U @ pivots.unsorted(R.mT).mT
 
-    def _rotated(self) -> Tensor:
-        return self.C
+    def _unpivoted(self) -> Triangle:
+        return Triangle(self.R, self.column_squares())
 
     def _trusted_condition(self, rule: RankRule) -> float:
-        return false_directions.trusted_condition(rule, self.rows.terms)
+        return trusted_condition(rule, self.rows.terms)
 
-    def without_false_directions(self, rule: RankRule) -> false_directions.Factors:
-        if not self.checks_rank:
-            return false_directions.Factors(self.R, self.row_scaled, None)
-        return false_directions.without_false_directions(
-            self.R, self.rows, rule, self.row_scaled, self.cap
-        )
+    def _pivoted(self, rule: RankRule, wide: WideTargets | None) -> Factor:
+        def pivot(F: Tensor, rows: Rows) -> Any:
+            return checked_pivots(F, rows, rule) if self.checks_rank else pivot_factor(F, rule)
 
-    def _truncate(self, rule: RankRule, sizes: Tensor | None) -> tuple[Any, Tensor, Any]:
-        R, row_scaled, spectrum = self.without_false_directions(rule)
-        inverse = pseudoinverse(
-            R,
-            rule,
-            Evidence(self.C, self.outside),
-            row_scaled=row_scaled,
-            sizes=sizes,
-            spectrum=spectrum if sizes is None else None,
+        pivots, light = pivot(self.R, self.rows), None
+        if self.row_scaled is not None:
+            read, cap, rows = self.rows.panels, self.cap, self.rows
+            if read is not None and cap is not None:
+                rows = rows._replace(panels=lambda: (cap_rows(X, cap) for X in read()))
+            light = pivot(self.row_scaled, rows)
+        if rule.rcond is not None:
+            factor = at_cutoff(pivots, rule, of_gram=False)
+        elif rule.rows < rule.columns:
+            factor = decide_wide(pivots, rule, wide, light, self.R)
+        else:
+            if light is not None:
+                is_light = trusts(light, rule)
+                light, own = either(is_light, light, pivots), in_order_of(light, self.R)
+                pivots = either(is_light, own, pivots)
+            factor = decide_tall(pivots, rule, TallTargets(self.C, lambda _: self.outside), light)
+        is_full = bool(
+            (torch.as_tensor(factor.rank, device=self.R.device) == self.R.shape[-1]).all()
         )
-        return inverse, self.C, None
+        if is_full and self.triangle.R.diagonal(0, -2, -1).all():
+            # Substitution in the first triangle rounds less, above all if its rows are graded.
+            return self.at_full_rank(factor.condition.cpu().numpy())
+        return factor

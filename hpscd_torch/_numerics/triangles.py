@@ -119,7 +119,8 @@ def assess_readings(readings: list[np.ndarray], rule: RankRule, limit: float) ->
     n = norms.shape[-1]
     amplification = np.where(failed.any(-1), np.inf, np.linalg.norm(rows, axis=-1))
     largest, inverse = np.full_like(amplification, math.sqrt(n)), amplification
-    clear = norms.max(-1) ** 2 * ((rows / norms) ** 2).sum(-1) < rule.clear_below
+    widest = norms.max(-1) if rule.sizes is None else float(rule.sizes.max()) + norms.max(-1)
+    clear = widest**2 * ((rows / norms) ** 2).sum(-1) < rule.clear_below
     if sharper:
         # The Gram matrix C of unit columns has a 2-norm of at most |C|_F, and of 1 + |C - I|_F.
         frobenius, *powers = sharper
@@ -136,12 +137,9 @@ def assess_readings(readings: list[np.ndarray], rule: RankRule, limit: float) ->
     return Conditioning(amplification, condition, np.asarray(clear))
 
 
-def cholesky(G: Tensor, overwrite: bool = False, squares: Tensor | None = None) -> Triangle:
-    """The triangle of a Gram matrix, of which only the lower half is read.
-
-    `squares` are the squared column sizes that rounding goes by, if they are not G's diagonal.
-    """
-    squares = G.diagonal(0, -2, -1).real if squares is None else squares
+def cholesky(G: Tensor, overwrite: bool = False) -> Triangle:
+    """Return the triangle of a Gram matrix, of which only the lower half is read."""
+    squares = G.diagonal(0, -2, -1).real
     if not overwrite:
         L, failed = torch.linalg.cholesky_ex(G)
         return Triangle(L.mH, squares, failed)
@@ -221,6 +219,14 @@ def _multiplied_out(packed: Tensor, tau: Tensor) -> Tensor:
     S = (V.mH @ V).triu(1) + torch.diag_embed(1 / tau.masked_fill(idle, 1))
     top = V[..., : tau.shape[-1], :]
     return identity - V @ torch.linalg.solve_triangular(S, top.mH, upper=True)
+
+
+def svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the thin U, S and Vᴴ."""
+    # CUDA's default, Jacobi's method, stops short on ill-conditioned matrices.
+    driver = "gesvd" if R.is_cuda and torch.version.hip is None and R.shape[-1] > 32 else None
+    U, S, Vh = torch.linalg.svd(R, full_matrices=False, driver=driver)
+    return U, S, Vh
 
 
 def at_least_square(T: Tensor, n: int) -> Tensor:

@@ -19,6 +19,10 @@ from .._numerics.verdict import Accuracy
 from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
 
+# Solves `A x = B` with a kept factor, where A is the matrix that was factorised or its adjoint, and
+# the flag tells whether A is T. Returns None if it cannot.
+Again = Callable[[Tensor, Tensor, bool], Tensor | None]
+
 
 class Passes:
     """Counts the passes over X, whichever routes take them, and keeps the residual at each."""
@@ -71,6 +75,7 @@ class Problem:
     want_error: bool = False
     want_residual: bool = False
     want_spectrum: bool = False
+    want_factor: bool = False
     tried: tuple[str, ...] = ()  # routes that gave up on it before it was posed
     # The rest are for one system only.
     weights: Tensor | None = None  # in double precision, at most about 1
@@ -163,10 +168,11 @@ class Outcome:
     accuracy: Accuracy | None = None  # of the worst target of the worst matrix that was solved
     residual_norm: Tensor | None = None  # (k,), in the caller's units
     singular_values: Tensor | None = None
-    least_norm: Tensor | bool = True  # see `Pseudoinverse`
+    least_norm: Tensor | bool = True  # see `Factor`
     backend: str = "torch"
     largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+    again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 
     def is_finite_as(self, stored: Tensor) -> bool:
         """Whether `coef` is finite as it was `stored`. Asking a device costs a wait."""

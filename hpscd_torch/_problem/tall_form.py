@@ -7,8 +7,8 @@
 A ridge is `√ridge I` below T in both cases.
 """
 
+import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,12 +17,15 @@ from torch import Tensor
 
 from .._matrix.matrix import GramSums
 from .._matrix.qr import PanelQR
+from .._numerics.conditioning import Conditioning
+from .._numerics.decision import WideTargets
 from .._numerics.estimate import estimate, solution_size
+from .._numerics.factor import Factor
 from .._numerics.rank import RankRule
-from .._numerics.reduced import ByGram, Finished, Reduced
+from .._numerics.reduced import ByQR, Reduced
 from .._numerics.scaling import largest, safe_norms, unit_scales
 from .._numerics.verdict import Accuracy
-from .._support.devices import abs2, double, double_device, is_single, send, to_host
+from .._support.devices import abs2, column_norms, double, double_device, is_single, send, to_host
 from .problem import Outcome, Problem
 
 # A GPU's factor is finished on the host up to this many elements, targets included. The rank rule
@@ -85,7 +88,8 @@ class TallForm:
 
     @property
     def rule(self) -> RankRule:
-        return self.problem.rule._replace(decided=self.short.decided)
+        compiled = self.problem.backend != "torch"
+        return self.problem.rule._replace(decided=self.short.decided, compiled=compiled)
 
     @property
     def penalty(self) -> float | Tensor:
@@ -131,33 +135,34 @@ class TallForm:
         return self.matrix.product_in_float64(z)
 
     def conclude(
-        self,
-        reduced: Reduced,
-        finished: Finished,
-        method: str,
-        expand: Callable[[Tensor], Tensor] | None = None,
+        self, reduced: Reduced, found: Conditioning | None = None, qr: PanelQR | None = None
     ) -> Outcome:
         """Return the solution and all that was asked about it, in the caller's units.
 
-        `expand` multiplies by Q. Without it, a wide system's solution is `T z`.
+        `found` is the result of `reduced.assess`, and `qr` what made it, unless a Gram matrix did.
         """
         problem, group = self.problem, self.problem.group
         y, _, x_scale, y_scale, _ = self.short
         measures = problem.want_residual or problem.want_error
+        wide = None if self.is_tall else self._wide_targets(reduced, qr)
+        factor = reduced.factorise(self.rule, found, group.agreed, wide)
         if self.is_tall:
-            z = group.agree(finished.solve())
+            z = group.agree(factor.solve(reduced.C))
             coef = z * x_scale / y_scale if isinstance(y_scale, Tensor) else z
             top = coef
             residual = self.tall_residual(reduced, z) if measures else None
         else:
-            w, z = finished.solve_adjoint(y)
-            top = (w * x_scale / y_scale).abs() * math.sqrt(w.shape[-2])  # Q keeps w's norm.
-            coef = self.times(z) if expand is None else expand(w * x_scale / y_scale)
-            residual = self._wide_residual(reduced, y, w, z) if measures else None
+            z = factor.solve_adjoint(y)
+            coef = self.times(z) if qr is None else qr.expand(z * x_scale / y_scale)
+            # Q keeps the norm, which bounds every coefficient.
+            top = column_norms(factor.whiten(y))[..., None, :] * x_scale / y_scale
+            residual = self._wide_residual(reduced, factor, z) if measures else None
 
-        method = "svd" if finished.is_truncated else method
-        outcome = Outcome(coef, finished.rank, method, backend=self.matrix.kernels.name)
-        outcome.least_norm = finished.least_norm
+        method = "svd" if factor.is_pivoted else "cholesky" if qr is None else "qr"
+        outcome = Outcome(coef, factor.rank, method, backend=self.matrix.kernels.name)
+        outcome.least_norm = factor.least_norm
+        if problem.want_factor and (qr is None or qr.keeps_reflectors):
+            outcome.again = functools.partial(self._solve_again, factor, qr)
         if top.is_cpu and not problem.X.is_cpu:
             outcome.largest = float(largest(top, tuple(range(top.dim()))))
         x_scale = x_scale[..., 0] if isinstance(x_scale, Tensor) else x_scale
@@ -166,14 +171,14 @@ class TallForm:
             residual = residual / (y_scale[..., 0, :] if isinstance(y_scale, Tensor) else 1)
             outcome.residual_norm = residual / root
         if residual is not None and problem.want_error:
-            findings = finished.findings(self.matrix.rows)
+            findings = factor.findings(reduced.arithmetic, self.matrix.rows)
             findings = findings._replace(norms=findings.norms / x_scale)
             size = solution_size(coef, findings.norms, self.is_tall)
             outcome.accuracy = estimate(findings, size, residual, self.is_tall)
         if problem.want_spectrum:
             outcome.singular_values = torch.linalg.svdvals(reduced.as_rows().R) / x_scale / root
         if group.shared:
-            facts = int(finished.rank), bool(finished.least_norm), outcome.accuracy
+            facts = int(factor.rank), bool(factor.least_norm), outcome.accuracy
             outcome.rank, outcome.least_norm, figures = group.first(facts)
             outcome.accuracy = figures and Accuracy(*figures)
         problem.record(outcome.residual_norm if coef.dim() == 2 else None)
@@ -190,8 +195,30 @@ class TallForm:
             return self.matrix.residual_norms(self.Y, z).to(z.device)
         return left.sqrt()
 
-    def _wide_residual(self, reduced: Reduced, y: Tensor, w: Tensor, z: Tensor) -> Tensor:
-        fit = reduced.G @ z if isinstance(reduced, ByGram) else reduced.as_rows().R.mH @ w
-        return safe_norms(
-            y - fit + self.penalty * (self.penalty * z) if self.rule.penalised else y - fit
-        )
+    def _solve_again(
+        self, factor: Factor, qr: PanelQR | None, A: Tensor, B: Tensor, is_tall: bool
+    ) -> Tensor:
+        """See `Again`. The problem has no weights and no intercept."""
+        device, dtype, scale = factor.R.device, factor.R.dtype, self.short.x_scale
+        if is_tall:
+            C = self.matrix.adjoint_product(B) if qr is None else qr.reduce(B)
+            return send(factor.solve(C.to(device)) * scale, A.device, A.dtype)
+        z = factor.solve_adjoint(B.to(device).to(dtype)) * scale
+        return self.times(z) if qr is None else qr.expand(z)
+
+    def _wide_targets(self, reduced: Reduced, qr: PanelQR | None) -> WideTargets:
+        def scaled_size(z: Tensor) -> Tensor:
+            assert qr is not None
+            self.problem.passes.count()
+            sizes = self.matrix.row_norms(self.roots)[..., None]
+            return safe_norms(sizes * qr.expand(z).to(sizes.device)).to(z.device)
+
+        is_stiff = isinstance(reduced, ByQR) and reduced.row_scaled is not None
+        return WideTargets(self.short.y, reduced.adjoint_fit, scaled_size if is_stiff else None)
+
+    def _wide_residual(self, reduced: Reduced, factor: Factor, z: Tensor) -> Tensor:
+        y = self.short.y
+        residual = y - reduced.adjoint_fit(z)
+        if self.rule.penalised:  # The penalty's rows of T took up this much.
+            residual += self.penalty * (self.penalty * factor.unwhiten(factor.whiten(y)))
+        return safe_norms(residual)

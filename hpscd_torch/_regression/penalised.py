@@ -82,11 +82,11 @@ def solve_penalised(
 
 
 def _unconstrained(reduced: Reduced, rule: RankRule) -> PenalisedFit:
-    finished = reduced.finish(rule)
-    z, findings = finished.solve(), finished.findings(rule.rows)
+    factor = reduced.factorise(rule)
+    z, findings = factor.solve(reduced.C), factor.findings(reduced.arithmetic, rule.rows)
     residual = reduced.squared_errors(z)[0].sqrt()
     accuracy = estimate(findings, solution_size(z, findings.norms, True), residual, True)
-    return PenalisedFit(z, accuracy, int(finished.rank), finished.is_truncated)
+    return PenalisedFit(z, accuracy, int(factor.rank), factor.is_pivoted)
 
 
 def _non_negative(reduced: Reduced, rule: RankRule, compiled: bool) -> PenalisedFit:

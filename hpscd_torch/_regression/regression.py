@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._numerics.decision import WideTargets
 from .._numerics.false_directions import Rows
-from .._numerics.pseudoinverse import pseudoinverse
 from .._numerics.rank import RankRule
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.triangles import Householder, Triangle
@@ -16,8 +16,6 @@ from .moments import Moments
 
 # Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is good enough for a trial.
 _CHOLESKY_CONDITION = 1e8
-# Up to this ratio of a column's norm to its centred norm, its offset hides no direction.
-_MODERATE_OFFSET = 16
 
 
 class Regression:
@@ -61,7 +59,7 @@ class Regression:
     def normal_equations(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred `XᵀX` and `XᵀY` in X's own coordinates, and Y's sums of squares."""
         assert isinstance(self._normal, ByGram)
-        G, cross, basis = self._normal.G, self._normal.cross, self._basis
+        G, cross, basis = self._normal.G, self._normal.C, self._basis
         if basis is not None:
             basis = basis * self._varies
             G, cross = basis @ G @ basis.T, basis @ cross
@@ -71,7 +69,7 @@ class Regression:
         """Return the problem with the targets `Y @ mixing`. It only serves to `factorise`."""
         other = copy.copy(self)
         other._reduced, other._normal = (
-            replace(problem, cross=problem.cross @ mixing)
+            replace(problem, C=problem.C @ mixing)
             if isinstance(problem, ByGram)
             else replace(problem, C=problem.C @ mixing, outside=torch.zeros_like(mixing[0]))
             for problem in (self._reduced, self._normal)
@@ -82,7 +80,7 @@ class Regression:
         """Return the triangle for a positive ridge, and the solution in those coordinates."""
         is_damped = ridge > float(self.x_squares.mean()) / _CHOLESKY_CONDITION
         penalised = (self._normal if is_damped else self._reduced).with_ridge(ridge)
-        return penalised.triangle, penalised.at_full_rank().solve()
+        return penalised.triangle, penalised.at_full_rank().solve(penalised.C)
 
     def solve(self, ridge: float) -> Tensor:
         """Return `(n, k)` coefficients, under the default rank rule.
@@ -91,29 +89,20 @@ class Regression:
         counter is. It is fitted if the targets show that it matters.
         """
         rule, reduced = self._rule._replace(penalised=ridge > 0), self._reduced.with_ridge(ridge)
-        if (
-            self._basis is not None and not ridge
-        ):  # R is the transpose of the wide system's triangle.
+        if self._basis is None:
+            rule = rule._replace(sizes=self._sizes)
+        elif ridge:
+            rule = rule._replace(single_columns=None)
+        else:  # R is the transpose of the wide system's triangle.
             rows = reduced.as_rows()
-            return self._expand(pseudoinverse(rows.R.T, rule).solve_adjoint(rows.C))
-        if self._basis is not None:
-            return self._expand(reduced.finish(rule._replace(single_columns=None)).solve())
-        cautious = replace(reduced, sizes=self._sizes).finish(rule)
-        has_offset = (self._sizes > _MODERATE_OFFSET * self.x_squares.sqrt()).any()
-        if cautious.rank == rule.columns or not has_offset:
-            return self._expand(cautious.solve())
-        generous = reduced.finish(rule)
-        more, fewer = (torch.as_tensor(f.rank, device=f.C.device) for f in (generous, cautious))
-        left, without = (self._reduced.squared_errors(f.solve())[0] for f in (generous, cautious))
-        variance = rule.variance(left, self._y_squares, more)
-        matters = more > fewer and rule.is_significant(
-            without - left, variance, more - fewer, len(left)
-        )
-        return self._expand((generous if matters else cautious).solve())
+            wide = replace(rows, R=rows.R.T, C=rows.C[:, :0])
+            factor = wide.factorise(rule, wide=WideTargets(rows.C, wide.adjoint_fit))
+            return self._expand(factor.solve_adjoint(rows.C))
+        return self._expand(reduced.factorise(rule).solve(reduced.C))
 
     def solve_independent(self) -> Tensor:
         """Return the least-squares solution for columns that are known to be independent."""
-        return self._reduced.at_full_rank().solve()
+        return self._reduced.at_full_rank().solve(self._reduced.C)
 
     def _expand(self, z: Tensor) -> Tensor:
         return (z if self._basis is None else self._basis @ z) * self._varies

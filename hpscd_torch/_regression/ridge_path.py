@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.reduced import ByQR
-from .._numerics.spectrum import svd
+from .._numerics.triangles import svd
 from .._support.devices import abs2
 
 # Penalties that are tried: so many in a decade, from this share of the smallest eigenvalue to this
@@ -26,8 +26,8 @@ class RidgePath:
 
     def __init__(self, reduced: ByQR, most_rank: int) -> None:
         self._reduced = reduced
-        U, S, self._V, _ = svd(reduced.R, torch.ones_like(reduced.R.real[0]))
-        assert U is not None
+        U, S, Vh = svd(reduced.R)
+        self._V = Vh.mH
         self._squares, self._c = S.square()[:, None], U.mH @ reduced.C
         self._rank = min(most_rank, int(S.gt(_RESOLVED * S[0]).sum()))
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from .._numerics import error_model
 from .._numerics.conditioning import power_norms, probing_matrix, two_norm
 from .._numerics.estimate import Findings
+from .._numerics.rank import STIFF
 from .._numerics.scaling import is_computable, largest
 from .._problem.full_rank import fetch_sizes, keep_if_good, wants_residual
 from .._problem.problem import Outcome, Problem
-from .._support.devices import column_norms, double, double_device, fetch
+from .._support.devices import column_norms, double, double_device, epsilon, fetch
 from .step import Step
 
 # Elements of A that the host widens at a time, so that they stay in cache.
@@ -96,6 +97,11 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     condition = _sharp_condition(found["powers"]) if condition is None else condition
     good = (condition < limit) & (left <= goal * size).all(-1) & (earlier == n).all(-1)
     good &= is_computable(rows, dtype).all(-1)
+    if good.any() and (rows.max(-1) > STIFF * rows.min(-1)).any():
+        # A residual that is small beside its own row may still be far above QR's in a heavy one.
+        rounding = epsilon(dtype) * column_norms(_norms(A, -2).mT * x)
+        left, allowed = fetch(column_norms(residual), error_model.WORKING_PRECISION * rounding)
+        good &= (left <= allowed).all(-1)
     findings = Findings(error_model.Arithmetic(goal / 4), n, torch.from_numpy(columns), condition)
     return keep_if_good(problem, outcome, findings, sizes, good)
 

@@ -8,13 +8,15 @@ import torch
 from .._matrix.qr import PanelQR
 from .._matrix.sample import row_cap
 from .._numerics import error_model, false_directions
+from .._numerics.decision import trusts
 from .._numerics.estimate import Findings
+from .._numerics.pivoting import pivot_factor
 from .._numerics.reduced import ByQR
 from .._numerics.triangles import Triangle
 from .._problem.full_rank import fetch_sizes, keep_if_good, wants_residual
 from .._problem.problem import Outcome, Problem
 from .._problem.tall_form import TallForm
-from .._support.devices import column_norms, send
+from .._support.devices import column_norms, is_single, send, to_host
 from .._support.errors import NonFiniteError
 from .step import Step
 
@@ -24,10 +26,9 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
         return _at_full_rank(problem)
     form = TallForm(problem, rescale=True)
     reduced, qr = reduce(form)
-    finished = reduced.finish(form.rule, agreed=problem.group.agreed)
-    outcome = form.conclude(reduced, finished, "qr", qr.expand)
+    outcome = form.conclude(reduced, qr=qr)
     may_mislead = false_directions.trusted_condition(form.rule, reduced.rows.terms) < math.inf
-    if outcome.accuracy and finished.is_truncated and may_mislead and not reduced.checks_rank:
+    if outcome.accuracy and outcome.method == "svd" and may_mislead and not reduced.checks_rank:
         unfinished = f"max_sweeps={problem.passes.limit} is too few to check the rank. Raise it."
         outcome.accuracy = outcome.accuracy._replace(unfinished=unfinished)
     return outcome
@@ -38,15 +39,21 @@ def reduce(form: TallForm) -> tuple[ByQR, PanelQR]:
     matrix, passes = form.matrix, form.problem.passes
     cap = row_cap(matrix, form.rule, scales=form.roots)
     cap = None if cap is None else send(cap, matrix.double_device, cap.dtype)
-    qr, row_scaled = form.qr(form.Y, cap=cap), None
+    row_scaled, first_above = None, cap
     if cap is not None and passes.can_afford(2):
         passes.count()
         row_scaled = form.qr(matrix.no_targets, cap=cap, capped=True).R
+        if form.rule.is_tall and not is_single(form.problem.dtype):
+            # Sorting saves the light rows' digits. Where those mean nothing it only harms, as the
+            # first rows take the most rounding, and heavy ones have the most leverage.
+            is_light = trusts(pivot_factor(to_host(row_scaled)[0], form.rule), form.rule)
+            first_above = matrix.group.agree(cap.where(is_light.to(cap.device), math.inf))
+    qr = form.qr(form.Y, cap=first_above)
     R, C, outside, row_scaled = form.move_to_host(qr.R, qr.C, qr.outside, row_scaled)
     total = R.sum() + C.sum() + outside.sum() + form.short.y.sum()
     if not math.isfinite(abs(matrix.group.agree(total).item())):
         raise NonFiniteError
-    checks_rank = passes.can_afford(1 + false_directions.MOST_PASSES)
+    checks_rank = passes.can_afford(2 + false_directions.PASSES * (1 if row_scaled is None else 2))
     cap = None if row_scaled is None else cap
     return ByQR(R, C, outside, qr.rows(passes.count), row_scaled, cap, checks_rank), qr
 

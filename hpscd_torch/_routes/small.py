@@ -1,7 +1,8 @@
 """The compiled solvers for systems and batches that are factorised whole: C++, and Triton's kernel.
 
-Each proves that a matrix is an easy case, or declines it. Every tolerance comes from here, so the
-rank rule and the error model each stay in one place.
+The first declines a matrix only for its range or its stiff rows, and the second unless it is an
+easy case. Every tolerance comes from here, so that the rank rule and the error model each stay in
+one place.
 """
 
 import functools
@@ -12,70 +13,69 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.native import extension
-from .._numerics import conditioning, error_model, rank
+from .._numerics import conditioning, decision, error_model, least_norm, pivoting, rank
 from .._numerics.estimate import Findings, estimate, solution_size
+from .._numerics.factor import findings_of_rank
 from .._numerics.rank import RankRule
 from .._numerics.scaling import safe_range
-from .._problem.problem import Outcome, Problem
-from .._support.devices import FLOATS, epsilon, is_single
+from .._problem.problem import Again, Outcome, Problem
+from .._support.devices import FLOATS, double, epsilon, is_single
+from .._support.extension import extension
 from .step import Step
 
 DECLINED = -1
-# A null vector may leave this many times the null level in a single row.
-_NULL_ROW = 4
-# The largest singular value that is dropped as null, over the smallest that is kept.
-_WIDEST_GAP = 1e-4
-# A cut-off at the level of rounding must be this share of itself away from every singular value.
-_CUTOFF_MARGIN = 0.5
 # A difference of sums in double precision has all the digits of single at this share of their size.
 _RESOLVED_RESIDUAL = 1e-7
-_FACTS = 5  # see `Fact` in `_cpp/api.h`
+_FACTS = 6  # see `Fact` in `_cpp/api.h`
+# The C++ knows these by their names in lower case.
+_CONSTANTS = {
+    rank: "SMALL_COLUMN SMALL_COLUMN_SCALE STIFF STIFF_IF_SQUARE LIKE_SIZE UNDER_NULL UNDER_CUTOFF "
+    "LEAST_NOISE MOST_NOISE PREFERENCE SIGNIFICANT",
+    pivoting: "ROUND_RESOLUTION GRAM_RESOLUTION",
+    decision: "HARMLESS_SHARE HARMLESS_ROUNDINGS HARMLESS_RATIO",
+    least_norm: "NOISE_SHARE",
+    error_model: "GRAM_CONDITION STIFFNESS_SHOWS",
+    conditioning: "POWER_SHORTFALL",
+}
 
 
 @functools.lru_cache(maxsize=1024)
 def limits(rule: RankRule, dtype: torch.dtype) -> Any:
-    """Return what `solve_small` must prove under this rule, for an answer in `dtype`."""
-    is_default = rule.rcond is None and not rule.penalised
-    long, short = max(rule.rows, rule.columns), min(rule.rows, rule.columns)
-    low, high = safe_range(torch.float64)
-    fields = {
-        "eps": epsilon(dtype),
-        # The rank rule. A share of 0 turns its clause off.
-        "level": rule.level,
-        "full_rank_level": rule.full_rank_level,
-        "null_level": rule.null_level,
-        "has_cutoff": rule.rcond is not None,
-        "small_column": rank.SMALL_COLUMN if is_default and rule.is_tall else 0,
-        "small_column_scale": rank.SMALL_COLUMN_SCALE,
-        "stiff_square": rank.STIFF_IF_SQUARE if is_default else 0,
-        "like_size": rank.LIKE_SIZE,
-        # Margins, within which the rule is left to speak for itself.
-        "null_row": _NULL_ROW,
-        "widest_gap": _WIDEST_GAP,
-        "cutoff_margin": _CUTOFF_MARGIN,
-        "power_shortfall": conditioning.POWER_SHORTFALL,
-        # What the arithmetic can do. QR's rounding may grow with the rows, if their values repeat.
-        "gram_condition": error_model.GRAM_CONDITION,
-        "dependent_pivot": error_model.GRAM_CONDITION**-2,
-        "qr_condition": min(
-            error_model.STIFFNESS_SHOWS * short, 1 / (long * epsilon(torch.float64))
-        ),
-        "gram_has_spectrum": is_single(dtype) and bool(error_model.gram_resolves(rule)),
-        "unrefined_amplification": error_model.LOSSLESS_GRAM_CONDITION if is_single(dtype) else 0,
-        "resolved_residual": _RESOLVED_RESIDUAL,
-        "smallest_square": low * low,
-        "largest_square": high * high,
-    }
+    """Return the rule and the error model as `solve_small` takes them, for an answer in `dtype`."""
     found = extension.Limits()
-    for name, value in fields.items():
-        setattr(found, name, value)
+    for module, names in _CONSTANTS.items():
+        for name in names.split():
+            setattr(found, name.lower(), getattr(module, name))
+    low, high = safe_range(torch.float64)
+    found.smallest_square, found.largest_square = low * low, high * high
+    found.eps, found.data_eps, found.rows = epsilon(dtype), epsilon(rule.dtype), rule.rows
+    found.has_residual, found.is_wide = rule.is_tall, rule.rows < rule.columns
+    found.is_single, found.is_penalised = is_single(rule.dtype), rule.penalised
+    found.has_cutoff, found.may_pivot = rule.rcond is not None, rule.single_columns is None
+    found.level, found.full_rank_level = rule.level, rule.full_rank_level
+    found.null_level, found.resolved_residual = rule.null_level, _RESOLVED_RESIDUAL
+    found.long_sum_level = error_model.long_sum_level(rule.rows)
+    found.gram_resolves = is_single(dtype) and bool(error_model.gram_resolves(rule))
+    found.unrefined_amplification = error_model.LOSSLESS_GRAM_CONDITION if is_single(dtype) else 0
     return found
 
 
-def decline_unless_decided(ranks: Tensor, decided: Tensor) -> None:
-    """Mark as declined where a derivative must repeat another decision than the proved one."""
-    ranks.masked_fill_((ranks != decided[..., 0]) | (decided[..., 1] == 0), DECLINED)
+def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
+    """Return the way to solve with the `extension.Factors` that a call has filled."""
+
+    def solve(A: Tensor, B: Tensor, is_tall: bool) -> Tensor | None:
+        batch = A.shape[:-2]
+        x, ranks = (
+            A.new_empty(*batch, A.shape[-1], B.shape[-1]),
+            A.new_empty(batch, dtype=torch.long),
+        )
+        count, unwanted = len(A) if batch else -1, (None, None, None, None, False)
+        lowest = extension.solve_small(
+            count, A, B, ridge, is_tall, proof, x, ranks, *unwanted, factors
+        )
+        return None if lowest in (None, DECLINED) else x
+
+    return solve
 
 
 def solve(problem: Problem, step: Step) -> Outcome | None:
@@ -114,25 +114,24 @@ def _by_extension(problem: Problem) -> Outcome | None:
     def output(*shape: int) -> Tensor:
         return A.new_zeros((*batch, *shape), dtype=torch.float64)
 
-    x, ranks = output(n, k), A.new_empty(batch, dtype=torch.long)
+    x, ranks = A.new_zeros((*batch, n, k), dtype=double(problem.dtype)), output().long()
     squares = output(k) if problem.want_residual or problem.want_error else None
     values = output(short) if problem.want_spectrum else None
     facts = output(_FACTS + short) if problem.want_error else None
+    decisions = output(2).long() if rule.decided is None else rule.decided.contiguous()
+    factors = extension.Factors() if problem.want_factor else None
     ridge = problem.ridge if isinstance(problem.ridge, Tensor) else float(problem.ridge)
     proof = limits(rule._replace(decided=None), problem.dtype)
     count = len(A) if batch else -1
-    lowest = extension.solve_small(
-        count, A, B, ridge, problem.is_tall, proof, x, ranks, squares, values, facts
-    )
-    if lowest is None:
-        return None
-    if rule.decided is not None:
-        decline_unless_decided(ranks, rule.decided)
+    outputs = x, ranks, squares, values, facts, decisions.view(-1), rule.decided is not None
+    lowest = extension.solve_small(count, A, B, ridge, problem.is_tall, proof, *outputs, factors)
     good = (ranks != DECLINED).numpy()
-    if not good.any():
+    if lowest is None or not good.any():
         return None
 
     outcome = Outcome(x, ranks, "cholesky", singular_values=values, backend=problem.kernels.name)
+    outcome.least_norm = decisions[..., 1] > 0
+    outcome.again = None if factors is None else again(factors, ridge, proof)
     outcome.unsolved = None if good.all() else ~good
     if squares is not None:
         residual = squares.sqrt()
@@ -149,14 +148,13 @@ def _operands(problem: Problem) -> tuple[Tensor, Tensor]:
     """Return X and Y as they are if the solver can read them so, and otherwise widened copies."""
     X, Y = problem.X, problem.Y
     is_as_posed = problem.weights is None and problem.centre is None
-    if is_as_posed and X.dtype in FLOATS and Y.dtype in FLOATS:
+    if is_as_posed and X.dtype in FLOATS and Y.dtype in FLOATS and X.is_complex() == Y.is_complex():
         return X.resolve_neg(), Y.resolve_neg()
     return problem.matrix(tall=True).written_out(Y)
 
 
 def _findings(facts: Tensor, rows: int) -> tuple[Findings, bool]:
     """Return what the error estimate needs, and whether any matrix took Householder's QR."""
-    condition, gap, spread, by_qr, refined = np.moveaxis(facts.numpy()[..., :_FACTS], -1, 0)
-    arithmetic = error_model.Arithmetic(epsilon(torch.float64), squares_condition=not refined.all())
-    of_rank = error_model.least_norm_error(arithmetic, condition, gap, spread)
-    return Findings(arithmetic, rows, facts[..., _FACTS:], condition, of_rank), bool(by_qr.any())
+    *of_rank, by_qr, is_stable = np.moveaxis(facts.numpy()[..., :_FACTS], -1, 0)
+    arithmetic = error_model.Arithmetic(epsilon(torch.float64), not is_stable.all())
+    return findings_of_rank(arithmetic, rows, facts[..., _FACTS:], *of_rank), bool(by_qr.any())

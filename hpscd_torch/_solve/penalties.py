@@ -11,7 +11,6 @@ from .. import _kernels, _plan
 from .._numerics.estimate import underflow_sensitivity
 from .._numerics.false_directions import Rows
 from .._numerics.reduced import ByQR, Reduced
-from .._numerics.spectrum import GramRoot
 from .._numerics.verdict import Accuracy, worst
 from .._problem.problem import Outcome, Passes, Problem
 from .._problem.tall_form import TallForm
@@ -87,12 +86,8 @@ def _reduce(form: TallForm) -> tuple[Reduced, Callable[[Tensor], Tensor], str]:
     if found is not None and form.is_tall:
         return found[0], lambda z: z, "cholesky"
     if found is not None:
-        root = GramRoot(found[0].G)
-        return (
-            _of_adjoint(form, root.spectrum.matrix()),
-            lambda u: form.times(root.expand(u)),
-            "cholesky",
-        )
+        R, U = found[0].root()
+        return _of_adjoint(form, R), lambda u: form.times(U @ u), "cholesky"
     reduced, factor = qr.reduce(form)
     if form.is_tall:
         # A group's ranks may branch differently from here on, so none may read the rows again.

@@ -15,7 +15,7 @@ constexpr Index round_down(Index a, Index multiple) { return a / multiple * mult
 
 // Aligned memory that is not initialised. A tiny system would spend most of its time in malloc,
 // so a small buffer lives on the stack, unless a sanitizer must see where it ends.
-template <class T>
+template <class T, std::size_t LocalBytes = 3072>
 class Buffer {
 public:
     explicit Buffer(Index count, Index times = 1) {
@@ -45,12 +45,16 @@ private:
 #ifdef HPSCD_SANITIZE
     static constexpr std::size_t local_bytes = 1, slack = 0;
 #else
-    static constexpr std::size_t local_bytes = 3072, slack = cache_line - 1;
+    static constexpr std::size_t local_bytes = LocalBytes, slack = cache_line - 1;
 #endif
     T* data_;
     char* allocated_ = nullptr;
-    alignas(cache_line) char local_[local_bytes];
+    alignas(local_bytes > 1 ? cache_line : alignof(T)) char local_[local_bytes];
 };
+
+// For a member of something that may be kept for each system of a long batch.
+template <class T>
+using KeptBuffer = Buffer<T, 1>;
 
 template <class T>
 struct Block {
@@ -67,21 +71,24 @@ struct Block {
     void clear() const {
         const Index width = round_up(columns, lanes<T>);
         if (width == stride && rows * width > 16 * lanes<T>) {
-            std::memset(data, 0, rows * width * sizeof(T));
+            std::memset(reals().data, 0, rows * width * sizeof(T));
             return;
         }
         for (Index j = 0; j < width && width <= 2 * lanes<T>; j += lanes<T>) {
             for (Index i = 0; i < rows; ++i) store((*this)[i] + j, Vector<T>{});
         }
         for (Index i = 0; i < rows && width > 2 * lanes<T>; ++i) {
-            std::memset((*this)[i], 0, width * sizeof(T));
+            std::memset(reals()[i], 0, width * sizeof(T));
         }
     }
 
     View view() const {
         constexpr Index size = sizeof(T);
-        constexpr Type type = size == 4 ? Type::float32 : Type::float64;
-        return {reinterpret_cast<char*>(data), type, rows, columns, stride * size, size};
+        return {reinterpret_cast<char*>(data), type_of<T>, rows, columns, stride * size, size};
+    }
+
+    Block<Real<T>> reals() const {
+        return {reinterpret_cast<Real<T>*>(data), rows, parts<T> * columns, parts<T> * stride};
     }
 };
 
@@ -95,7 +102,7 @@ constexpr Index stride_for(Index columns) {
 
 enum class Fill : std::uint8_t { zeros, nothing };
 
-template <class T>
+template <class T, class Memory = Buffer<T>>
 class Matrix : public Block<T> {
 public:
     Matrix(Index height, Index width, Fill fill = Fill::zeros)
@@ -105,43 +112,81 @@ public:
     }
 
 private:
-    Buffer<T> memory_;
+    Memory memory_;
 };
+
+template <class T>
+using KeptMatrix = Matrix<T, KeptBuffer<T>>;
 
 // The following take padded rows.
 
+// The sum of a times the conjugate of b.
 template <class T>
 T dot(const T* a, const T* b, Index length) {
     Vector<T> even{}, odd{};
-    Index j = 0;
-    for (; j + lanes<T> < length; j += 2 * lanes<T>) {
-        even += load(a + j) * load(b + j);
-        odd += load(a + j + lanes<T>) * load(b + j + lanes<T>);
+    if constexpr (is_complex<T>) {
+        for (Index j = 0; j < length; j += lanes<T>) {
+            even += load(a + j) * load(b + j);
+            odd += swap_parts<Real<T>>(load(a + j)) * load(b + j);
+        }
+        return {sum_lanes<Real<T>>(even), sum_lanes<Real<T>>(repeated<Real<T>>(1, -1) * odd)};
+    } else {
+        Vector<T> third{}, fourth{};  // Four sums hide the latency of a long one.
+        Index j = 0;
+        for (; j + 3 * lanes<T> < length; j += 4 * lanes<T>) {
+            even += load(a + j) * load(b + j);
+            odd += load(a + j + lanes<T>) * load(b + j + lanes<T>);
+            third += load(a + j + 2 * lanes<T>) * load(b + j + 2 * lanes<T>);
+            fourth += load(a + j + 3 * lanes<T>) * load(b + j + 3 * lanes<T>);
+        }
+        for (; j < length; j += lanes<T>) even += load(a + j) * load(b + j);
+        return sum_lanes<T>((even + odd) + (third + fourth));
     }
-    if (j < length) even += load(a + j) * load(b + j);
-    return sum_lanes<T>(even + odd);
+}
+
+template <class T>
+Real<T> squared_norm(const T* row, Index length) {
+    const auto* reals = reinterpret_cast<const Real<T>*>(row);
+    return dot(reals, reals, parts<T> * length);
 }
 
 template <class T>
 void add_multiple(T* to, T factor, const T* from, Index length) {
-    for (Index j = 0; j < length; j += lanes<T>) add_to<T>(to + j, load(from + j), factor);
+    for (Index j = 0; j < length; j += lanes<T>)
+        store(to + j, load(to + j) + times(factor, load(from + j)));
+}
+
+// The factor is a T, or real.
+template <class T, class Factor>
+void scale(T* row, Factor factor, Index length) {
+    for (Index j = 0; j < length; j += lanes<T>) store(row + j, times(factor, load(row + j)));
 }
 
 template <class T>
-void scale(T* row, T factor, Index length) {
-    for (Index j = 0; j < length; j += lanes<T>) store(row + j, factor * load(row + j));
+void multiply_entries(T* to, const T* a, const Real<T>* b, Index length) {
+    if constexpr (is_complex<T>) {
+        for (Index j = 0; j < length; ++j) to[j] = a[j] * b[j];
+    } else {
+        for (Index j = 0; j < length; j += lanes<T>) store(to + j, load(a + j) * load(b + j));
+    }
 }
 
 template <class T>
-void multiply_entries(T* to, const T* a, const T* b, Index length) {
-    for (Index j = 0; j < length; j += lanes<T>) store(to + j, load(a + j) * load(b + j));
+void conjugate(Block<T> A) {
+    for (Index i = 0; i < A.rows && is_complex<T>; ++i) {
+        for (Index j = 0; j < A.columns; j += lanes<T>)
+            store(A[i] + j, repeated<Real<T>>(1, -1) * load(A[i] + j));
+    }
 }
 
 template <class T>
-void add_column_squares(T* sums, Block<T> A) {
+void add_column_squares(Real<T>* sums, Block<T> A) {
     for (Index i = 0; i < A.rows; ++i) {
-        for (Index j = 0; j < A.columns; j += lanes<T>) {
-            store(sums + j, load(sums + j) + load(A[i] + j) * load(A[i] + j));
+        if constexpr (is_complex<T>) {
+            for (Index j = 0; j < A.columns; ++j) sums[j] += abs2(A[i][j]);
+        } else {
+            for (Index j = 0; j < A.columns; j += lanes<T>)
+                store(sums + j, load(sums + j) + load(A[i] + j) * load(A[i] + j));
         }
     }
 }

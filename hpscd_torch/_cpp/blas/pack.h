@@ -102,7 +102,37 @@ void pack_from(View from, T* to, Index stride) {
     }
 }
 
-// Writes exactly the view's shape, in rows that are `stride` apart.
+// `to` has the parts of complex numbers, in rows that are `stride` real numbers apart.
+template <class T, class Stored>
+void pack_pairs(View from, T* to, Index stride) {
+    constexpr Index size = sizeof(Stored), width = 16;
+    if (from.across == 2 * size && !from.is_conjugated)
+        return pack_from<T, Stored>(
+            {from.data, type_of<Stored>, from.rows, 2 * from.columns, from.down, size}, to, stride);
+    const Vector<T, 2> signs{1, from.is_conjugated ? T{-1} : T{1}};
+    // Across memory, a few columns at a time stay in cache.
+    const Index step = std::abs(from.across) <= std::abs(from.down) ? from.columns : width;
+    for (Index left = 0; left < from.columns; left += step) {
+        const Index right = std::min(from.columns, left + step);
+        for (Index i = 0; i < from.rows; ++i) {
+            HPSCD_UNROLL_TWICE
+            for (Index j = left; j < right; ++j) {
+                const auto pair = read<Vector<Stored, 2>>(from.at(i, j));
+                store(to + i * stride + 2 * j, signs * __builtin_convertvector(pair, Vector<T, 2>));
+            }
+        }
+    }
+}
+
+// Writes exactly the view's shape, in rows that are `stride` apart. Complex data needs a complex T.
+template <class T>
+void pack(const View& from, Complex<T>* to, Index stride) {
+    if (!from.rows || !from.columns) return;
+    T* const reals = reinterpret_cast<T*>(to);
+    from.type == Type::complex64 ? pack_pairs<T, float>(from, reals, 2 * stride)
+                                 : pack_pairs<T, double>(from, reals, 2 * stride);
+}
+
 template <class T>
 void pack(const View& from, T* to, Index stride) {
     if (!from.rows || !from.columns) return;
@@ -113,7 +143,7 @@ void pack(const View& from, T* to, Index stride) {
             return pack_from<T, Brain>(from, to, stride);
         case Type::float32:
             return pack_from<T, float>(from, to, stride);
-        case Type::float64:
+        default:
             return pack_from<T, double>(from, to, stride);
     }
 }
@@ -133,36 +163,40 @@ template <class T>
 Block<T> as_block(const View& from, Block<T> room) {
     constexpr Index size = sizeof(T);
     const bool is_aligned = (reinterpret_cast<std::uintptr_t>(from.data) | from.down) % size == 0;
-    if (size_of(from.type) == size && from.across == size && from.columns % lanes<T> == 0 &&
-        is_aligned) {
+    if (from.type == type_of<T> && !from.is_conjugated && from.across == size &&
+        from.columns % lanes<T> == 0 && is_aligned) {
         return {reinterpret_cast<T*>(from.data), from.rows, from.columns, from.down / size};
     }
     return pack(from, room);
 }
 
-// Fills a float32 or float64 view from the corner of a block.
-template <class T>
-void unpack(Block<T> from, View to) {
-    if (!to.rows || !to.columns) return;
-    View source = from.view().some_rows(0, to.rows).some_columns(0, to.columns);
-    const Index size = size_of(to.type);
+template <class To>
+void unpack_as(View source, View to) {
+    constexpr Index size = sizeof(To);
+    source.is_conjugated = to.is_conjugated;
     if (to.across != size || (to.columns == 1 && to.down == size)) {
         source = source.transposed();
         to = to.transposed();
     }
     const bool is_aligned = (reinterpret_cast<std::uintptr_t>(to.data) | to.down) % size == 0;
-    if (to.across == size && is_aligned) {
-        if (size == 4)
-            return pack_from<float, T>(source, reinterpret_cast<float*>(to.data), to.down / 4);
-        return pack_from<double, T>(source, reinterpret_cast<double*>(to.data), to.down / 8);
-    }
+    if (to.across == size && is_aligned)
+        return pack(source, reinterpret_cast<To*>(to.data), to.down / size);
     for (Index i = 0; i < to.rows; ++i) {
         for (Index j = 0; j < to.columns; ++j) {
-            const T value = read<T>(source.at(i, j));
-            size == 4 ? store(to.at(i, j), static_cast<float>(value))
-                      : store(to.at(i, j), static_cast<double>(value));
+            To value;
+            pack(source.some_rows(i, 1).some_columns(j, 1), &value, 1);
+            std::memcpy(to.at(i, j), &value, size);
         }
     }
+}
+
+// Fills a view in single or double precision from the corner of a block. Both are real, or neither.
+template <class T>
+void unpack(Block<T> from, const View& to) {
+    using Single = std::conditional_t<is_complex<T>, Complex<float>, float>;
+    if (!to.rows || !to.columns) return;
+    const View source = from.view().some_rows(0, to.rows).some_columns(0, to.columns);
+    is_double_type(to.type) ? unpack_as<Wide<T>>(source, to) : unpack_as<Single>(source, to);
 }
 
 inline double entry(const View& from, Index row, Index column) {

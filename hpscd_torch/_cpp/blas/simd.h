@@ -6,7 +6,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "../api.h"
+#include "scalar.h"
 
 #ifdef __AVX2__
 #include <immintrin.h>
@@ -42,8 +42,9 @@ struct VectorOf {
     // NOLINTNEXTLINE(modernize-use-using): GCC would ignore the attribute there.
     typedef T type __attribute__((vector_size(N * sizeof(T))));
 };
-template <class T, int N = lanes<T>>
-using Vector = typename VectorOf<T, N>::type;
+// A vector of complex numbers holds their parts in turn.
+template <class T, int N = lanes<Real<T>>>
+using Vector = typename VectorOf<Real<T>, N>::type;
 
 template <class T>
 using IntegerLike = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
@@ -122,6 +123,42 @@ HPSCD_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_sequenc
 template <class T, int Run, int Second>
 HPSCD_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b) {
     return interleave<T, Run, Second>(a, b, std::make_integer_sequence<int, lanes<T>>{});
+}
+
+template <class T, int... I>
+HPSCD_INLINE Vector<T> swap_parts(Vector<T> v, std::integer_sequence<int, I...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(v, v, (I ^ 1)...);
+#else
+    return __builtin_shuffle(v, Vector<IntegerLike<T>>{(I ^ 1)...});
+#endif
+}
+
+// Exchanges the parts of each complex number.
+template <class T>
+HPSCD_INLINE Vector<T> swap_parts(Vector<T> v) {
+    return swap_parts<T>(v, std::make_integer_sequence<int, lanes<T>>{});
+}
+
+// A vector whose complex numbers are all this one.
+template <class T>
+HPSCD_INLINE Vector<T> repeated(T re, T im) {
+    return interleave<T, 1, 0>(Vector<T>{} + re, Vector<T>{} + im);
+}
+
+// The complex numbers of v, times i.
+template <class T>
+HPSCD_INLINE Vector<T> turned(Vector<T> v) {
+    return repeated<T>(-1, 1) * swap_parts<T>(v);
+}
+
+template <class S>
+HPSCD_INLINE Vector<S> times(S factor, Vector<S> v) {
+    if constexpr (is_complex<S>) {
+        return factor.re * v + repeated(-factor.im, factor.im) * swap_parts<Real<S>>(v);
+    } else {
+        return factor * v;
+    }
 }
 
 template <class T, int Run = 1>

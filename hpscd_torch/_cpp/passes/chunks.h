@@ -31,6 +31,32 @@ struct Chunks {
     Index size(Index chunk) const { return std::min(length, total - start(chunk)); }
 };
 
+// Calls `run(start, stop, threads)` on runs of items, and returns its lowest result. The threads
+// share the items if there are enough for all, and otherwise each item's own work.
+template <class Run>
+Index lowest_over_runs(int threads, const Chunks& runs, const Run& run) {
+    if (runs.count < threads || threads == 1) return run(0, runs.total, threads);
+    const Buffer<Index> results(runs.count);
+    for_each_task(threads, runs.count, [&](Index i) {
+        results[i] = run(runs.start(i), runs.start(i) + runs.size(i), 1);
+    });
+    Index lowest = results[0];
+    for (Index i = 1; i < runs.count; ++i) lowest = std::min(lowest, results[i]);
+    return lowest;
+}
+
+// Calls `run(left, width)` on blocks of columns that start a vector, and that stay in cache.
+template <class Run>
+void for_each_block(int threads, Index columns, Index column_work, const Run& run) {
+    constexpr Index width = 48;
+    const Chunks chunks(columns, column_work, width / 2);
+    for_each_task(threads, chunks.count, [&](Index i) {
+        const Index stop = chunks.start(i) + chunks.size(i);
+        for (Index left = chunks.start(i); left < stop; left += width)
+            run(left, std::min(width, stop - left));
+    });
+}
+
 // Calls `add(chunk, sums)` on zeros for each chunk, and leaves the total in `sums`, which are zeros
 // too. The parts are added in pairs, so that rounding grows with the logarithm of their number.
 template <class Add>

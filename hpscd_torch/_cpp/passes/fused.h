@@ -1,4 +1,4 @@
-// The iteration's pass: the residual `E = Y - X P` and the gradient `Xᵀ W E`, in one read of X.
+// The iteration's pass: the residual `E = Y - X P` and the gradient `Xᴴ W E`, in one read of X.
 #pragma once
 
 #include "chunks.h"
@@ -44,18 +44,18 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
     const Index n = pass.X.columns, K = pass.vectors, with_ones = K + pass.statistics;
     Panel<T> panel(pass.X.some_rows(start, stop - start), K);
     const Index height = panel.height();
-    const Matrix<T> all_residuals(with_ones, height, Fill::nothing),
-        weights(2, pass.weights.columns ? height : 0, Fill::nothing);
+    const Matrix<T> all_residuals(with_ones + 1, height, Fill::nothing);
+    const Matrix<Real<T>> weights(1, pass.weights.columns ? height : 0, Fill::nothing);
     const Matrix<T> part(sums.rows, n + 1);
     Index unflushed = 0;
     for (Index top = start; top < stop; top += height) {
         const Index rows = std::min(height, stop - top);
         const View coming = pass.X.some_rows(top + rows, std::min(height, stop - top - rows));
         panel.take(pass.X.some_rows(top, rows), coming, pass.P.rows + (pass.gradient ? K : 0));
-        const Block<T> E = all_residuals.some_columns(0, rows);
+        const Block<T> E = all_residuals.some_rows(0, with_ones).some_columns(0, rows);
         E.some_rows(pass.Y.columns, with_ones - pass.Y.columns).clear();
         pack(pass.Y.some_rows(top, rows).transposed(), E);
-        if (pass.P.rows) panel.add_fit(E, T{-1}, pass.P);
+        if (pass.P.rows) panel.add_fit(E, -1, pass.P);
         unpack(E, pass.residuals.some_rows(top, rows).transposed());
 
         if (pass.statistics) std::fill_n(E[K], rows, T{1});
@@ -63,16 +63,16 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
         for (Index c = 0; c < with_ones; ++c) {
             const T* unweighted = E[c];
             if (pass.weights.columns) {
-                copy(E.some_rows(c, 1), weights.some_rows(1, 1));
-                unweighted = weights[1];
+                copy(E.some_rows(c, 1), all_residuals.some_rows(with_ones, 1));
+                unweighted = all_residuals[with_ones];
                 multiply_entries(E[c], E[c], weights[0], rows);
             }
-            part[c][n] += dot(E[c], unweighted, rows);
+            part[c][n] += real(dot(E[c], unweighted, rows));
         }
         if (pass.gradient) panel.add_gradient(part, E, pass.statistics);
         unflushed += rows;
         if (unflushed >= flush_rows || top + rows == stop) {
-            flush(part, sums);
+            flush(part.reals(), sums);
             unflushed = 0;
         }
     }
@@ -80,15 +80,15 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
 
 // `sums` are zeros, of `pass.sum_rows()` by X's columns and one more.
 template <class T>
-void fused_pass(const Pass<T>& pass, Block<double> sums, int threads) {
+void fused_pass(const Pass<T>& pass, Block<Wide<T>> sums, int threads) {
     // The tasks' sums may take a hundredth of the memory of X, or this many elements.
     constexpr Index spare_elements = Index{1} << 17;
     const Index m = pass.X.rows, n = pass.X.columns, K = pass.vectors;
     if (!m || !sums.rows) return;
     const Index most =
         std::max({Index{2}, m / (200 * sums.rows), spare_elements / (sums.rows * sums.columns)});
-    const Chunks chunks(m, read_cost * (n + K) + 2 * n * K, 64, most);
-    sum_over_chunks(threads, chunks.count, sums, [&](Index i, Block<double> own) {
+    const Chunks chunks(m, read_cost * (n + K) + 2 * parts<T> * parts<T> * n * K, 64, most);
+    sum_over_chunks(threads, chunks.count, sums.reals(), [&](Index i, Block<double> own) {
         pass_over_rows(pass, chunks.start(i), chunks.start(i) + chunks.size(i), own);
     });
 }
@@ -101,14 +101,22 @@ void run_fused_pass_in(const FusedPass& call, int threads) {
     pass.residuals = call.write_back ? call.Y : View{};
     pass.weights = call.weights;
     pass.statistics = call.statistics;
-    const Matrix<double> sums(pass.sum_rows(), n + 1);
+    const Matrix<Wide<T>> sums(pass.sum_rows(), n + 1);
     fused_pass(pass, sums, threads);
     unpack(sums, call.sums.transposed());
 }
 
 inline void run_fused_pass(const FusedPass& call, int threads) {
-    call.P.type == Type::float64 ? run_fused_pass_in<double>(call, threads)
-                                 : run_fused_pass_in<float>(call, threads);
+    switch (call.P.type) {
+        case Type::complex128:
+            return run_fused_pass_in<Complex<double>>(call, threads);
+        case Type::complex64:
+            return run_fused_pass_in<Complex<float>>(call, threads);
+        case Type::float64:
+            return run_fused_pass_in<double>(call, threads);
+        default:
+            return run_fused_pass_in<float>(call, threads);
+    }
 }
 
 }  // namespace hpscd::HPSCD_ISA

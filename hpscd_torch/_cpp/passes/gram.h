@@ -1,4 +1,4 @@
-// The Gram matrix `Xᵀ W [X Y]`, and the sums of `W Y²`.
+// The Gram matrix `Xᴴ W [X Y]`, and the sums of `W Y²`.
 //
 // X and Y count as one matrix of *joint* columns. The sums have a row for each column of X, right
 // from the diagonal on, and a last row for the squares.
@@ -62,7 +62,7 @@ public:
                 for (int step = 0; step < steps_per_tile && A.rows == product_depth; ++step)
                     ahead.step();
                 multiply_tile(tile_height, end - first, C[i] + first * lanes<T>, C.stride, 1.0,
-                              transposed(A).from(i, 0), B.data + first * lanes<T>, B.stride, A.rows,
+                              adjoint(A).from(i, 0), B.data + first * lanes<T>, B.stride, A.rows,
                               nothing);
             }
         }
@@ -152,7 +152,8 @@ inline void narrow_gram_of_rows(const Joint& joint, Block<double> sums) {
 template <class T>
 void gram_of_rows(const Joint& joint, Block<double> sums) {
     const Index m = joint.X.rows, n = joint.X.columns;
-    if (joint.columns() < 2 * lanes<double> && m > 4 * lanes<double>)
+    const bool is_real = !is_complex_type(joint.X.type) && !is_complex_type(joint.Y.type);
+    if (is_real && joint.columns() < 2 * lanes<double> && m > 4 * lanes<double>)
         return narrow_gram_of_rows(joint, sums);
     const Index width = joint.columns() <= 3 * band_width / 2 ? 2 * band_width : band_width;
     const PackedRows<T> packed(joint, width, std::min(m, product_depth));
@@ -233,26 +234,55 @@ void gram(const Joint& joint, Block<double> sums, int threads) {
     });
 }
 
-inline void run_gram(const Gram& call, int threads) {
+// The sums of complex data are made up of those of its parts, at no extra multiplication.
+template <class T>
+void gram(const Joint& joint, Block<Complex<double>> sums, int threads) {
+    const Index n = joint.X.columns, columns = joint.columns();
+    const Matrix<double> of_parts(2 * n + 1, round_up(2 * columns, lanes<T>));
+    gram<T>({in_parts(joint.X), in_parts(joint.Y), joint.weights},
+            of_parts.some_columns(0, 2 * columns), threads);
+    for_each_block(threads, n, read_cost * columns, [&](Index top, Index count) {
+        for (Index i = top; i < top + count; ++i) {
+            const double *re = of_parts[2 * i], *im = of_parts[2 * i + 1];
+            for (Index j = i; j < columns; ++j)
+                sums[i][j] = {re[2 * j] + im[2 * j + 1], j == i ? 0 : re[2 * j + 1] - im[2 * j]};
+        }
+    });
+    for (Index j = n; j < columns; ++j)
+        sums[n][j] = of_parts[2 * n][2 * j] + of_parts[2 * n][2 * j + 1];
+}
+
+template <class S>
+void gram_in_double(const Joint& joint, Block<S> sums, int threads) {
+    gram<double>(joint, sums, threads);
+}
+
+template <class S>
+void run_gram_as(const Gram& call, int threads) {
     const Joint joint{call.X, call.Y, call.weights};
     const Index n = call.X.columns;
-    const Block<double> sums{reinterpret_cast<double*>(call.sums.data), n + 1, joint.columns(),
-                             call.sums.down / 8};
+    const Block<S> sums{reinterpret_cast<S*>(call.sums.data), n + 1, joint.columns(),
+                        call.sums.down / Index{sizeof(S)}};
     call.in_float64 ? gram<double>(joint, sums, threads) : gram<float>(joint, sums, threads);
-    std::fill_n(sums[n], n, 0.0);
+    std::fill_n(sums[n], n, S{});
     // The lower triangle is mirrored in blocks, which stay in cache.
     constexpr Index side = 32;
     const Chunks blocks(ceil_divide(n, side), read_cost * side * n);
     for_each_task(threads, blocks.count, [&](Index task) {
         for (Index top = task * side; top < n; top += blocks.count * side) {
             const Index height = std::min(side, n - top);
-            pack(sums.view().some_rows(0, top).some_columns(top, height).transposed(), sums[top],
+            pack(sums.view().some_rows(0, top).some_columns(top, height).adjoint(), sums[top],
                  sums.stride);
             for (Index i = top; i < top + height; ++i) {
-                for (Index j = top; j < i; ++j) sums[i][j] = sums[j][i];
+                for (Index j = top; j < i; ++j) sums[i][j] = conj(sums[j][i]);
             }
         }
     });
+}
+
+inline void run_gram(const Gram& call, int threads) {
+    is_complex_type(call.X.type) ? run_gram_as<Complex<double>>(call, threads)
+                                 : run_gram_as<double>(call, threads);
 }
 
 }  // namespace hpscd::HPSCD_ISA

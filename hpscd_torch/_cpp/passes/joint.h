@@ -8,6 +8,23 @@
 
 namespace hpscd::HPSCD_ISA {
 
+// A complex view as one with two real columns for each of its own. `pack_parts` reads it.
+inline View in_parts(View view) {
+    view.columns *= 2;
+    view.across /= 2;
+    const Type part = view.type == Type::complex64 ? Type::float32 : Type::float64;
+    if (view.across == size_of(part) && !view.is_conjugated) view.type = part;
+    return view;
+}
+
+template <class T>
+void pack_parts(View from, T* to, Index stride) {
+    if (!is_complex_type(from.type)) return pack(from, to, stride);
+    from.columns /= 2;
+    from.across *= 2;
+    pack(from, reinterpret_cast<Complex<T>*>(to), stride / 2);
+}
+
 struct Joint {
     View X, Y, weights;
 
@@ -23,8 +40,9 @@ struct Joint {
         const Index whole = round_down(to.columns, lanes<T>);
         for (Index i = 0; i < to.rows && whole < to.columns; ++i) store(to[i] + whole, Vector<T>{});
         const Index of_x = std::clamp<Index>(X.columns - left, 0, to.columns);
-        pack(X.some_columns(left, of_x), to.data, to.stride);
-        pack(Y.some_columns(left + of_x - X.columns, to.columns - of_x), to.data + of_x, to.stride);
+        pack_parts(X.some_columns(left, of_x), to.data, to.stride);
+        pack_parts(Y.some_columns(left + of_x - X.columns, to.columns - of_x), to.data + of_x,
+                   to.stride);
     }
 
     // The same, times the roots of the weights, for at most `product_depth` rows.

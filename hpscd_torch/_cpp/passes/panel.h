@@ -7,7 +7,8 @@
 namespace hpscd::HPSCD_ISA {
 
 // Vectors are the rows of a block: of X's width for coefficients, and of the panel's height for
-// residuals. A *line* is a row of X if those are contiguous, and otherwise a column.
+// residuals. A *line* is the conjugate of a row of X if those are contiguous, and otherwise a
+// column.
 template <class T>
 class Panel {
 public:
@@ -24,7 +25,7 @@ public:
     // Takes up to `height()` rows. The products that follow prefetch `coming`, and multiply the
     // panel by `vectors` vectors between them.
     void take(const View& rows, const View& coming, Index vectors) {
-        const View lines = by_rows_ ? rows : rows.transposed();
+        const View lines = by_rows_ ? rows.conjugated() : rows.transposed();
         // Many vectors read the panel often, and the caller's stride may suit the cache badly.
         const bool in_place = vectors <= 2 * tile_rows || spills_;
         // Of a long row, only the end that fills no vector is worth copying for its padding.
@@ -39,7 +40,7 @@ public:
     }
 
     // `E += factor P Xᵀ`.
-    void add_fit(Block<T> E, T factor, Block<T> P) {
+    void add_fit(Block<T> E, Real<T> factor, Block<T> P) {
         if (by_rows_) {
             return for_each_part([&](Index left, Block<T> part) {
                 dots(E, factor, P.columns_from(left), part, ahead_);
@@ -50,29 +51,20 @@ public:
         });
     }
 
-    // `G += E X`. With `squares`, G's next row gains E's last row times X².
+    // `G += E conj(X)`. With `squares`, G's next row gains E's last row times X².
     void add_gradient(Block<T> G, Block<T> E, bool squares) {
         if (by_rows_) {
             return for_each_part([&](Index left, Block<T> part) {
-                multiply(G.some_rows(0, E.rows).some_columns(left, part.columns), T{1}, as_is(E),
-                         part, ahead_);
+                multiply(G.some_rows(0, E.rows).some_columns(left, part.columns), 1, as_is(E), part,
+                         ahead_);
                 if (squares) add_row_squares(G[E.rows] + left, part, E[E.rows - 1]);
             });
         }
         for_each_group(E.rows, [&](Index first, Block<T> group) {
-            dots(G.columns_from(first), T{1}, E, group, ahead_);
+            dots(G.columns_from(first), 1, E, group, ahead_);
             for (Index i = 0; i < group.rows && squares; ++i)
                 G[E.rows][first + i] += weighted_squares(group[i], E[E.rows - 1]);
         });
-    }
-
-    // Replaces each entry by its square.
-    void square() {
-        for_each_part([&](Index left, Block<T> part) {
-            for (Index i = 0; i < part.rows; ++i)
-                multiply_entries(room_[i] + left, part[i], part[i], part.columns);
-        });
-        lines_ = {room_.data, lines_.rows, lines_.columns, room_.stride};
     }
 
 private:
@@ -132,16 +124,21 @@ private:
         for (Index j = 0; j < rows.columns; j += lanes<T>) {
             Vector<T> total{};
             for (Index i = 0; i < rows.rows; ++i)
-                total += weights[i] * load(rows[i] + j) * load(rows[i] + j);
-            add_to<T>(sums + j, total, T{1});
+                total += real(weights[i]) * load(rows[i] + j) * load(rows[i] + j);
+            if constexpr (is_complex<T>)
+                total = repeated<Real<T>>(1, 0) * (total + swap_parts<Real<T>>(total));
+            store(sums + j, load(sums + j) + total);
         }
     }
 
     T weighted_squares(const T* line, const T* weights) const {
         Vector<T> total{};
-        for (Index j = 0; j < lines_.columns; j += lanes<T>)
-            total += load(weights + j) * load(line + j) * load(line + j);
-        return sum_lanes<T>(total);
+        for (Index j = 0; j < lines_.columns; j += lanes<T>) {
+            Vector<T> factors = load(weights + j);
+            if constexpr (is_complex<T>) factors += swap_parts<Real<T>>(factors);
+            total += factors * load(line + j) * load(line + j);
+        }
+        return sum_lanes<Real<T>>(total);
     }
 
     bool by_rows_, spills_;

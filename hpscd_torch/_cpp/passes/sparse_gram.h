@@ -72,7 +72,7 @@ void sparse_gram_in(const Joint& joint, Block<double> sums) {
 
 inline void sparse_gram_of_rows(const Joint& joint, Block<double> sums) {
     const bool has_float64 =
-        joint.X.type == Type::float64 || (joint.Y.columns && joint.Y.type == Type::float64);
+        is_double_type(joint.X.type) || (joint.Y.columns && is_double_type(joint.Y.type));
     has_float64 ? sparse_gram_in<double>(joint, sums) : sparse_gram_in<float>(joint, sums);
 }
 

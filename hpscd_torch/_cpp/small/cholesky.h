@@ -1,4 +1,5 @@
-// Cholesky's factorisation, and the inverse of its triangle. Both go row by row, left-looking.
+// Substitution, Cholesky's factorisation, and the inverse of its triangle. All go row by row,
+// left-looking. A triangle's diagonal is real.
 #pragma once
 
 #include <cmath>
@@ -8,96 +9,103 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// Row j of either result is its own start, less `R[i][j]` times each row i before it, over a pivot.
+// Row j of each result is its own start, less `L(j, i)` times each row i before it, over a pivot.
 // A block of rows meets all those before it in one product.
 constexpr Index row_block = 48;
 
-// Takes the rows of Z from `top` to `end` off each other. `inverse_pivot(j)` is asked for once row
-// j has met all the others.
-template <class InversePivot>
-void substitute(Block<double> R, Index top, Index end, Block<double> Z,
+// Takes the rows of Z from `from` on off those from `top` to `end`. `inverse_pivot(j)` is asked for
+// once row j has met all the others.
+template <class S, class InversePivot>
+void substitute(Scalars<S> L, Index from, Index top, Index end, Block<S> Z,
                 const InversePivot& inverse_pivot) {
+    multiply(Z.some_rows(top, end - top), -1.0, L.from(top, from), Z.some_rows(from, top - from));
     for (Index first = top; first < end; first += tile_rows) {
         const Index count = std::min<Index>(tile_rows, end - first);
-        multiply(Z.some_rows(first, count), -1.0, transposed(R).from(first, top),
+        multiply(Z.some_rows(first, count), -1.0, L.from(first, top),
                  Z.some_rows(top, first - top));
         for (Index j = first; j < first + count; ++j) {
-            for (Index i = first; i < j; ++i) add_multiple(Z[j], -R[i][j], Z[i], Z.columns);
+            for (Index i = first; i < j; ++i) add_multiple(Z[j], -L(j, i), Z[i], Z.columns);
             scale(Z[j], inverse_pivot(j), Z.columns);
         }
     }
+}
+
+// Replaces Z by `L⁻¹ Z`, for a lower triangle L.
+template <class S>
+void solve_lower(Scalars<S> L, Block<S> Z) {
+    for (Index top = 0; top < Z.rows; top += row_block) {
+        substitute(L, 0, top, std::min(Z.rows, top + row_block), Z,
+                   [&](Index j) { return 1 / real(L(j, j)); });
+    }
+}
+
+// The same for an upper triangle, which is a lower one if both are read from the end.
+template <class S>
+void solve_upper(Block<S> R, Block<S> Z) {
+    const Index last = Z.rows - 1;
+    if (last < 0) return;
+    solve_lower(Scalars<S>{&R[last][last], -R.stride, -1},
+                Block<S>{Z[last], Z.rows, Z.columns, -Z.stride});
 }
 
 // Calls `run(left, width)` on strips of the columns from `left` to `right`.
 template <class Run>
 void for_each_strip(int threads, Index left, Index right, Index column_work, const Run& run) {
     if (left == right) return;
-    const Chunks strips(right - left, column_work, tile_columns<double>, 16);
+    const Chunks strips(right - left, column_work, tile_columns<double>);
     for_each_task(threads, strips.count,
                   [&](Index i) { run(left + strips.start(i), strips.size(i)); });
 }
 
-// Overwrites G, of which the upper triangle is read, by R with `RᵀR = G`. A column whose pivot is
-// at most `dependent_pivot` times its square depends on those before it, and gets a row of zeros.
-inline void cholesky(Block<double> G, const double* squares, double dependent_pivot, int threads) {
-    for (Index top = 0; top < G.rows; top += row_block) {
-        const Index end = std::min(G.rows, top + row_block);
+// Fills R with `RᴴR = G`, from G's upper triangle. A column of zeros gets a row of zeros. Returns
+// false at the first other column whose pivot is at most `least_pivot` times its square.
+template <class S>
+bool cholesky(Block<S> G, Block<S> R, double least_pivot, int threads) {
+    const Index n = G.rows;
+    for (Index top = 0; top < n; top += row_block) {
+        const Index end = std::min(n, top + row_block);
         double inverses[row_block];
+        bool is_regular = true;
         const auto eliminate = [&](Index left, Index width, const auto& inverse_pivot) {
-            const Block<double> strip = G.some_columns(left, width);
-            multiply(strip.some_rows(top, end - top), -1.0, transposed(G).from(top, 0),
-                     strip.some_rows(0, top));
-            substitute(G, top, end, strip, inverse_pivot);
+            const Block<S> strip = R.some_columns(left, width);
+            pack(G.some_rows(top, end - top).some_columns(left, width).view(),
+                 strip.some_rows(top, end - top));
+            substitute(adjoint(R), 0, top, end, strip, inverse_pivot);
         };
         eliminate(top, end - top, [&](Index j) {
-            const bool is_independent = G[j][j] > dependent_pivot * squares[j];
-            return inverses[j - top] = is_independent ? 1 / std::sqrt(G[j][j]) : 0.0;
+            const double pivot = real(R[j][j]), square = real(G[j][j]);
+            const bool is_independent = pivot > least_pivot * square;
+            is_regular = is_regular && (is_independent || square == 0);
+            return inverses[j - top] = is_independent ? 1 / std::sqrt(pivot) : 0.0;
         });
-        for_each_strip(threads, end, G.rows, row_block * end, [&](Index left, Index width) {
+        if (!is_regular) return false;
+        for_each_strip(threads, end, n, row_block * end, [&](Index left, Index width) {
             eliminate(left, width, [&](Index j) { return inverses[j - top]; });
         });
-        for (Index j = top; j < end; ++j) std::fill_n(G[j], j, 0.0);
+        for (Index j = top; j < end; ++j) std::fill_n(R[j], j, S{});
     }
+    return true;
 }
 
-// Fills V, which holds zeros, with `R⁻ᵀ`. Where R has a row of zeros, the column's norm stands in
-// for the pivot. That row of V is then a null vector of R, and no other row changes.
-inline void invert_transposed(Block<double> R, const double* norms, Block<double> V, int threads) {
-    for (Index top = 0; top < R.rows; top += row_block) {
-        const Index end = std::min(R.rows, top + row_block);
+// Fills the rows of V from `first` to `stop` with those of `R⁻ᴴ`, given the earlier ones. Where R
+// has a row of zeros, so has V.
+template <class S>
+void invert_adjoint(Block<S> R, Block<S> V, Index first, Index stop, int threads) {
+    for (Index top = first; top < stop; top += row_block) {
+        const Index end = std::min(stop, top + row_block);
         double inverses[row_block];
+        V.some_rows(top, end - top).clear();
         for (Index j = top; j < end; ++j) {
-            inverses[j - top] = 1 / (R[j][j] != 0 ? R[j][j] : norms[j]);
+            inverses[j - top] = real(R[j][j]) != 0 ? 1 / real(R[j][j]) : 0;
             V[j][j] = 1;
         }
         for_each_strip(
             threads, 0, end, row_block * (end + row_block) / 2, [&](Index left, Index width) {
-                const Block<double> strip = V.some_columns(left, width);
-                const Index from = std::min(left, top);  // V is zero above its diagonal.
-                multiply(strip.some_rows(top, end - top), -1.0, transposed(R).from(top, from),
-                         strip.some_rows(from, top - from));
-                substitute(R, top, end, strip, [&](Index j) { return inverses[j - top]; });
+                // V is zero above its diagonal.
+                substitute(adjoint(R), std::min(left, top), top, end, V.some_columns(left, width),
+                           [&](Index j) { return inverses[j - top]; });
             });
     }
-}
-
-// Makes the rows orthonormal by Cholesky's QR, twice over, as once leaves an error of eps cond².
-// Returns false if they are dependent to half of double precision.
-inline bool orthonormalise(Block<double> N, double dependent_pivot, int threads) {
-    const Index d = N.rows;
-    for (int round = 0; round < (d > 1 ? 2 : 1); ++round) {
-        const Matrix<double> G(d, d), inverse(d, d), squares(1, d), result(d, N.columns);
-        dots(G, 1.0, N, N);
-        for (Index i = 0; i < d; ++i) squares[0][i] = G[i][i];
-        cholesky(G, squares[0], dependent_pivot, threads);
-        for (Index i = 0; i < d; ++i) {
-            if (!(G[i][i] > 0)) return false;
-        }
-        invert_transposed(G, squares[0], inverse, threads);
-        multiply(result, 1.0, as_is(inverse), N);
-        copy(result, N);
-    }
-    return true;
 }
 
 }  // namespace hpscd::HPSCD_ISA

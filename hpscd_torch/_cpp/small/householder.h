@@ -1,5 +1,7 @@
-// The triangle of Householder's QR, updated a panel of rows at a time as in LAPACK's tpqrt.
-// Q is never kept, so the matrix is never copied.
+// Householder reflectors, for a matrix that lies under a triangle, as in LAPACK's tpqrt.
+//
+// A column has a *head*, in the triangle's rows, and a *tail*. Tails are held as the rows of the
+// adjoint. Under a triangle of zeros this is the QR of the tails alone (Björck and Paige, 1992).
 #pragma once
 
 #include <cmath>
@@ -10,111 +12,122 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// `I - tau v vᵀ` takes `[head; tail]` to `[beta; 0]`, for `v = [1; factor * tail]`.
+// `I - tau v vᴴ` takes `[head; tail]` to `[beta; 0]`, for `v = [1; factor * tail]`.
+template <class S>
 struct Reflector {
-    double beta, tau = 0, factor = 0;
+    S beta, factor{};
+    double tau = 0;
 
-    Reflector(double head, double tail_squares) : beta(head) {
+    Reflector(S head, double tail_squares) : beta(head) {
         // A sum that underflow has damaged would give a reflector that is not orthogonal.
         using Double = std::numeric_limits<double>;
         if (tail_squares < Double::min() / Double::epsilon()) return;
-        beta = -std::copysign(std::sqrt(head * head + tail_squares), head);
-        tau = (beta - head) / beta;
-        factor = 1 / (head - beta);
+        const double norm = std::sqrt(abs2(head) + tail_squares), sum = norm + magnitude(head);
+        const S sign = phase(head);
+        beta = -norm * sign;
+        tau = sum / norm;
+        factor = conj(sign) * (1 / sum);
     }
 };
 
-class TriangleUpdate {
-public:
-    // The panel's columns are the rows of `columns`. They are overwritten by the reflectors.
-    TriangleUpdate(Block<double> R, Block<double> columns, int threads)
-        : R_(R), columns_(columns), threads_(threads), taus_(R.rows) {}
+// Reflector i acts on head i and on the whole tail. Their product is Q.
+template <class S>
+struct Reflectors {
+    Block<S> V;
+    double* taus;
 
-    void run() {
-        const Index n = R_.rows, length = columns_.columns;
-        for (Index outer = 0; outer < n; outer += block) {
-            const Index end = std::min(n, outer + block);
-            for (Index inner = outer; inner < end; inner += sub_block) {
-                const Index stop = std::min(end, inner + sub_block);
-                for (Index j = inner; j < stop; ++j) {
-                    double* v = columns_[j];
-                    const Reflector reflector(R_[j][j], dot(v, v, length));
-                    R_[j][j] = reflector.beta;
-                    taus_[j] = reflector.tau;
-                    scale(v, reflector.factor, length);
-                    for (Index c = j + 1; c < stop; ++c) {
-                        const double along =
-                            reflector.tau * (R_[j][c] + dot(v, columns_[c], length));
-                        R_[j][c] -= along;
-                        add_multiple(columns_[c], -along, v, length);
-                    }
-                }
-                if (stop < end) apply(inner, stop, end);
-            }
-            if (end < n) apply(outer, end, n);
+    Reflectors some(Index first, Index count) const {
+        return {V.some_rows(first, count), taus + first};
+    }
+
+    // V holds tails, and R their heads, with a real diagonal. It leaves the triangle in R.
+    void factorise(Block<S> R, int threads) const {
+        const Index n = V.rows, width = n > 2 * block ? block : round_up(n / 2, unblocked);
+        if (n <= unblocked) return factorise_unblocked(R);
+        for (Index first = 0; first < n; first += width) {
+            const Index count = std::min(width, n - first), next = first + count;
+            const Block<S> heads = R.some_rows(first, count);
+            some(first, count).factorise(heads.columns_from(first), threads);
+            some(first, count)
+                .apply_adjoint(heads.columns_from(next), V.some_rows(next, n - next), threads);
         }
     }
 
-private:
-    static constexpr Index block = 16, sub_block = 4, strip = 24;
+    // Multiplies by Qᴴ, and by Q. Column c of `heads` goes with row c of `tails`.
+    void apply_adjoint(Block<S> heads, Block<S> tails, int threads) const {
+        apply_in_order(false, heads, tails, threads);
+    }
+    void apply(Block<S> heads, Block<S> tails, int threads) const {
+        apply_in_order(true, heads, tails, threads);
+    }
 
-    // Applies the reflectors from `first` to `next` to the columns from `next` to `end`.
-    void apply(Index first, Index next, Index end) const {
-        const Block<double> V = columns_.some_rows(first, next - first);
-        const Matrix<double> overlaps(V.rows, V.rows);
-        dots(overlaps, 1.0, V, V);
-        const Chunks chunks(end - next, 2 * V.rows * V.columns, strip);
-        for_each_task(threads_, chunks.count, [&](Index task) {
-            const Index start = next + chunks.start(task), stop = start + chunks.size(task);
-            for (Index left = start; left < stop; left += strip) {
-                const Block<double> rest = columns_.some_rows(left, std::min(strip, stop - left));
-                const Matrix<double> along(V.rows, rest.rows);
-                dots(along, 1.0, V, rest);
-                for (Index i = 0; i < V.rows; ++i) {
-                    double* top = R_[first + i] + left;
-                    for (Index c = 0; c < rest.rows; ++c) along[i][c] += top[c];
-                    // Each reflector meets what the earlier ones left.
-                    for (Index l = 0; l < i; ++l)
-                        add_multiple(along[i], -overlaps[i][l], along[l], rest.rows);
-                    scale(along[i], taus_[first + i], rest.rows);
-                    for (Index c = 0; c < rest.rows; ++c) top[c] -= along[i][c];
+private:
+    static constexpr Index block = 24, unblocked = 4, strip = 24;
+
+    void factorise_unblocked(Block<S> R) const {
+        for (Index j = 0; j < V.rows; ++j) {
+            const Reflector<double> reflector(real(R[j][j]), squared_norm(V[j], V.columns));
+            R[j][j] = reflector.beta;
+            taus[j] = reflector.tau;
+            scale(V[j], reflector.factor, V.columns);
+            for (Index c = j + 1; c < V.rows; ++c) reflect(j, R[j][c], V[c]);
+        }
+    }
+
+    void reflect(Index j, S& head, S* tail) const {
+        const S along = taus[j] * (head + dot(V[j], tail, V.columns));
+        head -= along;
+        add_multiple(tail, -conj(along), V[j], V.columns);
+    }
+
+    void apply_in_order(bool backward, Block<S> heads, Block<S> tails, int threads) const {
+        const Index n = V.rows;
+        if (!n || !tails.rows) return;
+        if (tails.rows < unblocked || n == 1) {
+            for (Index step = 0; step < n; ++step) {
+                const Index j = backward ? n - 1 - step : step;
+                for (Index c = 0; c < tails.rows; ++c) reflect(j, heads[j][c], tails[c]);
+            }
+            return;
+        }
+        const Index blocks = ceil_divide(n, block);
+        const auto rows_of = [&](Block<S> all, Index b) {
+            return all.some_rows(b * block, std::min(block, n - b * block));
+        };
+        const Matrix<S> overlaps(n, std::min(n, block));
+        for_each_task(n * V.columns * block > task_work ? threads : 1, blocks, [&](Index b) {
+            dots(rows_of(overlaps, b), 1.0, rows_of(V, b), rows_of(V, b));
+        });
+        const Chunks chunks(tails.rows, 2 * n * (V.columns + block), strip / 2);
+        for_each_task(threads, chunks.count, [&](Index task) {
+            const Index stop = chunks.start(task) + chunks.size(task);
+            for (Index left = chunks.start(task); left < stop; left += strip) {
+                const Block<S> some_tails = tails.some_rows(left, std::min(strip, stop - left));
+                for (Index step = 0; step < blocks; ++step) {
+                    const Index b = backward ? blocks - 1 - step : step;
+                    const Reflectors part{rows_of(V, b), taus + b * block};
+                    part.apply_block(backward, rows_of(overlaps, b),
+                                     rows_of(heads, b).columns_from(left), some_tails);
                 }
-                multiply(rest, -1.0, transposed(along), V);
             }
         });
     }
 
-    Block<double> R_, columns_;
-    int threads_;
-    Buffer<double> taus_;
+    void apply_block(bool backward, Block<S> overlaps, Block<S> heads, Block<S> tails) const {
+        const Index n = V.rows, k = tails.rows;
+        const Matrix<S> along(n, k, Fill::nothing);
+        pack(heads.some_columns(0, k).view(), along);
+        dots(along, 1.0, V, tails);
+        for (Index step = 0; step < n; ++step) {
+            // Each reflector meets what the earlier ones left.
+            const Index i = backward ? n - 1 - step : step, first = backward ? i + 1 : 0;
+            multiply(along.some_rows(i, 1), -1.0, as_is(overlaps).from(i, first),
+                     along.some_rows(first, step));
+            scale(along[i], taus[i], k);
+            for (Index c = 0; c < k; ++c) heads[i][c] -= along[i][c];
+        }
+        multiply(tails, -1.0, adjoint(along), V);
+    }
 };
-
-// Replaces R by the triangle of `[R; rows]`.
-inline void absorb_rows(Block<double> R, const View& rows, int threads) {
-    const Index height = std::min<Index>(rows.rows, R.rows > 32 ? 192 : 256);
-    const Matrix<double> room(R.rows, height, Fill::nothing);
-    for (Index top = 0; top < rows.rows; top += height) {
-        const View panel = rows.some_rows(top, std::min(height, rows.rows - top));
-        TriangleUpdate(R, pack(panel.transposed(), room), threads).run();
-    }
-}
-
-// The same, by runs of rows whose triangles are merged as a tree (TSQR: Demmel et al., 2012).
-inline void householder_triangle(Block<double> R, const View& T, int threads) {
-    const Index n = R.rows;
-    // Merging a triangle costs as much as n rows.
-    const Chunks chunks(T.rows, n * (read_cost + 2 * n), 64, T.rows / (4 * n));
-    if (chunks.count == 1) return absorb_rows(R, T, threads);
-    const Matrix<double> others((chunks.count - 1) * n, n);
-    const auto triangle = [&](Index i) { return i ? others.some_rows((i - 1) * n, n) : R; };
-    for_each_task(threads, chunks.count, [&](Index i) {
-        absorb_rows(triangle(i), T.some_rows(chunks.start(i), chunks.size(i)), 1);
-    });
-    for (Index left = chunks.count; left > 1; left -= left / 2) {
-        for_each_task(threads, left / 2, [&](Index i) {
-            absorb_rows(triangle(i), triangle(left - 1 - i).view(), left < 4 ? threads : 1);
-        });
-    }
-}
 
 }  // namespace hpscd::HPSCD_ISA

@@ -1,7 +1,7 @@
 // Tiny systems, whose own rows would not fill a vector. Each lane takes one system of a batch, or
 // one target of a system. The arithmetic of a lane is the same either way.
 //
-// These are the first steps of `solve_system`, with only its cheapest bounds and at most one
+// These are the first steps of `Factor`, with only its cheapest bounds and at most one
 // refinement. A system that needs more is left to it.
 #pragma once
 
@@ -11,6 +11,7 @@
 
 namespace hpscd::HPSCD_ISA {
 
+template <class S>
 class Lockstep {
 public:
     static constexpr Index width = lanes<double>;
@@ -22,17 +23,18 @@ public:
         const bool is_plain = !call.singular_values.first.columns && !call.facts.first.columns &&
                               !call.ridges.first.columns;
         const View& residuals = call.squared_residuals.first;
-        const bool is_uniform = A.type == B.type && A.type == call.x.first.type &&
-                                size_of(A.type) >= 4 &&
-                                (!residuals.columns || (call.is_tall && residuals.type == A.type));
+        const bool is_uniform =
+            A.type == B.type && A.type == call.x.first.type && size_of(A.type) >= 4 &&
+            (!residuals.columns ||
+             (call.is_tall && size_of(residuals.type) * parts<S> == size_of(A.type)));
         const Index n = std::min(A.rows, A.columns), m = std::max(A.rows, A.columns);
-        const bool is_tiny = n <= most_columns && m * (n + 1) <= most_elements;
+        const bool is_tiny = n <= most_columns && parts<S> * m * (n + 1) <= most_elements;
         return is_plain && is_uniform && is_tiny;
     }
 
     explicit Lockstep(const Small& call)
         : call_(call),
-          limits_(call.limits),
+          limits_(*call.limits),
           m_(call.is_tall ? call.A.first.rows : call.A.first.columns),
           n_(call.is_tall ? call.A.first.columns : call.A.first.rows),
           memory_((m_ + n_ + 4) * (n_ + 3)) {}
@@ -59,8 +61,9 @@ public:
     }
 
 private:
-    using Lanes = Vector<double>;
-    using Mask = decltype(Lanes{} < Lanes{});
+    using Reals = Vector<double>;
+    using Lanes = std::conditional_t<is_complex<S>, Complex<Reals>, Reals>;
+    using Mask = decltype(Reals{} < Reals{});
 
     // The lanes that are in use, and the bytes from each to the next in the caller's arrays.
     struct Place {
@@ -68,84 +71,101 @@ private:
     };
 
     static std::uint64_t bits(Mask mask) {
-        return nonzero_lanes<double>(mask ? Lanes{} + 1 : Lanes{});
+        return nonzero_lanes<double>(mask ? Reals{} + 1 : Reals{});
     }
 
     Lanes* column(Index j) const { return memory_.data() + j * m_; }  // T's n, then three vectors
     Lanes* row(Index i) const { return column(n_ + 3) + i * n_; }     // V's n, then four vectors
     Lanes* squares() const { return row(n_); }
 
+    // The sum of the conjugate of a times b.
     static Lanes dot(const Lanes* a, const Lanes* b, Index length) {
         Lanes even{}, odd{};
         for (Index i = 0; i + 1 < length; i += 2) {
-            even += a[i] * b[i];
-            odd += a[i + 1] * b[i + 1];
+            even += conj(a[i]) * b[i];
+            odd += conj(a[i + 1]) * b[i + 1];
         }
-        return length % 2 ? even + odd + a[length - 1] * b[length - 1] : even + odd;
+        return length % 2 ? even + odd + conj(a[length - 1]) * b[length - 1] : even + odd;
     }
+
+    static Reals squared_norm(const Lanes* a, Index length) { return real(dot(a, a, length)); }
 
     // Spare lanes repeat the last one in use.
     template <class Stored>
     void gather(const View& line, Index step, Index count, Lanes* to) const {
         Index offsets[width];
         for (Index lane = 0; lane < width; ++lane) offsets[lane] = std::min(lane, count - 1) * step;
-        for (Index i = 0; i < line.rows; ++i) {
+        const auto read_lanes = [&](const char* from) {
             Vector<Stored, width> values{};
             HPSCD_UNROLL
             for (Index lane = 0; lane < width; ++lane)
-                values[lane] = read<Stored>(line.at(i, 0) + offsets[lane]);
-            to[i] = load_as<double, Stored>(reinterpret_cast<const char*>(&values));
+                values[lane] = read<Stored>(from + offsets[lane]);
+            return load_as<double, Stored>(reinterpret_cast<const char*>(&values));
+        };
+        for (Index i = 0; i < line.rows; ++i) {
+            to[i] = read_lanes(line.at(i, 0));
+            if constexpr (is_complex<S>)
+                to[i].im =
+                    (line.is_conjugated ? -1.0 : 1.0) * read_lanes(line.at(i, 0) + sizeof(Stored));
         }
     }
 
-    template <class Stored>
-    static void scatter(const Lanes* from, const View& line, Index step, Index count) {
+    template <class Stored, class Values>
+    static void scatter(const Values* from, const View& line, Index step, Index count) {
         for (Index lane = 0; lane < count; ++lane) {
-            for (Index i = 0; i < line.rows; ++i)
-                store(line.at(i, 0) + lane * step, static_cast<Stored>(from[i][lane]));
+            for (Index i = 0; i < line.rows; ++i) {
+                char* const to = line.at(i, 0) + lane * step;
+                store(to, static_cast<Stored>(real(from[i])[lane]));
+                if constexpr (is_complex<Values>)
+                    store(to + sizeof(Stored), static_cast<Stored>(from[i].im[lane]));
+            }
         }
     }
 
-    Mask is_in_range(Lanes square) const {
+    Mask is_in_range(Reals square) const {
         return (square > limits_.smallest_square) & (square < limits_.largest_square);
     }
 
     // Leaves `V = R⁻ᵀ` in the rows' lower triangle. A pivot that is not positive gives NaN.
     Mask factorise(Index first, Index count) {
-        const View T = call_.is_tall ? call_.A[first] : call_.A[first].transposed();
+        const View T = call_.is_tall ? call_.A[first] : call_.A[first].adjoint();
         for (Index j = 0; j < n_; ++j) {
             const View line = T.some_columns(j, 1);
-            T.type == Type::float32 ? gather<float>(line, call_.A.step, count, column(j))
-                                    : gather<double>(line, call_.A.step, count, column(j));
+            is_double_type(T.type) ? gather<double>(line, call_.A.step, count, column(j))
+                                   : gather<float>(line, call_.A.step, count, column(j));
         }
         Mask is_good = ~Mask{};
         for (Index i = 0; i < n_; ++i) {
             Lanes* L = row(i);
             for (Index j = 0; j < i; ++j)
-                L[j] = (dot(column(i), column(j), m_) - dot(L, row(j), j)) * row(j)[j];
-            squares()[i] = dot(column(i), column(i), m_) + call_.ridge;
-            is_good &= is_in_range(squares()[i]);
-            Lanes pivot = squares()[i] - dot(L, L, i);
+                L[j] = (dot(column(j), column(i), m_) - dot(row(j), L, j)) * real(row(j)[j]);
+            const Reals square = squared_norm(column(i), m_) + call_.ridge;
+            squares()[i] = square;
+            is_good &= is_in_range(square);
+            Reals pivot = square - squared_norm(L, i);
             for (Index lane = 0; lane < width; ++lane) pivot[lane] = std::sqrt(pivot[lane]);
             L[i] = 1 / pivot;
         }
-        Lanes trace{}, largest{}, amplification{};  // all squared
+        Reals trace{}, largest{}, amplification{};  // all squared
         for (Index j = 0; j < n_; ++j) {
-            Lanes sensitivity = row(j)[j] * row(j)[j];
+            const Reals square = real(squares()[j]);
+            Reals sensitivity = abs2(row(j)[j]);
             for (Index i = j + 1; i < n_; ++i) {
                 Lanes sum{};
                 for (Index p = j; p < i; ++p) sum -= row(i)[p] * row(p)[j];
-                row(i)[j] = sum * row(i)[i];
-                sensitivity += row(i)[j] * row(i)[j];
+                row(i)[j] = sum * real(row(i)[i]);
+                sensitivity += abs2(row(i)[j]);
             }
             trace += sensitivity;
-            amplification += squares()[j] * sensitivity;
-            largest = squares()[j] > largest ? squares()[j] : largest;
+            amplification += square * sensitivity;
+            largest = square > largest ? square : largest;
         }
         // See `Inverse::is_sure`.
         const double n = static_cast<double>(n_), scale = limits_.small_column_scale;
-        const bool has_unit_columns = !limits_.has_cutoff && limits_.small_column == 0;
-        const Lanes scaled =
+        const bool has_unit_columns =
+            !limits_.has_cutoff &&
+            (limits_.is_penalised || !(limits_.has_residual || limits_.is_wide));
+        const Reals scaled =
             n * (has_unit_columns ? amplification : scale * scale * largest * trace);
         contraction_ = n * amplification;
         const double most = refines() ? limits_.gram_condition : limits_.unrefined_amplification;
@@ -155,10 +175,10 @@ private:
 
     bool refines() const { return limits_.unrefined_amplification < 1; }
 
-    // Replaces g by `VᵀV g`, and returns `|V g|²`.
-    Lanes solve_normal(Lanes* g) const {
+    // Replaces g by `(RᴴR)⁻¹ g`, and returns `|R⁻ᴴ g|²`.
+    Reals solve_normal(Lanes* g) const {
         for (Index i = n_ - 1; i >= 0; --i) g[i] = dot(row(i), g, i + 1);
-        const Lanes size = dot(g, g, n_);
+        const Reals size = squared_norm(g, n_);
         for (Index j = 0; j < n_; ++j) {
             Lanes sum{};
             for (Index i = j; i < n_; ++i) sum += row(i)[j] * g[i];
@@ -169,61 +189,65 @@ private:
 
     // `to = start + factor T z`, where a null start stands for zeros.
     void add_product(Lanes* to, const Lanes* start, double factor, const Lanes* z) const {
+        const Reals factors = Reals{} + factor;
         for (Index i = 0; i < m_; ++i) {
             Lanes sum{};
             for (Index j = 0; j < n_; ++j) sum += column(j)[i] * z[j];
-            to[i] = start ? start[i] + factor * sum : factor * sum;
+            to[i] = start ? start[i] + factors * sum : factors * sum;
         }
     }
 
-    Lanes scaled_squares(const Lanes* z) const {
-        Lanes sum{};
-        for (Index j = 0; j < n_; ++j) sum += squares()[j] * z[j] * z[j];
+    Reals scaled_squares(const Lanes* z) const {
+        Reals sum{};
+        for (Index j = 0; j < n_; ++j) sum += real(squares()[j]) * abs2(z[j]);
         return sum;
     }
 
+    Reals ridge() const { return Reals{} + call_.ridge; }
+
     // The tests of the last step are those of `TargetSolver`.
-    Mask solve_tall(const Lanes* b, Lanes* x, Lanes* residual) const {
+    Mask solve_tall(const Lanes* b, Lanes* x, Reals* residual) const {
         Lanes *e = column(n_ + 2), *step = row(n_ + 1);
         Mask is_done = ~Mask{};
         for (Index j = 0; j < n_; ++j) x[j] = dot(column(j), b, m_);
         solve_normal(x);
         if (refines()) {
             add_product(e, b, -1, x);
-            for (Index j = 0; j < n_; ++j) step[j] = dot(column(j), e, m_) - call_.ridge * x[j];
-            const Lanes moved = solve_normal(step);
+            for (Index j = 0; j < n_; ++j) step[j] = dot(column(j), e, m_) - ridge() * x[j];
+            const Reals moved = solve_normal(step);
             for (Index j = 0; j < n_; ++j) x[j] += step[j];
             is_done = contraction_ * contraction_ * moved <= scaled_squares(x);
         }
         if (residual) {
             add_product(e, b, -1, x);
-            *residual = dot(e, e, m_);
+            *residual = squared_norm(e, m_);
         }
         return is_done;
     }
 
     Mask solve_wide(const Lanes* b, Lanes* x) const {
         Lanes *z = row(n_ + 1), *step = row(n_ + 2);
-        std::copy_n(b, n_, z);
+        for (Index j = 0; j < n_; ++j) z[j] = b[j];
         solve_normal(z);
         add_product(x, nullptr, 1, z);
         if (!refines()) return ~Mask{};
-        for (Index j = 0; j < n_; ++j) step[j] = b[j] - dot(column(j), x, m_) - call_.ridge * z[j];
+        for (Index j = 0; j < n_; ++j) step[j] = b[j] - dot(column(j), x, m_) - ridge() * z[j];
         solve_normal(step);
         add_product(x, x, 1, step);
-        return scaled_squares(step) <= dot(x, x, m_);
+        return scaled_squares(step) <= squared_norm(x, m_);
     }
 
     Mask solve(Index item, Index target, const Place& place) const {
-        return call_.x.first.type == Type::float32 ? solve_as<float>(item, target, place)
-                                                   : solve_as<double>(item, target, place);
+        return is_double_type(call_.x.first.type) ? solve_as<double>(item, target, place)
+                                                  : solve_as<float>(item, target, place);
     }
 
     template <class Stored>
     Mask solve_as(Index item, Index target, const Place& place) const {
         const View B = call_.B[item], solutions = call_.x[item],
                    residuals = call_.squared_residuals[item];
-        Lanes *b = column(n_), *x = column(n_ + 1), residual{};
+        Lanes *b = column(n_), *x = column(n_ + 1);
+        Reals residual{};
         gather<Stored>(B.some_columns(target, 1), place.b_step, place.count, b);
         const Mask is_done = call_.is_tall
                                  ? solve_tall(b, x, residuals.columns ? &residual : nullptr)
@@ -233,18 +257,19 @@ private:
             scatter<Stored>(&residual, residuals.some_rows(target, 1), place.residual_step,
                             place.count);
         Mask is_zero = ~Mask{};
-        for (Index i = 0; i < B.rows; ++i) is_zero &= b[i] == 0;
+        for (Index i = 0; i < parts<S> * B.rows; ++i)
+            is_zero &= reinterpret_cast<const Reals*>(b)[i] == 0;
         const double largest =
             sizeof(Stored) == 4 ? std::numeric_limits<float>::max() : limits_.largest_square;
-        return is_done & (is_zero | is_in_range(dot(b, b, B.rows))) &
-               (dot(x, x, solutions.rows) < largest * largest);
+        return is_done & (is_zero | is_in_range(squared_norm(b, B.rows))) &
+               (squared_norm(x, solutions.rows) < largest * largest);
     }
 
     const Small& call_;
     const Limits& limits_;
     Index m_, n_;  // of T
     Buffer<Lanes> memory_;
-    Lanes contraction_{};
+    Reals contraction_{};
 };
 
 }  // namespace hpscd::HPSCD_ISA

@@ -9,10 +9,11 @@ namespace hpscd::HPSCD_ISA {
 
 // A lower bound on the 2-norm of M with its columns times `factors`, by power iteration from a few
 // fixed vectors without structure.
-inline double two_norm(Block<double> M, const double* factors) {
+template <class S>
+double two_norm(Block<S> M, const double* factors) {
     constexpr Index vectors = 3, steps = 7;
     const Index n = M.columns;
-    const Matrix<double> Z(vectors, n), images(vectors, M.rows);
+    const Matrix<S> Z(vectors, n), images(vectors, M.rows);
     std::uint64_t state = 0;
     for (Index v = 0; v < vectors; ++v) {
         for (Index j = 0; j < n; ++j) {
@@ -26,14 +27,14 @@ inline double two_norm(Block<double> M, const double* factors) {
         images.clear();
         dots(images, 1.0, Z, M);
         for (Index v = 0; v < vectors; ++v) {
-            const double size = std::sqrt(dot(images[v], images[v], M.rows));
+            const double size = std::sqrt(squared_norm(images[v], M.rows));
             scale(images[v], size > 0 ? 1 / size : 0.0, M.rows);
         }
         Z.clear();
         multiply(Z, 1.0, as_is(images), M);
         for (Index v = 0; v < vectors; ++v) {
             multiply_entries(Z[v], Z[v], factors, n);
-            largest = std::max(largest, std::sqrt(dot(Z[v], Z[v], n)));
+            largest = std::max(largest, std::sqrt(squared_norm(Z[v], n)));
         }
     }
     return largest;
@@ -56,9 +57,11 @@ inline double upper_median(const double* values, Index n, double floor) {
 
 // For when a sum of squares is zero, which underflow could have made it.
 inline bool is_all_zeros(const View& column) {
-    if (column.type != Type::float64) return true;
+    if (!is_double_type(column.type)) return true;
     for (Index i = 0; i < column.rows; ++i) {
-        if (read<std::uint64_t>(column.at(i, 0)) << 1) return false;
+        for (Index offset = 0; offset < size_of(column.type); offset += 8) {
+            if (read<std::uint64_t>(column.at(i, 0) + offset) << 1) return false;
+        }
     }
     return true;
 }

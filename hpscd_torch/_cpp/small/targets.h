@@ -8,22 +8,10 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// One system, or some of its targets. T is A if it is tall, and otherwise its transpose.
-struct System {
-    View T, B;
-    double ridge;
-    bool is_tall;
-    View x, squared_residuals;
-
-    System some_targets(Index left, Index count) const {
-        return {T,       B.some_columns(left, count), ridge,
-                is_tall, x.some_columns(left, count), squared_residuals.some_rows(left, count)};
-    }
-};
-
+template <class S>
 class TargetSolver {
 public:
-    TargetSolver(const System& system, const Inverse& inverse, const Limits& limits, int threads)
+    TargetSolver(const System& system, const Inverse<S>& inverse, const Limits& limits, int threads)
         : system_(system),
           inverse_(inverse),
           limits_(limits),
@@ -36,10 +24,11 @@ public:
           whitened_(room_.some_rows(k_, k_).some_columns(0, n_)),
           Z_(room_.some_rows(2 * k_, k_).some_columns(0, n_)) {}
 
-    // `products` are `Bᵀ T` beside the targets' squared norms, if the Gram matrix came with them.
+    // `products` are `Tᴴ B`, transposed, beside the targets' squared norms, if the Gram matrix came
+    // with them.
     bool solve_tall(const View& products) {
         products.rows ? void(pack(products, sums_)) : pass(false, true);
-        for (Index c = 0; c < k_; ++c) target_squares()[c] = sums_[c][n_];
+        for (Index c = 0; c < k_; ++c) target_squares()[c] = real(sums_[c][n_]);
         if (!targets_are_in_range()) return false;
         bool is_done = !inverse_.needs_refinement();
         step_tall();
@@ -47,7 +36,7 @@ public:
             if (step == most_refinements) return false;
             pass(true, true);
             for (Index c = 0; c < k_ && system_.ridge > 0; ++c)
-                add_multiple(sums_[c], -system_.ridge, Z_[c], n_);
+                add_multiple(sums_[c], S(-system_.ridge), Z_[c], n_);
             step_tall();
             is_done = tall_step_was_last();
         }
@@ -59,41 +48,39 @@ public:
     // The solution is `T z`. Each step is added to it, since z is too large to hold the last
     // digits.
     bool solve_wide() {
-        const Matrix<double> targets(k_, n_), step(k_, n_);
+        const Matrix<S> targets(k_, n_), step(k_, n_);
         pack(system_.B.transposed(), targets);
-        for (Index c = 0; c < k_; ++c) target_squares()[c] = dot(targets[c], targets[c], n_);
+        for (Index c = 0; c < k_; ++c) target_squares()[c] = squared_norm(targets[c], n_);
         if (!targets_are_in_range()) return false;
         const bool refines = inverse_.needs_refinement(),
                    wants_residuals = system_.squared_residuals.columns;
-        const Block<double> residuals = sums_.some_columns(0, n_);
+        const Block<S> residuals = sums_.some_columns(0, n_);
         copy(targets, residuals);
         for (int steps = 0;; ++steps) {
             if (steps > most_refinements) return false;
             for (Index c = 0; c < k_ && system_.ridge > 0; ++c)
-                add_multiple(residuals[c], system_.ridge, Z_[c], n_);
-            // Dependent rows leave a part of the targets that no solution reaches.
-            inverse_.project(residuals);
+                add_multiple(residuals[c], S(system_.ridge), Z_[c], n_);
             inverse_.whiten(residuals, whitened_);
             step.clear();
             inverse_.add_unwhitened(whitened_, step);
             const bool is_last = steps ? wide_step_is_last() : !refines;
             for (Index c = 0; c < k_; ++c) {
                 scale(step[c], -1.0, n_);  // The pass subtracts, so Z is the negated z.
-                add_multiple(Z_[c], 1.0, step[c], n_);
+                add_multiple(Z_[c], S(1), step[c], n_);
             }
-            Pass<double> pass{system_.T, k_, step, steps ? system_.x : View{}, system_.x};
+            Pass<S> pass{system_.T, k_, step, steps ? system_.x : View{}, system_.x};
             pass.gradient = !is_last || wants_residuals;
             sums_.clear();
             fused_pass(pass, sums_, threads_);
             for (Index c = 0; c < k_; ++c) {
-                solution_squares()[c] = std::exchange(sums_[c][n_], 0);
+                solution_squares()[c] = real(std::exchange(sums_[c][n_], S{}));
                 for (Index j = 0; j < n_ && pass.gradient; ++j)
                     residuals[c][j] = targets[c][j] - residuals[c][j];
             }
             if (is_last) break;
         }
         for (Index c = 0; c < k_ && wants_residuals; ++c)
-            target_squares()[c] = dot(residuals[c], residuals[c], n_);
+            target_squares()[c] = squared_norm(residuals[c], n_);
         unpack(sizes_, system_.squared_residuals.transposed());
         return fits_its_type();
     }
@@ -105,9 +92,9 @@ private:
     double* target_squares() const { return sizes_[0]; }
     double* solution_squares() const { return sizes_[1]; }
 
-    // Leaves `Tᵀ E` in `sums_`, beside `|E|²`, for the residual E at Z or at zero.
+    // Leaves `Tᴴ E` in `sums_`, beside `|E|²`, for the residual E at Z or at zero.
     void pass(bool at_solution, bool gradient) const {
-        Pass<double> pass{system_.T, k_, Z_.some_rows(0, at_solution ? k_ : 0), system_.B};
+        Pass<S> pass{system_.T, k_, Z_.some_rows(0, at_solution ? k_ : 0), system_.B};
         pass.gradient = gradient;
         sums_.clear();
         fused_pass(pass, sums_, threads_);
@@ -115,9 +102,8 @@ private:
 
     bool targets_are_in_range() const {
         for (Index c = 0; c < k_; ++c) {
-            const double square = target_squares()[c];
-            if (square > limits_.smallest_square && square < limits_.largest_square) continue;
-            if (square != 0 || !is_all_zeros(system_.B.some_columns(c, 1))) return false;
+            if (!is_in_range(target_squares()[c], system_.B.some_columns(c, 1), limits_))
+                return false;
         }
         return true;
     }
@@ -126,17 +112,13 @@ private:
     void step_tall() const {
         inverse_.whiten(sums_, whitened_);
         inverse_.add_unwhitened(whitened_, Z_);
-        inverse_.project(Z_);
-        for (Index c = 0; c < k_; ++c) solution_squares()[c] = dot(Z_[c], Z_[c], n_);
+        for (Index c = 0; c < k_; ++c) solution_squares()[c] = squared_norm(Z_[c], n_);
     }
 
-    double scaled_squares(const double* z) const {
-        Vector<double> sum{};
-        for (Index j = 0; j < n_; j += lanes<double>) {
-            const Vector<double> scaled = load(z + j) * load(inverse_.norms() + j);
-            sum += scaled * scaled;
-        }
-        return sum_lanes<double>(sum);
+    double scaled_squares(const S* z) const {
+        double sum = 0;
+        for (Index j = 0; j < n_; ++j) sum += inverse_.squares()[j] * abs2(z[j]);
+        return sum;
     }
 
     // Whether what the step leaves of the fit's error is under what QR's rounding would leave:
@@ -146,8 +128,8 @@ private:
         const double residual_share =
             inverse_.amplification * inverse_.amplification / static_cast<double>(system_.T.rows);
         for (Index c = 0; c < k_; ++c) {
-            const double rounding = scaled_squares(Z_[c]) + residual_share * sums_[c][n_];
-            if (!(left * left * dot(whitened_[c], whitened_[c], n_) <= rounding)) return false;
+            const double rounding = scaled_squares(Z_[c]) + residual_share * real(sums_[c][n_]);
+            if (!(left * left * squared_norm(whitened_[c], n_) <= rounding)) return false;
         }
         return true;
     }
@@ -157,7 +139,7 @@ private:
     bool wide_step_is_last() const {
         const double left = 2 * eps * inverse_.condition / limits_.eps;
         for (Index c = 0; c < k_; ++c) {
-            if (!(left * left * dot(whitened_[c], whitened_[c], n_) <= solution_squares()[c]))
+            if (!(left * left * squared_norm(whitened_[c], n_) <= solution_squares()[c]))
                 return false;
         }
         return true;
@@ -169,34 +151,57 @@ private:
         const bool was_refined = inverse_.needs_refinement();
         bool is_resolved = system_.ridge == 0;
         for (Index c = 0; c < k_; ++c) {
-            const double gain = dot(whitened_[c], whitened_[c], n_);
-            const double terms =
-                was_refined ? gain * inverse_.contraction() : sums_[c][n_] + scaled_squares(Z_[c]);
-            target_squares()[c] = sums_[c][n_] - gain;
+            const double gain = squared_norm(whitened_[c], n_);
+            const double terms = was_refined ? gain * inverse_.contraction()
+                                             : real(sums_[c][n_]) + scaled_squares(Z_[c]);
+            target_squares()[c] = real(sums_[c][n_]) - gain;
             is_resolved = is_resolved && target_squares()[c] >= limits_.resolved_residual * terms;
         }
         if (!is_resolved) pass(true, false);
-        for (Index c = 0; c < k_ && !is_resolved; ++c) target_squares()[c] = sums_[c][n_];
+        for (Index c = 0; c < k_ && !is_resolved; ++c) target_squares()[c] = real(sums_[c][n_]);
         unpack(sizes_, system_.squared_residuals.transposed());
     }
 
     bool fits_its_type() const {
-        const double largest = system_.x.type == Type::float32
-                                   ? std::numeric_limits<float>::max()
-                                   : std::sqrt(std::numeric_limits<double>::max());
         for (Index c = 0; c < k_; ++c) {
-            if (!(solution_squares()[c] < largest * largest)) return false;
+            if (!system_.holds(solution_squares()[c])) return false;
         }
         return true;
     }
 
     const System& system_;
-    const Inverse& inverse_;
+    const Inverse<S>& inverse_;
     const Limits& limits_;
     int threads_;
     Index n_, k_;
-    Matrix<double> room_, sizes_;
-    Block<double> sums_, whitened_, Z_;
+    Matrix<S> room_;
+    Matrix<double> sizes_;
+    Block<S> sums_, whitened_, Z_;
 };
+
+// `products` has a row for each target, or none. See `TargetSolver::solve_tall`.
+template <class S>
+bool solve_targets(const System& system, const View& products, const Inverse<S>& inverse,
+                   const Limits& limits, int threads) {
+    const Index m = system.T.rows, n = system.T.columns, k = system.B.columns;
+    // Blocks of targets stay in cache, and are wide enough to repay reading T for each.
+    const Index most = m + n < 32 ? 240 : 48,
+                blocks = k <= most ? 1 : round_up(ceil_divide(k, most), 2);
+    const Index width = blocks == 1 ? k : round_up(ceil_divide(k, blocks), 12);
+    const auto solve_blocks = [&](Index start, Index stop, int own_threads) -> Index {
+        for (Index left = start * width; left < std::min(k, stop * width); left += width) {
+            const Index count = std::min(width, k - left);
+            const System part = system.some_targets(left, count);
+            TargetSolver<S> solver(part, inverse, limits, own_threads);
+            if (!(system.is_tall
+                      ? solver.solve_tall(products.some_rows(left, products.rows ? count : 0))
+                      : solver.solve_wide()))
+                return declined;
+        }
+        return 0;
+    };
+    return lowest_over_runs(threads, Chunks(blocks, width * (m + 2 * n) * (n + read_cost)),
+                            solve_blocks) == 0;
+}
 
 }  // namespace hpscd::HPSCD_ISA

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._numerics.pseudoinverse import Pseudoinverse
+from ..._numerics.factor import Factor
 from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import Triangle
 from ..._problem.normal import ColumnStatistics
@@ -98,19 +98,24 @@ class TrianglePreconditioner:
 class DeficientPreconditioner:
     """The factor of a sketch with dependent columns. Its steps stay clear of the null space."""
 
-    def __init__(self, R: Tensor, inverse: Pseudoinverse) -> None:
+    def __init__(self, R: Tensor, inverse: Factor) -> None:
         self._R, self._inverse = R, inverse
         self.whiten, self.unwhiten = inverse.solve_adjoint, inverse.solve
 
     def reachable(self, probe: Tensor) -> Tensor:
-        return self._inverse.kept.reached(probe)
+        U = self._inverse.U
+        assert U is not None
+        return U @ (U.mH @ probe)
 
     def explained(self, gradient: Tensor) -> Tensor:
         """The part of a gradient that a step would remove."""
         return self._R.mH @ self.whiten(gradient)
 
     def amplification(self) -> Tensor:
-        return self._inverse.amplification / math.sqrt(len(self._R))
+        factor = self._inverse
+        identity = torch.eye(len(factor.R), dtype=factor.R.dtype, device=factor.R.device)
+        scaled = factor.norms[:, None] * factor.unwhiten(identity)
+        return torch.linalg.matrix_norm(scaled) / math.sqrt(len(self._R))
 
     def condition(self, scales: Tensor) -> float:
         values = torch.linalg.svdvals(self._R / scales)

@@ -10,8 +10,10 @@ from ..._matrix.qr import PanelQR
 from ..._matrix.sample import SAMPLE_ROWS, has_dependent_columns, row_cap
 from ..._matrix.sketch import sketch
 from ..._numerics import error_model
-from ..._numerics.evidence import Evidence
-from ..._numerics.pseudoinverse import Pseudoinverse, pseudoinverse
+from ..._numerics.decision import TallTargets, decide_tall
+from ..._numerics.factor import Factor
+from ..._numerics.least_norm import dependencies
+from ..._numerics.pivoting import pivot_factor
 from ..._numerics.triangles import cholesky
 from ..._problem.normal import Evaluation, System, system_of
 from ..._problem.problem import Outcome, Problem
@@ -209,14 +211,27 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     system.forget_zero_columns()
     qr = PanelQR(small, Y, math.sqrt(system.ridge) or None, system.C)
     rule = problem.rule._replace(rcond=None)
-    inverse = pseudoinverse(qr.R, rule, Evidence(qr.C, qr.outside)).agreed(problem.group.agree)
+    pivots = pivot_factor(qr.R, rule)
+    own = decide_tall(pivots, rule, TallTargets(qr.C, lambda _: qr.outside))
+    W = dependencies(pivots, pivots.sure, rule)[: int(pivots.sure), int(pivots.sure) :]
+    null = torch.cat([-W, torch.eye(W.shape[1], dtype=W.dtype, device=W.device)])
+    state = {
+        "N": pivots.unsorted(null / pivots.norms[:, None]),
+        "doubtful": bool(pivots.most > pivots.sure),
+    }
+    # All take the first rank's, since other hardware may choose other pivots or another rank.
+    state |= {name: t for name, t in vars(own).items() if name not in ("least_norm", "rejected")}
+    state["doubtful"] |= not own.least_norm
+    state = problem.group.broadcast(state, 0, qr.R.device) if problem.group.shared else state
+    N, is_doubtful = state.pop("N"), state.pop("doubtful")
+    inverse = Factor(**state)
     rank = int(inverse.rank)
-    if inverse.doubtful or not inverse.least_norm or inverse.gap > _CLEAR_GAP:
+    if is_doubtful or inverse.gap > _CLEAR_GAP:
         return None
     preconditioner: Preconditioner = DeficientPreconditioner(qr.R, inverse)
     if rank < n and not system.is_tall and row_cap(matrix, rule, system.norms.square().sum()):
         return None
-    if rank < n and not _null_space_holds(system, inverse):
+    if rank < n and not _null_space_holds(system, N):
         return None
     C = qr.C if system.is_tall else inverse.solve_adjoint(system.right_hand_side(qr.C))
     run = _run(_begin(system, preconditioner, inverse.solve(C)), step)
@@ -226,12 +241,11 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     return run
 
 
-def _null_space_holds(system: System, inverse: Pseudoinverse) -> bool:
+def _null_space_holds(system: System, N: Tensor) -> bool:
     """Whether what a sketch found null is null in X: rows that matter may have cancelled."""
     passes = system.problem.passes
     if not passes.can_afford(PASSES_TO_START):
         return False
-    N = inverse.kept.null() / inverse.kept.scales[:, None]
     N = N @ send(isotropic(N.shape[1]), N.device, N.dtype)
     found = system.evaluate(torch.cat([system.start(), N], 1))
     passes.record(float(system.total_residual(found.residual)))

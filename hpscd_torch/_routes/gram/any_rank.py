@@ -13,11 +13,7 @@ from ..._support.errors import NonFiniteError
 
 def solve(form: TallForm) -> Outcome | None:
     found = reduce(form)
-    if found is None:
-        return None
-    reduced, conditioning = found
-    finished = reduced.finish(form.rule, conditioning, form.problem.group.agreed)
-    return form.conclude(reduced, finished, "cholesky")
+    return None if found is None else form.conclude(*found)
 
 
 def reduce(form: TallForm) -> tuple[ByGram, Conditioning] | None:

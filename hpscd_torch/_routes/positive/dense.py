@@ -55,7 +55,7 @@ def _reduce(form: TallForm) -> Reduced:
         reduced = found[0]
         # A column of zeros costs no digits.
         G = reduced.G + torch.diag(reduced.column_squares() == 0)
-        amplification = ByGram(G, reduced.cross, reduced.squares).triangle.amplification()
+        amplification = ByGram(G, reduced.C, reduced.squares).triangle.amplification()
         if problem.group.agreed(amplification <= error_model.LOSSLESS_GRAM_CONDITION):
             return reduced
     return qr.reduce(form)[0]
@@ -99,8 +99,7 @@ def solve_reduced(
 ) -> PositiveFit:
     """Minimise over non-negative coefficients. `sharp` asks for a closer error estimate."""
     rows = reduced.as_rows()
-    is_checked = isinstance(reduced, ByQR) and rows.cap is None
-    R = rows.without_false_directions(rule).R if is_checked else rows.R
+    R = rows.without_null_directions(rule) if isinstance(reduced, ByQR) else rows.R
     A, B, outside = (rows.rows.agree(t) for t in to_host(R, rows.C, rows.outside))
     if not math.isfinite(float(largest(A, (0, 1)) + largest(B, (0, 1)))):
         raise NonFiniteError

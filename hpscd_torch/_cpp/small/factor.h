@@ -1,0 +1,154 @@
+// One system's factor: Cholesky's if the rank is clearly full, and otherwise the pivoted one.
+#pragma once
+
+#include "pivoted.h"
+#include "stiffness.h"
+#include "targets.h"
+
+namespace hpscd::HPSCD_ISA {
+
+template <class S>
+class Factor {
+public:
+    Factor(const System& system, const Limits& limits)
+        : limits_(limits),
+          n_(system.T.columns),
+          carried_(carried_targets(system)),
+          sums_(n_ + 1, n_ + carried_) {}
+
+    // Factorises and solves. Returns the rank, or `declined`.
+    Index solve_first(const System& system, const Wishes& wishes, int threads) {
+        const Matrix<S> products(carried_, n_ + 1, Fill::nothing);
+        const Block<S> G = sums_.some_rows(0, n_).some_columns(0, n_);
+        gram_in_double({system.T, carried_ ? system.B : View{}, View{}}, sums_, threads);
+        pack(sums_.view().some_columns(n_, carried_).transposed(), products);
+        const Matrix<double> facts(1, Fact::count + n_);
+        for (Index j = 0; j < n_; ++j) {
+            // The first targets' products lie where G's padding belongs.
+            std::fill(G[j] + n_, G[j] + round_up(n_, lanes<S>), S{});
+            total_ += real(G[j][j]);
+            const double square = real(G[j][j] += system.ridge);
+            if (!is_in_range(square, system.T.some_columns(j, 1), limits_)) return declined;
+            if (wishes.facts.columns) facts[0][Fact::count + j] = std::sqrt(square);
+        }
+        Index rank = solve_if_clear(system, G, products.view(), wishes, facts[0], threads);
+        if (rank == declined && limits_.may_pivot)
+            rank = solve_pivoted(system, G, products.view(), wishes, facts[0], threads);
+        unpack(facts, wishes.facts.transposed());
+        return rank;
+    }
+
+    // Solves for other targets, or the adjoint system, at the same rank.
+    Index solve_again(const System& system, int threads) {
+        if (inverse_)
+            return solve_targets(system, View{}, *inverse_, limits_, threads) ? inverse_->rank()
+                                                                              : declined;
+        const bool is_solved = pivoted_ && pivoted_->solve(system, View{}, {}, threads);
+        return is_solved ? pivoted_->truncated().rank() : declined;
+    }
+
+    bool has_least_norm() const { return !pivoted_ || pivoted_->truncated().in_units(); }
+
+    // Whether `solve_first` took other factors than this one, which then cannot solve again.
+    bool is_spent() const { return !inverse_ && !pivoted_; }
+
+private:
+    // The targets' products come with the Gram matrix while they fit the cache.
+    static Index carried_targets(const System& system) {
+        constexpr Index most_elements = Index{1} << 17;
+        const Index k = system.B.columns;
+        return system.is_tall && (system.T.columns + 1) * k <= most_elements ? k : 0;
+    }
+
+    Index solve_if_clear(const System& system, Block<S> G, const View& products,
+                         const Wishes& wishes, double* facts, int threads) {
+        if (wishes.spectrum.columns && !limits_.gram_resolves) return declined;
+        Inverse<S>& inverse = inverse_.emplace(n_, limits_);
+        if (!inverse.prove(G, wishes, threads) ||
+            (wishes.decided >= 0 && wishes.decided != inverse.rank()) ||
+            !solve_targets(system, products, inverse, limits_, threads)) {
+            inverse_.reset();
+            return declined;
+        }
+        facts[Fact::condition] = inverse.condition;
+        facts[Fact::is_stable] = inverse.needs_refinement();
+        return inverse.rank();
+    }
+
+    Index solve_pivoted(const System& system, Block<S> G, const View& products,
+                        const Wishes& wishes, double* facts, int threads) {
+        Pivoted<S>& pivoted = pivoted_.emplace(system, G, limits_, wishes.keeps);
+        if (!pivoted.solve(system, products, wishes, threads)) return declined;
+        const Index rank = pivoted.truncated().rank();
+        if (limits_.has_cutoff && !wishes.facts.columns) return rank;
+        const auto found = pivoted.truncated().findings();
+        facts[Fact::condition] = found.condition;
+        facts[Fact::gap] = limits_.has_cutoff ? 0 : found.gap;
+        facts[Fact::spread] = limits_.has_cutoff ? 0 : found.spread;
+        facts[Fact::rejected] = pivoted.rejected;
+        facts[Fact::is_stable] = facts[Fact::by_qr] = !limits_.gram_resolves;
+        const bool is_certain =
+            pivoted.pivots().sure == n_ && found.condition <= limits_.stiffness_shows;
+        if (limits_.has_cutoff || is_certain) return rank;
+
+        // What follows leaves to Python each matrix whose stiff rows may matter.
+        if (limits_.is_wide) return has_stiff_columns<S>(system.T, limits_) ? declined : rank;
+        if (!limits_.has_residual && !limits_.is_penalised) {
+            const Index regular = solve_equilibrated(system, wishes, found.weakest, threads);
+            if (regular) pivoted_.reset();
+            if (regular) return regular;
+        }
+        const double cap = find_cap<S>(system.T, total_, limits_);
+        const bool may_trust_light_rows =
+            cap > 0 && pivoted.pivots().sure <=
+                           count_healthy<S>(system.T, system.ridge, cap, limits_, threads);
+        return may_trust_light_rows ? declined : rank;
+    }
+
+    // Scaling the rows of a regular square T changes no solution, and the rank rule does so where
+    // they differ in size. Returns 0 if that does not make it regular.
+    Index solve_equilibrated(const System& system, const Wishes& wishes, double weakest,
+                             int threads) const {
+        const Index k = system.B.columns;
+        const Matrix<double> sizes(1, n_);
+        double* norms = sizes[0];
+        find_row_norms<S>(system.T, norms);
+        double smallest = norms[0], largest = 0;
+        for (Index i = 0; i < n_; ++i) {
+            smallest = std::min(smallest, norms[i]);
+            largest = std::max(largest, norms[i]);
+        }
+        // Scaling gains a direction no more than the ratio of the rows' norms.
+        if (!(smallest * smallest > limits_.smallest_square) ||
+            total_ <= abs2(limits_.stiff_if_square * smallest) * static_cast<double>(n_) ||
+            weakest * largest < limits_.full_rank_level * smallest)
+            return 0;
+        const Matrix<S> T(n_, n_), B(n_, k), x(n_, k);
+        pack(system.T, T);
+        pack(system.B, B);
+        for (Index i = 0; i < n_; ++i) {
+            scale(T[i], 1 / norms[i], n_);
+            if (system.is_tall) scale(B[i], 1 / norms[i], k);
+        }
+        const System scaled{T.view(), B.view(), 0, system.is_tall, x.view(), View{}};
+        const Index rank = Factor(scaled, limits_).solve_first(scaled, {}, threads);
+        if (rank != n_) return rank == declined ? declined : 0;
+        // The estimate and the residuals would be those of the scaled system.
+        if (wishes.facts.columns || system.squared_residuals.columns) return declined;
+        for (Index i = 0; i < n_; ++i) {
+            if (!system.is_tall) scale(x[i], 1 / norms[i], k);
+            if (!system.holds(squared_norm(x[i], k))) return declined;
+        }
+        unpack(x, system.x);
+        return n_;
+    }
+
+    const Limits& limits_;
+    Index n_, carried_;
+    KeptMatrix<S> sums_;
+    double total_ = 0;  // of the squares of T's entries
+    std::optional<Inverse<S>> inverse_;
+    std::optional<Pivoted<S>> pivoted_;
+};
+
+}  // namespace hpscd::HPSCD_ISA

@@ -1,0 +1,181 @@
+"""A reduced matrix's pseudoinverse, as a value that can be kept and applied to any targets.
+
+Everything is in double precision, and takes leading batch dimensions.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.devices import column_norms, on_host
+from . import least_norm
+from .error_model import Arithmetic, least_norm_error
+from .estimate import Findings
+from .pivoting import Pivots, leading, padded
+from .rank import RankRule
+from .scaling import safe_norms
+from .triangles import Triangle, svd
+
+# The answer that the rule turned down is itself inexact.
+_REJECTED_SAFETY = 1.5
+
+
+@dataclass
+class Factor:
+    """`T⁺ = V R⁻¹ Uᴴ Qᴴ`, for an upper triangle R. See `Pivots` for Q.
+
+    If the rank was never in doubt, V is the identity. So is U, unless the matrix was reduced to
+    its Gram matrix: then it is `R⁻¹`. Neither is stored.
+    """
+
+    R: Tensor
+    norms: Tensor  # of T's columns
+    rank: Tensor | int
+    condition: Tensor  # an upper estimate, with unit columns
+    of_gram: bool = False
+    U: Tensor | None = None
+    V: Tensor | None = None
+    least_norm: Tensor | bool = True  # False where the norm is that with unit columns
+    # For the error estimate: the strongest direction that was dropped over the weakest that was
+    # kept, `least_norm.spread`, and the relative distance to an answer that the rule turned down.
+    gap: Tensor | float = 0.0
+    spread: Tensor | float = 0.0
+    rejected: Tensor | float = 0.0
+
+    @property
+    def is_pivoted(self) -> bool:
+        """Return whether the rank was in doubt. It may still have come out full."""
+        return self.V is not None
+
+    def _back(self, C: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.R, C, upper=True)
+
+    def _forward(self, C: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.R.mH, C, upper=False)
+
+    def rotate(self, C: Tensor) -> Tensor:
+        """Return `Uᴴ C`, for `C = Qᴴ Y`."""
+        if self.U is not None:
+            return self.U.mH @ C
+        return self._forward(C) if self.of_gram else C
+
+    def unwhiten(self, c: Tensor) -> Tensor:
+        """Return `V R⁻¹ c`."""
+        return self._back(c) if self.V is None else self.V @ self._back(c)
+
+    def whiten(self, y: Tensor) -> Tensor:
+        """Return `R⁻ᴴ Vᴴ y`, which has the norm of `T⁺ᴴ y`."""
+        return self._forward(y if self.V is None else self.V.mH @ y)
+
+    def solve(self, C: Tensor) -> Tensor:
+        """Return `T⁺ Y`, for `C = Qᴴ Y`."""
+        return self.unwhiten(self.rotate(C))
+
+    def solve_adjoint(self, y: Tensor) -> Tensor:
+        """Return z with `Q z = T⁺ᴴ y`."""
+        w = self.whiten(y)
+        if self.U is not None:
+            return self.U @ w
+        return self._back(w) if self.of_gram else w
+
+    def findings(self, arithmetic: Arithmetic, rows: int) -> Findings:
+        """Return what the error estimate needs, for a T with so many rows."""
+        condition = on_host(self.condition)
+        if not self.is_pivoted:
+            sharp = Triangle(self.R, self.norms.square()).condition(self.norms)
+            return Findings(arithmetic, rows, self.norms, np.fmin(condition, sharp))
+        gap, spread, rejected = (
+            on_host(t) if isinstance(t, Tensor) else t
+            for t in (self.gap, self.spread, self.rejected)
+        )
+        return findings_of_rank(arithmetic, rows, self.norms, condition, gap, spread, rejected)
+
+
+@np.errstate(all="ignore")
+def findings_of_rank(
+    arithmetic: Arithmetic,
+    rows: int,
+    norms: Tensor,
+    condition: np.ndarray,
+    gap: np.ndarray | float,
+    spread: np.ndarray | float,
+    rejected: np.ndarray | float,
+) -> Findings:
+    """Return the findings of a factor that may have dropped directions. See `Factor`."""
+    of_rank, bias = (
+        least_norm_error(rounding, condition, gap, spread) + _REJECTED_SAFETY * rejected
+        for rounding in (arithmetic, Arithmetic(0.0))
+    )
+    return Findings(arithmetic, rows, norms, condition, of_rank, bias)
+
+
+def at_rank(
+    pivots: Pivots,
+    rank: Tensor,
+    rule: RankRule,
+    in_units: Tensor | bool = True,
+    light: Pivots | None = None,
+) -> Factor:
+    """Keep the first `rank` pivots, with the least norm in the caller's units or with unit columns.
+
+    Scaling rows moves no null vector, so those may come from the `light` rows' triangle.
+    """
+    source, n = light or pivots, pivots.R.shape[-1]
+    M = least_norm.dependencies(source, rank, rule)
+    r, kept = M.shape[-2], leading(rank, n)
+    in_units = torch.as_tensor(in_units, device=rank.device).expand(rank.shape)
+    scales = torch.where(in_units[..., None], 1, pivots.norms)
+    ratios = source.norms / scales
+    V = least_norm.right_inverse(M * ratios[..., None, :] / ratios[..., :r, None], rank)
+    V = V * scales[..., None, :r] / scales[..., None]
+
+    # What was dropped is measured in the scaling in which the rule found it weak.
+    weights = torch.where((rank > source.sure)[..., None], 1, source.scales / source.norms)
+    lengths = safe_norms(weights[..., :r, None] * M).hypot(weights)
+    dropped = (column_norms(source.R * ~kept[..., None]) / lengths).amax(-1)
+    inverse = (weights[..., None] * source.inverse).where(kept[..., None, :], 0)
+    spread = least_norm.spread(M, lengths * source.norms, weights * source.norms, rank)
+    return Factor(
+        padded(pivots.R[..., :r, :r] * pivots.norms[..., None, :r], rank),
+        pivots.unsorted((pivots.norms * pivots.R.any(-2))[..., None])[..., 0],
+        rank,
+        pivots.largest * torch.linalg.matrix_norm(pivots.inverse * kept[..., None, :]),
+        U=pivots.U[..., :r] * kept[..., None, :r],
+        V=pivots.unsorted(V),
+        least_norm=in_units,
+        gap=(dropped * torch.linalg.matrix_norm(inverse)).clamp(max=1),
+        spread=spread.where(in_units, 1),
+    )
+
+
+def at_cutoff(pivots: Pivots, rule: RankRule, of_gram: bool) -> Factor:
+    """Drop the singular values up to `rule.rcond`. They are only computed if one may be near it."""
+    assert rule.rcond is not None
+    whole = replace(at_rank(pivots, pivots.most, rule), gap=0.0, spread=0.0)
+    r, most = whole.R.shape[-1], pivots.most
+    S = pivots.R[..., :r, :] * leading(most, r)[..., None] * pivots.norms[..., None, :]
+    inverse = pivots.inverse / pivots.norms[..., None]
+    condition = torch.linalg.matrix_norm(S) * torch.linalg.matrix_norm(inverse)
+    assert whole.U is not None and whole.V is not None
+    if (rule.rcond * condition >= 1).any():
+        U, values, Vh = svd(S)
+        rank = (values > rule.rcond * values[..., :1]).sum(-1)
+        rank = (rank if rule.decided is None else rule.decided[..., 0]).minimum(most)
+        # Where no value is cut, substitution is better: it is blind to the columns' units.
+        is_cut, kept = (rank < most)[..., None, None], leading(rank, r)
+        R = torch.diag_embed(values.where(kept, 1)).to(S.dtype)
+        gains = torch.linalg.vector_norm(values.reciprocal().where(kept, 0), dim=-1)
+        whole = replace(
+            whole,
+            R=R.where(is_cut, whole.R),
+            rank=rank,
+            condition=(values[..., 0] * gains).where(rank < most, whole.condition),
+            U=(whole.U @ U * kept[..., None, :]).where(is_cut, whole.U),
+            V=pivots.unsorted(Vh.mH * kept[..., None, :]).where(is_cut, whole.V),
+        )
+    if of_gram:  # All columns' products with the targets count, and not the pivots' alone.
+        assert whole.V is not None
+        whole.U = torch.linalg.solve_triangular(whole.R, whole.V, upper=True, left=False)
+    return whole
