@@ -64,6 +64,20 @@ def solve_small(
     otherwise written.
     """
 
+def find_gradients(
+    count: int,
+    A: Tensor,
+    B: Tensor,
+    x: Tensor,
+    is_tall: bool,
+    factors: Factors,
+    x_bar: Tensor,
+    A_bar: Tensor | None,
+    B_bar: Tensor,
+    /,
+) -> bool:
+    """Do the backward pass of a `solve_small` with no ridge. Return False if it was declined."""
+
 def pivot(
     G: Tensor, doubt: Tensor, null: Tensor, resolution: float, rows: Tensor, order: Tensor, /
 ) -> int | None:

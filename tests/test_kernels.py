@@ -190,9 +190,9 @@ def test_a_short_sweep_is_one_launch(block, launches):
 
 
 @BACKENDS
-def test_complex_goes_to_torch(backend):
+def test_complex_data_runs_on_the_extension_but_not_on_triton(backend):
     X = torch.randn(50, 3, dtype=torch.complex64, device=setting(backend, F32)[1]["device"])
-    assert solve(X, X[:, 0], backend=backend).backend == "torch"
+    assert solve(X, X[:, 0], backend=backend).backend == backend.replace("triton", "torch")
 
 
 @BACKENDS

@@ -17,10 +17,11 @@ from torch.testing import assert_close
 
 import hpscd_torch
 from hpscd_torch import _kernels, lstsq, solve
-from hpscd_torch._kernels import native, plain
+from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.native import extension
 from hpscd_torch._lstsq.direct import direct_call
 from hpscd_torch._lstsq.options import Options
+from hpscd_torch._support.extension import _torchs_thread_pool
 
 kernels = _kernels._NATIVE["native"]
 
@@ -274,7 +275,7 @@ def test_kernels_follow_set_num_threads(set_threads, request):
     # A pool that fails leaves the work to plain threads, as when torch is too old to have one.
     pool = signature(lambda _, workers, *rest: asked.append(workers) or 1)
     extension.use_thread_pool(ctypes.cast(pool, ctypes.c_void_p).value)
-    request.addfinalizer(lambda: extension.use_thread_pool(native._torchs_thread_pool()))
+    request.addfinalizer(lambda: extension.use_thread_pool(_torchs_thread_pool()))
     X = torch.randn(40_000, 100)
     for threads, wanted in ((1, []), (3, [3])):
         set_threads(threads)

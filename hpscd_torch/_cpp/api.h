@@ -101,8 +101,11 @@ struct Sweep {
     X(double, eps)                                                                                 \
     X(double, data_eps)                                                                            \
     X(Index, rows)                                                                                 \
-    X(bool, is_single) X(bool, has_residual) X(bool, is_wide) X(bool, is_penalised) X(             \
-        bool, has_cutoff) X(bool, may_pivot) X(bool, gram_resolves) X(double, level)               \
+    X(bool, is_single)                                                                             \
+    X(bool, has_residual)                                                                          \
+    X(bool, is_wide)                                                                               \
+    X(bool, is_penalised)                                                                          \
+    X(bool, has_cutoff) X(bool, may_pivot) X(bool, gram_resolves) X(double, level)                 \
         X(double, full_rank_level) X(double, null_level) X(double, long_sum_level) X(              \
             double, unrefined_amplification) X(double, small_column) X(double, small_column_scale) \
             X(double, stiff) X(double, stiff_if_square) X(double, like_size) X(double, under_null) \
@@ -158,6 +161,12 @@ struct Small {
     bool keeps = false;
 };
 
+// The backward pass of a call with no ridge, which kept its factors. `A_bar` may be absent.
+struct Gradients {
+    Small forward;
+    Stack x_bar, A_bar, B_bar;
+};
+
 // `_cholesky` in `_numerics/pivoting.py`. `rows` holds zeros.
 struct Pivot {
     View G, doubt, null;
@@ -182,6 +191,7 @@ struct Kernels {
     void (*fused_pass)(const FusedPass&, int threads);
     void (*sweep)(const Sweep&, int threads);
     Index (*solve_small)(const Small&, int threads);
+    bool (*find_gradients)(const Gradients&, int threads);
     Index (*pivot)(const Pivot&, int threads);
     void (*solve_positive)(const Positive&, int threads);
 };

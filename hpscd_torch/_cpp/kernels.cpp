@@ -4,12 +4,13 @@
 #include "passes/gram.h"
 #include "passes/sweep.h"
 #include "small/batch.h"
+#include "small/gradient.h"
 #include "small/positive.h"
 
 namespace hpscd::HPSCD_ISA {
 
 extern const Kernels kernels;
-const Kernels kernels = {isa_name,    run_gram, run_fused_pass, run_sweep,
-                         solve_small, pivot,    solve_positive};
+const Kernels kernels = {isa_name,    run_gram,       run_fused_pass, run_sweep,
+                         solve_small, find_gradients, pivot,          solve_positive};
 
 }  // namespace hpscd::HPSCD_ISA

@@ -153,6 +153,8 @@ public:
         for (KeptFactor& kept : factors_) kept.release();
     }
 
+    bool is_filled() const { return kernels_; }
+
     // Returns the kernels that the call must run on.
     const Kernels* lend_to(Small& call) {
         const View T = call.is_tall ? call.A.first : call.A.first.transposed();
@@ -180,8 +182,7 @@ private:
 void check_small(const Small& call) {
     const Index m = call.A.first.rows, n = call.A.first.columns, k = call.B.first.columns,
                 side = call.is_tall ? n : m;
-    require(m > 0 && n > 0 && k > 0 && call.B.first.rows == m && has_shape(call.x.first, n, k) &&
-            call.ranks);
+    require(m > 0 && n > 0 && k > 0 && call.B.first.rows == m && has_shape(call.x.first, n, k));
     require(side == std::min(m, n));
     require(is_absent_or(call.ridges.first, 1) && is_absent_or(call.squared_residuals.first, k));
     require(is_absent_or(call.singular_values.first, side) &&
@@ -193,13 +194,23 @@ void check_small(const Small& call) {
                          call.singular_values.first, call.facts.first});
 }
 
+// Returns `run(threads)`, for work on the systems of this call.
+template <class Run>
+auto run_on_systems(const Small& call, const Run& run) {
+    // Under this many elements, winning the GIL back could take longer than the solve.
+    constexpr Index brief = 1 << 11;
+    const Index k = call.B.first.columns;
+    if (call.count * (call.A.first.rows + k) * (call.A.first.columns + k) < brief) return run(1);
+    const int threads = torch->threads();
+    const nb::gil_scoped_release unlocked;
+    return run(threads);
+}
+
 std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::handle ridge,
                                  bool is_tall, const Limits& limits, nb::handle x, nb::handle ranks,
                                  nb::handle squared_residuals, nb::handle singular_values,
                                  nb::handle facts, nb::handle decisions, bool is_decided,
                                  Factors* factors) {
-    // Under this many elements, winning the GIL back could take longer than the solve.
-    constexpr Index brief = 1 << 11;
     const bool is_number = nb::isinstance<nb::float_>(ridge);
     const Index systems = count < 0 ? 1 : count;
     Small call;
@@ -219,17 +230,41 @@ std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::ha
                 torch->integers(decisions, 2 * systems),
                 is_decided};
         check_small(call);
+        require(call.ranks || !systems);
     } catch (const Unreadable&) {
         return std::nullopt;
     }
     const Kernels* kernels = factors ? factors->lend_to(call) : chosen.load();
-    const View& first = call.A.first;
-    if (call.count * (first.rows + call.B.first.columns) * (first.columns + call.B.first.columns) <
-        brief)
-        return kernels->solve_small(call, 1);
-    const int threads = torch->threads();
-    const nb::gil_scoped_release unlocked;
-    return kernels->solve_small(call, threads);
+    return run_on_systems(call, [&](int threads) { return kernels->solve_small(call, threads); });
+}
+
+bool find_gradients(Index count, nb::handle A, nb::handle B, nb::handle x, bool is_tall,
+                    Factors& factors, nb::handle x_bar, nb::handle A_bar, nb::handle B_bar) {
+    Gradients call;
+    Small& forward = call.forward;
+    try {
+        forward.count = count < 0 ? 1 : count;
+        forward.A = torch->stack(A, count);
+        forward.B = torch->stack(B, count);
+        forward.x = torch->stack(x, count);
+        forward.is_tall = is_tall;
+        call.x_bar = torch->stack(x_bar, count);
+        call.A_bar = torch->stack(A_bar, count);
+        call.B_bar = torch->stack(B_bar, count);
+        check_small(forward);
+        require_kind(is_complex_type(forward.x.first.type),
+                     {call.x_bar.first, call.A_bar.first, call.B_bar.first});
+    } catch (const Unreadable&) {
+        return false;
+    }
+    const Index m = forward.A.first.rows, n = forward.A.first.columns, k = forward.B.first.columns;
+    require(factors.is_filled() && has_shape(call.x_bar.first, n, k) &&
+            has_shape(call.B_bar.first, m, k));
+    require(A_bar.is_none() || has_shape(call.A_bar.first, m, n));
+    require(is_writable(call.A_bar.first) && is_writable(call.B_bar.first));
+    const Kernels* kernels = factors.lend_to(forward);
+    return run_on_systems(forward,
+                          [&](int threads) { return kernels->find_gradients(call, threads); });
 }
 
 nb::list instruction_sets() {
@@ -269,6 +304,8 @@ void define(nb::module_& module) {
     module.def("sweep", sweep, given, given, given, optional, given, given);
     module.def("solve_small", solve_small, given, given, given, given, given, given, given, given,
                optional, optional, optional, optional, given, optional);
+    module.def("find_gradients", find_gradients, given, given, given, given, given, given, given,
+               optional, given);
     module.def("pivot", pivot);
     module.def("solve_positive", solve_positive);
     module.def("instruction_sets", instruction_sets);

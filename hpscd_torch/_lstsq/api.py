@@ -68,7 +68,7 @@ def lstsq(
             if kept is not None:
                 # What a cut-off drops has derivatives of its own.
                 if is_full_rank or (lowest != DECLINED and call.options.rcond is None):
-                    found = attach_derivatives(input, b, found, call.options, kept, is_full_rank)
+                    found = attach_derivatives(input, b, found, call, kept)
                     return _direct_result(found, has_rank, is_full_rank)
             elif lowest != DECLINED:
                 return _direct_result(found, has_rank, is_full_rank)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class Kept:
 
     is_wanted: bool
     again: Again | None = None
+    factors: Any = None  # the extension's, if they are those of a direct call
 
 
 class Solved(NamedTuple):

@@ -33,6 +33,7 @@ from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
 from .batching import Kept, Operands, Solved
 from .compute import solve_again
+from .direct import DirectCall
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
 
@@ -113,7 +114,6 @@ class _Point:
     """The forward call, as the formulas need it."""
 
     def __init__(self, ctx: Any, saved: tuple[Any, ...]) -> None:
-        # With no rank, every matrix has full rank.
         A, B, self.ridge, x, rank, self._decided = saved
         forward: Options = ctx.options
         self._forward = forward
@@ -122,7 +122,7 @@ class _Point:
         m, n = A.shape[-2:]
         self.is_tall = bool(m > n if forward.adjoint else m >= n)
         # Which terms of dx there are.
-        is_full = rank is None or all_equal(rank, min(m, n))
+        is_full = all_equal(rank, min(m, n))
         has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
@@ -136,11 +136,8 @@ class _Point:
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         M = A.mH if adjoint else A
         if self._again is not None and A is self.A and is_unobserved(A, V, ridge):
-            if M.dim() == 2:  # A tiny call has no time to spare.
-                x = self._again(M, V, self.is_tall != adjoint)
-            else:
-                operands = Operands(M, V, ridge, self._decided)
-                x = solve_again(operands, self._again, self.is_tall != adjoint)
+            operands = Operands(M, V, ridge, self._decided)
+            x = solve_again(operands, self._again, self.is_tall != adjoint)
             if x is not None:
                 return x
         rcond, tol, backend = self._forward[:3]
@@ -307,8 +304,8 @@ class _Attached(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, b: Tensor, found: Solved, *state: Any) -> Any:
-        ctx.options, ctx.kept, is_full_rank = state
-        ctx.decision, ctx.rank = found.decision, None if is_full_rank else found.rank.clone()
+        ctx.call, ctx.kept = state
+        ctx.options, ctx.decision = ctx.call.options, found.decision
         ctx.save_for_backward(A, b, found.x)
         ctx.set_materialize_grads(False)
         return found.x, found.residuals
@@ -316,20 +313,23 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None) -> Any:
         A, b, x = ctx.saved_tensors
+        is_final = squares_bar is None and not torch.is_grad_enabled()
+        if is_final and x_bar is not None and is_unobserved(A, x_bar, None):
+            found = ctx.call.gradients(A, b, x, x_bar, ctx.kept, ctx.needs_input_grad[0])
+            if found is not None:
+                return *found, None, None, None
         if ctx.options.vector:
             b, x, x_bar = (t if t is None else t.unsqueeze(-1) for t in (b, x, x_bar))
         A_bar, B_bar, _ = _gradients(
-            ctx, (A, b, None, x, ctx.rank, ctx.decision), x_bar, squares_bar
+            ctx, (A, b, None, x, ctx.decision[..., 0], ctx.decision), x_bar, squares_bar
         )
         b_bar = B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar
-        return A_bar, b_bar, None, None, None, None
+        return A_bar, b_bar, None, None, None
 
 
-def attach_derivatives(
-    A: Tensor, b: Tensor, found: Solved, options: Options, kept: Kept, is_full_rank: bool
-) -> Solved:
+def attach_derivatives(A: Tensor, b: Tensor, found: Solved, call: DirectCall, kept: Kept) -> Solved:
     """Make a direct call's result differentiable."""
-    x, residuals = _Attached.apply(A, b, found, options, kept, is_full_rank)
+    x, residuals = _Attached.apply(A, b, found, call, kept)
     return Solved(x, residuals, found.rank, found.singular_values, None)
 
 

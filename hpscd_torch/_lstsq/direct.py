@@ -81,8 +81,16 @@ class DirectCall:
             *system, x, ranks, residuals, values, None, flat, decided is not None, factors
         )
         if kept is not None and factors is not None and lowest not in (None, small.DECLINED):
-            kept.again = small.again(factors, ridge, self._limits)
+            kept.again, kept.factors = small.again(factors, ridge, self._limits), factors
         return lowest, Solved(x, residuals, ranks, values, decision)
+
+    def gradients(
+        self, A: Tensor, B: Tensor, x: Tensor, x_bar: Tensor, kept: Kept, needs_A: bool
+    ) -> tuple[Tensor | None, Tensor] | None:
+        """Return those of A and B, for a call with no ridge; None if the extension declines."""
+        found = torch.empty_like(A) if needs_A else None, torch.empty_like(B)
+        system = self._count, A, B, x, self._is_tall, kept.factors
+        return found if extension.find_gradients(*system, x_bar, *found) else None
 
 
 @functools.lru_cache(maxsize=1024)

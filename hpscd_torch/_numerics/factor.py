@@ -131,12 +131,17 @@ def at_rank(
     V = least_norm.right_inverse(M * ratios[..., None, :] / ratios[..., :r, None], rank)
     V = V * scales[..., None, :r] / scales[..., None]
 
+    def lengths(weights: Tensor) -> Tensor:
+        """Return those of the null vectors, with each entry times its weight."""
+        return safe_norms(weights[..., :r, None] * M).hypot(weights)
+
     # What was dropped is measured in the scaling in which the rule found it weak.
-    weights = torch.where((rank > source.sure)[..., None], 1, source.scales / source.norms)
-    lengths = safe_norms(weights[..., :r, None] * M).hypot(weights)
-    dropped = (column_norms(source.R * ~kept[..., None]) / lengths).amax(-1)
+    is_sure = (rank <= source.sure)[..., None]
+    weights = torch.where(is_sure, source.scales / source.norms, 1)
+    spread = least_norm.spread(M, lengths(weights) * source.norms, weights * source.norms, rank)
+    weights = weights * source.null
+    dropped = (column_norms(source.R * ~kept[..., None]) / lengths(weights)).amax(-1)
     inverse = (weights[..., None] * source.inverse).where(kept[..., None, :], 0)
-    spread = least_norm.spread(M, lengths * source.norms, weights * source.norms, rank)
     return Factor(
         padded(pivots.R[..., :r, :r] * pivots.norms[..., None, :r], rank),
         pivots.unsorted((pivots.norms * pivots.R.any(-2))[..., None])[..., 0],
@@ -153,13 +158,12 @@ def at_rank(
 def at_cutoff(pivots: Pivots, rule: RankRule, of_gram: bool) -> Factor:
     """Drop the singular values up to `rule.rcond`. They are only computed if one may be near it."""
     assert rule.rcond is not None
-    whole = replace(at_rank(pivots, pivots.most, rule), gap=0.0, spread=0.0)
+    whole = at_rank(pivots, pivots.most, rule)
     r, most = whole.R.shape[-1], pivots.most
     S = pivots.R[..., :r, :] * leading(most, r)[..., None] * pivots.norms[..., None, :]
-    inverse = pivots.inverse / pivots.norms[..., None]
-    condition = torch.linalg.matrix_norm(S) * torch.linalg.matrix_norm(inverse)
+    gain = torch.linalg.matrix_norm(pivots.inverse / pivots.norms[..., None])
     assert whole.U is not None and whole.V is not None
-    if (rule.rcond * condition >= 1).any():
+    if (rule.rcond * torch.linalg.matrix_norm(S) * gain >= 1).any():
         U, values, Vh = svd(S)
         rank = (values > rule.rcond * values[..., :1]).sum(-1)
         rank = (rank if rule.decided is None else rule.decided[..., 0]).minimum(most)
@@ -167,6 +171,7 @@ def at_cutoff(pivots: Pivots, rule: RankRule, of_gram: bool) -> Factor:
         is_cut, kept = (rank < most)[..., None, None], leading(rank, r)
         R = torch.diag_embed(values.where(kept, 1)).to(S.dtype)
         gains = torch.linalg.vector_norm(values.reciprocal().where(kept, 0), dim=-1)
+        gain = gains.where(rank < most, gain)
         whole = replace(
             whole,
             R=R.where(is_cut, whole.R),
@@ -175,6 +180,12 @@ def at_cutoff(pivots: Pivots, rule: RankRule, of_gram: bool) -> Factor:
             U=(whole.U @ U * kept[..., None, :]).where(is_cut, whole.U),
             V=pivots.unsorted(Vh.mH * kept[..., None, :]).where(is_cut, whole.V),
         )
+    # Only what pivoting left out makes the answer inexact, since the SVD has the rest.
+    rest = pivots.R * ~leading(most, S.shape[-1])[..., None] * pivots.norms[..., None, :]
+    whole.gap, whole.spread = (
+        (torch.linalg.matrix_norm(rest) * gain).nan_to_num(0).clamp(max=1),
+        1.0,
+    )
     if of_gram:  # All columns' products with the targets count, and not the pivots' alone.
         assert whole.V is not None
         whole.U = torch.linalg.solve_triangular(whole.R, whole.V, upper=True, left=False)

@@ -18,27 +18,34 @@ NOISE_SHARE = 2.0**-7
 
 
 def dependencies(pivots: Pivots, rank: Tensor, rule: RankRule) -> Tensor:
-    """Return M for unit columns, `(*, r, n)`. In a batch, rows of zeros pad the lower ranks.
-
-    A pivot that takes no part in a dependency still has rounding noise in W. In the caller's units
-    that would swamp the other entries if its column is small, so it is set to zero. Weak directions
-    magnify the noise, and larger entries go too if they explain it and are not needed.
-    """
+    """Return M for unit columns, `(*, r, n)`. In a batch, rows of zeros pad the lower ranks."""
     n, r = pivots.R.shape[-1], max(1, int(rank.max()))
     R, kept = pivots.R[..., :r, :], leading(rank, n)
     R11 = padded(R[..., :r], rank)
     R12 = R * (kept[..., :r, None] & ~kept[..., None, :])
     W = torch.linalg.solve_triangular(R11, R12, upper=True)
 
+    if rule.rcond is None:  # A cut-off goes by the caller's units, where no noise is magnified.
+        W.masked_fill_(_is_noise(W, R11, pivots, kept, rule), 0)
+    W.diagonal(0, -2, -1).add_(kept[..., :r])
+    return W
+
+
+def _is_noise(W: Tensor, R11: Tensor, pivots: Pivots, kept: Tensor, rule: RankRule) -> Tensor:
+    """Return which entries of W are rounding noise.
+
+    A pivot that takes no part in a dependency still has some. In the caller's units it would swamp
+    the other entries if its column is small. Weak directions magnify it, so larger entries are
+    noise too if those explain them, and the dependency holds without them.
+    """
+    r, n = W.shape[-2:]
     level = rule.null_level / 2 * pivots.largest[..., None, None]
     lengths = (1 + abs2(W).sum(-2, keepdim=True)).sqrt()
     gains = column_norms((pivots.inverse * kept[..., None, :]).mT)[..., :r, None]
     shares = W.abs() / lengths
     is_noise = shares <= (level * gains).clamp(max=NOISE_SHARE)
     holds = column_norms(R11 @ (W * is_noise))[..., None, :] <= level * lengths
-    W.masked_fill_(is_noise & (holds | (shares <= level / math.sqrt(n))), 0)
-    W.diagonal(0, -2, -1).add_(kept[..., :r])
-    return W
+    return is_noise & (holds | (shares <= level / math.sqrt(n)))
 
 
 def right_inverse(M: Tensor, rank: Tensor) -> Tensor:

@@ -36,6 +36,7 @@ class Pivots(NamedTuple):
     order: Tensor  # (*, n)
     norms: Tensor  # (*, n), in that order, with 1 for a column of zeros
     scales: Tensor  # likewise; see `RankRule.scales`
+    null: Tensor  # likewise; see `Noise`
     U: Tensor
     R: Tensor
     inverse: Tensor  # of R's first `most` rows and columns, padded with zeros
@@ -145,7 +146,8 @@ def _counted(
     sure, most = rule.counts(count_above, noise)
     inverse = inverse.where(leading(most, n)[..., None, :], 0)
     norms, scales = (t.masked_fill(norms == 0, 1).gather(-1, order) for t in (norms, noise.scales))
-    return Pivots(order, norms, scales, U, R, inverse, noise.largest, sure, most)
+    null = noise.null.gather(-1, order)
+    return Pivots(order, norms, scales, null, U, R, inverse, noise.largest, sure, most)
 
 
 def _cholesky(

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import abs2, epsilon
+from .._support.devices import abs2, epsilon, on_host
 from . import error_model
 from .conditioning import Conditioning
 from .decision import TallTargets, WideTargets, decide_tall, decide_wide, either, trusts
@@ -256,10 +256,12 @@ class ByQR(Reduced):
                 light, own = either(is_light, light, pivots), in_order_of(light, self.R)
                 pivots = either(is_light, own, pivots)
             factor = decide_tall(pivots, rule, TallTargets(self.C, lambda _: self.outside), light)
-        is_full = bool(
-            (torch.as_tensor(factor.rank, device=self.R.device) == self.R.shape[-1]).all()
-        )
-        if is_full and self.triangle.R.diagonal(0, -2, -1).all():
-            # Substitution in the first triangle rounds less, above all if its rows are graded.
-            return self.at_full_rank(factor.condition.cpu().numpy())
+        # At full rank the first triangle rounds less, above all if its rows are graded.
+        is_full = (self.R.diagonal(0, -2, -1) != 0).all(-1) & (factor.rank == self.R.shape[-1])
+        if is_full.all():
+            return self.at_full_rank(on_host(factor.condition))
+        if is_full.any() and factor.U is not None and factor.V is not None:
+            identity = torch.eye(self.R.shape[-1], dtype=self.R.dtype, device=self.R.device)
+            pairs = (self.R, factor.R), (identity, factor.U), (identity, factor.V)
+            factor.R, factor.U, factor.V = (torch.where(is_full[..., None, None], *p) for p in pairs)
         return factor

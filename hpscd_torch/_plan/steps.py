@@ -169,10 +169,9 @@ def _dense_steps(facts: Facts) -> list[Step]:
     first = _quickest_dense_step(facts)
     # Of the quick tries, only LU takes a matrix that the compiled solver declined.
     steps = [first] if first and (first.route == "lu" or not starts_small(facts)) else []
-    # It still spares a plainly deficient matrix its SVD, but its own SVD is slow at this size.
-    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS and not facts.has_cutoff:
+    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS:
         steps.append(Step("small"))
-    if facts.batch and not starts_small(facts):  # This spares most matrices the last step's SVD.
+    if facts.batch and not starts_small(facts):  # This spares most matrices the last step's pivoting.
         steps.append(_FULL_RANK_GRAM if facts.single else _FULL_RANK_QR)
     return [*dict.fromkeys(steps), *_last_steps(facts)]
 

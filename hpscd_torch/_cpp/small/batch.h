@@ -46,37 +46,44 @@ Index solve_item(const Small& call, Index item, int threads) {
     return rank;
 }
 
-template <class S>
-Index solve_small_as(const Small& call, int threads) {
+inline Chunks runs_of_systems(const Small& call) {
     // What setting up one system costs, in multiplications.
-    constexpr Index overhead = 1 << 13, group = Lockstep<S>::width;
+    constexpr Index overhead = 1 << 13;
     const View& A = call.A.first;
     const Index side = std::min(A.rows, A.columns), width = side + call.B.first.columns;
+    return {call.count, overhead + (A.rows + A.columns) * width * (read_cost + side)};
+}
+
+template <class S>
+Index solve_small_as(const Small& call, int threads) {
+    constexpr Index group = Lockstep<S>::width;
+    const Index side = std::min(call.A.first.rows, call.A.first.columns);
     const bool is_tiny = Lockstep<S>::suits(call),
                has_many_targets = call.B.first.columns > std::min(call.count, 4 * group);
-    const Chunks runs(call.count, overhead + (A.rows + A.columns) * width * (read_cost + side));
-    return lowest_over_runs(threads, runs, [&](Index start, Index stop, int own_threads) {
-        Index lowest = std::numeric_limits<Index>::max();
-        std::optional<Lockstep<S>> lockstep;
-        if (is_tiny && !has_many_targets) lockstep.emplace(call);
-        for (Index first = start; first < stop; first += group) {
-            const Index count = std::min(group, stop - first);
-            const std::uint64_t solved = lockstep ? lockstep->solve_systems(first, count) : 0;
-            for (Index item = first; item < first + count; ++item) {
-                std::int64_t* const decision = call.decisions ? call.decisions + 2 * item : nullptr;
-                if (decision && !call.is_decided) decision[1] = 1;
-                const bool may_be_full = !(decision && call.is_decided) || decision[0] == side;
-                const bool is_solved = is_tiny && has_many_targets
-                                           ? solve_in_lockstep<S>(call, item, own_threads)
-                                           : (solved >> (item - first) & 1) != 0;
-                call.ranks[item] =
-                    is_solved && may_be_full ? side : solve_item<S>(call, item, own_threads);
-                if (decision && !call.is_decided) decision[0] = call.ranks[item];
-                lowest = std::min<Index>(lowest, call.ranks[item]);
+    return lowest_over_runs(
+        threads, runs_of_systems(call), [&](Index start, Index stop, int own_threads) {
+            Index lowest = std::numeric_limits<Index>::max();
+            std::optional<Lockstep<S>> lockstep;
+            if (is_tiny && !has_many_targets) lockstep.emplace(call);
+            for (Index first = start; first < stop; first += group) {
+                const Index count = std::min(group, stop - first);
+                const std::uint64_t solved = lockstep ? lockstep->solve_systems(first, count) : 0;
+                for (Index item = first; item < first + count; ++item) {
+                    std::int64_t* const decision =
+                        call.decisions ? call.decisions + 2 * item : nullptr;
+                    if (decision && !call.is_decided) decision[1] = 1;
+                    const bool may_be_full = !(decision && call.is_decided) || decision[0] == side;
+                    const bool is_solved = is_tiny && has_many_targets
+                                               ? solve_in_lockstep<S>(call, item, own_threads)
+                                               : (solved >> (item - first) & 1) != 0;
+                    call.ranks[item] =
+                        is_solved && may_be_full ? side : solve_item<S>(call, item, own_threads);
+                    if (decision && !call.is_decided) decision[0] = call.ranks[item];
+                    lowest = std::min<Index>(lowest, call.ranks[item]);
+                }
             }
-        }
-        return lowest;
-    });
+            return lowest;
+        });
 }
 
 inline Index solve_small(const Small& call, int threads) {

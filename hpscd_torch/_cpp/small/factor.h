@@ -83,8 +83,8 @@ private:
         if (limits_.has_cutoff && !wishes.facts.columns) return rank;
         const auto found = pivoted.truncated().findings();
         facts[Fact::condition] = found.condition;
-        facts[Fact::gap] = limits_.has_cutoff ? 0 : found.gap;
-        facts[Fact::spread] = limits_.has_cutoff ? 0 : found.spread;
+        facts[Fact::gap] = limits_.has_cutoff ? pivoted.truncated().cutoff_gap : found.gap;
+        facts[Fact::spread] = limits_.has_cutoff ? 1 : found.spread;
         facts[Fact::rejected] = pivoted.rejected;
         facts[Fact::is_stable] = facts[Fact::by_qr] = !limits_.gram_resolves;
         const bool is_certain =
@@ -94,7 +94,8 @@ private:
         // What follows leaves to Python each matrix whose stiff rows may matter.
         if (limits_.is_wide) return has_stiff_columns<S>(system.T, limits_) ? declined : rank;
         if (!limits_.has_residual && !limits_.is_penalised) {
-            const Index regular = solve_equilibrated(system, wishes, found.weakest, threads);
+            const Index regular =
+                solve_equilibrated(system, wishes, pivoted.pivots().weakest(), threads);
             if (regular) pivoted_.reset();
             if (regular) return regular;
         }

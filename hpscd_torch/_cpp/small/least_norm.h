@@ -26,6 +26,7 @@ void find_dependencies(const Pivots<S>& pivots, const Limits& limits, Block<S> W
         const Block<S> own = pack(pivots.R.some_rows(0, r).some_columns(r + left, width).view(),
                                   W.columns_from(left));
         solve_upper(pivots.R, own);
+        if (limits.has_cutoff) return;
         const Matrix<double> sums(2, width);
         double *lengths = sums[0], *effects = sums[1];
         for (Index j = 0; j < width; ++j) lengths[j] = columns[r + left + j].square;

@@ -171,6 +171,16 @@ public:
         return 1 / (largest * std::sqrt(weigh(k, [](const Column& c) { return c.square; })));
     }
 
+    // A bound on the smallest singular value with unit columns, over the largest.
+    double weakest() const {
+        double found = count ? strength(count - 1) : 0;
+        for (Index j = count; j < n; ++j) {
+            const double left = std::max(0.0, columns[j].left);
+            found = std::min(found, left > 0 ? std::sqrt(left / columns[j].square) / largest : 0);
+        }
+        return found;
+    }
+
     // What the first `rank` pivots leave of column j's squares.
     double left_of(Index j, Index rank) const {
         double sum = j < count ? 0 : columns[j].left;

@@ -21,6 +21,8 @@ public:
     Index size() const { return shortest_.rank; }
     bool in_units() const { return shortest_.in_units; }
 
+    double cutoff_gap = 0;  // what pivoting left out, over the weakest value that is kept
+
     // Drops the singular values up to `rcond` times the largest, or else all but `decided` of them
     // if that is not negative. They go to `spectrum`, if it has a column. Returns false if the SVD
     // does not converge.
@@ -42,6 +44,11 @@ public:
             // Where no value is cut, substitution is better: it is blind to the columns' units.
             if (rank_ == r) svd_.reset();
         }
+        if (svd_) inverse = 0;
+        for (Index i = 0; i < rank_ && svd_; ++i) inverse += 1 / abs2(svd_->value(i));
+        double rest = 0;
+        for (Index j = r; j < pivots_.n; ++j) rest += pivots_.left_of(j, r);
+        cutoff_gap = rest > 0 ? std::min(1.0, std::sqrt(rest * inverse)) : 0;
         unpack(values, spectrum.transposed());
         return true;
     }
@@ -85,9 +92,9 @@ public:
         svd_->divide(C, rank_);
     }
 
-    // What `at_rank` and `at_cutoff` find for the error estimate, and T's weakest direction.
+    // What `at_rank` and `at_cutoff` find for the error estimate.
     struct Findings {
-        double condition = 0, gap = 0, spread = 0, weakest = 1;
+        double condition = 0, gap = 0, spread = 0;
     };
 
     Findings findings() const {
@@ -117,7 +124,6 @@ public:
             const double own = weight(pivots_.columns[rank_ + j]), length = own + lengths[0][j];
             const double dropped = pivots_.left_of(rank_ + j, rank_) / length;
             found.gap = std::max(found.gap, std::min(1.0, std::sqrt(dropped * inverse)));
-            found.weakest = std::min(found.weakest, std::sqrt(dropped) / pivots_.largest);
             if (lengths[0][j] == 0) continue;
             narrowest = std::min(narrowest, own);
             longest = std::max(longest, length);

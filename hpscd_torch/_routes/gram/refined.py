@@ -54,6 +54,8 @@ def solve(form: TallForm, step: Step) -> Outcome | None:
         is_dead = G.diagonal() == 0
         G.diagonal().addcmul_(is_dead, G.diagonal().mean())
     triangle, start = cholesky(G), None
+    if G.is_cpu and G.dim() == 2 and not triangle.exists:  # The host can look at no cost.
+        return None
     if is_rough:
         w = send(probe(n), G.device, G.dtype)
         start = triangle.solve(w if is_dead is None else w.masked_fill(is_dead[:, None], 0))
