@@ -5,6 +5,7 @@ project(hpscd_torch LANGUAGES CXX)
 
 option(HPSCD_STRICT "Treat warnings as errors" OFF)
 option(HPSCD_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+option(HPSCD_SANITIZE_THREADS "Build the test program with the thread sanitizer" OFF)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
   message(FATAL_ERROR "The kernels use the vector extensions of GCC and Clang.")
@@ -28,6 +29,10 @@ if(HPSCD_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
   target_compile_options(flags INTERFACE ${sanitizers} -O1 -g1 -DHPSCD_SANITIZE)
   target_link_options(flags INTERFACE ${sanitizers})
+endif()
+if(HPSCD_SANITIZE_THREADS)
+  target_compile_options(flags INTERFACE -fsanitize=thread -O1 -g1)
+  target_link_options(flags INTERFACE -fsanitize=thread)
 endif()
 
 add_library(core STATIC ${source}/dispatch.cpp ${source}/threads.cpp)

@@ -107,6 +107,15 @@ def run(X, Y, route):
     return found.coef.numpy(), found.rank, found.error_estimate
 
 
+def run_as_complex(X, Y, route, seed):
+    """Solve the same problem with its rows and columns turned in the plane, which rounds nothing."""
+    rng, dtype = np.random.default_rng(seed), np.result_type(X, np.complex64)
+    rows, columns = (np.array([1, 1j, -1, -1j])[rng.integers(4, size=size)] for size in X.shape)
+    rows = (1 + 1j) * rows[:, None]
+    coef, rank, estimate = run((rows * X * columns).astype(dtype), (rows * Y).astype(dtype), route)
+    return columns[:, None] * coef, rank, estimate
+
+
 def by_qr(X, Y):
     """In the data's own precision, with the rows in three orders, as its error is a random draw."""
     for shift in (0, len(X) // 3, len(X) // 2):
@@ -148,11 +157,16 @@ def ranks_allowed(X, Y):
 
 def check(seed):
     name, X, Y, route = draw(seed)
-    coef, rank, estimate = run(X, Y, route)
+    judge(name, X, Y, *run(X, Y, route))
+    if seed % 4 == 0:
+        judge(f"{name}, complex", X, Y, *run_as_complex(X, Y, route, seed))
+
+
+def judge(name, X, Y, coef, rank, estimate):
     lowest, highest = ranks_allowed(X, Y)
     assert lowest <= rank <= highest, f"{name}: rank {rank}, not from {lowest} to {highest}"
     (m, n), eps = X.shape, np.finfo(X.dtype).eps
-    A, B, x = (t.astype("f8") for t in (X, Y, coef))
+    A, B, x = X.astype("f8"), Y.astype("f8"), coef.astype("c16")
     norms = np.linalg.norm(A, axis=0)[:, None]
     # The estimate of a square system is in scaled coefficients, as that of a tall one is.
     weight, weight_of_estimate = norms if m > n else 1, norms if m >= n else 1
@@ -210,6 +224,6 @@ if __name__ == "__main__":
             check(seed)
         except Exception as failure:
             failures += 1
-            print(draw(seed)[0], "|", type(failure).__name__, str(failure).split(": ", 2)[-1][:150])
+            print(draw(seed)[0], "|", type(failure).__name__, str(failure).split(": ", 1)[-1][:170])
     print(f"{cases - failures} of {cases} cases hold")
     sys.exit(bool(failures))

@@ -11,7 +11,7 @@ import differential
 import numpy as np
 import pytest
 import torch
-from oracles import F32, F64, assert_like_qr, distance, eps, matrix, observe, run, truncated
+from oracles import C64, F32, F64, assert_like_qr, distance, eps, matrix, observe, run, truncated
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
@@ -259,12 +259,12 @@ def set_threads():
     ],
     ids=str,
 )
-@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("dtype", [F32, F64, C64])
 def test_the_same_bits_on_any_number_of_threads(dtype, shape, k, driver, set_threads):
     A, B = torch.randn(shape, dtype=dtype), torch.randn(*shape[:-1], k, dtype=dtype)
     set_threads(1)
     alone = lstsq(A, B, driver=driver)
-    for threads in (2, 7):
+    for threads in (2, 3, 7, 16, 96):
         set_threads(threads)
         assert_close(tuple(lstsq(A, B, driver=driver)), tuple(alone), rtol=0, atol=0)
 

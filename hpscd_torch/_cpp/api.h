@@ -105,9 +105,12 @@ struct Sweep {
     X(bool, has_residual)                                                                          \
     X(bool, is_wide)                                                                               \
     X(bool, is_penalised)                                                                          \
-    X(bool, has_cutoff) X(bool, may_pivot) X(bool, gram_resolves) X(double, level)                 \
-        X(double, full_rank_level) X(double, null_level) X(double, long_sum_level) X(              \
-            double, unrefined_amplification) X(double, small_column) X(double, small_column_scale) \
+    X(bool, has_cutoff)                                                                            \
+    X(bool, may_pivot)                                                                             \
+    X(bool, gram_resolves)                                                                         \
+    X(double, level)                                                                               \
+    X(double, full_rank_level) X(double, null_level) X(double, long_sum_level)                     \
+        X(double, unrefined_amplification) X(double, small_column) X(double, small_column_scale)   \
             X(double, stiff) X(double, stiff_if_square) X(double, like_size) X(double, under_null) \
                 X(double, under_cutoff) X(double, least_noise) X(double, most_noise)               \
                     X(double, preference) X(double, significant) X(double, round_resolution)       \

@@ -3,9 +3,10 @@
 #include <algorithm>
 #include <atomic>
 #include <cfenv>
+#include <condition_variable>
 #include <exception>
+#include <mutex>
 #include <thread>
-#include <vector>
 
 #ifndef _WIN32
 #include <pthread.h>
@@ -60,34 +61,72 @@ bool work_in_pool(Job& job, Index workers) {
     return pool && pool(0, workers, 1, work, &job) == 0;
 }
 
-void work_in_plain_threads(Job& job, Index workers) {
-    std::vector<std::thread> helpers;
-    for (Index i = 1; i < workers; ++i) {
+// Threads that wait for work, since starting them for each job would take longer than a short one.
+// They are never stopped, as the process may be exiting by the time that statics are destroyed.
+class Helpers {
+public:
+    void work(Job& job, Index workers) {
+        std::unique_lock<std::mutex> lock(mutex_);
+        if (job_) {  // Another caller has them, or this is a job within a job.
+            lock.unlock();
+            return job.work();
+        }
         try {
-            helpers.emplace_back([&job] { job.work(); });
-        } catch (const std::exception&) {
-            break;  // The system has no thread to spare, and those that started will do.
+            for (; started_ + 1 < workers; ++started_) std::thread([this] { serve(); }).detach();
+        } catch (
+            const std::exception&) {  // NOLINT(bugprone-empty-catch): those that started will do
+        }
+        job_ = &job;
+        wanted_ = workers - 1;
+        lock.unlock();
+        for (Index i = 1; i < workers; ++i) has_work_.notify_one();
+        job.work();
+        lock.lock();
+        wanted_ = 0;
+        is_done_.wait(lock, [this] { return busy_ == 0; });
+        job_ = nullptr;
+    }
+
+private:
+    void serve() {
+        std::unique_lock<std::mutex> lock(mutex_);
+        while (true) {
+            has_work_.wait(lock, [this] { return wanted_ > 0; });
+            --wanted_;
+            ++busy_;
+            Job* const job = job_;
+            lock.unlock();
+            job->work();
+            lock.lock();
+            if (--busy_ == 0) is_done_.notify_one();
         }
     }
-    job.work();
-    for (std::thread& helper : helpers) helper.join();
-}
+
+    std::mutex mutex_;
+    std::condition_variable has_work_, is_done_;
+    Job* job_ = nullptr;
+    Index started_ = 0, wanted_ = 0, busy_ = 0;
+};
+
+Helpers* helpers = new Helpers();
 
 }  // namespace
 
 void use_thread_pool(ParallelFor pool) {
     thread_pool = pool;
 #ifndef _WIN32
-    // After a fork, OpenMP waits for threads that no longer exist.
-    [[maybe_unused]] static const int registered =
-        pthread_atfork(nullptr, nullptr, [] { thread_pool = nullptr; });
+    // After a fork, OpenMP and the helpers wait for threads that no longer exist.
+    [[maybe_unused]] static const int registered = pthread_atfork(nullptr, nullptr, [] {
+        thread_pool = nullptr;
+        helpers = new Helpers();
+    });
 #endif
 }
 
 void run_tasks(int threads, Index count, void (*run)(const void*, Index), const void* context) {
     Job job(count, run, context);
     const Index workers = std::min<Index>(threads, count);
-    if (!work_in_pool(job, workers)) work_in_plain_threads(job, workers);
+    if (!work_in_pool(job, workers)) helpers->work(job, workers);
     job.rethrow();
 }
 

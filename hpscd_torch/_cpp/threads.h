@@ -11,7 +11,7 @@ namespace hpscd {
 using ParallelFor = std::int32_t (*)(std::int64_t begin, std::int64_t end, std::int64_t grain,
                                      void (*run)(std::int64_t, std::int64_t, void*), void*);
 
-// Without a pool, and in the child of a fork, plain threads are started instead.
+// Without a pool, and in the child of a fork, threads of our own run instead.
 void use_thread_pool(ParallelFor pool);
 
 void run_tasks(int threads, Index count, void (*run)(const void*, Index), const void* context);

@@ -115,6 +115,7 @@ def direct_call(
         real=not dtype.is_complex,
         kernels=_kernels.preferred(options.backend, CPU, dtype),
         penalised=penalised,
+        has_cutoff=options.rcond is not None,
         want_spectrum=options.spectrum,
     )
     return (

@@ -149,11 +149,14 @@ def decide_wide(
 
     rank, least = pivots.sure, cost(at(pivots.sure))
     rounding = abs2(HARMLESS_ROUNDINGS * eps * y).sum(-2)
-    for more in (pivots.most, highest):
-        if (more > rank).any():
-            other = cost(at(more))
-            is_harmless = (other <= rounding.maximum(HARMLESS_RATIO * least)).all(-1)
-            rank, least = more.where(is_harmless, rank), other.where(is_harmless[..., None], least)
+    # Where keeping all would harm, the interval is halved until the last harmless rank is found.
+    trial, harmful = highest, highest + 1
+    while (trial > rank).any():
+        other = cost(at(trial))
+        is_harmless = (other <= rounding.maximum(HARMLESS_RATIO * least)).all(-1)
+        rank, harmful = trial.where(is_harmless, rank), harmful.where(is_harmless, trial)
+        least = other.minimum(least).where(is_harmless[..., None], least)
+        trial = ((rank + harmful) // 2).maximum(rank)
     factor = at(rank)
     # The answer that was turned down is far longer.
     factor.rejected = (rank < highest).double()

@@ -263,5 +263,7 @@ class ByQR(Reduced):
         if is_full.any() and factor.U is not None and factor.V is not None:
             identity = torch.eye(self.R.shape[-1], dtype=self.R.dtype, device=self.R.device)
             pairs = (self.R, factor.R), (identity, factor.U), (identity, factor.V)
-            factor.R, factor.U, factor.V = (torch.where(is_full[..., None, None], *p) for p in pairs)
+            factor.R, factor.U, factor.V = (
+                torch.where(is_full[..., None, None], *p) for p in pairs
+            )
         return factor

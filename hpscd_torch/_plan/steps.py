@@ -26,8 +26,11 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 220, 48, 1 << 25
 # factorisation. QR then wins, as it needs one product with them and no widening. Its long sums
 # are not blocked, hence the limit on the rows.
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
-# Up to this many columns the compiled solver is quicker than LAPACK in the data's own precision.
+# Beyond this many columns, LAPACK is quicker than the compiled solver on a near-square matrix in
+# single precision. Elsewhere such a try saves less than its failures cost.
 _SMALL_COLUMNS = 768
+# Up to this many rows, the compiled solver's QR sums so few panels that it needs no check on the data.
+_COMPILED_QR_ROWS = 1 << 21
 # Triton's batch kernel holds a whole system in registers.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
@@ -68,7 +71,7 @@ def plan(facts: Facts) -> tuple[Step, ...]:
         return _sparse_steps(facts, facts.nonzeros)
     if _suits_batch_kernel(facts):  # It declines only what any other Cholesky would.
         return Step("small"), Step("qr")
-    first = [Step("small")] if starts_small(facts) else []
+    first = [Step("small", counts_passes=False)] if starts_small(facts) else []
     first += _gpu_steps(facts)
     if facts.on_gpu and first and facts.single and not facts.batch:
         first += _instead_of_float64(facts)
@@ -86,12 +89,25 @@ def _last_steps(facts: Facts) -> list[Step]:
     return [Step("gram"), Step("qr")] if facts.single and not facts.batch else [Step("qr")]
 
 
+def _suits_compiled_solver(facts: Facts) -> bool:
+    """Tell whether it takes a dense system with no constraint, in about the memory of its factor."""
+    is_copied = facts.weighted or facts.centred
+    if facts.kernels != "native" or _fits_whole(facts):
+        # A copy has all targets widened, which torch's routes take in parts.
+        return facts.kernels == "native" and not (is_copied and _has_many_targets(facts))
+    if is_copied or facts.streamed or facts.ranks or facts.limited:
+        return False
+    # Its QR keeps the reflectors of a wide system.
+    takes_qr = facts.has_cutoff or not facts.single
+    return not takes_qr or facts.columns <= facts.rows <= _COMPILED_QR_ROWS
+
+
 def starts_small(facts: Facts) -> bool:
     """Tell whether the compiled solver comes first, for a dense system with no constraint."""
-    is_compiled = facts.kernels == "native"
-    # Weights or centring need a widened copy of all targets, which torch's routes take in parts.
-    copies_much = (facts.weighted or facts.centred) and _has_many_targets(facts)
-    return is_compiled and not copies_much and _fits_whole(facts) and facts.short <= _SMALL_COLUMNS
+    is_near_square = facts.long < _CHOLESKY_ASPECT * facts.short
+    is_quicker = facts.single and is_near_square and facts.short > _SMALL_COLUMNS
+    is_quicker &= not facts.want_spectrum
+    return _fits_whole(facts) and _suits_compiled_solver(facts) and not is_quicker
 
 
 def _has_many_targets(facts: Facts) -> bool:
@@ -167,11 +183,14 @@ def _dense_steps(facts: Facts) -> list[Step]:
     if facts.on_gpu:
         return _last_steps(facts)
     first = _quickest_dense_step(facts)
-    # Of the quick tries, only LU takes a matrix that the compiled solver declined.
-    steps = [first] if first and (first.route == "lu" or not starts_small(facts)) else []
-    if facts.kernels == "native" and facts.short > _SMALL_COLUMNS:
-        steps.append(Step("small"))
-    if facts.batch and not starts_small(facts):  # This spares most matrices the last step's pivoting.
+    if starts_small(facts):  # Of the quick tries, only LU takes a matrix that it declined.
+        steps = [first] if first and first.route == "lu" else []
+    else:
+        steps = [first] if first else []
+        steps += [Step("small")] if _suits_compiled_solver(facts) else []
+    if facts.batch and not starts_small(
+        facts
+    ):  # This spares most matrices the last step's pivoting.
         steps.append(_FULL_RANK_GRAM if facts.single else _FULL_RANK_QR)
     return [*dict.fromkeys(steps), *_last_steps(facts)]
 
@@ -210,6 +229,8 @@ def _quickest_dense_step(facts: Facts) -> Step | None:
 def _large_steps(facts: Facts) -> tuple[Step, ...]:
     """Return the iterations that are cheaper than a factorisation in float64, and then that."""
     costs, last = Costs(facts), _last_steps(facts)
+    if _suits_compiled_solver(facts) and not facts.named_kernels:
+        last = [Step("small"), *last]
     last_cost = costs.gram(in_float64=True) if facts.single else costs.householder()
     if facts.want_spectrum:
         return tuple(last)

@@ -136,6 +136,8 @@ def _by_extension(problem: Problem) -> Outcome | None:
     if squares is not None:
         residual = squares.sqrt()
         outcome.residual_norm = residual / math.sqrt(problem.weight_scale)
+    if not batch:
+        problem.record(outcome.residual_norm)
     if facts is not None:
         findings, by_qr = _findings(facts, m + n - short)
         size = solution_size(x, findings.norms, problem.is_tall)

@@ -36,10 +36,11 @@ void expect(bool holds, const char* what) {
     if (!holds && ++failures < 20) std::printf("%s, seed %d: %s\n", kernels->name, seed, what);
 }
 
-double eps(Type type) { return type == Type::float64 ? 0x1p-52 : 0x1p-23; }
+double eps(Type type) { return is_double_type(type) ? 0x1p-52 : 0x1p-23; }
 
 // `size` is that of the terms, where those cancel.
-void expect_near(const Dense& found, Dense wanted, double tolerance, double size,
+template <class Values>
+void expect_near(const Values& found, Values wanted, double tolerance, double size,
                  const char* what) {
     size += wanted.norm();
     for (std::size_t i = 0; i < wanted.values.size(); ++i) wanted.values[i] -= found.values[i];
@@ -58,14 +59,16 @@ void run_in_every_way(Random& random, const View& result, const Run& run) {
     }
     allocations_until_failure = -1;
     run(1);
-    const Dense alone(result);
-    run(3);
-    expect(alone.has_the_bits_of(Dense(result)), "the bits depend on the threads");
+    const Numbers alone(result);
+    constexpr int many[] = {3, 16, 96};
+    run(many[random.below(3)]);
+    expect(alone.has_the_bits_of(Numbers(result)), "the bits depend on the threads");
 }
 
-void assign(const View& to, const Dense& from) {
+template <class Values>
+void assign(const View& to, const Values& from) {
     for (Index i = 0; i < to.rows; ++i) {
-        for (Index j = 0; j < to.columns; ++j) set(to, i, j, from(i, j));
+        for (Index j = 0; j < to.columns; ++j) set_number(to, i, j, from(i, j));
     }
 }
 
@@ -77,72 +80,80 @@ Operand draw_weights(Random& random, Index m) {
 }
 
 void check_gram(Random& random) {
+    const bool is_complex = random.one_in(3);
     const Index n = random.size(0, 450), k = random.size(0, random.one_in(4) ? 300 : 9);
     const Index m = random.size(0, 20'000'000 / ((n + 20) * (n + k + 20)) + 200);
-    const Operand X(random, random.any_type(), 1, m, n, may_broadcast),
-        Y(random, random.any_type(), 1, m, k, may_broadcast);
+    const Operand X(random, random.any_type(is_complex), 1, m, n, may_broadcast),
+        Y(random, random.any_type(is_complex), 1, m, k, may_broadcast);
     const Operand weights = draw_weights(random, m);
     const Index zeros = random.below(3), margin = random.below(n + 1);
     for (Index i = 0; i < m && zeros; ++i) {
         for (Index j = 0; j < n; ++j) {
-            if (zeros == 1 ? j < margin : !random.one_in(40)) set(X.first, i, j, 0);
+            if (zeros == 1 ? j < margin : !random.one_in(40)) set_number(X.first, i, j, 0);
         }
     }
     const Index stride = (n + k + hpscd::row_padding - 1) / hpscd::row_padding * hpscd::row_padding;
-    std::vector<double> memory((n + 1) * stride);
-    const View sums{
-        reinterpret_cast<char*>(memory.data()), Type::float64, n + 1, n + k, 8 * stride, 8};
+    const Type wide = is_complex ? Type::complex128 : Type::float64;
+    std::vector<double> memory(2 * (n + 1) * stride);
+    const View sums{reinterpret_cast<char*>(memory.data()),
+                    wide,
+                    n + 1,
+                    n + k,
+                    size_of(wide) * stride,
+                    size_of(wide)};
     const hpscd::Gram call{X.first, Y.first, weights.first, random.one_in(2), sums};
     run_in_every_way(random, sums, [&](int threads) {
         std::fill(memory.begin(), memory.end(), 0);
         kernels->gram(call, threads);
     });
-    const Dense A(X.first), B(Y.first);
-    Dense wanted(n + 1, n + k);
+    const Numbers A(X.first), B(Y.first);
+    Numbers wanted(n + 1, n + k);
     for (Index r = 0; r < m; ++r) {
         const double w = weights.first.columns ? get(weights.first, r, 0) : 1;
         for (Index i = 0; i < n; ++i) {
-            for (Index j = 0; j < n + k && A(r, i) != 0; ++j)
-                wanted(i, j) += w * A(r, i) * (j < n ? A(r, j) : B(r, j - n));
+            for (Index j = 0; j < n + k && A(r, i) != 0.0; ++j)
+                wanted(i, j) += w * std::conj(A(r, i)) * (j < n ? A(r, j) : B(r, j - n));
         }
-        for (Index c = 0; c < k; ++c) wanted(n, n + c) += w * B(r, c) * B(r, c);
+        for (Index c = 0; c < k; ++c) wanted(n, n + c) += w * std::norm(B(r, c));
     }
     // The oracle's own sums round in step where the terms repeat.
     const double tolerance = 50 * eps(call.in_float64 ? Type::float64 : Type::float32) +
                              eps(Type::float64) * static_cast<double>(m) / 4;
-    expect_near(Dense(sums), wanted, tolerance, 0, "gram");
+    expect_near(Numbers(sums), wanted, tolerance, 0, "gram");
 }
 
 void check_fused_pass(Random& random) {
-    const Index n = random.size(0, 1200), K = random.size(0, 40), k = random.below(K + 1);
+    const bool is_complex = random.one_in(3);
+    const Index n = random.size(0, 1200), K = random.size(0, 130), k = random.below(K + 1);
     const Index m = random.size(0, 4'000'000 / ((n + 20) * (K + 5)) + 300);
-    const Type type = random.writable_type();
-    const Operand X(random, random.any_type(), 1, m, n, may_broadcast),
+    const Type type = random.writable_type(is_complex);
+    const Operand X(random, random.any_type(is_complex), 1, m, n, may_broadcast),
         P(random, type, 1, n, K, may_broadcast), Y(random, type, 1, m, k);
     const Operand weights = draw_weights(random, m);
     const bool statistics = random.one_in(2);
-    const Operand sums(random, Type::float64, 1, n + 1, K + (statistics ? 2 : 0));
+    const Operand sums(random, is_complex ? Type::complex128 : Type::float64, 1, n + 1,
+                       K + (statistics ? 2 : 0));
     const hpscd::FusedPass call{X.first,          P.first,    Y.first,   weights.first,
                                 random.one_in(2), statistics, sums.first};
-    const Dense A(X.first), point(P.first), targets(Y.first);
+    const Numbers A(X.first), point(P.first), targets(Y.first);
     run_in_every_way(random, sums.first, [&](int threads) {
         assign(Y.first, targets);
         kernels->fused_pass(call, threads);
     });
-    Dense wanted(n + 1, sums.first.columns), left = targets;
+    Numbers wanted(n + 1, sums.first.columns), left = targets;
     for (Index r = 0; r < m; ++r) {
         const double w = weights.first.columns ? get(weights.first, r, 0) : 1;
         for (Index c = 0; c < K + statistics; ++c) {
-            double e = c < k ? targets(r, c) : static_cast<double>(c == K);
+            Number e = c < k ? targets(r, c) : static_cast<double>(c == K);
             for (Index j = 0; j < n && c < K; ++j) e -= A(r, j) * point(j, c);
             if (c < k && call.write_back) left(r, c) = e;
-            for (Index j = 0; j < n; ++j) wanted(j, c) += A(r, j) * w * e;
-            wanted(n, c) += w * e * e;
+            for (Index j = 0; j < n; ++j) wanted(j, c) += std::conj(A(r, j)) * w * e;
+            wanted(n, c) += w * std::norm(e);
         }
-        for (Index j = 0; j < n && statistics; ++j) wanted(j, K + 1) += w * A(r, j) * A(r, j);
+        for (Index j = 0; j < n && statistics; ++j) wanted(j, K + 1) += w * std::norm(A(r, j));
     }
-    expect_near(Dense(sums.first), wanted, 100 * eps(type), 1, "fused_pass");
-    expect_near(Dense(Y.first), left, 100 * eps(type), 1, "fused_pass's residuals");
+    expect_near(Numbers(sums.first), wanted, 100 * eps(type), 1, "fused_pass");
+    expect_near(Numbers(Y.first), left, 100 * eps(type), 1, "fused_pass's residuals");
 }
 
 void check_sweep(Random& random) {
@@ -199,25 +210,35 @@ void check_sweep(Random& random) {
 }
 
 // Near those that Python passes.
-hpscd::Limits limits_for(Type type, bool has_cutoff, bool is_tall) {
-    const bool is_single = type == Type::float32;
+hpscd::Limits limits_for(Type type, Index m, Index n, bool has_cutoff, bool is_penalised) {
+    const bool is_single = !is_double_type(type);
     hpscd::Limits limits{};
-    limits.eps = eps(type);
-    limits.level = limits.full_rank_level = 128 * eps(type);
-    limits.null_level = (is_single ? 2 : 20) * eps(type);
+    limits.eps = limits.data_eps = eps(type);
+    limits.rows = m;
+    limits.is_single = limits.gram_resolves = is_single;
+    limits.has_residual = m > n;
+    limits.is_wide = m < n;
+    limits.is_penalised = is_penalised;
     limits.has_cutoff = has_cutoff;
-    limits.gram_has_spectrum = is_single;
-    limits.small_column = is_tall && !has_cutoff ? 0.25 : 0;
-    limits.small_column_scale = 2;
-    limits.stiff_square = has_cutoff ? 0 : 2;
-    limits.null_row = 4;
-    limits.widest_gap = 1e-4;
-    limits.like_size = 16;
-    limits.cutoff_margin = 0.5;
-    limits.dependent_pivot = 1e-12;
+    limits.may_pivot = true;
+    limits.level = limits.full_rank_level = 128 * eps(type);
+    limits.null_level = (is_single ? 2 : 32) * eps(type);
     limits.unrefined_amplification = is_single ? 2e4 : 0;
+    limits.small_column = limits.under_null = 0.25;
+    limits.small_column_scale = limits.stiff_if_square = limits.most_noise = limits.harmless_ratio =
+        2;
+    limits.stiff = 30;
+    limits.like_size = 16;
+    limits.under_cutoff = 0.125;
+    limits.least_noise = 1e-100;
+    limits.preference = limits.harmless_share = 1e-3;
+    limits.significant = 12;
+    limits.round_resolution = 1e-10;
+    limits.gram_resolution = 4e-15;
+    limits.harmless_roundings = 64;
+    limits.noise_share = 0.01;
     limits.gram_condition = 1e6;
-    limits.qr_condition = 1e9;
+    limits.stiffness_shows = 1e8;
     limits.power_shortfall = 1.15;
     limits.resolved_residual = 1e-7;
     limits.smallest_square = 1e-120;
@@ -225,23 +246,28 @@ hpscd::Limits limits_for(Type type, bool has_cutoff, bool is_tall) {
     return limits;
 }
 
-// The solution must satisfy the normal equations, and treat two equal columns alike.
-void check_solution(const hpscd::Small& call, Index item, double ridge, bool has_copy) {
-    const Dense A(call.A[item]), B(call.B[item]), x(call.x[item]);
-    const double tolerance = 100 * call.limits.eps, size = B.norm() + A.norm() * x.norm();
-    Dense gradient(x.rows, x.columns), squares(B.columns, 1);
+// The solution must satisfy the normal equations, and treat two equal columns alike. `slack` allows
+// for the directions that a matrix with no gap has lost.
+void check_solution(const hpscd::Small& call, Index item, double ridge, Index distinct,
+                    double slack) {
+    const Numbers A(call.A[item]), B(call.B[item]), x(call.x[item]);
+    const double tolerance = 100 * call.limits->eps, size = B.norm() + A.norm() * x.norm();
+    Numbers gradient(x.rows, x.columns);
+    Dense squares(B.columns, 1);
     for (Index c = 0; c < B.columns; ++c) {
         for (Index j = 0; j < A.columns; ++j) gradient(j, c) = -ridge * x(j, c);
         for (Index i = 0; i < A.rows; ++i) {
-            double e = B(i, c);
+            Number e = B(i, c);
             for (Index j = 0; j < A.columns; ++j) e -= A(i, j) * x(j, c);
-            for (Index j = 0; j < A.columns; ++j) gradient(j, c) += A(i, j) * e;
-            squares(c, 0) += e * e;
+            for (Index j = 0; j < A.columns; ++j) gradient(j, c) += std::conj(A(i, j)) * e;
+            squares(c, 0) += std::norm(e);
         }
-        if (has_copy && call.is_tall && ridge == 0)
-            expect(std::abs(x(0, c) - x(x.rows - 1, c)) <= tolerance * x.norm(), "the least norm");
+        if (call.is_tall && ridge == 0 && distinct < x.rows)
+            expect(std::abs(x(0, c) - x(distinct, c)) <= slack * tolerance * x.norm(),
+                   "the least norm");
     }
-    expect(gradient.norm() <= tolerance * (A.norm() + ridge) * size, "the normal equations");
+    expect(gradient.norm() <= slack * tolerance * (A.norm() + ridge) * size,
+           "the normal equations");
     if (call.squared_residuals.first.columns)
         expect_near(Dense(call.squared_residuals[item]), squares, tolerance, size * size,
                     "residuals");
@@ -255,62 +281,144 @@ void check_solution(const hpscd::Small& call, Index item, double ridge, bool has
     }
 }
 
+// The solution is linear in B, and the gradient of B comes from the adjoint of that map.
+void check_gradients(Random& random, const hpscd::Small& call) {
+    const View A = call.A.first, x = call.x.first;
+    const Operand x_bar(random, x.type, call.count, x.rows, x.columns, may_broadcast),
+        A_bar(random, x.type, call.count, A.rows, A.columns),
+        B_bar(random, x.type, call.count, A.rows, x.columns);
+    bool is_found = false;
+    run_in_every_way(random, A_bar.first, [&](int threads) {
+        is_found = kernels->find_gradients({call, x_bar, A_bar, B_bar}, threads);
+    });
+    for (Index item = 0; item < call.count && is_found; ++item) {
+        const Numbers in(call.B[item]), out(call.x[item]), in_bar(B_bar[item]),
+            out_bar(x_bar[item]);
+        Number miss = 0;
+        for (std::size_t i = 0; i < in.values.size(); ++i)
+            miss += std::conj(in_bar.values[i]) * in.values[i];
+        for (std::size_t i = 0; i < out.values.size(); ++i)
+            miss -= std::conj(out_bar.values[i]) * out.values[i];
+        expect(std::abs(miss) <=
+                   1e4 * eps(x.type) * (in_bar.norm() * in.norm() + out_bar.norm() * out.norm()),
+               "the gradient of B");
+    }
+}
+
+// T's columns from `distinct` on repeat the earlier ones. With `has_no_gap`, those are powers.
+void shape_columns(Random& random, const View& T, Index distinct, bool has_no_gap) {
+    for (Index i = 0; i < T.rows; ++i) {
+        const Number base(random.uniform(), is_complex_type(T.type) ? random.uniform() / 4 : 0);
+        Number power = 1;
+        for (Index j = 0; j < distinct && has_no_gap; ++j, power *= base / 1.04)
+            set_number(T, i, j, power);
+        for (Index j = distinct; j < T.columns; ++j)
+            set_number(T, i, j, get_number(T, i, j % distinct));
+    }
+}
+
 void check_small(Random& random) {
     const Index side = random.size(1, 260), k = random.size(1, 300),
                 count = side < 40 && random.one_in(2) ? random.size(0, 30) : 1;
     const Index length =
-        side + random.size(0, 3'000'000 / ((count + 1) * (side + 10) * (side + k + 10)) + 20);
+        side + random.size(0, 3'000'000 / ((count + 1) * (side + 10) * (side + k + 10)) + 20) +
+        (side < 60 && count == 1 && random.one_in(4) ? random.size(500, 300'000 / (side + k) + 500)
+                                                     : 0);
     const bool is_tall = !random.one_in(3), has_cutoff = random.one_in(3),
-               has_copy = side > 1 && random.one_in(3), has_nan = random.one_in(12);
+               is_complex = random.one_in(3), has_nan = random.one_in(12),
+               has_no_gap = side < 60 && random.one_in(4);
     const Index m = is_tall ? length : side, n = is_tall ? side : length;
-    const Type type = random.writable_type();
-    const Type stored = random.one_in(4) ? random.any_type() : type;
+    const Index distinct = random.one_in(3) ? side + 1 - random.size(1, side) : side;
+    const Type type = random.writable_type(is_complex),
+               real = is_double_type(type) ? Type::float64 : Type::float32;
+    const Type stored = random.one_in(4) && !has_no_gap ? random.any_type(is_complex) : type;
     const auto wanted = [&](bool is_wanted, Index rows, Type as) {
         return Operand(random, as, count, rows, is_wanted);
     };
-    const Operand A(random, stored, count, m, n), B(random, stored, count, m, k, may_broadcast),
-        x(random, type, count, n, k);
+    Operand A(random, stored, count, m, n);
+    A.first.is_conjugated = is_complex && random.one_in(3);
+    const Operand B(random, stored, count, m, k, may_broadcast), x(random, type, count, n, k);
     const Operand ridges = wanted(random.one_in(8), 1, Type::float64),
-                  residuals = wanted(random.one_in(2), k, type);
-    const Operand values = wanted(has_cutoff && random.one_in(2), side, type),
+                  residuals = wanted(random.one_in(2), k, real);
+    const Operand values = wanted(has_cutoff && random.one_in(2), side, real),
                   facts = wanted(random.one_in(4), hpscd::Fact::count + side, Type::float64);
     for (Index item = 0; item < count; ++item) {
         const View T = is_tall ? A[item] : A[item].transposed();
-        for (Index i = 0; i < length && has_copy; ++i) set(T, i, side - 1, get(T, i, 0));
+        shape_columns(random, T, distinct, has_no_gap);
         if (ridges.first.columns) set(ridges[item], 0, 0, 0.1 + random.uniform());
         const View spoilt = random.one_in(2) ? T : B[item];
-        if (has_nan) set(spoilt, random.below(spoilt.rows), random.below(spoilt.columns), NAN);
+        if (has_nan)
+            set_number(spoilt, random.below(spoilt.rows), random.below(spoilt.columns), NAN);
     }
     std::vector<std::int64_t> ranks(count);
-    hpscd::Small call{count,
-                      A,
-                      B,
-                      ridges,
-                      random.one_in(8) ? 0.5 : 0,
-                      is_tall,
-                      limits_for(type, has_cutoff, is_tall && length > side),
-                      x,
-                      ranks.data(),
-                      residuals,
-                      values,
-                      facts};
-    if (call.ridge > 0 || ridges.first.columns) call.limits.stiff_square = 0;
+    std::vector<hpscd::KeptFactor> factors(count);
+    const auto release = [&] {
+        for (hpscd::KeptFactor& factor : factors) factor.release();
+    };
+    const double ridge = random.one_in(8) ? 0.5 : 0;
+    const bool is_penalised = ridge > 0 || ridges.first.columns;
+    const hpscd::Limits limits = limits_for(type, m, n, has_cutoff, is_penalised);
+    hpscd::Small call{count,        A,         B,      ridges, ridge, is_tall, &limits, x,
+                      ranks.data(), residuals, values, facts};
+    call.keeps = random.one_in(2);
+    call.factors = call.keeps ? factors.data() : nullptr;
     run_in_every_way(random, count ? x.first : View{}, [&](int threads) {
+        release();
         kernels->solve_small(call, threads);
         // What a declined system leaves in x means nothing, and depends on where it stopped.
         if (count && ranks[0] < 0) assign(x.first, Dense(n, k));
     });
     for (Index item = 0; item < count; ++item) {
-        const double ridge = ridges.first.columns ? get(ridges[item], 0, 0) : call.ridge;
+        const double own_ridge = ridges.first.columns ? get(ridges[item], 0, 0) : ridge;
         solvable += !has_nan;
         if (ranks[item] < 0) continue;
         ++accepted;
         expect(!has_nan, "NaN was accepted");
         // A random matrix near square may have a weak direction of its own.
-        const Index rank = side - (has_copy && ridge == 0);
-        expect(ranks[item] == rank || (ranks[item] < rank && length < side + 3), "the rank");
-        if (ranks[item] == rank) check_solution(call, item, ridge, has_copy);
+        const Index rank = is_penalised ? side : distinct;
+        expect(ranks[item] == rank || (ranks[item] < rank && (has_no_gap || length < side + 3)),
+               "the rank");
+        if (ranks[item] == rank || has_no_gap)
+            check_solution(call, item, own_ridge, has_no_gap ? side : distinct,
+                           has_no_gap ? 30 : 1);
     }
+    if (count && call.keeps && !is_penalised && *std::min_element(ranks.begin(), ranks.end()) >= 0)
+        check_gradients(random, call);
+    release();
+}
+
+// The triangle's rows give back the Gram matrix of the pivots.
+void check_pivot(Random& random) {
+    const Index n = random.size(1, 120), rank = random.size(1, n);
+    const Type type = random.one_in(3) ? Type::complex128 : Type::float64;
+    const Operand G(random, type, 1, n, n), rows(random, type, 1, n, n),
+        noise(random, Type::float64, 1, n, 1);
+    const Numbers T(Operand(random, type, 1, rank, n).first);
+    Numbers gram(n, n);
+    for (Index i = 0; i < n; ++i) {
+        set(noise.first, i, 0, 1e-5);
+        for (Index j = 0; j < n; ++j) {
+            for (Index r = 0; r < rank; ++r) gram(i, j) += std::conj(T(r, i)) * T(r, j);
+        }
+    }
+    assign(G.first, gram);
+    std::vector<std::int64_t> order(n);
+    Index count = 0;
+    run_in_every_way(random, rows.first, [&](int threads) {
+        assign(rows.first, Numbers(n, n));
+        count = kernels->pivot({G.first, noise.first, noise.first, 0, rows.first, order.data()},
+                               threads);
+    });
+    const Numbers R(rows.first);
+    Numbers found(n, n);
+    for (Index i = 0; i < n; ++i) {
+        for (Index j = 0; j < n; ++j) {
+            for (Index r = 0; r < count; ++r)
+                found(order[i], order[j]) += std::conj(R(r, i)) * R(r, j);
+        }
+    }
+    expect(count <= rank, "too many pivots");
+    expect_near(found, gram, 1e-9, 1, "pivot");
 }
 
 void check_positive(Random& random) {
@@ -412,8 +520,8 @@ int main(int count, char** arguments) {
         check_that_threads_take_the_callers_mode();
         check_that_large_passes_have_tasks_for_32_cores();
         for (seed = first; seed < first + cases; ++seed) {
-            for (const auto check :
-                 {check_gram, check_fused_pass, check_sweep, check_small, check_positive}) {
+            for (const auto check : {check_gram, check_fused_pass, check_sweep, check_small,
+                                     check_pivot, check_positive}) {
                 Random random(seed);
                 check(random);
             }

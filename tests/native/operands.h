@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 
 #include <cmath>
+#include <complex>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -19,6 +20,7 @@ using hpscd::Index;
 using hpscd::Stack;
 using hpscd::Type;
 using hpscd::View;
+using Number = std::complex<double>;
 
 class Random {
 public:
@@ -34,8 +36,13 @@ public:
     }
     // Every type holds it exactly, and its double too.
     double entry() { return static_cast<double>(below(255) - 127) / 64; }
-    Type any_type() { return static_cast<Type>(below(4)); }
-    Type writable_type() { return one_in(2) ? Type::float32 : Type::float64; }
+    Type any_type(bool is_complex = false) {
+        return is_complex ? writable_type(true) : static_cast<Type>(below(4));
+    }
+    Type writable_type(bool is_complex = false) {
+        if (is_complex) return one_in(2) ? Type::complex64 : Type::complex128;
+        return one_in(2) ? Type::float32 : Type::float64;
+    }
 
 private:
     std::mt19937_64 engine_;
@@ -77,6 +84,26 @@ inline void set(const View& view, Index i, Index j, double value) {
     std::memcpy(view.at(i, j), from, size_of(view.type));
 }
 
+// The real or the imaginary parts of a complex view, as they are stored.
+inline View part_of(View view, Index part) {
+    view.type = view.type == Type::complex64 ? Type::float32 : Type::float64;
+    view.data += part * size_of(view.type);
+    return view;
+}
+
+inline Number get_number(const View& view, Index i, Index j) {
+    if (!is_complex_type(view.type)) return get(view, i, j);
+    return {get(part_of(view, 0), i, j),
+            (view.is_conjugated ? -1 : 1) * get(part_of(view, 1), i, j)};
+}
+
+// A real view takes the real part.
+inline void set_number(const View& view, Index i, Index j, Number value) {
+    if (!is_complex_type(view.type)) return set(view, i, j, value.real());
+    set(part_of(view, 0), i, j, value.real());
+    set(part_of(view, 1), i, j, view.is_conjugated ? -value.imag() : value.imag());
+}
+
 // It owns exactly the bytes that it spans, and the gaps between its elements hold NaN.
 class Operand : public Stack {
 public:
@@ -103,9 +130,13 @@ public:
             next = -next;
         }
         first = {start, type, rows, columns, by_rows ? next : along, by_rows ? along : next};
+        first.is_conjugated =
+            is_complex_type(type) && use == Use::may_broadcast && random.one_in(3);
         for (Index item = 0; item < count; ++item) {
             for (Index i = 0; i < rows; ++i) {
-                for (Index j = 0; j < columns; ++j) set((*this)[item], i, j, random.entry());
+                for (Index j = 0; j < columns; ++j)
+                    set_number((*this)[item], i, j,
+                               {random.entry(), is_complex_type(type) ? random.entry() : 0});
             }
         }
     }
@@ -127,30 +158,39 @@ private:
 };
 
 // A plain copy, for the oracles.
-struct Dense {
+template <class Value>
+struct DenseOf {
     Index rows, columns;
-    std::vector<double> values;
+    std::vector<Value> values;
 
-    Dense(Index height, Index width) : rows(height), columns(width), values(height * width) {}
-    explicit Dense(const View& view) : Dense(view.rows, view.columns) {
+    DenseOf(Index height, Index width) : rows(height), columns(width), values(height * width) {}
+    explicit DenseOf(const View& view) : DenseOf(view.rows, view.columns) {
         for (Index i = 0; i < rows; ++i) {
-            for (Index j = 0; j < columns; ++j) (*this)(i, j) = get(view, i, j);
+            for (Index j = 0; j < columns; ++j) {
+                if constexpr (std::is_same_v<Value, double>) {
+                    (*this)(i, j) = get(view, i, j);
+                } else {
+                    (*this)(i, j) = get_number(view, i, j);
+                }
+            }
         }
     }
 
-    double& operator()(Index i, Index j) { return values[i * columns + j]; }
-    double operator()(Index i, Index j) const { return values[i * columns + j]; }
+    Value& operator()(Index i, Index j) { return values[i * columns + j]; }
+    Value operator()(Index i, Index j) const { return values[i * columns + j]; }
 
     double norm() const {
         double sum = 0;
-        for (const double value : values) sum += value * value;
+        for (const Value value : values) sum += std::norm(value);
         return std::sqrt(sum);
     }
 
-    bool has_the_bits_of(const Dense& other) const {
+    bool has_the_bits_of(const DenseOf& other) const {
         return values.empty() ||
-               !std::memcmp(values.data(), other.values.data(), 8 * values.size());
+               !std::memcmp(values.data(), other.values.data(), sizeof(Value) * values.size());
     }
 };
+using Dense = DenseOf<double>;
+using Numbers = DenseOf<Number>;
 
 }  // namespace fuzz

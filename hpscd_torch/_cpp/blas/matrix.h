@@ -153,7 +153,7 @@ Real<T> squared_norm(const T* row, Index length) {
 template <class T>
 void add_multiple(T* to, T factor, const T* from, Index length) {
     for (Index j = 0; j < length; j += lanes<T>)
-        store(to + j, load(to + j) + times(factor, load(from + j)));
+        store(to + j, plus(load(to + j), factor, load(from + j)));
 }
 
 // The factor is a T, or real.

@@ -152,6 +152,16 @@ HPSCD_INLINE Vector<T> turned(Vector<T> v) {
     return repeated<T>(-1, 1) * swap_parts<T>(v);
 }
 
+// `sum + factor * v`, in fused operations alone.
+template <class S>
+HPSCD_INLINE Vector<S> plus(Vector<S> sum, S factor, Vector<S> v) {
+    if constexpr (is_complex<S>) {
+        return sum + factor.re * v + repeated(-factor.im, factor.im) * swap_parts<Real<S>>(v);
+    } else {
+        return sum + factor * v;
+    }
+}
+
 template <class S>
 HPSCD_INLINE Vector<S> times(S factor, Vector<S> v) {
     if constexpr (is_complex<S>) {

@@ -6,18 +6,21 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// Enough tasks to balance 32 threads.
-constexpr Index most_tasks = 64;
+// Enough tasks to balance 96 threads.
+constexpr Index most_tasks = 256;
 // Multiplications that repay waking a thread. Reading an element counts as `read_cost` of them.
 constexpr Index task_work = Index{1} << 18, read_cost = 16;
 
 struct Chunks {
     Index total, count, length;
+    double work;
 
     // At most `most` runs of a `multiple` of the items, each with `task_work` or more.
     Chunks(Index items, Index item_work, Index multiple = 1, Index most = most_tasks)
-        : total(items), count(1), length(items) {
-        const double work = static_cast<double>(items) * static_cast<double>(item_work);
+        : total(items),
+          count(1),
+          length(items),
+          work(static_cast<double>(items) * static_cast<double>(item_work)) {
         if (work < 2 * task_work || most < 2) return;
         Index wanted = 2;  // A power of two divides evenly among the usual numbers of threads.
         while (2 * wanted <= std::min(most, most_tasks) &&
@@ -32,10 +35,14 @@ struct Chunks {
 };
 
 // Calls `run(start, stop, threads)` on runs of items, and returns its lowest result. The threads
-// share the items if there are enough for all, and otherwise each item's own work.
+// share the runs, unless those are few and so large that the work within each keeps more busy.
 template <class Run>
 Index lowest_over_runs(int threads, const Chunks& runs, const Run& run) {
-    if (runs.count < threads || threads == 1) return run(0, runs.total, threads);
+    // An item's own work comes in several parallel regions, with serial steps between them.
+    constexpr double regions = 16;
+    const double within = runs.work / static_cast<double>(runs.total) / (regions * task_work);
+    const bool shares_runs = runs.count >= threads || static_cast<double>(runs.count) >= within;
+    if (runs.count == 1 || threads == 1 || !shares_runs) return run(0, runs.total, threads);
     const Buffer<Index> results(runs.count);
     for_each_task(threads, runs.count, [&](Index i) {
         results[i] = run(runs.start(i), runs.start(i) + runs.size(i), 1);
@@ -57,20 +64,32 @@ void for_each_block(int threads, Index columns, Index column_work, const Run& ru
     });
 }
 
-// Calls `add(chunk, sums)` on zeros for each chunk, and leaves the total in `sums`, which are zeros
-// too. The parts are added in pairs, so that rounding grows with the logarithm of their number.
+// Fresh pages take longer to touch than to fill, which the threads then share.
+template <class T>
+void clear_in_parallel(Block<T> A, int threads) {
+    const Chunks rows(A.rows, read_cost * A.columns);
+    for_each_task(threads, rows.count,
+                  [&](Index i) { A.some_rows(rows.start(i), rows.size(i)).clear(); });
+}
+
+// Calls `add(chunk, share, sums)` on zeros for each chunk, and leaves the total in `sums`, which
+// are zeros too. A chunk's `shares` run side by side, and add to different rows. The chunks are
+// added in pairs, so that rounding grows with the logarithm of their number.
 template <class Add>
-void sum_over_chunks(int threads, Index count, Block<double> sums, const Add& add) {
-    if (count == 1) return add(0, sums);
+void sum_over_chunks(int threads, Index count, Index shares, Block<double> sums, const Add& add) {
+    if (count == 1)
+        return for_each_task(threads, shares, [&](Index share) { add(0, share, sums); });
     // Whole cache lines keep the tasks out of each other's way.
     const Index width = round_up(sums.columns, row_padding), height = sums.rows;
     const Matrix<double> others((count - 1) * height, width, Fill::nothing);
     const auto part = [&](Index i) {
         return i ? others.some_rows((i - 1) * height, height) : sums;
     };
-    for_each_task(threads, count, [&](Index i) {
-        if (i) part(i).clear();
-        add(i, part(i).some_columns(0, sums.columns));
+    if (shares > 1) for_each_task(threads, count - 1, [&](Index i) { part(i + 1).clear(); });
+    for_each_task(threads, count * shares, [&](Index task) {
+        const Index i = task / shares;
+        if (i && shares == 1) part(i).clear();
+        add(i, task % shares, part(i).some_columns(0, sums.columns));
     });
     const Chunks rows(height, read_cost * count * width);
     for_each_task(threads, rows.count, [&](Index task) {

@@ -19,6 +19,15 @@ struct Pass {
     bool statistics = false;  // two more rows of sums, for a vector of ones: with X, and with X²
 
     Index sum_rows() const { return vectors + (statistics ? 2 : 0); }
+
+    // The statistics go with the last vectors.
+    Pass some_vectors(Index first, Index count) const {
+        const auto own = [&](const View& all) {
+            return all.some_columns(first, std::clamp<Index>(all.columns - first, 0, count));
+        };
+        return {X,       count,    P.rows ? P.some_rows(first, count) : P, own(Y), own(residuals),
+                weights, gradient, statistics && first + count == vectors};
+    }
 };
 
 // Moves `part` into `sums`. What the sum loses stays in `part`, since float64 data has no wider
@@ -82,15 +91,24 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
 template <class T>
 void fused_pass(const Pass<T>& pass, Block<Wide<T>> sums, int threads) {
     // The tasks' sums may take a hundredth of the memory of X, or this many elements.
-    constexpr Index spare_elements = Index{1} << 17;
+    constexpr Index spare_elements = Index{1} << 18;
     const Index m = pass.X.rows, n = pass.X.columns, K = pass.vectors;
     if (!m || !sums.rows) return;
-    const Index most =
-        std::max({Index{2}, m / (200 * sums.rows), spare_elements / (sums.rows * sums.columns)});
+    // A block of vectors stays in cache with its sums, and is wide enough to repay reading X.
+    const Index blocks = ceil_divide(std::max<Index>(K, 1), 48),
+                width = round_up(ceil_divide(K, blocks), 12);
+    const Index most = std::max({Index{blocks > 1 ? 1 : 2}, m / (200 * sums.rows),
+                                 spare_elements / (sums.rows * sums.columns)});
     const Chunks chunks(m, read_cost * (n + K) + 2 * parts<T> * parts<T> * n * K, 64, most);
-    sum_over_chunks(threads, chunks.count, sums.reals(), [&](Index i, Block<double> own) {
-        pass_over_rows(pass, chunks.start(i), chunks.start(i) + chunks.size(i), own);
-    });
+    const auto add = [&](Index chunk, Index block, Block<double> own) {
+        const Index first = block * width, start = chunks.start(chunk);
+        if (block && first >= K) return;
+        const Pass<T> part = pass.some_vectors(first, std::min(width, K - first));
+        pass_over_rows(part, start, start + chunks.size(chunk),
+                       own.some_rows(first, part.sum_rows()));
+    };
+    sum_over_chunks(chunks.work < 2 * task_work ? 1 : threads, chunks.count, blocks, sums.reals(),
+                    add);
 }
 
 template <class T>

@@ -180,7 +180,8 @@ void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
     constexpr Index packed_bytes = 4 << 20, least_rounds = 8;
     const Index m = joint.X.rows, columns = joint.columns();
     // Narrow bands make more tasks. No sum's order depends on them.
-    const Index width = columns > 2 * band_width * threads ? band_width : band_width / 2;
+    Index width = columns > 2 * band_width * threads ? band_width : band_width / 2;
+    if (joint.X.columns * columns < 4 * width * width * threads) width = band_width / 4;
     const Index most_slices =
         std::min(packed_bytes / (columns * Index{sizeof(T)}), m / least_rounds) / product_depth;
     const Index slices = std::clamp<Index>(most_slices, 1, 8);
@@ -210,6 +211,7 @@ void gram_by_bands(const Joint& joint, Block<double> sums, int threads) {
 template <class T>
 void gram(const Joint& joint, Block<double> sums, int threads) {
     // The tasks' sums may take this share of the memory of X and Y, or this many bytes.
+    constexpr Index enough_chunks = 32, most_shares = 8;
     constexpr double spare_share = 0.08, spare_bytes = 3 << 20;
     const Index m = joint.X.rows, n = joint.X.columns, columns = joint.columns();
     if (!m || !columns) return;
@@ -225,13 +227,16 @@ void gram(const Joint& joint, Block<double> sums, int threads) {
     const Index most =
         std::min(static_cast<Index>(std::min<double>(copies, most_tasks)), m / product_depth / 2);
     const bool is_sparse = is_mostly_zeros<T>(joint);
-    if (!is_sparse && columns > band_width && most < most_tasks / 2)
+    if (!is_sparse && columns > band_width && most < enough_chunks)
         return gram_by_bands<T>(joint, sums, threads);
     const Chunks chunks(m, row_work, 16, std::max<Index>(2, most));
-    sum_over_chunks(threads, chunks.count, sums, [&](Index i, Block<double> own) {
-        const Joint rows = joint.some_rows(chunks.start(i), chunks.size(i));
-        is_sparse ? sparse_gram_of_rows(rows, own) : gram_of_rows<T>(rows, own);
-    });
+    // Each share reads all of a chunk's rows, so there are no more than the threads need.
+    const Index shares = is_sparse ? std::min(most_shares, ceil_divide(threads, chunks.count)) : 1;
+    sum_over_chunks(
+        threads, chunks.count, shares, sums, [&](Index i, Index share, Block<double> own) {
+            const Joint rows = joint.some_rows(chunks.start(i), chunks.size(i));
+            is_sparse ? sparse_gram_of_rows(rows, own, share, shares) : gram_of_rows<T>(rows, own);
+        });
 }
 
 // The sums of complex data are made up of those of its parts, at no extra multiplication.

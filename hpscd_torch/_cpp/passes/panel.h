@@ -90,7 +90,10 @@ private:
     Index best_height(Index columns, Index vectors) const {
         if (by_rows_)
             return std::clamp<Index>(round_down(row_panel_bytes / (columns * size), 8),
-                                     vectors > 2 ? 32 : 8, 64);
+                                     vectors > 2 * tile_rows ? 64
+                                     : vectors > 2           ? 32
+                                                             : 8,
+                                     64);
         if (spills_) return 2 * shortest_run / size;
         const Index run = round_down(column_panel_bytes / (columns + vectors + 1), 4 * cache_line);
         return std::clamp(run, shortest_run, longest_run) / size;

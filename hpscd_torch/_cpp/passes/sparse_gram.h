@@ -40,8 +40,9 @@ bool is_mostly_zeros(const Joint& joint) {
     return sparse < sample * dense;
 }
 
+// Of the rows of the sums, it adds only to every `shares`-th, from `share` on.
 template <class T>
-void sparse_gram_in(const Joint& joint, Block<double> sums) {
+void sparse_gram_in(const Joint& joint, Block<double> sums, Index share, Index shares) {
     const Index m = joint.X.rows, n = joint.X.columns, columns = joint.columns();
     // Column-major data must come in longer runs.
     const Index depth = joint.X.down == size_of(joint.X.type) ? product_depth : 16;
@@ -61,6 +62,7 @@ void sparse_gram_in(const Joint& joint, Block<double> sums) {
             const Index count = list_nonzeros(packed[r], columns, places.data());
             for (Index a = 0; a < count; ++a) values[a] = packed[r][places[a]];
             for (Index a = 0; a < count; ++a) {
+                if (shares > 1 && std::min(places[a], n) % shares != share) continue;
                 const double factor = weights[r] * values[a];
                 double* row = sums[std::min(places[a], n)];
                 const Index end = places[a] < n ? count : a + 1;
@@ -70,10 +72,11 @@ void sparse_gram_in(const Joint& joint, Block<double> sums) {
     }
 }
 
-inline void sparse_gram_of_rows(const Joint& joint, Block<double> sums) {
+inline void sparse_gram_of_rows(const Joint& joint, Block<double> sums, Index share, Index shares) {
     const bool has_float64 =
         is_double_type(joint.X.type) || (joint.Y.columns && is_double_type(joint.Y.type));
-    has_float64 ? sparse_gram_in<double>(joint, sums) : sparse_gram_in<float>(joint, sums);
+    has_float64 ? sparse_gram_in<double>(joint, sums, share, shares)
+                : sparse_gram_in<float>(joint, sums, share, shares);
 }
 
 }  // namespace hpscd::HPSCD_ISA

@@ -73,7 +73,7 @@ private:
     void visit_rows(Span last, Span next) {
         const Chunks chunks(call_.X.rows, read_cost * (2 * width_ + K_), 64);
         sums_.clear();
-        sum_over_chunks(threads_, chunks.count, sums_, [&](Index i, Block<double> own) {
+        sum_over_chunks(threads_, chunks.count, 1, sums_, [&](Index i, Index, Block<double> own) {
             visit_chunk(last, next, chunks.start(i), chunks.start(i) + chunks.size(i), own);
         });
     }

@@ -58,18 +58,24 @@ public:
         take(pivots_.sure);
         if (pivots_.sure == pivots_.most) return;
         const Matrix<double> sums(3, Y.columns);
-        double *cautious = sums[0], *generous = sums[1], *squares = sums[2];
+        double *least = sums[0], *costs = sums[1], *squares = sums[2];
         add_column_squares(squares, Y);
-        find_wide_costs(Y, cautious);
-        take(pivots_.most);
-        find_wide_costs(Y, generous);
-        for (Index c = 0; c < Y.columns; ++c) {
-            if (generous[c] <=
-                std::max(harmless_rounding() * squares[c], limits_.harmless_ratio * cautious[c]))
-                continue;
-            rejected = 1;
-            return take(pivots_.sure);
+        find_wide_costs(Y, least);
+        Index rank = pivots_.sure, harmful = pivots_.most + 1;
+        for (Index trial = pivots_.most; trial > rank; trial = (rank + harmful) / 2) {
+            take(trial);
+            sums.some_rows(1, 1).clear();
+            find_wide_costs(Y, costs);
+            bool is_harmless = true;
+            for (Index c = 0; c < Y.columns; ++c) {
+                is_harmless = is_harmless && costs[c] <= std::max(harmless_rounding() * squares[c], limits_.harmless_ratio * least[c]);
+            }
+            (is_harmless ? rank : harmful) = trial;
+            for (Index c = 0; c < Y.columns && is_harmless; ++c) least[c] = std::min(least[c], costs[c]);
         }
+        if (rank == pivots_.most) return;
+        rejected = 1;
+        take(rank);
     }
 
     void solve(Block<S> C, Block<S> X) const {

@@ -14,26 +14,24 @@ public:
         : limits_(limits),
           n_(system.T.columns),
           carried_(carried_targets(system)),
-          sums_(n_ + 1, n_ + carried_) {}
+          sums_(n_ + 1, n_ + carried_, Fill::nothing) {}
 
     // Factorises and solves. Returns the rank, or `declined`.
     Index solve_first(const System& system, const Wishes& wishes, int threads) {
-        const Matrix<S> products(carried_, n_ + 1, Fill::nothing);
         const Block<S> G = sums_.some_rows(0, n_).some_columns(0, n_);
+        clear_in_parallel<S>(sums_, threads);
         gram_in_double({system.T, carried_ ? system.B : View{}, View{}}, sums_, threads);
-        pack(sums_.view().some_columns(n_, carried_).transposed(), products);
+        const View products = sums_.view().some_columns(n_, carried_).transposed();
         const Matrix<double> facts(1, Fact::count + n_);
         for (Index j = 0; j < n_; ++j) {
-            // The first targets' products lie where G's padding belongs.
-            std::fill(G[j] + n_, G[j] + round_up(n_, lanes<S>), S{});
             total_ += real(G[j][j]);
             const double square = real(G[j][j] += system.ridge);
             if (!is_in_range(square, system.T.some_columns(j, 1), limits_)) return declined;
             if (wishes.facts.columns) facts[0][Fact::count + j] = std::sqrt(square);
         }
-        Index rank = solve_if_clear(system, G, products.view(), wishes, facts[0], threads);
+        Index rank = solve_if_clear(system, G, products, wishes, facts[0], threads);
         if (rank == declined && limits_.may_pivot)
-            rank = solve_pivoted(system, G, products.view(), wishes, facts[0], threads);
+            rank = solve_pivoted(system, G, products, wishes, facts[0], threads);
         unpack(facts, wishes.facts.transposed());
         return rank;
     }
@@ -53,16 +51,19 @@ public:
     bool is_spent() const { return !inverse_ && !pivoted_; }
 
 private:
-    // The targets' products come with the Gram matrix while they fit the cache.
+    // The targets' products come with the Gram matrix while they fit the cache, or take less memory
+    // than it or the targets do.
     static Index carried_targets(const System& system) {
         constexpr Index most_elements = Index{1} << 17;
         const Index k = system.B.columns;
-        return system.is_tall && (system.T.columns + 1) * k <= most_elements ? k : 0;
+        const Index n = system.T.columns, m = system.T.rows;
+        const bool is_slight = k <= n || (m >= 4 * n && m >= 2 * product_depth);
+        return system.is_tall && ((n + 1) * k <= most_elements || is_slight) ? k : 0;
     }
 
     Index solve_if_clear(const System& system, Block<S> G, const View& products,
                          const Wishes& wishes, double* facts, int threads) {
-        if (wishes.spectrum.columns && !limits_.gram_resolves) return declined;
+        if (wishes.spectrum.columns) return declined;
         Inverse<S>& inverse = inverse_.emplace(n_, limits_);
         if (!inverse.prove(G, wishes, threads) ||
             (wishes.decided >= 0 && wishes.decided != inverse.rank()) ||
@@ -77,8 +78,12 @@ private:
 
     Index solve_pivoted(const System& system, Block<S> G, const View& products,
                         const Wishes& wishes, double* facts, int threads) {
+        // Pivoting works in G's padding too, where the first targets' products lie.
+        const Matrix<S> moved(carried_, n_ + 1, Fill::nothing);
+        pack(products, moved);
+        for (Index j = 0; j < n_; ++j) std::fill(G[j] + n_, G[j] + round_up(n_, lanes<S>), S{});
         Pivoted<S>& pivoted = pivoted_.emplace(system, G, limits_, wishes.keeps);
-        if (!pivoted.solve(system, products, wishes, threads)) return declined;
+        if (!pivoted.solve(system, moved.view(), wishes, threads)) return declined;
         const Index rank = pivoted.truncated().rank();
         if (limits_.has_cutoff && !wishes.facts.columns) return rank;
         const auto found = pivoted.truncated().findings();

@@ -6,7 +6,6 @@
 
 #include "cholesky.h"
 #include "rule.h"
-#include "svd.h"
 #include "system.h"
 
 namespace hpscd::HPSCD_ISA {
@@ -33,14 +32,7 @@ public:
         amplification = std::sqrt(dot(squares(), sensitivities(), n_));
         // An error estimate wants the condition number even where a bound would do.
         condition = condition_of(R, norms(), wishes.facts.columns ? 0 : most);
-        if (!(condition <= most) || !is_sure(R)) return false;
-        if (!wishes.spectrum.columns) return true;
-        Svd<S> svd(n_, false);
-        copy(R, svd.matrix());
-        if (!svd.decompose(threads)) return false;
-        for (Index i = 0; i < n_; ++i) scales()[i] = i < rank_ ? svd.value(i) : 0;
-        unpack(columns_.some_rows(3, 1), wishes.spectrum.transposed());
-        return true;
+        return condition <= most && is_sure(R);
     }
 
     Index rank() const { return rank_; }

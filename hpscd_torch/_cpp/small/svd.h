@@ -167,6 +167,31 @@ private:
         }
     }
 
+    // The row gains multiples of w and u, and then adds to the sums with its `weight`.
+    struct Change {
+        S* row;
+        S along_w, along_u, weight;
+    };
+
+    // A few rows together share the loads of w, u and the sums.
+    template <int Rows>
+    static void change_rows(const Change* changes, Block<S> factors, S* sums) {
+        Change own[Rows];
+        for (int i = 0; i < Rows; ++i) own[i] = changes[i];
+        for (Index c = 0; c < factors.columns; c += lanes<S>) {
+            const Vector<S> w = load(factors[0] + c), u = load(factors[1] + c);
+            Vector<S> sum = load(sums + c);
+            HPSCD_UNROLL
+            for (int i = 0; i < Rows; ++i) {
+                const Vector<S> updated =
+                    plus(plus(load(own[i].row + c), own[i].along_w, w), own[i].along_u, u);
+                store(own[i].row + c, updated);
+                sum = plus(sum, own[i].weight, updated);
+            }
+            store(sums + c, sum);
+        }
+    }
+
     // Applies both reflectors to the rows from `first` on, and while a few rows are in cache finds
     // their part of the next column and of its products.
     void update_rest(Index first, double tau, Block<S> columns, Block<S> whole_rows,
@@ -179,8 +204,8 @@ private:
         const Chunks chunks(n_ - first, read_cost * parts<S> * factors.columns, height, 8);
         products.clear();
         sum_over_chunks(
-            threads, chunks.count, products.columns_from(start).reals(),
-            [&](Index i, Block<double> own) {
+            threads, chunks.count, 1, products.columns_from(start).reals(),
+            [&](Index i, Index, Block<double> own) {
                 S* const sums = reinterpret_cast<S*>(own.data);
                 const Index stop = first + chunks.start(i) + chunks.size(i);
                 for (Index top = first + chunks.start(i); top < stop; top += height) {
@@ -189,21 +214,19 @@ private:
                     for (Index r = top; r < top + rows.rows; ++r)
                         conjugate_t[r] = -tau * conj(overlap * v[r]);
                     dots(columns.some_rows(1, 1).columns_from(top), tau, u, rows);
+                    Change changes[height];
                     for (Index r = top; r < top + rows.rows; ++r) {
-                        S* row = rows[r - top];
                         const S along_w = v[r], along_u = conj(conjugate_t[r]);
-                        const S next =
-                            r > first ? work_[r][first] - along_w * whole_rows[0][first] - along_u
-                                      : S{};
-                        for (Index c = 0; c < rows.columns; c += lanes<S>) {
-                            const Vector<S> updated = load(row + c) -
-                                                      times(along_w, load(factors[0] + c)) -
-                                                      times(along_u, load(factors[1] + c));
-                            store(row + c, updated);
-                            store(sums + c, load(sums + c) + times(conj(next), updated));
-                        }
-                        v[r] = next;
+                        v[r] = r > first
+                                   ? work_[r][first] - along_w * whole_rows[0][first] - along_u
+                                   : S{};
+                        changes[r - top] = {rows[r - top], -along_w, -along_u, conj(v[r])};
                     }
+                    constexpr int together = 4 / parts<S>;
+                    Index done = 0;
+                    for (; done + together <= rows.rows; done += together)
+                        change_rows<together>(changes + done, factors, sums);
+                    for (; done < rows.rows; ++done) change_rows<1>(changes + done, factors, sums);
                 }
             });
     }

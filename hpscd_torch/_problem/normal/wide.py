@@ -65,7 +65,8 @@ class WideSystem(System):
         travel = self._travel + abs2(D * (target - self._base)).sum(0)
         size = abs2(D * target).sum(0)
         goes_on = travel <= _LONGEST_DETOUR**2 * size
-        self._long *= send(goes_on, self.matrix.device, self.matrix.dtype)
+        if not (goes_on.is_cpu and goes_on.all()):  # The host can look at no cost.
+            self._long *= send(goes_on, self.matrix.device, self.matrix.dtype)
         self._travel = torch.where(goes_on, travel, size)
         move = torch.cat([target - self._base * goes_on, point[:, k:]], 1)
         move[:, :k] += self._step

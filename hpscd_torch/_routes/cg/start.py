@@ -163,9 +163,10 @@ def _start(system: System) -> Tensor:
     plain = matrix.is_whole and not (matrix.group.shared or system.ridge) and matrix.weights is None
     if not (cheap and plain and system.is_tall and system.problem.initial is None):
         return start
-    A, B = (to_double(t[:: m // rows].to(matrix.dtype)) for t in (matrix.data, system.Y))
-    x = cholesky(A.mH @ A).solve_normal(A.mH @ B)
-    fits = column_norms(B - A @ x) < column_norms(B) / 2
+    A, B = (t[:: m // rows] for t in (matrix.data, system.Y))
+    G, cross, squares = Matrix(A, matrix.dtype, matrix.kernels).gram(B, in_float64=True)
+    x = cholesky(G).solve_normal(cross)
+    fits = squares - (x.conj() * cross).real.sum(0) < squares / 4
     return torch.where(fits, x, start)
 
 
