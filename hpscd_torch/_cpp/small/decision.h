@@ -68,10 +68,13 @@ public:
             find_wide_costs(Y, costs);
             bool is_harmless = true;
             for (Index c = 0; c < Y.columns; ++c) {
-                is_harmless = is_harmless && costs[c] <= std::max(harmless_rounding() * squares[c], limits_.harmless_ratio * least[c]);
+                is_harmless =
+                    is_harmless && costs[c] <= std::max(harmless_rounding() * squares[c],
+                                                        limits_.harmless_ratio * least[c]);
             }
             (is_harmless ? rank : harmful) = trial;
-            for (Index c = 0; c < Y.columns && is_harmless; ++c) least[c] = std::min(least[c], costs[c]);
+            for (Index c = 0; c < Y.columns && is_harmless; ++c)
+                least[c] = std::min(least[c], costs[c]);
         }
         if (rank == pivots_.most) return;
         rejected = 1;

@@ -29,6 +29,7 @@ public:
             if (!is_in_range(square, system.T.some_columns(j, 1), limits_)) return declined;
             if (wishes.facts.columns) facts[0][Fact::count + j] = std::sqrt(square);
         }
+        if (wishes.spectrum.columns && !limits_.has_cutoff) return declined;
         Index rank = solve_if_clear(system, G, products, wishes, facts[0], threads);
         if (rank == declined && limits_.may_pivot)
             rank = solve_pivoted(system, G, products, wishes, facts[0], threads);

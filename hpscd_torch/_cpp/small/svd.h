@@ -231,6 +231,12 @@ private:
             });
     }
 
+    // It goes by the neighbours, so that the small values of a graded matrix keep their digits.
+    bool is_negligible(Index i) const {
+        const double beside = std::abs(diagonal_[i]) + std::abs(diagonal_[i + 1]);
+        return std::abs(upper_[i]) <= eps / 2 * std::max(beside, eps * eps);
+    }
+
     bool diagonalise() {
         double *d = diagonal_.data(), *e = upper_.data();
         for (Index i = 0; i < n_; ++i)
@@ -241,7 +247,7 @@ private:
         for (Index last = n_ - 1, steps = 0; last > 0;) {
             Index first = last;
             double smallest = std::abs(d[last]);
-            for (; first > 0 && std::abs(e[first - 1]) > eps / 2; --first)
+            for (; first > 0 && !is_negligible(first - 1); --first)
                 smallest = std::min(smallest, std::abs(d[first - 1]));
             if (first == last) {
                 --last;
@@ -249,7 +255,8 @@ private:
             }
             if ((steps += last - first) > most_rotations(n_)) return false;
             if (first > 0) e[first - 1] = 0;
-            smallest <= eps ? unshifted_step(first, last) : shifted_step(first, last);
+            smallest <= eps* std::abs(d[first]) ? unshifted_step(first, last)
+                                                : shifted_step(first, last);
         }
         return true;
     }
