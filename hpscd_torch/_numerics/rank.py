@@ -27,6 +27,9 @@ from .scaling import reciprocal
 # Centring or a change of units leaves errors of many eps. torch allows for max(m, n) of them,
 # which at a million float32 rows removes real columns; this is where we stop growing.
 _WIDEST_BAND = 128
+# A square system has no residual to speak for a doubtful direction, and each that it drops is lost
+# from the fit. So its band is narrower, and takes none that torch would keep.
+_WIDEST_BAND_IF_SQUARE = 32
 # Times n², the condition number that a random n x n matrix exceeds about once in a hundred times,
 # also with correlated columns. A dependency leaves a far larger one: in a square matrix the other
 # columns absorb all but 1 / √n of its noise.
@@ -123,7 +126,8 @@ class RankRule(NamedTuple):
         if self.rcond is not None:
             return self.rcond
         coarsest = self.dtype if self.single_columns is None else torch.float32
-        band = epsilon(coarsest) * min(max(self.rows, self.columns), _WIDEST_BAND)
+        widest = _WIDEST_BAND_IF_SQUARE if self.rows == self.columns else _WIDEST_BAND
+        band = epsilon(coarsest) * min(max(self.rows, self.columns), widest)
         return self.null_level if self.penalised else max(band, self.null_level)
 
     @property
