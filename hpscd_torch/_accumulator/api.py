@@ -1,8 +1,10 @@
 """The public class, which checks batches and feeds them to `Moments`."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +12,20 @@ import torch
 from torch import Tensor
 
 from .._matrix import Group
-from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse, is_sparse
 from .._numerics.products import slices
 from .._regression.moments import Moments
 from .._regression.summary import PANEL_ROWS
 from .._solution import Solution
 from .._solve import arguments, solve
-from .._solve.intercept import intercept
 from .._solve.report import report
 from .._support import checks, tables
-from .._support.devices import CPU, double, double_device, is_single, plain_arithmetic, working
+from .._support.devices import CPU, double, double_device, plain_arithmetic, working
 from .._support.errors import find_non_finite
-from .form import DTYPES, Form, common_form, form_of, forms_of_all_ranks
+from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
 from .solving import solve_summary
+from .state import restored, stored
 
-_FORMAT = 1
 # A large batch is widened to double precision this many elements at a time.
 _BLOCK_ELEMENTS = {True: 1 << 19, False: 1 << 24}
 
@@ -34,7 +34,7 @@ class Accumulator:
     """A least-squares fit that sees its rows one batch at a time, in O(n (n + k)) memory.
 
     The result has the accuracy, rank rule and verdict of `solve` on all the rows together. No
-    autograd graph is recorded.
+    autograd graph is recorded. Several threads may use it at once.
 
     Args:
         fit_intercept: also fit a constant, which is never penalised.
@@ -43,14 +43,22 @@ class Accumulator:
     def __init__(self, fit_intercept: bool = False) -> None:
         checks.one_of(fit_intercept, "fit_intercept", (False, True))
         self._fit_intercept = bool(fit_intercept)
-        self._form: Form | None = None
-        self._moments: Moments | None = None
-        self._device = CPU
+        self._gathered: Gathered | None = None
+        self._lock = threading.Lock()  # for changes; a reader takes `_gathered` once
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+        if "_form" in state:  # Release 0.3 stored the three parts apart.
+            parts = [vars(self).pop(key) for key in ("_form", "_moments", "_device")]
+            self._gathered = None if parts[0] is None else Gathered(*parts)
 
     @property
     def samples(self) -> int:
         """The rows so far, apart from those that were masked or had no weight."""
-        return 0 if self._moments is None else self._moments.count
+        return 0 if self._gathered is None else self._gathered.moments.count
 
     def __repr__(self) -> str:
         return f"Accumulator(fit_intercept={self._fit_intercept}, samples={self.samples})"
@@ -69,9 +77,7 @@ class Accumulator:
         tables.require_aligned(given | {"weights": weights})
         sparse = Sparse.of(X) if is_sparse(X) else None
         X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
-        form = form_of(given["X"], X, y)
-        form = form if self._form is None else common_form(self._form, form, "This batch")
-        device = X.device if self._form is None else self._device
+        form = form_of(*given.values(), X, y)
         all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
         counted = None if all_count else weights != 0
         with tables.naming_columns(given):
@@ -81,32 +87,29 @@ class Accumulator:
             if error := find_non_finite(dense, counted):
                 raise error
 
-        # A copy takes the rows, so that even running out of memory changes nothing.
-        moments = self._empty(form) if self._moments is None else self._moments.copy()
-        Y, wide, home = (
-            y if y.dim() == 2 else y[:, None],
-            double(moments.dtype),
-            double_device(device),
-        )
         places = None if counted is None else counted.nonzero()[:, 0]
-        height = max(
-            PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, X.shape[1] + Y.shape[1])
-        )
+        if not len(X if places is None else places):
+            return  # It has no say in the precision either.
+        with self._adding(form, X.device, "This batch") as (moments, home):
+            Y = y if y.dim() == 2 else y[:, None]
+            blocks = _blocks(X if sparse is None else sparse, Y, weights, places, moments, home)
+            for rows, own_weights in blocks:
+                moments.add(rows, own_weights)
 
-        def block(t: Tensor, rows: slice | Tensor) -> Tensor:
-            return t[rows if isinstance(rows, slice) else rows.to(t.device)].to(home)
-
-        with plain_arithmetic(device):
-            for span in slices(len(X) if places is None else len(places), height):
-                rows = span if places is None else places[span]
-                left = block(X, rows) if sparse is None else sparse.panel(rows).to(home)
-                joint = torch.empty(len(left), X.shape[1] + Y.shape[1], dtype=wide, device=home)
-                joint[:, : X.shape[1]], joint[:, X.shape[1] :] = left, block(Y, rows)
-                moments.add(
-                    joint,
-                    None if weights is None else block(weights, rows).to(torch.float64, copy=True),
-                )
-        self._form, self._moments, self._device = form, moments, device
+    @contextlib.contextmanager
+    def _adding(
+        self, form: Form, device: torch.device, subject: str
+    ) -> Iterator[tuple[Moments, torch.device]]:
+        """Lend a copy of the moments, with their device. Only success makes it the accumulator's."""
+        with self._lock:
+            if (old := self._gathered) is None:
+                moments = form.no_moments(self._fit_intercept)
+            else:
+                form, moments = common_form(old.form, form, subject), old.moments.copy()
+                device = old.device
+            with plain_arithmetic(device):
+                yield moments, double_device(device)
+            self._gathered = Gathered(form, moments, device)
 
     def merge(self, other: "Accumulator") -> None:
         """Add all the rows of another accumulator, which stays as it is."""
@@ -114,15 +117,9 @@ class Accumulator:
             raise TypeError(f"other must be an Accumulator, but got {type(other).__name__}")
         if other._fit_intercept != self._fit_intercept:
             raise ValueError("Accumulators can be merged only if they have the same fit_intercept")
-        if other._form is None or other._moments is None:
-            return
-        form, device = other._form, other._device
-        if self._form is not None:
-            form, device = common_form(self._form, form, "The other accumulator"), self._device
-        moments = self._empty(form) if self._moments is None else self._moments.copy()
-        with plain_arithmetic(device):
-            moments.merge(other._moments, double_device(device))
-        self._form, self._moments, self._device = form, moments, device
+        if (theirs := other._gathered) is not None:
+            with self._adding(theirs.form, theirs.device, "The other accumulator") as (ours, home):
+                ours.merge(theirs.moments, home)
 
     def solve(
         self, ridge: Any = 0.0, positive: bool = False, process_group: Any = None
@@ -138,15 +135,17 @@ class Accumulator:
         Warns:
             ConvergenceWarning: if no digit of the coefficients may be right.
         """
-        group = Group(process_group, self._device)
+        own, moments, device = self._gathered or (None, None, CPU)
+        group = Group(process_group, device)
         # A rank with no batches learns their form from the others.
-        forms = forms_of_all_ranks(self._form, group)
+        forms = forms_of_all_ranks(own, group)
         if not forms:
-            raise ValueError("There is nothing to fit: update has not been called")
+            raise ValueError("There is nothing to fit: update has had no rows with weight")
         form = functools.reduce(lambda a, b: common_form(a, b, "Another rank"), forms)
         dtype, shape = DTYPES[form.result], () if form.targets is None else (form.targets,)
         with group.together():
             arguments.check_constraints(self._fit_intercept, positive, dtype, None)
+            ridge = tables.in_order(ridge, form.target_names, "ridge")
             ridges = arguments.as_ridges(ridge, shape)
         group.require_same(
             {
@@ -155,60 +154,38 @@ class Accumulator:
                 "ridge": "auto" if ridges is None else arguments.fingerprint(ridges),
             }
         )
-        with plain_arithmetic(self._device):
-            moments = (self._moments or self._empty(form)).over(group, double_device(self._device))
+        with plain_arithmetic(device):
+            moments = moments or form.no_moments(self._fit_intercept)
+            moments = moments.over(group, double_device(device))
             if not (moments.count and form.columns and math.prod(shape)):
                 raise ValueError("There is nothing to fit: no rows with weight, or no columns")
             if moments.holds_all_rows:
-                return self._solve_rows(moments, form, ridge, positive)
+                return self._solve_rows(Gathered(form, moments, device), ridge, positive)
             summary = moments.summary()
             outcome, ridges = solve_summary(summary, form, self._fit_intercept, ridges, positive)
             if group.shared:
                 outcome.coef = group.agree(outcome.coef)
-            n, constant = form.columns, None
-            if self._fit_intercept:
-                centre = Centre(summary.origin[:n], summary.shift[:n])
-                constant = functools.partial(intercept, centre, summary.mean[n:])
-            y = torch.empty(0, *shape, device=self._device)
+            constant = summary.intercept if self._fit_intercept else None
+            y = torch.empty(0, *shape, device=device)
             return report(outcome, y, dtype, ridges, constant, None, [])
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint, which `torch.load` reads with `weights_only=True`."""
-        state: dict[str, Any] = {"format": _FORMAT, "fit_intercept": self._fit_intercept}
-        if self._form is None or self._moments is None:
-            return state
-        with plain_arithmetic(self._device):
-            sums = _cloned(self._moments.state())
-        # An empty tensor marks the device, so that `map_location` moves that too.
-        marker = torch.empty(0, device=self._device)
-        return state | {"form": self._form._asdict(), "moments": sums, "device": marker}
+        return stored(self._fit_intercept, self._gathered)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Replace all rows so far by those of a checkpoint."""
-        if not isinstance(state, Mapping) or state.get("format") != _FORMAT:
-            raise ValueError("state must come from Accumulator.state_dict, of no later release")
-        if state["fit_intercept"] != self._fit_intercept:
-            raise ValueError(
-                f"The state has fit_intercept={state['fit_intercept']}, but this accumulator has "
-                f"fit_intercept={self._fit_intercept}"
-            )
-        form, moments, device = None, None, CPU
-        if "form" in state:
-            try:
-                form, device = Form(**state["form"]), state["device"].device
-                sums = _cloned(state["moments"], double_device(device))
-                moments = self._empty(form).with_state(sums)
-            except (KeyError, TypeError) as error:
-                raise ValueError(f"The state is incomplete: {error!r}") from None
-        self._form, self._moments, self._device = form, moments, device
+        """Replace all rows so far by those of a checkpoint.
 
-    def _empty(self, form: Form) -> Moments:
-        result = working(DTYPES[form.result])
-        dtype = result if is_single(DTYPES[form.data]) else double(result)
-        return Moments(form.columns, dtype, self._fit_intercept)
+        Raises:
+            ValueError: if it is damaged, or has another `fit_intercept`.
+        """
+        gathered = restored(state, self._fit_intercept)
+        with self._lock:
+            self._gathered = gathered
 
-    def _solve_rows(self, moments: Moments, form: Form, ridge: Any, positive: bool) -> Solution:
+    def _solve_rows(self, gathered: Gathered, ridge: Any, positive: bool) -> Solution:
         """Solve a square or wide system, of which all rows are still at hand."""
+        form, moments, device = gathered
         n = form.columns
         rows, weights = moments.held_rows()
         dtype, data = DTYPES[form.result], DTYPES[form.data]
@@ -219,17 +196,36 @@ class Accumulator:
             "positive": positive,
             "ridge": ridge,
         }
-        found = solve(X.to(data), y.to(moments.dtype), weights=weights, **options)
+        found = solve(
+            tables.Widened(X.to(data), form.single), y.to(moments.dtype), weights=weights, **options
+        )
         real = working(dtype).to_real()
         return replace(
             found,
-            coef=found.coef.to(dtype).to(self._device),
-            intercept=found.intercept.to(dtype).to(self._device),
-            residual_norm=found.residual_norm.to(real).to(self._device),
+            coef=found.coef.to(dtype).to(device),
+            intercept=found.intercept.to(dtype).to(device),
+            residual_norm=found.residual_norm.to(real).to(device),
         )
 
 
-def _cloned(state: Mapping[str, Any], device: torch.device | None = None) -> dict[str, Any]:
-    return {
-        key: t.to(device, copy=True) if isinstance(t, Tensor) else t for key, t in state.items()
-    }
+def _blocks(
+    X: Tensor | Sparse,
+    Y: Tensor,
+    weights: Tensor | None,
+    places: Tensor | None,
+    moments: Moments,
+    home: torch.device,
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Yield copies of the rows of `[X Y]` at these places, and of their weights, for `moments`."""
+    n, width = X.shape[1], X.shape[1] + Y.shape[1]
+    height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
+
+    def block(t: Tensor, rows: slice | Tensor) -> Tensor:
+        return t[rows if isinstance(rows, slice) else rows.to(t.device)].to(home)
+
+    for span in slices(len(Y) if places is None else len(places), height):
+        rows = span if places is None else places[span]
+        left = block(X, rows) if isinstance(X, Tensor) else X.panel(rows).to(home)
+        joint = torch.empty(len(left), width, dtype=double(moments.dtype), device=home)
+        joint[:, :n], joint[:, n:] = left, block(Y, rows)
+        yield joint, None if weights is None else block(weights, rows).to(torch.float64, copy=True)

@@ -1,5 +1,6 @@
 """What all the batches of an accumulator must have in common."""
 
+import json
 import zlib
 from typing import Any, NamedTuple
 
@@ -7,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._matrix import Group
+from .._regression.moments import Moments
 from .._support import checks, tables
-from .._support.devices import CPU, FLOATS, is_single, working
+from .._support.devices import CPU, FLOATS, double, is_single, working
 
 DTYPES = {str(dtype): dtype for dtype in FLOATS}
 
@@ -22,10 +24,32 @@ class Form(NamedTuple):
     data: str  # the dtype whose rounding X carries
     single_columns: str  # a 0 or 1 for each column, or empty; see `RankRule`
     labels: int | None  # a checksum of a data frame's labels
+    # The labels themselves, of X and of y. Release 0.3 did not record them.
+    names: list[Any] | None = None
+    target_names: list[Any] | None = None
+
+    @property
+    def single(self) -> tuple[bool, ...] | None:
+        return tuple(flag == "1" for flag in self.single_columns) or None
+
+    def no_moments(self, fit_intercept: bool) -> Moments:
+        result = working(DTYPES[self.result])
+        dtype = result if is_single(DTYPES[self.data]) else double(result)
+        moments = Moments(self.columns, dtype, fit_intercept)
+        moments.minds_residual = True
+        return moments
 
 
-def form_of(given: Any, X: Tensor, y: Tensor) -> Form:
-    """`given` is X as the caller holds it."""
+class Gathered(NamedTuple):
+    """All that an accumulator has seen. It is replaced whole, and never changed."""
+
+    form: Form
+    moments: Moments
+    device: torch.device
+
+
+def form_of(given: Any, given_y: Any, X: Tensor, y: Tensor) -> Form:
+    """The first two are X and y as the caller holds them."""
     result = checks.result_dtype(X, y, X.device)
     data = working(X.dtype if X.dtype in FLOATS else result)
     # Any later batch may have integers that single precision would round.
@@ -40,6 +64,8 @@ def form_of(given: Any, X: Tensor, y: Tensor) -> Form:
         str(data),
         "".join("01"[flag] for flag in single or ()),
         None if labels is None else zlib.crc32(repr(labels).encode()),
+        tables.plain_labels(labels),
+        tables.plain_labels(tables.labels_of(given_y)),
     )
 
 
@@ -52,6 +78,8 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
         raise ValueError(f"{subject} has a y of shape {ours}, but the others have {theirs}")
     if None not in (old.labels, new.labels) and old.labels != new.labels:
         raise ValueError(f"{subject} has other column labels than the others, or another order")
+    if None not in (old.target_names, new.target_names) and old.target_names != new.target_names:
+        raise ValueError(f"{subject} has other labels of y than the others, or another order")
     results = DTYPES[old.result], DTYPES[new.result]
     is_like = working(results[0]) == working(results[1]) and old.data == new.data
     if not is_like or old.single_columns != new.single_columns:
@@ -60,19 +88,19 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
             f"{new.result}, against {old.data} and {old.result}, or other columns in float32. "
             "Convert every batch to the same dtypes."
         )
-    labels = new.labels if old.labels is None else old.labels
-    return old._replace(result=str(torch.promote_types(*results)), labels=labels)
+    return old._replace(
+        result=str(torch.promote_types(*results)),
+        labels=new.labels if old.labels is None else old.labels,
+        names=old.names or new.names,
+        target_names=old.target_names or new.target_names,
+    )
 
 
 def forms_of_all_ranks(form: Form | None, group: Group) -> list[Form]:
     """Return the forms of the ranks that have had a batch. Collective."""
     if not group.shared:
         return [] if form is None else [form]
-    state: dict[str, Any] = {}
-    if form is not None:  # The flags may be too long for a message of text.
-        flags = torch.tensor(list(form.single_columns.encode()), dtype=torch.uint8, device=CPU)
-        state = form._asdict() | {"single_columns": flags}
-    states = [group.broadcast(state, rank, CPU) for rank in range(group.size)]
-    for state in filter(None, states):
-        state["single_columns"] = bytes(state["single_columns"].tolist()).decode()
-    return [Form(**state) for state in states if state]
+    # The labels may be too long for a message of text.
+    state = {"form": torch.tensor(list(json.dumps(form).encode()), dtype=torch.uint8, device=CPU)}
+    states = (group.broadcast(state, rank, CPU)["form"] for rank in range(group.size))
+    return [Form(*own) for text in states if (own := json.loads(bytes(text.tolist())))]

@@ -25,12 +25,11 @@ def solve_summary(
     """Solve a compressed summary, and return each target's penalty too. None chooses them."""
     summary, x_scale, y_scale = _in_range(summary, max(ridges or [0.0]))
     reduced, n = summary.reduced(), form.columns
-    single_columns = tuple(flag == "1" for flag in form.single_columns) or None
-    rule = RankRule(DTYPES[form.data], summary.count, n, single_columns=single_columns)
+    rule = RankRule(DTYPES[form.data], summary.count, n, single_columns=form.single)
     path = None
     if ridges is None:
         path = RidgePath(reduced.as_rows(), summary.count - centred)
-        scaled = path.best(path.generalised_errors(summary.count - centred))
+        scaled = path.best(path.generalised_errors(summary.weight_levels()))
         ridges = (scaled / x_scale / x_scale).tolist()
     else:
         scaled = torch.tensor(ridges, dtype=torch.float64, device=CPU) * x_scale * x_scale

@@ -41,6 +41,17 @@ void require_kind(bool is_complex, std::initializer_list<View> views) {
     }
 }
 
+// Releases the GIL for a kernel, which still answers Ctrl-C.
+struct Unlocked {
+    static void run_signal_handlers() {
+        const nb::gil_scoped_acquire locked;
+        if (PyErr_CheckSignals() != 0) throw nb::python_error();
+    }
+
+    const nb::gil_scoped_release released;
+    const Interruptible interruptible{run_signal_handlers};
+};
+
 // Runs a kernel on the call that `describe` makes. Returns false if an operand has no plain memory.
 template <class Describe, class Call>
 bool run(void (*kernel)(const Call&, int), const Describe& describe) {
@@ -51,7 +62,7 @@ bool run(void (*kernel)(const Call&, int), const Describe& describe) {
         return false;
     }
     const int threads = torch->threads();
-    const nb::gil_scoped_release unlocked;
+    const Unlocked unlocked;
     kernel(call, threads);
     return true;
 }
@@ -139,7 +150,7 @@ std::optional<Index> pivot(nb::handle G, nb::handle doubt, nb::handle null, doub
     require(has_shape(call.G, n, n) && has_shape(call.rows, n, n) && is_writable(call.rows));
     require(has_shape(call.doubt, n, 1) && has_shape(call.null, n, 1) && call.order);
     const int threads = torch->threads();
-    const nb::gil_scoped_release unlocked;
+    const Unlocked unlocked;
     return chosen.load()->pivot(call, threads);
 }
 
@@ -202,7 +213,7 @@ auto run_on_systems(const Small& call, const Run& run) {
     const Index k = call.B.first.columns;
     if (call.count * (call.A.first.rows + k) * (call.A.first.columns + k) < brief) return run(1);
     const int threads = torch->threads();
-    const nb::gil_scoped_release unlocked;
+    const Unlocked unlocked;
     return run(threads);
 }
 

@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <atomic>
 #include <cfenv>
+#include <chrono>
 #include <condition_variable>
 #include <exception>
 #include <mutex>
 #include <thread>
+#include <utility>
 
 #ifndef _WIN32
 #include <pthread.h>
@@ -16,6 +18,16 @@ namespace hpscd {
 namespace {
 
 std::atomic<ParallelFor> thread_pool{nullptr};
+
+using Clock = std::chrono::steady_clock;
+constexpr std::chrono::milliseconds between_checks{100};
+
+thread_local void (*check_for_interrupt)() = nullptr;
+thread_local Clock::time_point next_check;
+// Set once another task of this thread's job has thrown.
+thread_local const std::atomic<bool>* job_has_failed = nullptr;
+
+struct Abandoned : std::exception {};
 
 // Workers take tasks until none is left, so any number of them does the whole job.
 class Job {
@@ -30,12 +42,17 @@ public:
         std::fenv_t own_mode;
         std::fegetenv(&own_mode);
         std::fesetenv(&mode_);
+        const std::atomic<bool>* const outer = std::exchange(job_has_failed, &has_failed_);
         try {
-            for (Index task = next_++; task < count_; task = next_++) run_(context_, task);
+            for (Index task = next_++; task < count_; task = next_++) {
+                poll();
+                run_(context_, task);
+            }
         } catch (...) {
             next_ = count_;
             if (!has_failed_.exchange(true)) error_ = std::current_exception();
         }
+        job_has_failed = outer;
         std::fesetenv(&own_mode);
     }
 
@@ -121,6 +138,19 @@ void use_thread_pool(ParallelFor pool) {
         helpers = new Helpers();
     });
 #endif
+}
+
+Interruptible::Interruptible(void (*check)()) : outer_(std::exchange(check_for_interrupt, check)) {
+    next_check = Clock::now() + between_checks;
+}
+
+Interruptible::~Interruptible() { check_for_interrupt = outer_; }
+
+void poll() {
+    if (job_has_failed && *job_has_failed) throw Abandoned();
+    if (!check_for_interrupt || Clock::now() < next_check) return;
+    check_for_interrupt();
+    next_check = Clock::now() + between_checks;
 }
 
 void run_tasks(int threads, Index count, void (*run)(const void*, Index), const void* context) {

@@ -57,6 +57,7 @@ def as_operands(A: Any, b: Any) -> tuple[Tensor, Tensor, bool]:
     for name, t in (("input", A), ("b", b)):
         if not isinstance(t, Tensor):
             raise TypeError(f"lstsq: argument '{name}' must be Tensor, not {type(t).__name__}")
+        checks.require_whole(t, name, NotImplementedError)
         if t.layout != torch.strided:
             raise NotImplementedError(f"lstsq: {name} must be dense, but its layout is {t.layout}")
     if A.dim() < 2:

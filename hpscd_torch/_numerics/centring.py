@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 
 from .products import long_product
+from .scaling import largest
 
 _SAMPLE_ROWS = 16
+# A row is far if it lies this many times further from the typical row than most do. It would drag
+# the mean with it, and centring on that would cancel the digits of all the others.
+FAR = 1e4
 
 
 def typical_places(count: int, weights: Tensor | None) -> slice | Tensor:
@@ -42,3 +46,23 @@ def centre_(rows: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         mean = long_product(shares, rows)[0]
         rows, shift = rows.sub_(mean), shift + mean
     return origin, shift
+
+
+def typical_distance(sample: Tensor, origin: Tensor) -> Tensor:
+    """Return how far most of these rows lie from the origin; infinity if all are on it."""
+    distances = largest(sample - origin, 1)
+    distances = distances.where(distances > 0, torch.inf).sort().values
+    # One row that differs, among copies of the origin, says nothing of what is typical.
+    return distances[min(max(1, len(sample) // 4), len(sample) - 1)]
+
+
+def pull_on_intercept(pull: Tensor, coef: Tensor, eps: float) -> Tensor:
+    """Return what far rows add to the intercept of the others.
+
+    `pull` is what they add to the means of `[X Y]`. Their residual is a difference of huge terms.
+    Where that is only the rounding of the coefficients, it is zero in truth, since a far row is
+    fitted at no cost to the rest.
+    """
+    of_X, of_Y = pull.tensor_split([len(coef)])
+    added = of_Y - of_X @ coef
+    return added * (added.abs() > 8 * eps * (of_Y.abs() + of_X.abs() @ coef.abs()))

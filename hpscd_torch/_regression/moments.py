@@ -1,15 +1,19 @@
 """The accumulator of centred moments: a stream of rows, in memory that does not grow with it."""
 
 import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._matrix.group import Group
+from .._numerics.centring import FAR, typical_distance, typical_places, typical_row
+from .._numerics.scaling import largest
 from .._support.devices import is_single
 from .summary import PANEL_ROWS, Summary
+
+_FAR = "far."  # what the keys of the far rows' summary start with, in a state
 
 
 class Moments:
@@ -21,6 +25,10 @@ class Moments:
         centre: whether to take the moments about the mean.
         rough: keep a Gram matrix with products in `dtype`, which is enough for a preconditioner.
     """
+
+    # These defaults also serve pickles of release 0.3.
+    minds_residual = False  # whether a close fit's residual is worth a slower summary
+    _far: Summary | None = None  # of the far rows, which are centred among themselves
 
     def __init__(self, n: int, dtype: torch.dtype, centre: bool, rough: bool = False) -> None:
         self.n, self.dtype, self.centre, self._rough = n, dtype, centre, rough
@@ -40,7 +48,7 @@ class Moments:
             return
         self._held.append((rows, weights))
         self.count += len(rows)
-        held = self.count - (self._summary.count if self._summary else 0)
+        held = self.count - sum(part.count for part in (self._summary, self._far) if part)
         # A QR costs n³ however few rows it adds, so it waits for n of them.
         enough = PANEL_ROWS if is_single(self.dtype) or self._rough else max(PANEL_ROWS, self.n)
         if held >= enough and not self.holds_all_rows:
@@ -48,11 +56,11 @@ class Moments:
 
     def merge(self, other: "Moments", device: torch.device) -> None:
         """Add the rows of another accumulator, and keep them on `device`."""
-        summary, held = other._summary, list(other._held)
-        if summary is not None:
-            self._absorb(_each_tensor(summary, lambda t: t.to(device)))
-            self.count += summary.count
-        for rows, weights in held:
+        for part, is_far in (other._summary, False), (other._far, True):
+            if part is not None:
+                self._absorb(_each_tensor(part, lambda t: t.to(device)), is_far)
+                self.count += part.count
+        for rows, weights in other._held:
             self.add(rows.to(device), None if weights is None else weights.to(device))
 
     @property
@@ -74,8 +82,9 @@ class Moments:
             return Summary.of(*self.held_rows(), self.n, self.centre)
         flushed = self.copy()
         flushed._flush()
-        assert flushed._summary is not None
-        return flushed._summary
+        near, far = flushed._summary, flushed._far
+        assert near is not None
+        return near if far is None else near.with_far_rows(far).compressed(False)
 
     def of_targets(self, span: slice) -> "Moments":
         """Return an accumulator of X and these columns of Y, which can go on by itself."""
@@ -85,38 +94,69 @@ class Moments:
                 other.add(torch.cat([rows[:, :n], rows[:, n:][:, span]], 1), weights)
         else:
             self._flush()
-            other._summary, other.count = self.summary().of_targets(span), self.count
+            parts = (part and part.of_targets(span) for part in (self._summary, self._far))
+            (other._summary, other._far), other.count = parts, self.count
         return other
 
     def _flush(self) -> None:
-        if self._held:
-            self._absorb(Summary.of(*self.held_rows(), self.n, self.centre))
-            self._held = []
+        if not self._held:
+            return
+        (rows, weights), self._held = self.held_rows(), []
+        is_far = self._far_rows(rows[:, : self.n], weights)
+        for part in [slice(None)] if is_far is None else [~is_far, is_far]:
+            if len(own := rows[part]):
+                own_weights = None if weights is None else weights[part]
+                self._absorb(Summary.of(own, own_weights, self.n, self.centre), part is is_far)
 
-    def _absorb(self, part: Summary) -> None:
-        whole = part if self._summary is None else self._summary.merged(part, not self._rough)
-        self._summary = (
-            whole.in_gram_matrix(self.dtype)
-            if self._rough
-            else whole.compressed(is_single(self.dtype))
-        )
+    def _far_rows(self, X: Tensor, weights: Tensor | None) -> Tensor | None:
+        """Return a mask of the rows that must not move the mean of the others, if there are any."""
+        if not self.centre or self._rough or not self.n:
+            return None
+        if self._summary is None:
+            sample = X[typical_places(len(X), weights)]
+            origin = typical_row(sample)
+            is_far = largest(X - origin, 1) > FAR * typical_distance(sample, origin)
+            return is_far if 0 < is_far.sum() < len(X) else None
+        is_far = self._summary.is_far(X)
+        return is_far if is_far.any() else None
+
+    def _absorb(self, part: Summary, is_far: bool) -> None:
+        old = self._far if is_far else self._summary
+        whole = part if old is None else old.merged(part, not self._rough)
+        if self._rough:
+            self._summary = whole.in_gram_matrix(self.dtype)
+        elif is_far:
+            self._far = whole.compressed(False)
+        else:
+            self._summary = whole.compressed(is_single(self.dtype))
+            # More rows never make a fit closer, so the first ones tell.
+            if old is None and self.minds_residual and self._summary.hides_residual():
+                self._summary = whole.compressed(False)
 
     def state(self) -> dict[str, Any]:
         """Return all that it has gathered, as tensors and numbers. Its size is O(n (n + k))."""
         if self.holds_all_rows:
             return dict(zip(("held", "weights"), self.held_rows())) if self.count else {}
-        if not self.count:
-            return {}
-        summary = self.summary()
-        return {field.name: getattr(summary, field.name) for field in fields(summary)}
+        flushed = self.copy()
+        flushed._flush()
+        parts = {"": flushed._summary, _FAR: flushed._far}
+        return {
+            prefix + name: value
+            for prefix, part in parts.items()
+            for name, value in (vars(part) if part else {}).items()
+        }
 
     def with_state(self, state: dict[str, Any]) -> "Moments":
         """Return an accumulator like this one that has gathered `state`, and nothing else."""
-        other = Moments(self.n, self.dtype, self.centre, self._rough)
+        other = copy.copy(self)
+        other.count, other._summary, other._far, other._held = 0, None, None, []
         if "held" in state:
             other.add(state["held"], state["weights"])
         elif state:
-            other._summary, other.count = Summary(**state), state["count"]
+            far = {key[len(_FAR) :]: value for key, value in state.items() if key.startswith(_FAR)}
+            other._summary = Summary(**{k: v for k, v in state.items() if not k.startswith(_FAR)})
+            other._far = Summary(**far) if far else None
+            other.count = state["count"] + far.get("count", 0)
         return other
 
     def over(self, group: Group, device: torch.device) -> "Moments":

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._numerics.error_model import LOSSLESS_GRAM_CONDITION
 from .._numerics.estimate import Findings, estimate, solution_size
 from .._numerics.rank import RankRule
 from .._numerics.reduced import Reduced
@@ -51,9 +50,7 @@ def solve_penalised(
     ridges = ridges.to(squares.device)
     if not positive and (path or len(ridges.unique()) > _MOST_FACTORISATIONS):
         path = path or RidgePath(reduced.as_rows(), len(squares))
-        condition = path.condition(ridges)
-        # Where this is modest, the rank is full and the columns' units cost no digits.
-        is_easy = (condition <= LOSSLESS_GRAM_CONDITION) & (ridges > 0)
+        condition, is_easy = path.condition(ridges), path.is_easy(ridges)
         if is_easy.any():
             easy = places[is_easy]
             z = path.solve(ridges[easy], easy)
@@ -63,7 +60,8 @@ def solve_penalised(
             size = solution_size(z.mT[..., None], norms, True)
             residual = reduced.of_targets(easy).squared_errors(z)[0].sqrt()[:, None]
             accuracy = estimate(findings, size, residual, True)
-            fits.append((easy, PenalisedFit(z, accuracy, len(z), False)))
+            rank = len(z) if ridges[easy].all() else path.rank
+            fits.append((easy, PenalisedFit(z, accuracy, rank, False)))
         places = places[~is_easy]
     for ridge, own in by_value(ridges[places]):
         part = reduced.of_targets(places[own]).with_ridge(ridge)

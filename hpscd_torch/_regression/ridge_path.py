@@ -10,79 +10,117 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from .._numerics.error_model import LOSSLESS_GRAM_CONDITION
 from .._numerics.reduced import ByQR
 from .._numerics.triangles import svd
-from .._support.devices import abs2
+from .._support.devices import abs2, column_norms
+from .held_out import RowLimits, generalised_divisors
 
 # Penalties that are tried: so many in a decade, from this share of the smallest eigenvalue to this
 # multiple of the largest. Beyond those two, the solution no longer changes.
 _PER_DECADE, _LEAST_SHARE, _MOST_MULTIPLE = 4, 1e-6, 1e4
-# A singular value under this share of the largest is the SVD's own rounding.
+# A direction that is shorter than this share of the columns that it combines is rounding.
 _RESOLVED = 1e-14
+# One SVD gives enough digits of the singular values down to this share of the largest.
+_ONE_SVD = 1e-9
+# The squares of singular values over this range are all within that of double precision.
+_WIDEST_RANGE = 1e-100
+
+
+def _graded_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return U, S and V, with the digits of the small values if small columns are their cause.
+
+    An SVD's error goes by the largest value. So the directions that it leaves unresolved are
+    cleared of the others, and take another one. Values that are only rounding become zero.
+    """
+    norms = column_norms(R)[:, None]
+    order = norms[:, 0].argsort(descending=True)
+    U, S, Vh = svd(R[:, order])
+    V, done = Vh.mH[order.argsort()], 0
+    while done < len(S):
+        is_real = _RESOLVED * column_norms(norms * V) < S
+        top, done = float(S[done]), done + int(S[done:].gt(_ONE_SVD * S[done]).sum())
+        rest = column_norms(norms * V[:, done:])
+        # Columns of like size hide nothing under their own rounding.
+        if top <= _WIDEST_RANGE * S[0] or not (rest < 1e-3 * top).any():
+            break
+        for _ in range(3):
+            V[:, done:] -= V[:, :done] @ (U[:, :done].mH @ (R @ V[:, done:]) / S[:done, None])
+        left, S[done:], right = svd(U[:, done:].mH @ (R @ V[:, done:]))
+        U[:, done:], V[:, done:] = U[:, done:] @ left, V[:, done:] @ right.mH
+    S = S * (is_real & (_WIDEST_RANGE * S[0] < S))
+    order = S.argsort(descending=True, stable=True)
+    return U[:, order], S[order], V[:, order]
 
 
 class RidgePath:
-    """`most_rank` bounds the rank, as the rows and an intercept do."""
+    """`freedom` is the number of rows, less one for an intercept, and so bounds the rank."""
 
-    def __init__(self, reduced: ByQR, most_rank: int) -> None:
-        self._reduced = reduced
-        U, S, Vh = svd(reduced.R)
-        self._V = Vh.mH
-        self._squares, self._c = S.square()[:, None], U.mH @ reduced.C
-        self._rank = min(most_rank, int(S.gt(_RESOLVED * S[0]).sum()))
+    def __init__(self, reduced: ByQR, freedom: int) -> None:
+        self._reduced, self._freedom = reduced, freedom
+        U, S, V = _graded_svd(reduced.R)
+        most = max(1, freedom)
+        self._V, self._squares, self._c = V[:, :most], S[:most, None].square(), U.mH @ reduced.C
+        self.rank = min(freedom, int(S.count_nonzero()))
 
     def condition(self, ridges: Tensor) -> Tensor:
         """Return the condition number of R under each of the `(k,)` penalties."""
         return ((self._squares[0] + ridges) / (self._squares[-1] + ridges)).sqrt()
 
+    def is_easy(self, ridges: Tensor) -> Tensor:
+        """Tell under which penalties no rank is in doubt, and `solve` loses no digits."""
+        return self.condition(ridges) <= LOSSLESS_GRAM_CONDITION
+
     def solve(self, ridges: Tensor, targets: Tensor) -> Tensor:
         """Return `(n, k)` solutions for these places among the targets, with a penalty each."""
         R, V, squares = self._reduced.R, self._V, self._squares
-        z = V @ (squares.sqrt() / (squares + ridges) * self._c[:, targets])
+        z = V @ (squares.sqrt() / (squares + ridges) * self._c[: len(squares), targets])
         # An SVD is not blind to the columns' units, which one step of refinement makes up for.
         gradient = R.mH @ (self._reduced.C[:, targets] - R @ z) - ridges * z
         return z + V @ (V.mH @ gradient / (squares + ridges))
 
     def candidates(self) -> tuple[Tensor, Tensor]:
         """Return the penalties to try, largest first, and the `(count, rank)` shares they leave."""
-        squares = self._squares[: self._rank, 0]
-        smallest, largest = squares[[-1, 0]].tolist() if self._rank else (1.0, 1.0)
+        squares = self._squares[: self.rank, 0]
+        smallest, largest = squares[[-1, 0]].tolist() if self.rank else (1.0, 1.0)
         low, high = math.log10(_LEAST_SHARE * smallest), math.log10(_MOST_MULTIPLE * largest)
         count = math.ceil(_PER_DECADE * (high - low)) + 1
         ridges = torch.logspace(high, low, count, dtype=squares.dtype, device=squares.device)
         return ridges, ridges[:, None] / (squares + ridges[:, None])
 
-    def generalised_errors(self, freedom: int) -> Tensor:
-        """Return `(candidates, k)` errors by generalised cross-validation, up to a common factor.
-
-        It is leave-one-out with every row at the mean leverage, so it needs no rows. `freedom` is
-        their number, less one for an intercept.
-        """
+    def generalised_errors(self, levels: Tensor) -> Tensor:
+        """Return `(candidates, k)` errors that need no rows, but only their `weight_levels`."""
         _, left = self.candidates()
-        c, rank = abs2(self._c), self._rank
+        c, rank = abs2(self._c), self.rank
         squares = self._reduced.outside + c[rank:].sum(0) + left.square() @ c[:rank]
-        return squares / (freedom - rank + left.sum(1, keepdim=True)).square()
+        return squares.log() - generalised_divisors(self._freedom - rank + left.sum(1), levels)
 
     def leave_one_out_errors(
-        self, panels: Iterable[tuple[Tensor, Tensor, Tensor | float]]
+        self, panels: Iterable[tuple[Tensor, Tensor, Tensor]], of_intercept: float, most: RowLimits
     ) -> Tensor:
         """Return the `(candidates, k)` sums of squared errors with each row left out in turn.
 
         A row's error is then its residual over `1 - h`, where h is its leverage. `panels` have the
-        weighted, centred rows of X and Y, and the leverage that an intercept gives those.
+        weighted, centred rows of X and Y, and their weights. An intercept adds `of_intercept` to
+        the leverage for each unit of weight.
         """
-        (_, left), rank = self.candidates(), self._rank
+        (_, left), rank = self.candidates(), self.rank
         basis, c = self._V[:, :rank] * self._squares[:rank, 0].rsqrt(), self._c[:rank]
         total = left.new_zeros(len(left), c.shape[1])
-        for X, Y, of_intercept in panels:
-            U = X.to(basis.device) @ basis
+        for X, Y, weights in panels:
+            U, weights = X.to(basis.device) @ basis, weights.to(basis.device)
             residual, squares = Y.to(U.device) - U @ c, abs2(U)
-            free = (1 - of_intercept - squares.sum(1, keepdim=True)).clamp(min=0) + squares @ left.T
+            free = (1 - of_intercept * weights - squares.sum(1, keepdim=True)).clamp(min=0)
+            factors = (free + squares @ left.T).pow(-2)
+            worst = weights * most.error.to(U.device)
+            counted = (most.weight / weights).clamp(max=1)[:, 0]
             for place, shares in enumerate(left):
                 errors = abs2(torch.addmm(residual, U, shares[:, None] * c))
-                total[place] += free[:, place].pow(-2).nan_to_num(0, 0) @ errors
+                total[place] += counted @ errors.mul_(factors[:, place, None]).fmin(worst)
         return total
 
     def best(self, errors: Tensor) -> Tensor:
         """Return each target's penalty of least error. Of equal ones it takes the largest."""
-        return self.candidates()[0][errors.argmin(0)]
+        ridges = self.candidates()[0]
+        ridges[-1] = 0  # The last stands for no penalty, whose errors may be zero over zero.
+        return ridges[errors.argmin(0)]

@@ -3,7 +3,16 @@
 from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
+from torch import Tensor
 from torch.linalg import LinAlgError
+
+
+def penalty_unit(squares: Tensor) -> float:
+    """Return the scale of a ridge on columns with these squares. One large column must not set it."""
+    squares = squares[squares > 0]
+    if not squares.isfinite().all():
+        raise LinAlgError("The layer's inputs are too large to square. Rescale them.")
+    return float(squares.clamp(max=100 * squares.median()).mean()) if len(squares) else 1.0
 
 
 class _HasLoss(Protocol):

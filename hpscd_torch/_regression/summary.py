@@ -7,17 +7,20 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._numerics.centring import centre_
+from .._numerics.centring import FAR, centre_, pull_on_intercept
 from .._numerics.false_directions import Rows
 from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.scaling import in_range, largest, unit_scales
 from .._numerics.triangles import Householder, at_least_square, cap_rows
-from .._support.devices import abs2
+from .._support.devices import abs2, epsilon
+from .held_out import equal_levels, weight_levels
 
 # Rows are factorised this many at a time. That is enough for an efficient product, and it bounds
 # the rounding of a sum, which matters because a stream cannot be asked again about its rank.
 PANEL_ROWS = 1024
+# A Gram matrix gives a few digits of a squared residual that is this share of the target's squares.
+_RESOLVED_RESIDUAL = 1e-10
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Summary:
         None  # once the rows are stiff, their triangle with the sizes capped
     )
     panels: int = 0  # that have been factorised
+    levels: Tensor | None = None  # see `weight_levels`; None if no row had a weight
+    pull: Tensor | None = None  # (n + k,): what far rows add to `mean`, which leaves them out
 
     @staticmethod
     def of(rows: Tensor, weights: Tensor | None, n: int, centre: bool) -> "Summary":
@@ -52,11 +57,34 @@ class Summary:
         if weights is not None:
             rows *= weights.sqrt()[:, None]
         outside = rows.real.new_zeros(rows.shape[1] - n)
-        return Summary(n, len(rows), weight, origin, shift, rows, outside, _sizes(rows[:, :n]))
+        sizes, levels = _sizes(rows[:, :n]), None if weights is None else weight_levels(weights)
+        return Summary(n, len(rows), weight, origin, shift, rows, outside, sizes, levels=levels)
 
     @property
     def mean(self) -> Tensor:
         return self.origin + self.shift
+
+    def weight_levels(self) -> Tensor:
+        return equal_levels(self.count, self.outside) if self.levels is None else self.levels
+
+    def intercept(self, coef: Tensor) -> Tensor:
+        """Return it for `(n, k)` coefficients as they are stored, whose rounding it makes up for."""
+        n, eps = self.n, epsilon(coef.dtype)
+        coef = coef.to(self.origin.device).to(self.origin.dtype)
+        found = self.mean[n:] - self.origin[:n] @ coef - self.shift[:n] @ coef
+        return found if self.pull is None else found + pull_on_intercept(self.pull, coef, eps)
+
+    def is_far(self, X: Tensor) -> Tensor:
+        """Tell which of these rows are far from its own."""
+        usual = self._typical_size() / (self.weight / self.count).sqrt()
+        return (largest(X - self.origin[: self.n], 1) > FAR * usual) & (self.sizes[0] > 1)
+
+    def with_far_rows(self, far: "Summary") -> "Summary":
+        """Return the summary of both, to which no more can be added."""
+        both = self.merged(far, True)
+        distance = (far.origin - self.origin) + (far.shift - self.shift)
+        pull = distance * (far.weight / both.weight)
+        return replace(both, origin=self.origin, shift=self.shift, pull=pull)
 
     def squares(self) -> Tensor:
         """Return the weighted, centred sums of squares of all `n + k` columns."""
@@ -89,7 +117,9 @@ class Summary:
         # Each was centred on its own mean, which leaves out the spread between the means.
         distance = (b.origin - a.origin) + (b.shift - a.shift)
         between = (distance * (a.weight * (b.weight / weight)).sqrt())[None]
-        sizes = torch.cat([a.sizes[:2] + b.sizes[:2], a.sizes[2:].logaddexp(b.sizes[2:])])
+        log_squares = torch.stack([a.sizes, b.sizes, _sizes(between[:, : a.n])])[:, 2:].logsumexp(0)
+        sizes = torch.cat([a.sizes[:2] + b.sizes[:2], log_squares])
+        is_weighted = a.levels is not None or b.levels is not None
         # The heavier one's origin is the nearer to the mean.
         is_a = a.weight >= b.weight
         towards = distance * (torch.where(is_a, b.weight, -a.weight) / weight)
@@ -105,6 +135,7 @@ class Summary:
             sizes,
             gram,
             panels=a.panels + b.panels,
+            levels=a.weight_levels() + b.weight_levels() if is_weighted else None,
         )
         was_stiff = a.row_scaled is not None or b.row_scaled is not None
         if not (minds_stiffness and (was_stiff or both._is_stiff())):
@@ -155,6 +186,13 @@ class Summary:
         return replace(
             self, rows=done, outside=outside, gram=None, row_scaled=row_scaled, panels=panels
         )
+
+    def hides_residual(self) -> bool:
+        """Tell whether some target is fitted so closely that a Gram matrix loses what is left."""
+        if self.gram is None:
+            return False
+        normal = self._normal_equations()
+        return bool((normal.as_rows().outside < _RESOLVED_RESIDUAL * normal.squares).any())
 
     def in_gram_matrix(self, dtype: torch.dtype) -> "Summary":
         """Return it with all rows added to the Gram matrix, by products in `dtype`."""

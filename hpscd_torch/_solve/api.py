@@ -1,6 +1,5 @@
 """`solve`: checks the input once, and hands it to the chosen method."""
 
-import functools
 from typing import Any, Literal
 
 import torch
@@ -18,7 +17,7 @@ from .._support.devices import CPU, abs2, double, has_double, is_single, plain_a
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
 from . import arguments, precision
-from .intercept import centre, intercept
+from .intercept import centre, with_cancellation
 from .report import report
 from .second_opinion import reconsider
 from .weights import apply_weights
@@ -97,11 +96,13 @@ def solve(
         if dtype == double(dtype) and not has_double(target):
             raise TypeError(f"{target} has no double precision; convert X and y to single first")
         _kernels.check(backend, target)
-        ridges = arguments.as_ridges(ridge, y.shape[1:])
+        columns, targets = (tables.labels_of(value) for value in given.values())
+        ridges = arguments.as_ridges(tables.in_order(ridge, targets, "ridge"), y.shape[1:])
         rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
         tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
         arguments.check_constraints(fit_intercept, positive, dtype, rcond)
+        initial = tables.in_order(initial, columns, "initial", targets)
         initial = None if initial is None else arguments.as_initial(initial, X, y, dtype)
         single_columns = None if is_single(X.dtype) else tables.single_columns(given["X"])
         entries = X if sparse is None else sparse.values
@@ -168,12 +169,12 @@ def solve(
     )
 
     with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", limit) as advance:
-        problem.passes, y_mean = Passes(limit, advance), None
+        problem.passes, constant = Passes(limit, advance), None
         try:
             if weights is not None and seen is not None:
                 apply_weights(problem, weights, seen)
             if fit_intercept and m and Y.shape[1]:
-                y_mean = centre(problem)
+                constant = centre(problem)
             if not (m and n and Y.shape[1]):
                 outcome = _empty(problem)
             elif ridges is not None and min(ridges) == ridge:
@@ -189,7 +190,8 @@ def solve(
                 if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
             raise too_large_error(["X", "y"]) from None
-        constant = None if y_mean is None else functools.partial(intercept, problem.centre, y_mean)
+        if constant is not None and constant.cancelled:
+            outcome.accuracy = with_cancellation(outcome.accuracy, constant.cancelled)
         return report(outcome, y, dtype, ridges or [0.0], constant, tol, problem.passes.history)
 
 

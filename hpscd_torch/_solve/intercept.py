@@ -1,6 +1,8 @@
 """The intercept. It drops out once X and y are centred, so no route ever sees or penalises it."""
 
 import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,23 +10,58 @@ from torch import Tensor
 from .._matrix import Group
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
-from .._numerics.centring import centre_, typical_places, typical_row
+from .._numerics.centring import (
+    FAR,
+    centre_,
+    pull_on_intercept,
+    typical_distance,
+    typical_places,
+    typical_row,
+)
 from .._numerics.scaling import largest, unit_scales
+from .._numerics.verdict import Accuracy
 from .._problem.problem import Problem
-from .._support.devices import abs2, double, double_device, is_single, to_double
+from .._support.devices import abs2, double, double_device, epsilon, is_single, to_double, to_host
 
 # Up to this ratio of a column's squares to their centred part, centring a Gram matrix in double
 # precision afterwards costs single-precision data nothing.
 _MODERATE = 10
+# From this relative error in most rows on, the rank rule may take what they say for rounding.
+_TOO_CANCELLED = 1e-10
 
 
-def centre(problem: Problem) -> Tensor:
-    """Centre a copy of Y, have X centred as it is read, and return Y's means. Collective."""
+class Intercept(NamedTuple):
+    """What gives the intercept once the coefficients are known."""
+
+    centre: Centre | None
+    y_mean: Tensor
+    pull: Tensor | None = None  # see `pull_on_intercept`; the means then leave the far rows out
+    cancelled: float = 0.0  # the relative error that centring has put into most rows
+
+    def __call__(self, coef: Tensor) -> Tensor:
+        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
+        if self.centre is None:
+            return self.y_mean
+        (high, low, _), eps = self.centre, epsilon(coef.dtype)
+        coef = to_double(coef).to(high.device, high.dtype)
+        rough = torch.addmm(self.y_mean.to(high.device)[None], high[None], coef, alpha=-1)
+        found = rough.addmm_(low[None], coef, alpha=-1)[0]
+        return found if self.pull is None else found + pull_on_intercept(self.pull, coef, eps)
+
+
+def centre(problem: Problem) -> Intercept:
+    """Centre a copy of Y, and have X centred as it is read. Collective."""
     group, dtype = problem.group, double(problem.dtype)
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = None if problem.weights is None else problem.weights.to(Y.device)
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
-    total = group.sum(own)
+    total, cancelled = group.sum(own), 0.0
+    if problem.X.shape[1]:
+        distance = _centre_columns(problem, own, total)
+        is_resident = not (problem.mapped or problem.device or problem.sparse or group.shared)
+        if distance > FAR and is_resident:
+            return _centre_apart(problem, Y)
+        cancelled = distance * epsilon(dtype) if distance > FAR else 0.0
     is_empty = not len(Y) or (group.shared and not own)
     origin, shift = Y.new_zeros(2, Y.shape[1]) if is_empty else centre_(Y, weights)
     if group.shared:  # Each rank has centred its rows on their own mean.
@@ -32,33 +69,66 @@ def centre(problem: Problem) -> Tensor:
         own_shift = (origin - common) + shift
         origin, shift = common, group.sum(own * own_shift) / total
         Y += own_shift - shift
-    if problem.X.shape[1]:
-        _centre_columns(problem, own, total)
     problem.Y = Y
-    return origin + shift
+    return Intercept(problem.centre, origin + shift, None, cancelled)
+
+
+def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
+    """Replace X and Y by centred copies, in which far rows have not moved the others.
+
+    Each kind is centred on its own mean, and the far rows then carry the distance between the two.
+    That has the same sums of squares and products as centring all on one mean.
+    """
+    n, weights = problem.X.shape[1], problem.weights
+    X = problem.matrix(tall=True).read(slice(None)).to(Y.device)
+    rows = torch.cat([X.to(Y.dtype), Y], 1)
+    weights = Y.real.new_ones(len(Y)) if weights is None else weights.to(Y.device)
+    sample = rows[typical_places(len(rows), problem.weights), :n]
+    origin = typical_row(sample)
+    is_far = largest(rows[:, :n] - origin, 1) > FAR * typical_distance(sample, origin)
+    is_far &= weights > 0
+    near, far = rows[~is_far], rows[is_far]
+    origin, shift = centre_(near, weights[~is_far])
+    far_origin, far_shift = centre_(far, weights[is_far])
+    distance = (far_origin - origin) + (far_shift - shift)
+    near_share, far_share = (weights[part].sum() / weights.sum() for part in (~is_far, is_far))
+    rows[~is_far], rows[is_far] = near, far + distance * near_share.sqrt()
+    problem.X, problem.Y, problem.kept = rows[:, :n], rows[:, n:], None
+    problem.dtype, problem.centre = Y.dtype, Centre(*rows.new_zeros(2, n))
+    return Intercept(Centre(origin[:n], shift[:n]), (origin + shift)[n:], distance * far_share)
 
 
 def _of_heaviest_rank(row: Tensor, weight: Tensor, group: Group) -> Tensor:
     return group.gather(row)[int(group.gather(weight).argmax())] if group.shared else row
 
 
-def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> None:
-    """Set `problem.centre`: the means as working precision holds them, and then the rest."""
+def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> float:
+    """Set `problem.centre`: the means as working precision holds them, and then the rest.
+
+    Returns how far the means lie from a typical row, over how far most rows do.
+    """
     group, matrix = problem.group, problem.matrix(tall=True)
     total, wide = total.to(matrix.double_device), double(problem.dtype)
+    sample = torch.zeros(1, matrix.columns, dtype=wide, device=total.device)
+    if matrix.own_rows:
+        sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
+        sample = sample.to(total.device).to(wide)
+    typical = typical_row(sample)
+
+    def distance(mean: Tensor) -> float:
+        on_host, row, far_off = to_host(sample, typical, mean - typical)
+        own = float(largest(far_off, 0) / typical_distance(on_host, row))
+        return max(group.exchange(own if math.isfinite(own) else 0.0))
+
     if is_single(problem.dtype) and total.is_cpu:
         # The plain sums may do, which spares centring each panel. A GPU would wait to learn that.
         sums, squares = _column_moments(problem)
         origin = (sums / total).to(problem.dtype).to(wide)  # It is exact for a constant.
         if group.agreed((squares <= _MODERATE * (squares - abs2(sums) / total)).all()):
             problem.centre = Centre(origin, sums / total - origin, float(total))
-            return
+            return distance(origin)
     else:
-        origin = torch.zeros(matrix.columns, dtype=wide, device=total.device)
-        if matrix.own_rows:
-            sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
-            origin = typical_row(sample.to(origin.device).to(wide))
-        origin = _of_heaviest_rank(origin, own_weight, group)
+        origin = _of_heaviest_rank(typical, own_weight, group)
     # Double precision has nothing wider to sum in, so it sums again from the first mean.
     for _ in range(1 if is_single(problem.dtype) else 2):
         problem.centre = Centre(origin, torch.zeros_like(origin))
@@ -66,6 +136,7 @@ def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> None
         high = (origin + shift).to(problem.dtype).to(wide)
         origin, low = high, (origin - high) + shift
     problem.centre = Centre(high, low)
+    return distance(high + low)
 
 
 def _centred_sums(problem: Problem) -> Tensor:
@@ -129,11 +200,12 @@ def _column_sums(X: Sparse, entries: Tensor) -> Tensor:
     return X.column_sums(leading) + X.column_sums(entries - leading)
 
 
-def intercept(centre: Centre | None, y_mean: Tensor, coef: Tensor) -> Tensor:
-    """Return it for the coefficients as they are stored, so that it makes up for their rounding."""
-    if centre is None:
-        return y_mean
-    high, low, _ = centre
-    coef = to_double(coef).to(high.device, high.dtype)
-    rough = torch.addmm(y_mean.to(high.device)[None], high[None], coef, alpha=-1)
-    return rough.addmm_(low[None], coef, alpha=-1)[0]
+def with_cancellation(accuracy: Accuracy | None, cancelled: float) -> Accuracy:
+    """Return the accuracy of a fit whose far rows could not be centred apart from the others."""
+    assert accuracy is not None
+    reason = (
+        "A few rows of X lie so far from the others that centring cancels those. Drop or mask "
+        "them if they hold fill values, or use an Accumulator, which centres them apart."
+    )
+    unfinished = accuracy.unfinished or (reason if cancelled > _TOO_CANCELLED else None)
+    return accuracy._replace(error=accuracy.error + cancelled, unfinished=unfinished)

@@ -14,10 +14,11 @@ from .._numerics.reduced import ByQR, Reduced
 from .._numerics.verdict import Accuracy, worst
 from .._problem.problem import Outcome, Passes, Problem
 from .._problem.tall_form import TallForm
+from .._regression.held_out import RowLimits, effective_rows, equal_levels, weight_levels
 from .._regression.penalised import by_value, solve_penalised
 from .._regression.ridge_path import RidgePath
 from .._routes import gram, qr
-from .._support.devices import is_single, to_double
+from .._support.devices import double_device, is_single, to_double
 from .second_opinion import reconsider
 
 # With this many rows for each column, leverages are so small that their mean stands for them all.
@@ -38,25 +39,24 @@ def solve_with_penalties(
     # These say how the system is to be solved, and it is not by a factorisation.
     iterates = problem.schedule is not None or problem.passes.limit is not None
     shares = can_share and not iterates and rule.rcond is None
-    shares &= problem.is_tall or not (
-        problem.positive or (ridges is not None and ridges.min() == 0)
-    )
+    shares &= problem.is_tall or not problem.positive
     if ridges is not None and not shares:
         return _one_by_one(problem, ridges * scale), ridges.tolist()
 
     form = TallForm(problem, rescale=True)
     reduced, expand, method = _reduce(form)
     x_scale, path = float(form.short.x_scale), None
+    if ridges is None or not form.is_tall:
+        path = RidgePath(reduced.as_rows(), rule.rows - (problem.centre is not None))
     if ridges is None:
-        freedom = rule.rows - (problem.centre is not None)
-        path = RidgePath(reduced.as_rows(), freedom)
-        if rule.rows >= _MEAN_LEVERAGE_ASPECT * rule.columns or problem.group.shared:
-            errors = path.generalised_errors(freedom)
-        else:
-            errors = path.leave_one_out_errors(_panels(form, reduced))
-        ridges = problem.group.agree(path.best(errors)).cpu() / x_scale / x_scale / scale
-        if not (ridges.isfinite() & (ridges > 0)).all():
+        assert path is not None
+        ridges = problem.group.agree(path.best(_held_out_errors(form, reduced, path))).cpu()
+        is_penalised, ridges = ridges > 0, ridges / x_scale / x_scale / scale
+        if not (ridges.isfinite() & ((ridges > 0) == is_penalised)).all():
             raise ValueError('ridge="auto" found a penalty that is out of range. Rescale X.')
+    if path is not None and not form.is_tall:
+        # The square problem knows nothing of a wide one's rank rule, or of its rounding.
+        shares &= bool(path.is_easy((ridges * scale).to(reduced.C.device)).all())
     if not shares or x_scale != 1:
         return _one_by_one(problem, ridges * scale), ridges.tolist()
 
@@ -101,23 +101,34 @@ def _of_adjoint(form: TallForm, R: Tensor) -> ByQR:
     return ByQR(R.mH, y, y.real.new_zeros(y.shape[1]), Rows(None, len(R)), checks_rank=False)
 
 
-def _panels(form: TallForm, reduced: Reduced) -> Iterator[tuple[Tensor, Tensor, Tensor | float]]:
+def _held_out_errors(form: TallForm, reduced: Reduced, path: RidgePath) -> Tensor:
+    """Return each target's error under each of the path's penalties. Collective."""
+    problem, rule, weights = form.problem, form.problem.rule, form.problem.weights
+    if weights is None:
+        levels = equal_levels(rule.rows, reduced.column_squares())
+    else:
+        levels = problem.group.sum(weight_levels(weights))
+    if effective_rows(levels) >= _MEAN_LEVERAGE_ASPECT * rule.columns or problem.group.shared:
+        return path.generalised_errors(levels)
+    Y = to_double(problem.Y.to(double_device(problem.Y.device)))
+    limits = RowLimits.of(Y * torch.as_tensor(form.short.y_scale).to(Y.device), weights)
+    of_intercept = (problem.centre is not None) / float(levels[1].sum())
+    return path.leave_one_out_errors(_panels(form, reduced), of_intercept, limits)
+
+
+def _panels(form: TallForm, reduced: Reduced) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield the rows for `RidgePath.leave_one_out_errors`."""
     problem, matrix = form.problem, form.matrix
-    total = problem.rule.rows if problem.weights is None else float(problem.weights.sum())
-    share = (problem.centre is not None) / total
-    device = reduced.column_squares().device
     if not form.is_tall:
         rows, weights = reduced.as_rows(), problem.weights
-        yield rows.R, rows.C, share if weights is None else share * weights.to(device)[:, None]
+        ones = rows.R.real.new_ones(len(rows.R))
+        yield rows.R, rows.C, (ones if weights is None else weights)[:, None]
         return
     problem.passes.count()
     height = max(matrix.columns, matrix.panel_height(matrix.columns + form.Y.shape[1]))
     for X, y, root in matrix.weighted(form.Y, height):
-        if root is None:
-            yield X, y.to(X.dtype), share
-        else:
-            yield X, root * y.to(X.dtype), share * root.square().to(device)
+        root = X.real.new_ones(len(X), 1) if root is None else root
+        yield X, root * y.to(X.dtype), root.square()
 
 
 def _one_by_one(problem: Problem, ridges: Tensor) -> Outcome:

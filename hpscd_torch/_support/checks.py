@@ -30,17 +30,24 @@ def as_tensor(value: Any, name: str, classes: bool = False) -> Tensor:
         if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         value = torch.from_numpy(array if array.flags.writeable else np.asarray(_Writable(array)))
-    if hasattr(value, "device_mesh"):
-        raise TypeError(
-            f"{name} is a distributed tensor. Pass {name}.full_tensor() or .to_local()."
-        )
-    if value.layout != torch.strided or value.is_nested or value.is_quantized:
-        raise TypeError(f"{name} must be a dense tensor, but it is sparse, nested or quantized")
+    require_whole(value, name)
+    if value.layout != torch.strided or value.is_quantized:
+        raise TypeError(f"{name} must be a dense tensor, but it is sparse or quantized")
     if value.is_meta:
         raise ValueError(f"{name} is on the meta device, so it has no values")
     if (value.is_floating_point() or value.is_complex()) and value.dtype not in FLOATS:
         raise TypeError(f"{name} has the unsupported dtype {value.dtype}; convert it to float32")
     return value.detach()
+
+
+def require_whole(t: Tensor, name: str, error: type[Exception] = TypeError) -> None:
+    if t.is_nested:
+        raise error(
+            f"{name} must be a dense tensor, but is a nested tensor. Solve its parts in a loop, or "
+            "pad them with rows of zeros, as torch.nested.to_padded_tensor does."
+        )
+    if hasattr(t, "device_mesh"):
+        raise error(f"{name} is a distributed tensor. Pass {name}.full_tensor() or .to_local().")
 
 
 def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -51,7 +58,8 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
     if X.dim() != 2:
         raise ValueError(
             f"X must be a matrix (rows, columns), but has shape {tuple(X.shape)}. "
-            "Use X[:, None] for one column, or lstsq for a batch."
+            "Use X[:, None] for one column. For one fit to all rows of a batch, use "
+            "X.reshape(-1, X.shape[-1]); for a fit to each matrix, use lstsq or a loop over solve."
         )
     if y.dim() not in (1, 2) or len(y) != len(X):
         raise ValueError(

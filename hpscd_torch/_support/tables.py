@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.linalg import LinAlgError
@@ -21,17 +21,30 @@ _MOST_STORED = 0.25
 _LARGE_COPY = 1 << 22
 
 
+class Widened(NamedTuple):
+    """A table that has been converted to one tensor, with what `single_columns` said of it."""
+
+    data: Any
+    single_columns: tuple[bool, ...] | None
+
+
 def labels_of(value: Any) -> list[Any] | None:
     """Return the labels of the columns of a table from pandas, polars or Arrow."""
     if is_lazy(value):
         return None
-    if hasattr(value, "columns") and hasattr(value, "dtypes"):
+    # A series answers to the labels of its entries as attributes.
+    if hasattr(type(value), "columns") and hasattr(value, "dtypes"):
         return list(value.columns)
     return (
         list(value.column_names)
-        if hasattr(value, "column_names") and hasattr(value, "schema")
+        if hasattr(type(value), "column_names") and hasattr(value, "schema")
         else None
     )
+
+
+def plain_labels(labels: list[Any] | None) -> list[Any] | None:
+    """Return labels that any checkpoint can hold: whole numbers, and text for all else."""
+    return labels and [int(x) if isinstance(x, numbers.Integral) else str(x) for x in labels]
 
 
 def row_labels_of(value: Any) -> list[Any] | None:
@@ -40,19 +53,52 @@ def row_labels_of(value: Any) -> list[Any] | None:
     return list(value.index) if is_series else None
 
 
+def in_order(value: Any, labels: Any, name: str, across: Any = None) -> Any:
+    """Return a pandas series or frame with its rows in the order of `labels`, matched by name.
+
+    A frame's columns are put in the order of `across`. Whatever has no labels to match, or only
+    pandas's default numbers, goes by place.
+    """
+    if not hasattr(type(value), "iloc"):
+        return value
+    for axis, wanted in enumerate((labels, across)[: value.ndim]):
+        own = list(value.axes[axis])
+        is_numbered = own == list(range(len(own)))
+        if wanted is not None and not (is_numbered and set(own) != set(wanted)):
+            value = value.take(places_of(wanted, own, name), axis=axis)
+    return value
+
+
+def places_of(wanted: Any, own: list[Any], name: str, may_have_more: bool = False) -> list[int]:
+    """Return where each of the wanted labels is among those that the operand `name` has."""
+    wanted, own = plain_labels(list(wanted)) or [], plain_labels(own) or []
+    if wanted == own:
+        return list(range(len(own)))
+    places = {label: place for place, label in enumerate(own)}
+    if missing := [label for label in wanted if label not in places]:
+        raise ValueError(f"{name} lacks the labels {missing!s:.200}")
+    if len(places) < len(own) or len(set(wanted)) < len(wanted):
+        raise ValueError(f"{name} cannot be matched by name, since some labels are repeated")
+    if len(own) > len(wanted) and not may_have_more:
+        raise ValueError(f"{name} has the unknown labels {places.keys() - set(wanted)!s:.200}")
+    return [places[label] for label in wanted]
+
+
 def is_lazy(value: Any) -> bool:
     # Asked of the class, since polars warns if a lazy frame is asked for its columns.
     return hasattr(type(value), "collect") and hasattr(type(value), "collect_schema")
 
 
 def columns_of(table: Any) -> list[Any]:
-    if hasattr(table, "get_columns"):
+    if hasattr(type(table), "get_columns"):
         return list(table.get_columns())
     return [column for _, column in table.items()] if hasattr(table, "items") else table.columns
 
 
 def single_columns(value: Any) -> tuple[bool, ...] | None:
     """Tell which columns of a table were stored in single precision or less, if any were."""
+    if isinstance(value, Widened):
+        return value.single_columns
     if labels_of(value) is None:
         return None
     dtypes = value.dtypes if hasattr(value, "dtypes") else value.schema.types
@@ -65,7 +111,7 @@ def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
 
     With `classes` the values are class indices, which may be held as categories.
     """
-    if hasattr(value, "tocsr"):
+    if hasattr(type(value), "tocsr"):
         raise TypeError(f"{name} must be dense here. Only the X of solve may be sparse.")
     if is_lazy(value):
         raise TypeError(f"{name} is a lazy frame, which has no values yet. Pass {name}.collect().")
@@ -86,7 +132,9 @@ def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
 
 
 def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
-    dtype = str(getattr(value, "dtype", getattr(value, "type", "")))
+    # A frame answers to the labels of its columns as attributes.
+    own = None if labels_of(value) is not None else value
+    dtype = str(getattr(own, "dtype", getattr(own, "type", "")))
     if _CATEGORICAL.match(dtype) and not classes:
         raise TypeError(
             f"{name} must hold numbers, but holds categories. Encode them as dummies, or convert "
@@ -183,7 +231,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def unmasked(value: Any) -> Any:
-    return value.data if isinstance(value, np.ma.MaskedArray) else value
+    return value.data if isinstance(value, np.ma.MaskedArray | Widened) else value
 
 
 def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None:

@@ -35,6 +35,8 @@ class Report:
         kept: False if the model itself showed the fit to be bad. The layer is then as it was, and
             a warning has said why.
         classes: how many classes the targets held; None for `"mse"`.
+        unfitted: from `refit_`, the student's parameters that differ from the teacher's and that
+            it did not refit, such as stacked experts. All reports of one call have the same.
     """
 
     samples: int
@@ -46,6 +48,7 @@ class Report:
     layer: str
     kept: bool = True
     classes: int | None = None
+    unfitted: tuple[str, ...] = ()
 
 
 def put_back(report: Report) -> Report:

@@ -17,6 +17,7 @@ bool solve_in_lockstep(const Small& call, Index item, int threads) {
 
 template <class S>
 Index solve_item(const Small& call, Index item, int threads) {
+    if (item) poll();
     const View A = call.A[item];
     const double ridge = call.ridges.first.columns ? entry(call.ridges[item], 0, 0) : call.ridge;
     const System system{
@@ -67,6 +68,7 @@ Index solve_small_as(const Small& call, int threads) {
             if (is_tiny && !has_many_targets) lockstep.emplace(call);
             for (Index first = start; first < stop; first += group) {
                 const Index count = std::min(group, stop - first);
+                if (first > start && first % (64 * group) < group) poll();
                 const std::uint64_t solved = lockstep ? lockstep->solve_systems(first, count) : 0;
                 for (Index item = first; item < first + count; ++item) {
                     std::int64_t* const decision =

@@ -250,7 +250,7 @@ private:
             for (; first > 0 && !is_negligible(first - 1); --first)
                 smallest = std::min(smallest, std::abs(d[first - 1]));
             if (first == last) {
-                --last;
+                if (--last % 64 == 63) poll();
                 continue;
             }
             if ((steps += last - first) > most_rotations(n_)) return false;

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Group
+from ..._regression.search import penalty_unit
 from ..options import Options
 from ..reading.affine import Affine
 from ..reading.rows import Estimate, Rows, dense
@@ -69,7 +70,7 @@ class Classifier:
 
     def solve(self, cautious: bool) -> Estimate:
         rows, scatter, groups, basis = self._sample, self._scatter, self._affine.groups, None
-        unit = _typical_scatter(scatter)
+        unit = penalty_unit(scatter.products.diagonal())
         count, n = rows.X.shape
         if groups == 1 and count == scatter.count and count < n // 2:
             # The weight lies in the span of the rows, and it is cheaper to find it there.
@@ -86,12 +87,3 @@ class Classifier:
         if groups > 1:  # each output has zeros outside its own group, so they can be added up
             weight = weight.reshape(groups, -1, self._k).sum(0)
         return found._replace(weight=weight)
-
-
-def _typical_scatter(scatter: Scatter) -> float:
-    """The scale of a ridge. One column in large units must not set it."""
-    squares = scatter.products.diagonal()
-    squares = squares[squares > 0]
-    if not squares.isfinite().all():
-        raise torch.linalg.LinAlgError("The layer's inputs are too large to square. Rescale them.")
-    return float(squares.clamp(max=100 * squares.median()).mean()) if len(squares) else 1.0

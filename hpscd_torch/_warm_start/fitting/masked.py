@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._numerics.triangles import cholesky
 from ..._regression.regression import Regression
-from ..._regression.search import PenaltySearch
+from ..._regression.search import PenaltySearch, penalty_unit
 from ..._support.errors import warn
 from ..options import Ridge
 from ..reading.affine import Free
@@ -118,7 +118,7 @@ def _tune(system: _System, regression: Regression, sample: Rows, ridge: Ridge) -
     outputs = outputs[system.squares > 0]
     outputs = outputs[thinned(len(outputs), _TUNING_OUTPUTS, outputs.device)]
     held = sample.take(copies(sample) % _HELD_OUT == _HELD_OUT - 1)
-    unit = float(regression.x_squares.mean()) or 1.0
+    unit = penalty_unit(regression.x_squares)
     if not (len(outputs) and len(held.X)):
         return _Trial(unit if isinstance(ridge, str) else ridge, math.nan if len(outputs) else 0.0)
     roots, some = held.weights.sqrt()[:, None], system.of_outputs(outputs)

@@ -56,7 +56,7 @@ class Regressor:
         while self._moments:  # Each is let go at once, to make room.
             moments = self._moments.pop(0).over(group, self._device)
             self._regressions.append(Regression(moments, self._single_columns))
-        self.mean = torch.cat([regression.x_mean for regression in self._regressions])
+        self.mean = torch.cat([regression.typical for regression in self._regressions])
         sample = self._reservoir.close(group)
         self._sample = sample._replace(X=sample.X.double())
 
@@ -90,7 +90,7 @@ class Regressor:
         else:
             ridge, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
         weight = regression.solve(ridge)
-        return Estimate(weight, regression.y_mean - regression.x_mean @ weight, ridge, 1.0, loss)
+        return Estimate(weight, regression.intercept(weight), ridge, 1.0, loss)
 
     def _shares(self) -> Tensor:
         """For each sampled row, the weight that it has in the fit together with its copies."""

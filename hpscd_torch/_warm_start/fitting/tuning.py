@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._regression.held_out import RowLimits
 from ..._regression.regression import Regression
-from ..._regression.search import PenaltySearch
+from ..._regression.search import PenaltySearch, penalty_unit
 from ..._support.devices import is_single
 from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows
@@ -51,9 +52,11 @@ class Tuner:
             signs = private_rng(Stream.MIXTURES).choice([-1.0, 1.0], (outputs, _MIXTURES))
             mixing = torch.from_numpy(signs / math.sqrt(outputs)).to(self._Y.device)
             self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing
-        self._weights = sample.weights[rows] / sample.weights[rows].sum()
+        limits = RowLimits.of(self._Y, sample.weights[rows])
+        weights, self._worst = sample.weights[rows].clamp(max=limits.weight), limits.error.mean()
+        self._weights = weights / weights.sum()
         self._shares = shares[rows]
-        self._unit = float(regression.x_squares.mean()) or 1.0
+        self._unit = penalty_unit(regression.x_squares)
         self._search = PenaltySearch(self._try, self._unit)
 
     def _try(self, ridge: float) -> Trial | None:
@@ -63,7 +66,8 @@ class Tuner:
         spread = triangle.solve_adjoint(self._X.T).square().sum(0)
         leverage = self._shares * (spread + self._regression.centre / self._regression.weight)
         errors = (self._Y - self._X @ coef).square().mean(1)
-        loss = float(self._weights @ (errors / (1 - leverage).clamp(min=1e-12).square()))
+        held_out = errors / (1 - leverage).clamp(min=1e-12).square()
+        loss = float(self._weights @ held_out.fmin(self._worst))
         # MacKay (1992): the noise's variance over that of the coefficients that the data fixes.
         fixed = (self._weights @ leverage).clamp(max=0.99)
         freedom = self._regression.weight * (self._weights @ spread)
@@ -80,7 +84,9 @@ class Tuner:
     def _floor(self) -> float:
         """The smallest scale at which a ridge acts on some column."""
         diagonal = self._regression.x_squares
-        return min(self._unit, float(diagonal.where(diagonal > 1e-24 * self._unit, math.inf).min()))
+        return min(
+            self._unit, float(diagonal.where(diagonal > 1e-100 * self._unit, math.inf).min())
+        )
 
     def _lowest(self) -> int:
         lowest = _LOWEST_SINGLE if is_single(self._regression.dtype) else _LOWEST_DOUBLE

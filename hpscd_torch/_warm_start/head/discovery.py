@@ -1,5 +1,6 @@
 """Finding a model's head and its link, by replacing a layer's output and watching the result."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -109,7 +110,21 @@ def _could_match(shape: torch.Size, targets: Tensor, options: Options) -> bool:
 
 
 def _linked(head: Head, batch: Batch, options: Options) -> Head | None:
-    """The head with its link; None if the model's result does not follow from its output."""
+    """Return the head with its link, or None if the model's result does not follow from it.
+
+    A few examples settle a plain link. Anything else is read again from the whole batch.
+    """
+    if (few := batch.few()) is not None:
+        with contextlib.suppress(Exception):  # The model may need the whole batch.
+            trial = Head(head.model, head.name, head.affine.layer, head.link)
+            found = _linked_on(trial, few, options, is_strict=True)
+            if found and found.link.is_plain:
+                return found
+    return _linked_on(head, batch, options, is_strict=False)
+
+
+def _linked_on(head: Head, batch: Batch, options: Options, is_strict: bool) -> Head | None:
+    """If `is_strict`, a model that takes the labels must give the loss that the link implies."""
     x, output, _ = head.run(batch.call)
     check_is_affine(head.name, head.affine, x, head.affine.as_output(output))
     with_labels = None
@@ -127,15 +142,16 @@ def _linked(head: Head, batch: Batch, options: Options) -> Head | None:
         return head
     loss = None if with_labels is None else own_loss(with_labels[2])
     head.link = replace(link or head.link, needs_labels=needs_labels, has_own_loss=loss is not None)
+    unconfirmed = head if link and not (is_strict and batch.labelled) else None
     if with_labels is None or loss is None or head.link.picks_one or head.link.has_skip:
-        return head if link else None
+        return unconfirmed
     has_positions = min(batch.targets.dim(), output.dim() - 1) > 1
     for is_shifted in (False, True) if has_positions else (False,):
         trial_link = replace(head.link, is_shifted=is_shifted)
         trial = Head(head.model, head.name, head.affine.layer, trial_link)
         if _gives_loss(trial, with_labels[1], batch, options, loss):
             return trial
-    return head if link else None
+    return unconfirmed
 
 
 def _gives_loss(head: Head, output: Tensor, batch: Batch, options: Options, loss: float) -> bool:

@@ -13,7 +13,7 @@ from ..reading.capture import batch_norms_in_training
 from ..reading.layer import affine_layers, check_writable
 from .discovery import NoHeadError, find_head
 from .head import Head, Link
-from .verification import Witnesses
+from .verification import Witness, Witnesses
 
 _TOO_FEW_TO_NORMALISE = "Expected more than 1 value per channel"
 
@@ -28,8 +28,8 @@ class Gathering:
         self.sample: Batch | None = None
 
     @property
-    def witnesses(self) -> list[Batch]:
-        return self._witnesses.batches if self.sample is None else [self.sample]
+    def witnesses(self) -> list[Witness]:
+        return self._witnesses.kept if self.sample is None else [Witness(self.sample)]
 
     def read(self, batches: Iterable[Batch], advance: Callable[[str], None]) -> None:
         for index, batch in enumerate(batches):
@@ -57,7 +57,7 @@ class Gathering:
         with naming_batch(index, head.name):
             fit.add(examples)
         if self.sample is None:
-            self._witnesses.offer(batch)
+            self._witnesses.offer(batch, examples)
 
     def _find(self, batch: Batch) -> Head:
         try:

@@ -32,6 +32,13 @@ class Link:
     needs_labels: bool = False  # to run the head on every position
     has_own_loss: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the result holds the head's whole output, with nothing added."""
+        return self.place is not None and not (
+            self.has_skip or self.picks_one or self.scores_options
+        )
+
 
 def tensors_of(result: Any) -> list[Tensor]:
     leaves = tree_leaves(result)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..reading.capture import batch_norms_in_training, undisturbed
-from .verification import Audition, Losses, objection
+from .verification import Audition, Losses, Witness, objection
 
 # The other mode spoils a fit if it takes this share of the gain, and this share of the old loss.
 _LOST, _NOTICEABLE = 0.5, 0.05
@@ -57,7 +57,8 @@ def _losses(audition: Audition, training: bool | None) -> tuple[Losses, Losses] 
         for module in model.modules() if training is not None else ():
             module.training = training is True
         try:
-            return audition.losses()
+            witnesses = [Witness(witness.batch) for witness in audition.witnesses]
+            return audition._replace(witnesses=witnesses).losses()
         except Exception:  # That mode may need other inputs, or more than one example.
             return None
 

@@ -1,8 +1,10 @@
 """Judging a fit by the model itself, on batches that are run as training will run them."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -14,7 +16,7 @@ from ..fit import Fitted, Report
 from ..options import Options
 from ..reading.batches import Batch
 from ..reading.capture import same_randomness
-from ..reading.targets import as_rows, kind_of, loss_of_outputs
+from ..reading.targets import Examples, as_rows, kind_of, loss_of_outputs
 from .head import Head, own_loss, unchanged
 
 _WITNESSES = 2
@@ -24,22 +26,28 @@ _WORSE = 1.05
 _FAR_OFF, _NOTICEABLE = 1.5, 0.05
 # Losses under this share of the outputs' mean square are rounding.
 _ROUNDING = 1e-9
+# A real loss this near to the expected one shows that the fit sees all that the model does.
+_SAME = 0.01
+
+
+class Witness(NamedTuple):
+    batch: Batch
+    examples: Examples | None = None  # what the head got from it, if that is known for this mode
 
 
 class Witnesses:
     """Copies of a few batches, drawn uniformly from those that go by."""
 
     def __init__(self) -> None:
-        self.batches: list[Batch] = []
+        self.kept: list[Witness] = []
         self._seen, self._rng = 0, private_rng(Stream.WITNESSES)
 
-    def offer(self, batch: Batch) -> None:
+    def offer(self, batch: Batch, examples: Examples) -> None:
         self._seen += 1
-        place = (
-            len(self.batches) if self._seen <= _WITNESSES else int(self._rng.integers(self._seen))
-        )
-        if place < _WITNESSES:  # a loader may reuse its buffers
-            self.batches[place : place + 1] = [tree_map_only(Tensor, Tensor.clone, batch)]
+        place = len(self.kept) if self._seen <= _WITNESSES else int(self._rng.integers(self._seen))
+        if place < _WITNESSES:  # A loader may reuse its buffers. The features are a copy already.
+            batch, rest = tree_map_only(Tensor, Tensor.clone, (batch, examples[2:]))
+            self.kept[place : place + 1] = [Witness(batch, Examples(*examples[:2], *rest))]
 
 
 class Losses(NamedTuple):
@@ -47,50 +55,74 @@ class Losses(NamedTuple):
     expected: float  # what the fit's picture of the model says
     rounding: float
 
+    def agree(self) -> bool:
+        return abs(self.real - self.expected) <= _SAME * self.expected + self.rounding
+
 
 class Audition(NamedTuple):
     """A fit, and the batches that the model runs to judge it."""
 
     head: Head
-    batches: list[Batch]
+    witnesses: list[Witness]
     fitted: Fitted
     options: Options
     group: Group
 
     def losses(self) -> tuple[Losses, Losses]:
         """Return those without the fit and with it. The layer ends as it was. Collective."""
-        head, batches, fitted, options, group = self
-        old, new = head.affine.read(), fitted[:2]
-        before = _measure(head, batches, old, options, group)
+        with self.group.together():
+            found = [pair for witness in self.witnesses if (pair := self._measure(witness))]
+        everyone = [pair for part in self.group.exchange(found) for pair in part]
+        before, after = np.mean(everyone or np.zeros((1, 2, 3)), axis=0).tolist()
+        return Losses(*before), Losses(*after)
+
+    def _measure(self, witness: Witness) -> list[Losses] | None:
+        """Return the losses on one batch, or None if no row of it counts.
+
+        The head's inputs give the expected ones. If the model bears those out on a few examples,
+        it need not run the others.
+        """
+        batch, few = witness.batch, witness.batch.few()
+        expected = self._expected(batch, witness.examples)
+        if math.isnan(expected[0].expected):
+            return None
+        if few is not None and self.head.link.is_plain:
+            with contextlib.suppress(Exception):  # The model may need the whole batch.
+                if all(losses.agree() for losses in self._real(few, self._expected(few, None))):
+                    return expected
+        # The model must draw the same dropout for both kinds of loss.
+        return self._real(batch, self._expected(batch, None) if witness.examples else expected)
+
+    def _points(self) -> list[tuple[Tensor, Tensor]]:
+        return [self.head.affine.read(), self.fitted[:2]]
+
+    def _expected(self, batch: Batch, examples: Examples | None) -> list[Losses]:
+        """Return the losses as the fit pictures them, which stand in for the real ones too."""
+        if examples is None:
+            with same_randomness(self.head.model):
+                examples = self.head.examples(batch)
+        if self.head.link.has_own_loss:  # That knows nothing of the caller's weights.
+            examples = examples._replace(weights=None)
+        pairs = (_expected(self.head, examples, point, self.options) for point in self._points())
+        return [Losses(loss, loss, rounding) for loss, rounding in pairs]
+
+    def _real(self, batch: Batch, expected: list[Losses]) -> list[Losses]:
+        head, points, found = self.head, self._points(), []
         try:
-            head.affine.write(*new)
-            return before, _measure(head, batches, new, options, group)
+            for point, losses in zip(points, expected):
+                head.affine.write(*point)
+                with same_randomness(head.model):
+                    real = _real(head, batch, self.options, losses.expected)
+                found.append(losses._replace(real=real))
         finally:
-            head.affine.write(*old)
-
-
-def _measure(
-    head: Head, batches: list[Batch], point: tuple[Tensor, Tensor], options: Options, group: Group
-) -> Losses:
-    """Means over all ranks, with the head at this weight and bias. Collective."""
-    found = []
-    with group.together():
-        for batch in batches:
-            with same_randomness(head.model):
-                expected, rounding = _expected(head, batch, point, options)
-            with same_randomness(head.model):
-                real = _real(head, batch, options, expected)
-            if not math.isnan(expected):
-                found.append((real, expected, rounding))
-    everyone = [losses for part in group.exchange(found) for losses in part] or [(0.0, 0.0, 0.0)]
-    return Losses(*(sum(values) / len(everyone) for values in zip(*everyone)))
+            head.affine.write(*points[0])
+        return found
 
 
 def _expected(
-    head: Head, batch: Batch, point: tuple[Tensor, Tensor], options: Options
+    head: Head, examples: Examples, point: tuple[Tensor, Tensor], options: Options
 ) -> tuple[float, float]:
-    """NaN if no row counts. The model's own loss knows nothing of the caller's weights."""
-    examples = head.examples(batch._replace(weights=None) if head.link.has_own_loss else batch)
+    """Return the loss and its rounding, which are NaN if no row counts."""
     k, total, squares, weight = head.affine.outputs, 0.0, 0.0, 0.0
     with plain_arithmetic(examples.features.device):
         for rows in as_rows(examples, k, options, torch.float64):

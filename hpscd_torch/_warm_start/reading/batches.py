@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.linalg import LinAlgError
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..._support.checks import as_tensor
 
@@ -22,6 +22,8 @@ _LABEL_PARAMETERS = ("labels", "targets")
 _SPAN_KEYS = ("start_positions", "end_positions")
 NO_BATCHES = "There is no data to fit: data gave no batches. Was a generator used up?"
 _ARRAYS = (Tensor, np.ndarray)
+# So many examples show what a model does with a layer's output.
+_FEW = 4
 
 
 class Call(NamedTuple):
@@ -34,6 +36,14 @@ class Batch(NamedTuple):
     labelled: Call | None  # the same with the targets, if the model takes them
     targets: Tensor
     weights: Tensor | None
+
+    def few(self) -> "Batch | None":
+        """Return a few of its examples, if it has many more and they are plain to tell apart."""
+        counts = {len(t) if t.dim() else 0 for t in tree_leaves(self) if isinstance(t, Tensor)}
+        if len(counts) != 1 or (step := counts.pop() // _FEW) < 2:
+            return None
+        few: Batch = tree_map_only(Tensor, lambda t: t[::step][:_FEW].clone(), self)
+        return few
 
 
 class Caller:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -59,7 +60,8 @@ def refit_(
     Warns:
         ConvergenceWarning: if fits take the student's output further from the teacher's. Those
             layers are put back, and their reports have `kept=False`.
-        UserWarning: if the outputs cannot be compared, or a mostly sparse layer is now dense.
+        UserWarning: if the outputs cannot be compared, if a mostly sparse layer is now dense, or
+            if `layers` is None and a changed parameter is in no layer that can be refitted.
     """
     options = Options("mse", ridge)
     options.check()
@@ -73,6 +75,14 @@ def refit_(
     ):
         batches = Data(data, limit, unpack, ours, theirs)
         repair = Repair(ours, theirs, batches, layers, options, keep_zeros)
+        unfitted = repair.pairing.unfitted()
+        if unfitted and layers is None:
+            warn(
+                f"The parameters {brief(unfitted)} differ from the teacher's, but were not "
+                "refitted: only linear and convolutional layers that run can be. The layers after "
+                "them make up for what they can.",
+                UserWarning,
+            )
         if not repair.old:
             return []
         undo.callback(repair.write, repair.old)
@@ -80,7 +90,7 @@ def refit_(
             reports = repair.run(advance)
         _comment(repair, reports, keep_zeros)
         undo.pop_all()
-    return reports
+    return [replace(report, unfitted=unfitted) for report in reports]
 
 
 def _comment(repair: Repair, reports: list[Report], keeps_zeros: bool) -> None:

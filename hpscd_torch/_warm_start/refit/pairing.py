@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.parameter import is_lazy
 
 from ..._support.errors import warn
 from ..reading.affine import Affine, mask_of
@@ -99,6 +100,20 @@ class Pairing:
         ours, theirs = self._student.layers, self._teacher.layers
         return {a: b for a, b in pairs.items() if _differ(ours[a], theirs[b])}
 
+    def unfitted(self) -> tuple[str, ...]:
+        """Return the student's changed parameters that are in no chosen layer.
+
+        One that has only lost some rows or entries of the teacher's is pruned, and needs no fit.
+        """
+        theirs = {plain_name(name): p for name, p in self._teacher.module.named_parameters()}
+        layers = (self._student.layers[name].layer for name in self.partners)
+        chosen = {id(p) for layer in layers for p in layer.parameters()}
+        return tuple(
+            name
+            for name, p in self._student.module.named_parameters()
+            if id(p) not in chosen and _is_changed(p, theirs.get(plain_name(name)))
+        )
+
     def check(self, call: Call, keeps_zeros: bool) -> None:
         """Raise unless each chosen layer can be fitted and set."""
         student, shared = self._student, {id(p) for p in self._teacher.module.parameters()}
@@ -172,6 +187,16 @@ def _name_of(model: Model, key: Any, whose: str) -> str:
     module = find_module(model.module, model.wrapped, key, whose) if isinstance(key, str) else key
     name = next((name for name, found in model.module.named_modules() if found is module), None)
     return find_layer(model.module, model.wrapped, module) if name is None else name
+
+
+def _is_changed(ours: torch.Tensor, theirs: torch.Tensor | None) -> bool:
+    if theirs is None or is_lazy(ours) or is_lazy(theirs):
+        return False
+    theirs = theirs.to(ours.device).to(ours.dtype)
+    if ours.shape == theirs.shape:
+        return not torch.equal(ours, theirs)
+    # Stacked weights that lost inputs lost a part of their outputs too.
+    return ours.dim() == 3 and ours.shape[1:] != theirs.shape[1:]
 
 
 def _differ(a: Affine, b: Affine) -> bool:

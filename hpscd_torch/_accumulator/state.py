@@ -1,0 +1,88 @@
+"""An accumulator's checkpoint, in today's format and in the first."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._regression.moments import Moments
+from .._support.devices import double_device, plain_arithmetic
+from .form import Form, Gathered
+
+# Format 1 had `form`, `moments` and `device` as keys of their own, and no checksum.
+_FORMAT = 2
+_PARTS = ("form", "moments", "device")
+
+
+def stored(fit_intercept: bool, gathered: Gathered | None) -> dict[str, Any]:
+    """Return the same keys whatever was gathered.
+
+    `torch.distributed.checkpoint` loads only the keys that the receiver has, and into tensors of
+    the receiver's shapes. It takes a tuple whole.
+    """
+    content: tuple[Any, ...] = ()
+    if gathered is not None:
+        form, moments, device = gathered
+        with plain_arithmetic(device):
+            sums = _cloned(moments.state())
+        # An empty tensor marks the device, so that `map_location` moves that too.
+        content = form._asdict(), sums, torch.empty(0, device=device)
+    return {
+        "format": _FORMAT,
+        "fit_intercept": fit_intercept,
+        "content": content,
+        "checksum": _checksum(content),
+    }
+
+
+def restored(state: Any, fit_intercept: bool) -> Gathered | None:
+    """Return what a checkpoint holds. Raises ValueError unless it is whole."""
+    if not isinstance(state, Mapping) or state.get("format") not in (1, _FORMAT):
+        raise ValueError("state must come from Accumulator.state_dict, of no later release")
+    if state.get("fit_intercept") != fit_intercept:
+        raise ValueError(
+            f"The state has fit_intercept={state.get('fit_intercept')}, but this accumulator has "
+            f"fit_intercept={fit_intercept}"
+        )
+    try:
+        if state["format"] == 1:
+            content = [state[key] for key in _PARTS] if state.keys() & set(_PARTS) else []
+        elif _checksum(content := state["content"]) != state["checksum"]:
+            raise ValueError("it does not match its checksum")
+        if not content:
+            return None
+        form, device = Form(**content[0]), content[2].device
+        sums = _cloned(content[1], double_device(device))
+        moments = form.no_moments(fit_intercept).with_state(sums)
+        _check(moments, form)
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"The Accumulator's state is incomplete or damaged: {error!r}") from None
+    return Gathered(form, moments, device)
+
+
+def _check(moments: Moments, form: Form) -> None:
+    """Raise unless the sums have the form's shape and are numbers. Format 1 has no other guard."""
+    if moments.count:
+        summary = moments.summary()
+        squares = summary.squares() + summary.mean.abs() + summary.weight
+        width = form.columns + (1 if form.targets is None else form.targets)
+        if squares.shape != (width,) or summary.n != form.columns or squares.isnan().any():
+            raise ValueError("its sums do not fit its columns")
+
+
+def _checksum(content: Any) -> int:
+    total = 0
+    for key, value in (item for part in content[:2] for item in sorted(part.items())):
+        if isinstance(value, Tensor):
+            total = zlib.crc32(value.cpu().resolve_conj().contiguous().numpy().tobytes(), total)
+            value = list(value.shape)
+        total = zlib.crc32(repr((key, value)).encode(), total)
+    return total
+
+
+def _cloned(state: Mapping[str, Any], device: torch.device | None = None) -> dict[str, Any]:
+    return {
+        key: t.to(device, copy=True) if isinstance(t, Tensor) else t for key, t in state.items()
+    }
