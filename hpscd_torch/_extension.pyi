@@ -83,17 +83,24 @@ def pivot(
 ) -> int | None:
     """Do `_cholesky` in `_numerics/pivoting.py` for one matrix. `rows` holds zeros."""
 
-def solve_positive(
-    A: Tensor,
-    B: Tensor,
+def solve_constrained(
+    columns: Tensor,
+    G: Tensor,
+    b: Tensor,
+    cross: Tensor,
+    ridge: Tensor,
+    kink: Tensor,
+    low: Tensor,
+    high: Tensor,
+    total: Tensor | None,
+    shares: Tensor,
+    sweeps: int,
     rounding: float,
-    null_level: float,
-    most_condition: float,
     a: Tensor,
     conditions: Tensor,
     /,
 ) -> bool:
-    """Fill `a`, `(n, k)`, for the targets whose `conditions` come out finite."""
+    """Replace the rows of `a` by a minimum, for the targets whose `conditions` come out finite."""
 
 def instruction_sets() -> list[str]:
     """Return those that this processor can run, best first."""

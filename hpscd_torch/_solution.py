@@ -8,6 +8,24 @@ from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
+class Statistics:
+    """What `statistics=True` adds. Weights count as inverse variances, known up to a factor.
+
+    Attributes:
+        coef_errors: standard errors, shaped like `coef`. One is not finite if the data do not
+            determine its coefficient, and none is finite with more columns than rows.
+        intercept_error: shaped like `intercept`; zero without `fit_intercept`.
+        r_squared: for each target; about its mean with `fit_intercept`, and else about zero.
+        degrees_of_freedom: of the residual: the rows, less the rank and any intercept.
+    """
+
+    coef_errors: Tensor
+    intercept_error: Tensor
+    r_squared: Tensor
+    degrees_of_freedom: int
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """What `solve` found, and how far to trust it.
 
@@ -27,6 +45,9 @@ class Solution:
         intercept: of shape `()` or `(k,)`; zero without `fit_intercept`.
         ridge: each target's penalty, of shape `()` or `(k,)`, in float64 on the host. It is NaN in
             a result that was stored before release 0.3, which did not record it.
+        lasso: each target's lasso penalty, likewise.
+        names: the labels of the columns of `X`, or None.
+        statistics: standard errors and R², if they were asked for.
     """
 
     coef: Tensor
@@ -40,8 +61,24 @@ class Solution:
     history: list[float]
     intercept: Tensor = None  # type: ignore[assignment]
     ridge: Tensor = None  # type: ignore[assignment]
+    lasso: Tensor = None  # type: ignore[assignment]
+    names: list[Any] | None = None
+    statistics: Statistics | None = None
+
+    def predict(self, X: Any) -> Tensor:
+        """Return `X @ coef + intercept`, for rows in any container that `solve` takes.
+
+        X may also be one row, or have leading dimensions. If it has labels and the fit had too, its
+        columns are found by name, and others are ignored.
+        """
+        from ._solve.predictions import predict
+
+        return predict(X, self.coef, self.intercept, self.names)
 
     def __post_init__(self) -> None:
+        if self.lasso is None:
+            none = torch.zeros(self.coef.shape[1:], dtype=torch.float64, device="cpu")
+            object.__setattr__(self, "lasso", none)
         if self.intercept is None:
             object.__setattr__(self, "intercept", self.coef.new_zeros(self.coef.shape[1:]))
         if self.ridge is None:
@@ -49,6 +86,6 @@ class Solution:
             object.__setattr__(self, "ridge", unknown)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 stored no intercept, and neither it nor 0.2 stored a ridge."""
+        """Release 0.1 stored no intercept, 0.2 no ridge, and 0.3 no lasso."""
         vars(self).update(state)
         self.__post_init__()

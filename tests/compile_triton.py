@@ -62,6 +62,12 @@ def batch(X, extras):
     triton_gpu.solve_batch(X[None], X[None], extras, extras)
 
 
+def threshold(X, extras):
+    n = X.shape[1]
+    a = torch.zeros(1, n, dtype=torch.float64)
+    triton_gpu.threshold_sweeps(a.expand(n, n), a, a, a.expand(4, 1, n), 1)
+
+
 JOBS = [(fused(2), 64, n) for n in (4, 16, 128, 512, 1024, 2048, 4096, 8192)]
 JOBS += [
     (fused(1), 64, 64),
@@ -73,6 +79,7 @@ JOBS += [
 ]
 JOBS += [(sweep(block), m, 32) for m in (64, 2 * plain.SHORT_SWEEP_ROWS) for block in (1, 7)]
 JOBS += [(batch, 64, n) for n in (2, 4, 8, 16)]
+JOBS += [(threshold, 4, n) for n in (64, 4096)]
 
 
 def main(target):

@@ -108,7 +108,7 @@ def run(X, Y, route):
 
 
 def run_as_complex(X, Y, route, seed):
-    """Solve the same problem with its rows and columns turned in the plane, which rounds nothing."""
+    """Solve the same problem with rows and columns turned in the plane, which rounds nothing."""
     rng, dtype = np.random.default_rng(seed), np.result_type(X, np.complex64)
     rows, columns = (np.array([1, 1j, -1, -1j])[rng.integers(4, size=size)] for size in X.shape)
     rows = (1 + 1j) * rows[:, None]

@@ -220,7 +220,7 @@ def force_route(patch, name):
         patch(native.Native, "centred_gram", staticmethod(centred_gram_in_tf32))
 
     def choose(facts, steps):
-        if facts.batch or facts.papers_method or facts.positive:
+        if facts.batch or facts.papers_method or facts.constrained:
             return _without_small_solver(facts, steps)
         route, _, variant = name.partition("-")
         last = [Step("gram")] * (facts.single and name != "qr") + [Step("qr")]

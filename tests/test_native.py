@@ -216,7 +216,7 @@ def test_operands_that_do_not_fit_are_refused():
         lambda: extension.fused_pass(X, P, Y, Y[:8], False, False, sums[:, :1]),
         lambda: extension.fused_pass(X, P, Y, None, False, True, sums[:, :1]),
         lambda: extension.sweep(X, Y, P, order, 1, P.clone()),
-        lambda: extension.solve_positive(X, Y, 0.0, 0.0, 1.0, P.clone(), sums[:2, 0]),
+        lambda: extension.solve_constrained(X, X, Y, *[P] * 5, None, P, 0, 0.0, P.clone(), sums[0]),
         lambda: extension.sweep(X, Y, P, None, 0, P.clone()),
         lambda: direct_call(X.shape, Y.shape, F32, False, Options())(X[:, :2], Y, 0.0),
     ):

@@ -17,7 +17,8 @@ from .._numerics.products import slices
 from .._regression.moments import Moments
 from .._regression.summary import PANEL_ROWS
 from .._solution import Solution
-from .._solve import arguments, solve
+from .._solve import solve
+from .._solve.options import Options
 from .._solve.report import report
 from .._support import checks, tables
 from .._support.devices import CPU, double, double_device, plain_arithmetic, working
@@ -100,7 +101,7 @@ class Accumulator:
     def _adding(
         self, form: Form, device: torch.device, subject: str
     ) -> Iterator[tuple[Moments, torch.device]]:
-        """Lend a copy of the moments, with their device. Only success makes it the accumulator's."""
+        """Lend a copy of the moments, with their device. It is kept only if nothing raises."""
         with self._lock:
             if (old := self._gathered) is None:
                 moments = form.no_moments(self._fit_intercept)
@@ -122,13 +123,23 @@ class Accumulator:
                 ours.merge(theirs.moments, home)
 
     def solve(
-        self, ridge: Any = 0.0, positive: bool = False, process_group: Any = None
+        self,
+        ridge: Any = 0.0,
+        positive: bool = False,
+        process_group: Any = None,
+        *,
+        lasso: Any = 0.0,
+        bounds: Any = None,
+        total: float | None = None,
+        penalty_factor: Any = None,
+        statistics: bool = False,
     ) -> Solution:
         """Return the fit to the rows so far. More may be added afterwards.
 
+        The options are those of `solve`. There are no rows to hold out, so `"auto"` goes by an
+        information criterion, generalised cross-validation, for `ridge` and for `lasso`.
+
         Args:
-            ridge: as for `solve`. `"auto"` goes by generalised cross-validation.
-            positive: allow no negative coefficient.
             process_group: fit the rows of all ranks, which must all make this call. Each rank's
                 accumulator keeps only its own.
 
@@ -143,15 +154,13 @@ class Accumulator:
             raise ValueError("There is nothing to fit: update has had no rows with weight")
         form = functools.reduce(lambda a, b: common_form(a, b, "Another rank"), forms)
         dtype, shape = DTYPES[form.result], () if form.targets is None else (form.targets,)
+        options = Options(ridge, lasso, positive, bounds, total, penalty_factor, statistics)
         with group.together():
-            arguments.check_constraints(self._fit_intercept, positive, dtype, None)
-            ridge = tables.in_order(ridge, form.target_names, "ridge")
-            ridges = arguments.as_ridges(ridge, shape)
+            wanted = options.checked(form.columns, shape, dtype, (form.names, form.target_names))
         group.require_same(
             {
                 "fit_intercept": self._fit_intercept,
-                "positive": bool(positive),
-                "ridge": "auto" if ridges is None else arguments.fingerprint(ridges),
+                "ridge, lasso or a constraint": wanted.fingerprint(),
             }
         )
         with plain_arithmetic(device):
@@ -160,14 +169,14 @@ class Accumulator:
             if not (moments.count and form.columns and math.prod(shape)):
                 raise ValueError("There is nothing to fit: no rows with weight, or no columns")
             if moments.holds_all_rows:
-                return self._solve_rows(Gathered(form, moments, device), ridge, positive)
+                return self._solve_rows(Gathered(form, moments, device), options)
             summary = moments.summary()
-            outcome, ridges = solve_summary(summary, form, self._fit_intercept, ridges, positive)
+            outcome, ridges, lassos = solve_summary(summary, form, self._fit_intercept, wanted)
             if group.shared:
                 outcome.coef = group.agree(outcome.coef)
             constant = summary.intercept if self._fit_intercept else None
             y = torch.empty(0, *shape, device=device)
-            return report(outcome, y, dtype, ridges, constant, None, [])
+            return report(outcome, y, dtype, ridges, constant, None, [], lassos, form.names)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint, which `torch.load` reads with `weights_only=True`."""
@@ -183,7 +192,7 @@ class Accumulator:
         with self._lock:
             self._gathered = gathered
 
-    def _solve_rows(self, gathered: Gathered, ridge: Any, positive: bool) -> Solution:
+    def _solve_rows(self, gathered: Gathered, options: Options) -> Solution:
         """Solve a square or wide system, of which all rows are still at hand."""
         form, moments, device = gathered
         n = form.columns
@@ -191,13 +200,10 @@ class Accumulator:
         dtype, data = DTYPES[form.result], DTYPES[form.data]
         X = rows[:, :n] if data.is_complex else rows[:, :n].real
         y = rows[:, n] if form.targets is None else rows[:, n:]
-        options: dict[str, Any] = {
-            "fit_intercept": self._fit_intercept,
-            "positive": positive,
-            "ridge": ridge,
-        }
+        table = tables.Widened(X.to(data), form.single, form.names)
+        targets = tables.Widened(y.to(moments.dtype), None, form.target_names)
         found = solve(
-            tables.Widened(X.to(data), form.single), y.to(moments.dtype), weights=weights, **options
+            table, targets, weights=weights, fit_intercept=self._fit_intercept, **options._asdict()
         )
         real = working(dtype).to_real()
         return replace(

@@ -97,30 +97,30 @@ struct Sweep {
 };
 
 // Every tolerance of `solve_small`, as `X(type, name)`. `_routes/small.py` says where each is from.
-#define HPSCD_LIMITS(X)                                                                         \
-    X(double, eps)                                                                              \
-    X(double, data_eps)                                                                         \
-    X(Index, rows)                                                                              \
-    X(bool, is_single)                                                                          \
-    X(bool, has_residual)                                                                       \
-    X(bool, is_wide)                                                                            \
-    X(bool, is_penalised)                                                                       \
-    X(bool, has_cutoff)                                                                         \
-    X(bool, may_pivot)                                                                          \
-    X(bool, gram_resolves)                                                                      \
-    X(double, level)                                                                            \
-    X(double, full_rank_level)                                                                  \
-    X(double, null_level) X(double, long_sum_level) X(double, unrefined_amplification)          \
-        X(double, small_column) X(double, small_column_scale) X(double, stiff)                  \
-            X(double, stiff_if_square) X(double, like_size) X(double, under_null)               \
-                X(double, under_cutoff) X(double, least_noise) X(double, most_noise)            \
-                    X(double, preference) X(double, significant) X(double, round_resolution)    \
-                        X(double, gram_resolution) X(double, harmless_share)                    \
-                            X(double, harmless_roundings) X(double, harmless_ratio)             \
-                                X(double, noise_share) X(double, gram_condition)                \
-                                    X(double, stiffness_shows) X(double, power_shortfall)       \
-                                        X(double, resolved_residual) X(double, smallest_square) \
-                                            X(double, largest_square)
+#define HPSCD_LIMITS(X)                                                                           \
+    X(double, eps)                                                                                \
+    X(double, data_eps)                                                                           \
+    X(Index, rows)                                                                                \
+    X(bool, is_single)                                                                            \
+    X(bool, has_residual)                                                                         \
+    X(bool, is_wide)                                                                              \
+    X(bool, is_penalised)                                                                         \
+    X(bool, has_cutoff)                                                                           \
+    X(bool, may_pivot)                                                                            \
+    X(bool, gram_resolves)                                                                        \
+    X(double, level)                                                                              \
+    X(double, full_rank_level)                                                                    \
+    X(double, null_level)                                                                         \
+    X(double, long_sum_level) X(double, unrefined_amplification) X(double, small_column)          \
+        X(double, small_column_scale) X(double, stiff) X(double, stiff_if_square)                 \
+            X(double, like_size) X(double, under_null) X(double, under_cutoff)                    \
+                X(double, least_noise) X(double, most_noise) X(double, preference)                \
+                    X(double, significant) X(double, round_resolution) X(double, gram_resolution) \
+                        X(double, harmless_share) X(double, harmless_roundings)                   \
+                            X(double, harmless_ratio) X(double, noise_share)                      \
+                                X(double, gram_condition) X(double, stiffness_shows)              \
+                                    X(double, power_shortfall) X(double, resolved_residual)       \
+                                        X(double, smallest_square) X(double, largest_square)
 
 struct Limits {  // NOLINT(clang-analyzer-optin.performance.Padding): there are only a few
 #define HPSCD_MEMBER(type, name) type name;
@@ -179,12 +179,15 @@ struct Pivot {
     std::int64_t* order = nullptr;
 };
 
-// Minimises `|b - A a|` over `a >= 0` for each column b of B. A has unit columns.
-struct Positive {
-    View A, B;
-    double rounding = 0, null_level = 0, most_condition = 0;
-    View a;           // meaningless where no optimum was found
-    View conditions;  // a float64 column; infinite where none was
+// The problem of `_routes/constrained/terms.py`, with a row for each target. A has unit columns.
+struct Constrained {
+    View columns, G;  // `Aᵀ` and `Aᵀ A`
+    View b, cross;    // the targets, and their products with A
+    View ridge, kink, low, high, total, shares;
+    int sweeps = 0;
+    double rounding = 0;
+    View a;           // feasible, and replaced where a minimum is found
+    View conditions;  // a float64 column; infinite where none is
 };
 
 // No result depends on the number of threads. `solve_small` returns the lowest of the ranks, and
@@ -197,7 +200,7 @@ struct Kernels {
     Index (*solve_small)(const Small&, int threads);
     bool (*find_gradients)(const Gradients&, int threads);
     Index (*pivot)(const Pivot&, int threads);
-    void (*solve_positive)(const Positive&, int threads);
+    void (*solve_constrained)(const Constrained&, int threads);
 };
 
 // Those that this processor can run, best first, and then null.

@@ -1,16 +1,16 @@
 // All the kernels. The build compiles this file once for each instruction set, named by HPSCD_ISA.
 #include "api.h"
+#include "constrained/active_set.h"
 #include "passes/fused.h"
 #include "passes/gram.h"
 #include "passes/sweep.h"
 #include "small/batch.h"
 #include "small/gradient.h"
-#include "small/positive.h"
 
 namespace hpscd::HPSCD_ISA {
 
 extern const Kernels kernels;
 const Kernels kernels = {isa_name,    run_gram,       run_fused_pass, run_sweep,
-                         solve_small, find_gradients, pivot,          solve_positive};
+                         solve_small, find_gradients, pivot,          solve_constrained};
 
 }  // namespace hpscd::HPSCD_ISA

@@ -119,16 +119,21 @@ bool sweep(nb::handle X, nb::handle E, nb::handle inverse_squares, nb::handle or
     });
 }
 
-bool solve_positive(nb::handle A, nb::handle B, double rounding, double null_level,
-                    double most_condition, nb::handle a, nb::handle conditions) {
-    return run(chosen.load()->solve_positive, [&] {
-        const Positive call{
-            torch->view(A), torch->view(B),         rounding, null_level, most_condition,
-            torch->view(a), torch->view(conditions)};
-        const Index k = call.B.columns;
-        require_kind(false, {call.A, call.B, call.a});
-        require(call.B.rows == call.A.rows && has_shape(call.a, call.A.columns, k) &&
-                is_writable(call.a));
+bool solve_constrained(nb::handle columns, nb::handle G, nb::handle b, nb::handle cross,
+                       nb::handle ridge, nb::handle kink, nb::handle low, nb::handle high,
+                       nb::handle total, nb::handle shares, int sweeps, double rounding,
+                       nb::handle a, nb::handle conditions) {
+    return run(chosen.load()->solve_constrained, [&] {
+        const auto view = [](nb::handle t) { return torch->view(t); };
+        const Constrained call{view(columns), view(G),   view(b),    view(cross),     view(ridge),
+                               view(kink),    view(low), view(high), view(total),     view(shares),
+                               sweeps,        rounding,  view(a),    view(conditions)};
+        const Index k = call.b.rows, n = call.columns.rows;
+        require_kind(false, {call.columns, call.G, call.b, call.total, call.shares});
+        for (const View& own : {call.cross, call.ridge, call.kink, call.low, call.high, call.a})
+            require(has_shape(own, k, n) && own.type == Type::float64);
+        require(call.b.columns == call.columns.columns && has_shape(call.G, n, n));
+        require(is_absent_or(call.total, k) && has_shape(call.shares, n, 1));
         require(has_shape(call.conditions, k, 1) && call.conditions.type == Type::float64);
         return call;
     });
@@ -318,7 +323,8 @@ void define(nb::module_& module) {
     module.def("find_gradients", find_gradients, given, given, given, given, given, given, given,
                optional, given);
     module.def("pivot", pivot);
-    module.def("solve_positive", solve_positive);
+    module.def("solve_constrained", solve_constrained, given, given, given, given, given, given,
+               given, given, optional, given, given, given, given, given);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", [] { return chosen.load()->name; });
     module.def("use_instruction_set", use_instruction_set);

@@ -18,6 +18,8 @@ Backend = Literal["auto", "torch", "native", "numba", "triton"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
 _NATIVE = {name: native.Native(name) for name in ("native", "numba")}
 COMPILED = (*_NATIVE, "triton")
+# Triton's thresholded sweep holds so many coefficients in registers.
+MOST_SWEPT = 4096
 _TRITON_DEVICES = {"cuda"}
 # Smaller problems, and shorter batches, never wait for Triton's compiler.
 _TRITON_FROM_ELEMENTS, _TRITON_FROM_BATCH = 1 << 20, 1 << 13

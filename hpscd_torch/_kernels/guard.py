@@ -132,6 +132,21 @@ class Guarded:
         variant = (X.dtype, layout_of(X).unit, is_long, block == 1)
         return self._run("sweep", variant, trial, X, E, inverse, order, block)
 
+    def threshold_sweeps(
+        self, G: Tensor, dots: Tensor, a: Tensor, terms: Tensor, sweeps: int
+    ) -> Tensor:
+        def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
+            # The width selects the variant. A few rows keep the trial's sums short.
+            n, start = len(G), torch.zeros_like(a[:1])
+            A, own = self._draw(G.dtype, 4, n), self._draw(G.dtype, 4, 1, n).abs()
+            own[0] += 10
+            own[2] *= -1
+            operands = A.mT @ A, A[:1].contiguous(), start, own, 1
+            yield kernels.threshold_sweeps(*operands), plain.threshold_sweeps(*operands)
+
+        variant = (len(G) - 1).bit_length()
+        return self._run("threshold_sweeps", variant, trial, G, dots, a, terms, sweeps)
+
     def solve_batch(
         self, A: Tensor, B: Tensor, *rest: bool
     ) -> tuple[Tensor, Tensor, np.ndarray] | None:

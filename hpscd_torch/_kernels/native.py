@@ -37,6 +37,7 @@ class Native:
 
     solve_batch = staticmethod(plain.solve_batch)
     centred_gram = staticmethod(plain.centred_gram)
+    threshold_sweeps = staticmethod(plain.threshold_sweeps)
 
     def __init__(self, name: str) -> None:
         self.name = name

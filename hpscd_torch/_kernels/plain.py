@@ -198,3 +198,16 @@ def forward_substitution(L: Tensor, B: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(
         L.contiguous(), B.contiguous(), upper=False, unitriangular=True
     )
+
+
+def threshold_sweeps(G: Tensor, dots: Tensor, a: Tensor, terms: Tensor, sweeps: int) -> Tensor:
+    a, dots = a.clone(), dots.clone()
+    for j in list(range(len(G))) * sweeps:
+        ridge, kink, low, high = terms[:, :, j]
+        value = dots[:, j] + G[j, j] * a[:, j]
+        new = (
+            ((value - value.clamp(-kink, kink)) / (G[j, j] + ridge)).nan_to_num(0).clamp(low, high)
+        )
+        dots.addr_(a[:, j] - new, G[j])
+        a[:, j] = new
+    return a

@@ -62,3 +62,12 @@ class Kernels(Protocol):
 
         Updates the column-major residual E in place and returns each coefficient's step.
         """
+
+    def threshold_sweeps(
+        self, G: Tensor, dots: Tensor, a: Tensor, terms: Tensor, sweeps: int
+    ) -> Tensor:
+        """Return `(k, n)` coefficients after sweeps of Algorithm 1, each update shrunk and clipped.
+
+        G is the Gram matrix, `dots` has the columns' products with the residual of `a`, and `terms`
+        stacks each coefficient's ridge, kink and two bounds. All are contiguous and in float64.
+        """

@@ -16,7 +16,7 @@ from . import batches
 from .facts import Facts
 from .steps import needs_sample, plan
 
-ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse", "positive")
+ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse", "constrained")
 
 # The tests' hook. It gets a problem's facts and steps, and returns the steps to take instead.
 override: Callable[[Facts, Sequence[Step]], Sequence[Step]] | None = None
@@ -35,6 +35,11 @@ def run(problem: Problem) -> Outcome:
         if outcome is not None and (step is steps[-1] or not _is_worth_more(problem, outcome)):
             return outcome
     raise AssertionError("the last step of a plan never gives up")
+
+
+def first_step(problem: Problem) -> Step:
+    facts = facts_of(problem)
+    return (plan(facts) if override is None else override(facts, plan(facts)))[0]
 
 
 def _take(problem: Problem, step: Step) -> Outcome | None:
@@ -75,7 +80,7 @@ def facts_of(problem: Problem) -> Facts:
         centred=problem.centre is not None,
         nonzeros=None if problem.sparse is None else len(problem.sparse.values),
         has_cutoff=problem.rule.rcond is not None,
-        positive=problem.positive,
+        constrained=problem.constraints is not None,
         limited=problem.passes.limit is not None,
         streamed=streamed,
         cached=problem.device is None and not group.shared and fits_page_cache(X),

@@ -29,7 +29,7 @@ _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
 # Beyond this many columns, LAPACK is quicker than the compiled solver on a near-square matrix in
 # single precision. Elsewhere such a try saves less than its failures cost.
 _SMALL_COLUMNS = 768
-# Up to this many rows, the compiled solver's QR sums so few panels that it needs no check on the data.
+# Up to this many rows, the compiled QR sums so few panels that it needs no check on the data.
 _COMPILED_QR_ROWS = 1 << 21
 # Triton's batch kernel holds a whole system in registers.
 _KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
@@ -63,8 +63,8 @@ _FULL_RANK_GRAM = Step("gram", any_rank=False)
 @functools.lru_cache(maxsize=256)
 def plan(facts: Facts) -> tuple[Step, ...]:
     """Return the steps. A batch of large systems has no last one: its hard ones go one by one."""
-    if facts.positive:
-        return (_positive_step(facts),)
+    if facts.constrained:
+        return (_constrained_step(facts),)
     if facts.papers_method:
         return (_sweeps(facts),)
     if facts.nonzeros is not None:
@@ -90,7 +90,7 @@ def _last_steps(facts: Facts) -> list[Step]:
 
 
 def _suits_compiled_solver(facts: Facts) -> bool:
-    """Tell whether it takes a dense system with no constraint, in about the memory of its factor."""
+    """Tell whether it takes a dense system with no constraint, in about its factor's memory."""
     is_copied = facts.weighted or facts.centred
     if facts.kernels != "native" or _fits_whole(facts):
         # A copy has all targets widened, which torch's routes take in parts.
@@ -119,7 +119,7 @@ def _has_many_targets(facts: Facts) -> bool:
 def needs_sample(facts: Facts) -> bool:
     """Tell whether the plan depends on what a sample of the rows shows."""
     settled = facts.papers_method or facts.batch or _is_dense(facts) or _gpu_steps(facts)
-    return not (settled or facts.positive or facts.nonzeros is not None)
+    return not (settled or facts.constrained or facts.nonzeros is not None)
 
 
 def _suits_lu(facts: Facts) -> bool:
@@ -272,14 +272,12 @@ def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     return (Step("sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
 
 
-def _positive_step(facts: Facts) -> Step:
+def _constrained_step(facts: Facts) -> Step:
     work = facts.long * facts.short**2
     is_large = work > _SPARSE_FACTORISED or facts.columns > MOST_GRAM_COLUMNS
     if facts.nonzeros is not None and is_large and not facts.ranks:
-        return Step("positive", "sparse")
-    if facts.rows < facts.columns and facts.penalised:
-        require_small_factor(facts.columns, "With positive=True and ridge, a dense X")
-    return Step("positive", "dense")
+        return Step("constrained", "sparse")
+    return Step("constrained", "dense")
 
 
 def require_small_factor(size: int, subject: str) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,10 @@ from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
 from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
+from .constraints import Constraints
+
+if TYPE_CHECKING:
+    from .._solution import Statistics
 
 # Solves `A x = B` with a kept factor, where A is the matrix that was factorised or its adjoint, and
 # the flag tells whether A is T. Returns None if it cannot.
@@ -83,7 +87,7 @@ class Problem:
     kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
     centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
     sparse: Sparse | None = None  # if set, X is only its outline
-    positive: bool = False
+    constraints: Constraints | None = None  # in the caller's units; `ridge` is then 0
     initial: Tensor | None = None
     schedule: Schedule | None = None  # set for the paper's methods
     device: torch.device | None = None  # set to stream X through it
@@ -172,6 +176,7 @@ class Outcome:
     backend: str = "torch"
     largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+    statistics: "Statistics | None" = None
     again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 
     def is_finite_as(self, stored: Tensor) -> bool:

@@ -10,7 +10,6 @@ from .._numerics.estimate import Findings, estimate, solution_size
 from .._numerics.rank import RankRule
 from .._numerics.reduced import Reduced
 from .._numerics.verdict import Accuracy, worst
-from .._routes.positive.dense import solve_reduced
 from .._support.devices import on_host
 from .ridge_path import RidgePath
 
@@ -21,7 +20,7 @@ _MOST_FACTORISATIONS = 8
 class PenalisedFit(NamedTuple):
     z: Tensor  # (n, k)
     accuracy: Accuracy  # of the worst target
-    rank: int | None  # the lowest of any target's problem
+    rank: int  # the lowest of any target's problem
     is_truncated: bool  # whether any rank was in doubt
 
 
@@ -32,23 +31,13 @@ def by_value(ridges: Tensor) -> Iterator[tuple[float, Tensor]]:
 
 
 def solve_penalised(
-    reduced: Reduced,
-    rule: RankRule,
-    ridges: Tensor,
-    path: RidgePath | None = None,
-    positive: bool = False,
-    compiled: bool = False,
+    reduced: Reduced, rule: RankRule, ridges: Tensor, path: RidgePath | None = None
 ) -> PenalisedFit:
-    """Solve for the `(k,)` penalties.
-
-    Args:
-        path: that of `reduced`, if the caller has it.
-        positive: allow no negative coefficient, with the `compiled` kernel or without.
-    """
+    """Solve for the `(k,)` penalties. `path` is that of `reduced`, if the caller has it."""
     squares = reduced.column_squares()
     places, fits = torch.arange(len(ridges), device=squares.device), []
     ridges = ridges.to(squares.device)
-    if not positive and (path or len(ridges.unique()) > _MOST_FACTORISATIONS):
+    if path or len(ridges.unique()) > _MOST_FACTORISATIONS:
         path = path or RidgePath(reduced.as_rows(), len(squares))
         condition, is_easy = path.condition(ridges), path.is_easy(ridges)
         if is_easy.any():
@@ -65,28 +54,21 @@ def solve_penalised(
         places = places[~is_easy]
     for ridge, own in by_value(ridges[places]):
         part = reduced.of_targets(places[own]).with_ridge(ridge)
-        ruled = rule._replace(penalised=ridge > 0)
-        fit = _non_negative(part, ruled, compiled) if positive else _unconstrained(part, ruled)
-        fits.append((places[own], fit))
+        fits.append((places[own], _factorised(part, rule._replace(penalised=ridge > 0))))
 
     z = torch.cat([fit.z.to(squares.device) for _, fit in fits], 1)
     order = torch.cat([own for own, _ in fits]).argsort()
     return PenalisedFit(
         z[:, order],
         worst([fit.accuracy for _, fit in fits]),
-        None if positive else min(fit.rank or 0 for _, fit in fits),
+        min(fit.rank for _, fit in fits),
         any(fit.is_truncated for _, fit in fits),
     )
 
 
-def _unconstrained(reduced: Reduced, rule: RankRule) -> PenalisedFit:
+def _factorised(reduced: Reduced, rule: RankRule) -> PenalisedFit:
     factor = reduced.factorise(rule)
     z, findings = factor.solve(reduced.C), factor.findings(reduced.arithmetic, rule.rows)
     residual = reduced.squared_errors(z)[0].sqrt()
     accuracy = estimate(findings, solution_size(z, findings.norms, True), residual, True)
     return PenalisedFit(z, accuracy, int(factor.rank), factor.is_pivoted)
-
-
-def _non_negative(reduced: Reduced, rule: RankRule, compiled: bool) -> PenalisedFit:
-    z, _, accuracy = solve_reduced(reduced, rule, compiled)
-    return PenalisedFit(z, accuracy, None, False)

@@ -8,7 +8,7 @@ from torch.linalg import LinAlgError
 
 
 def penalty_unit(squares: Tensor) -> float:
-    """Return the scale of a ridge on columns with these squares. One large column must not set it."""
+    """Return a ridge's scale for columns with these squares. One large one must not set it."""
     squares = squares[squares > 0]
     if not squares.isfinite().all():
         raise LinAlgError("The layer's inputs are too large to square. Rescale them.")

@@ -68,7 +68,7 @@ class Summary:
         return equal_levels(self.count, self.outside) if self.levels is None else self.levels
 
     def intercept(self, coef: Tensor) -> Tensor:
-        """Return it for `(n, k)` coefficients as they are stored, whose rounding it makes up for."""
+        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
         n, eps = self.n, epsilon(coef.dtype)
         coef = coef.to(self.origin.device).to(self.origin.dtype)
         found = self.mean[n:] - self.origin[:n] @ coef - self.shift[:n] @ coef

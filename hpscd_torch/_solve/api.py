@@ -1,5 +1,6 @@
 """`solve`: checks the input once, and hands it to the chosen method."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
@@ -17,7 +18,8 @@ from .._support.devices import CPU, abs2, double, has_double, is_single, plain_a
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
 from . import arguments, precision
-from .intercept import centre, with_cancellation
+from .intercept import Intercept, centre, with_cancellation
+from .options import Options, Wanted
 from .report import report
 from .second_opinion import reconsider
 from .weights import apply_weights
@@ -36,6 +38,11 @@ def solve(
     order: Literal["cyclic", "random"] = "cyclic",
     initial: Any = None,
     ridge: Any = 0.0,
+    lasso: Any = 0.0,
+    bounds: Any = None,
+    total: float | None = None,
+    penalty_factor: Any = None,
+    statistics: bool = False,
     weights: Any = None,
     rcond: float | None = None,
     backend: _kernels.Backend = "auto",
@@ -44,7 +51,10 @@ def solve(
     generator: torch.Generator | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Minimise `|√weights (y - X a)|² + ridge |a|²` over `a`. No autograd graph is recorded.
+    """Minimise `|√weights (y - X a)|² + Σ penalty_factor (ridge a² + lasso |a|)` over `a`.
+
+    No autograd graph is recorded. Values for each column or target are matched by name if they and
+    the data have labels.
 
     Args:
         X: `(m, n)`: a tensor or array with any strides, which may be memory-mapped or masked; a
@@ -62,6 +72,12 @@ def solve(
         initial: a starting guess, shaped like the result.
         ridge: the penalty on `|a|²`: a number, `(k,)` values with one for each target, or
             `"auto"`, which chooses each target's by its leave-one-out error.
+        lasso: the penalty on `Σ |a|`, given like `ridge`. `"auto"` takes five-fold
+            cross-validation.
+        bounds: `(low, high)`, each a number, `(n,)` values or None.
+        total: what each target's coefficients must add up to.
+        penalty_factor: `(n,)` factors, at least 0, on each column's `ridge` and `lasso`.
+        statistics: add standard errors and R² to a fit that has no penalty or constraint.
         weights: `(m,)` row weights, at least 0. A row of weight 0 may hold anything, even NaN.
         rcond: drop singular values up to `rcond` times the largest. None drops what is at
             rounding level, and weak directions that do not help the fit.
@@ -96,13 +112,15 @@ def solve(
         if dtype == double(dtype) and not has_double(target):
             raise TypeError(f"{target} has no double precision; convert X and y to single first")
         _kernels.check(backend, target)
-        columns, targets = (tables.labels_of(value) for value in given.values())
-        ridges = arguments.as_ridges(tables.in_order(ridge, targets, "ridge"), y.shape[1:])
+        names, targets = (tables.labels_of(value) for value in given.values())
+        options = Options(ridge, lasso, positive, bounds, total, penalty_factor, statistics)
+        wanted = options.checked(X.shape[1], y.shape[1:], dtype, (names, targets))
+        checks.one_of(fit_intercept, "fit_intercept", (False, True))
+        arguments.check_wanted(wanted, method, rcond)
         rcond = None if rcond is None else checks.non_negative(rcond, "rcond")
         tol = None if tol is None else checks.non_negative(tol, "tol")
         limit = None if max_sweeps is None else checks.whole_number(max_sweeps, "max_sweeps")
-        arguments.check_constraints(fit_intercept, positive, dtype, rcond)
-        initial = tables.in_order(initial, columns, "initial", targets)
+        initial = tables.in_order(initial, names, "initial", targets)
         initial = None if initial is None else arguments.as_initial(initial, X, y, dtype)
         single_columns = None if is_single(X.dtype) else tables.single_columns(given["X"])
         entries = X if sparse is None else sparse.values
@@ -117,10 +135,10 @@ def solve(
             "the type of device": target.type,
             "whether weights are given": weights is not None,
             "initial": initial is not None and group.shared and initial.cpu().sum().item(),
-            "the kind of fit": (sparse is not None, bool(fit_intercept), bool(positive)),
+            "the kind of fit": (sparse is not None, bool(fit_intercept)),
             "the columns in single precision": single_columns,
             "rcond": rcond,
-            "ridge": "auto" if ridges is None else arguments.fingerprint(ridges),
+            "ridge, lasso or a constraint": wanted.fingerprint(),
             "tol": tol,
             "max_sweeps": limit,
             "method": method,
@@ -138,7 +156,7 @@ def solve(
     if group.shared:
         arguments.require_tall(sum(group.exchange(len(y))), n)
     Y = y if y.dim() == 2 else y[:, None]
-    ridge = max(ridges or [0.0])
+    ridge = 0.0 if wanted.constraints else max(wanted.ridges or [0.0])
     if computing == double(computing) and not has_double(target):
         X, Y, through = X.cpu(), Y.cpu(), None
     problem = Problem(
@@ -160,7 +178,7 @@ def solve(
         want_error=True,
         want_residual=True,
         sparse=sparse,
-        positive=bool(positive),
+        constraints=wanted.constraints,
         initial=initial,
         schedule=None if method == "auto" else Schedule(method, block_size, order, generator),
         device=through,
@@ -169,35 +187,62 @@ def solve(
     )
 
     with plain_arithmetic(target), progress_bar(progress, "solve", " sweeps", limit) as advance:
-        problem.passes, constant = Passes(limit, advance), None
+        problem.passes = Passes(limit, advance)
         try:
             if weights is not None and seen is not None:
                 apply_weights(problem, weights, seen)
-            if fit_intercept and m and Y.shape[1]:
-                constant = centre(problem)
-            if not (m and n and Y.shape[1]):
-                outcome = _empty(problem)
-            elif ridges is not None and min(ridges) == ridge:
-                outcome = _plan.run(problem)
-                reconsider(outcome, problem)
-            else:
-                from .penalties import solve_with_penalties  # A first call need not load this.
-
-                outcome, ridges = solve_with_penalties(problem, ridges)
+            outcome, ridges, constant = _fit(problem, wanted, bool(fit_intercept), advance)
         except NonFiniteError:
             operands = {"weights": weights, "X": X if sparse is None else None, "y": y}
             with group.together(), tables.naming_columns(given):
                 if error := find_non_finite(operands, None if weights is None else weights != 0):
                     raise error from None
             raise too_large_error(["X", "y"]) from None
-        if constant is not None and constant.cancelled:
-            outcome.accuracy = with_cancellation(outcome.accuracy, constant.cancelled)
-        return report(outcome, y, dtype, ridges or [0.0], constant, tol, problem.passes.history)
+        lassos, history = problem.constraints and problem.constraints.lasso, problem.passes.history
+        return report(outcome, y, dtype, ridges or [0.0], constant, tol, history, lassos, names)  # type: ignore[arg-type]
 
 
-def _empty(problem: Problem) -> Outcome:
+def _fit(
+    problem: Problem, wanted: Wanted, centred: bool, advance: Callable[[str], None]
+) -> tuple[Outcome, list[float] | None, Intercept | None]:
+    """Return the outcome, the ridges and what gives the intercept. Collective.
+
+    What only some calls need is imported here, so that a first call need not load it.
+    """
+    (ridges, given, _), (m, n), k = wanted, problem.rule[1:3], problem.Y.shape[1]
+    if given is not None and given.lasso is None and m and n and k:
+        from .lasso import choose_lassos
+
+        problem.constraints = given._replace(lasso=choose_lassos(problem, centred, advance))
+    constant = centre(problem) if centred and m and k else None
+    if not (m and n and k):
+        outcome = _empty(problem, wanted)
+    elif wanted.statistics:
+        from .penalties import solve_with_statistics
+
+        outcome = solve_with_statistics(problem, constant)
+    elif ridges is not None and (given or min(ridges) == max(ridges)):
+        outcome = _plan.run(problem)
+        reconsider(outcome, problem)
+    else:
+        from .penalties import solve_with_penalties
+
+        outcome, ridges = solve_with_penalties(problem, ridges)
+    if constant is not None and constant.cancelled:
+        outcome.accuracy = with_cancellation(outcome.accuracy, constant.cancelled)
+    return outcome, ridges, constant
+
+
+def _empty(problem: Problem, wanted: Wanted) -> Outcome:
     """With no rows, no columns or no targets."""
     Y, m, n = problem.Y, problem.rule.rows, problem.rule.columns
+    given = wanted.constraints
+    if wanted.statistics or (
+        given and (given.total or given.low.gt(0).any() or given.high.lt(0).any())
+    ):
+        raise ValueError(
+            "statistics, total and bounds that exclude 0 need rows, columns and targets"
+        )
     squares = abs2(to_double(Y.to(problem.dtype)))
     if problem.weights is not None:
         squares = problem.weights[:, None] / problem.weight_scale * squares

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._matrix.sparse import Sparse
 from .._support import checks
 from .._support.errors import find_non_finite
+from .options import Wanted
 
 
 def check_method(method: str, block_size: Any, order: str, rcond: Any, generator: Any) -> None:
@@ -25,13 +26,14 @@ def check_method(method: str, block_size: Any, order: str, rcond: Any, generator
         raise TypeError(f"generator must be a torch.Generator, but got {generator!r}")
 
 
-def check_constraints(fit_intercept: Any, positive: Any, dtype: torch.dtype, rcond: Any) -> None:
-    for name, value in (("fit_intercept", fit_intercept), ("positive", positive)):
-        checks.one_of(value, name, (False, True))
-    if positive and dtype.is_complex:
-        raise TypeError("positive=True needs real X and y")
-    if positive and rcond is not None:
-        raise ValueError("rcond cannot be used with positive=True, which drops no singular values")
+def check_wanted(wanted: Wanted, method: str, rcond: Any) -> None:
+    if wanted.constraints is not None and rcond is not None:
+        raise ValueError(
+            "rcond cannot be used with positive=True, lasso, bounds, total or penalty_factor, "
+            "which drop no singular values"
+        )
+    if wanted.statistics and method != "auto":
+        raise ValueError(f'statistics=True needs method="auto": "{method}" has no factor')
 
 
 def sparse_rows(
@@ -90,25 +92,3 @@ def require_tall(rows: int, columns: int) -> None:
             f"The system is wide as a whole ({rows} rows over all ranks, {columns} columns). Its "
             "rows would all have to meet, so it cannot be sharded by rows: gather it on one rank."
         )
-
-
-def as_ridges(ridge: Any, shape: tuple[int, ...]) -> list[float] | None:
-    """Return one penalty, or one for each target of a row of y with this shape; None for "auto"."""
-    if isinstance(ridge, str):
-        if ridge != "auto":
-            raise TypeError(f'ridge must be a number, one for each target or "auto", not {ridge!r}')
-        return None
-    if not hasattr(ridge, "__len__"):
-        return [checks.non_negative(ridge, "ridge")]
-    values = checks.as_tensor(ridge, "ridge")
-    if values.numel() != 1 and values.shape != shape:
-        raise ValueError(
-            f"ridge must be a number, or have the shape {tuple(shape)} of a row of y, "
-            f"but has shape {tuple(values.shape)}"
-        )
-    return [checks.non_negative(value, "ridge") for value in values.flatten().tolist()]
-
-
-def fingerprint(values: list[float]) -> float:
-    """Return a number that ranks can compare in place of a long list."""
-    return values[0] if len(values) == 1 else hash(tuple(values))

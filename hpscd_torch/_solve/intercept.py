@@ -38,6 +38,12 @@ class Intercept(NamedTuple):
     pull: Tensor | None = None  # see `pull_on_intercept`; the means then leave the far rows out
     cancelled: float = 0.0  # the relative error that centring has put into most rows
 
+    def mean(self) -> Tensor:
+        """Return that of all the rows of X."""
+        assert self.centre is not None
+        high, low, _ = self.centre
+        return high + low + (0 if self.pull is None else self.pull[: len(high)])
+
     def __call__(self, coef: Tensor) -> Tensor:
         """Return it for the coefficients as they are stored, whose rounding it makes up for."""
         if self.centre is None:

@@ -1,4 +1,4 @@
-"""A penalty for each target, given or chosen on held-out error, from one reduction of X."""
+"""Fits that keep their reduction of X: for a ridge on each target, or for standard errors."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,18 +7,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import _kernels, _plan
+from .. import _plan
 from .._numerics.estimate import underflow_sensitivity
 from .._numerics.false_directions import Rows
 from .._numerics.reduced import ByQR, Reduced
+from .._numerics.scaling import safe_norms
 from .._numerics.verdict import Accuracy, worst
 from .._problem.problem import Outcome, Passes, Problem
 from .._problem.tall_form import TallForm
 from .._regression.held_out import RowLimits, effective_rows, equal_levels, weight_levels
 from .._regression.penalised import by_value, solve_penalised
 from .._regression.ridge_path import RidgePath
+from .._regression.statistics import statistics_of
 from .._routes import gram, qr
 from .._support.devices import double_device, is_single, to_double
+from .intercept import Intercept
 from .second_opinion import reconsider
 
 # With this many rows for each column, leverages are so small that their mean stands for them all.
@@ -39,7 +42,6 @@ def solve_with_penalties(
     # These say how the system is to be solved, and it is not by a factorisation.
     iterates = problem.schedule is not None or problem.passes.limit is not None
     shares = can_share and not iterates and rule.rcond is None
-    shares &= problem.is_tall or not problem.positive
     if ridges is not None and not shares:
         return _one_by_one(problem, ridges * scale), ridges.tolist()
 
@@ -54,14 +56,16 @@ def solve_with_penalties(
         is_penalised, ridges = ridges > 0, ridges / x_scale / x_scale / scale
         if not (ridges.isfinite() & ((ridges > 0) == is_penalised)).all():
             raise ValueError('ridge="auto" found a penalty that is out of range. Rescale X.')
+    if problem.constraints is not None:
+        constraints = problem.constraints._replace(ridge=ridges)
+        return _plan.run(replace(problem, constraints=constraints)), ridges.tolist()
     if path is not None and not form.is_tall:
         # The square problem knows nothing of a wide one's rank rule, or of its rounding.
         shares &= bool(path.is_easy((ridges * scale).to(reduced.C.device)).all())
     if not shares or x_scale != 1:
         return _one_by_one(problem, ridges * scale), ridges.tolist()
 
-    compiled = _kernels.preferred(problem.backend, problem.X.device, torch.float64) == "native"
-    fit = solve_penalised(reduced, rule, ridges * scale, path, problem.positive, compiled)
+    fit = solve_penalised(reduced, rule, ridges * scale, path)
     z, y_scale = problem.group.agree(fit.z), form.short.y_scale
     residual = (
         form.tall_residual(reduced, z) if form.is_tall else reduced.squared_errors(z)[0].sqrt()
@@ -70,7 +74,7 @@ def solve_with_penalties(
     rank, is_truncated, figures = problem.group.first((fit.rank, fit.is_truncated, fit.accuracy))
     sensitivity = underflow_sensitivity(coef, reduced.column_squares().sqrt(), form.is_tall)
     accuracy = Accuracy(*figures)._replace(underflow_sensitivity=sensitivity)
-    method = "active-set" if problem.positive else "svd" if is_truncated else method
+    method = "svd" if is_truncated else method
     residual = (residual[None] / y_scale)[0] / math.sqrt(scale)
     problem.record(residual)
     outcome = Outcome(coef, rank, method, accuracy, residual, backend=problem.kernels.name)
@@ -161,3 +165,29 @@ def _one_by_one(problem: Problem, ridges: Tensor) -> Outcome:
         joined([part.residual_norm for part in parts]),
         backend=parts[0].backend,
     )
+
+
+def solve_with_statistics(problem: Problem, constant: Intercept | None) -> Outcome:
+    """Solve by a factorisation, which then gives the standard errors too. Collective."""
+    rule, root = problem.rule, math.sqrt(problem.weight_scale)
+    Y = to_double(problem.Y.to(double_device(problem.Y.device)))
+    weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights
+    parts = safe_norms(Y * weights.sqrt()[:, None]) if len(Y) else weights.new_zeros(Y.shape[1])
+    total, reduced, x_scale = safe_norms(problem.group.gather(parts)), None, 1.0
+    if problem.is_tall:
+        _plan.require_small_factor(rule.columns, "statistics=True")
+        form = TallForm(problem, rescale=True)
+        found = gram.reduce(form) if is_single(problem.dtype) else None
+        reduced, factor = (found[0], None) if found else qr.reduce(form)
+        outcome, x_scale = form.conclude(reduced, None, factor), float(form.short.x_scale)
+    else:
+        outcome = _plan.run(problem)
+    reconsider(outcome, problem)
+    assert outcome.residual_norm is not None
+    centre = (
+        None if constant is None else (constant.mean(), float(problem.group.sum(weights.sum())))
+    )
+    rank = min(rule.rows, rule.columns) if outcome.rank is None else int(outcome.rank)
+    residual = to_double(outcome.residual_norm.cpu()) * root
+    outcome.statistics = statistics_of(reduced, rule, rank, residual, total.cpu(), centre, x_scale)
+    return outcome

@@ -1,13 +1,14 @@
 """From a route's outcome to the caller's `Solution`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._numerics.verdict import judge
 from .._problem.problem import Outcome
-from .._solution import Solution
+from .._solution import Solution, Statistics
 from .._support.devices import all_finite, working
 from .._support.errors import warn
 
@@ -20,6 +21,8 @@ def report(
     intercept: Callable[[Tensor], Tensor] | None,
     tol: float | None,
     history: list[float],
+    lassos: Tensor | None,
+    names: list[Any] | None,
 ) -> Solution:
     """Return the solution in the caller's dtype and shape, with a warning if it falls short.
 
@@ -39,6 +42,10 @@ def report(
     ridge = torch.tensor(ridges, dtype=torch.float64, device="cpu").expand(coef.shape[1]).clone()
     if y.dim() == 1:
         coef, residual, constant, ridge = coef[:, 0], residual[0], constant[0], ridge[0]
+    if (statistics := outcome.statistics) is not None:
+        *figures, freedom = vars(statistics).values()
+        figures = [t.to(residual.dtype).to(y.device) for t in figures]
+        statistics = Statistics(*(t if y.dim() == 2 else t[..., 0] for t in figures), freedom)  # type: ignore[call-arg]
     return Solution(
         coef=coef,
         converged=verdict.shortfall is None,
@@ -51,4 +58,7 @@ def report(
         history=history,
         intercept=constant,
         ridge=ridge,
+        lasso=torch.zeros_like(ridge) if lassos is None else lassos.reshape(ridge.shape).clone(),
+        names=names,
+        statistics=statistics,
     )

@@ -22,14 +22,17 @@ _LARGE_COPY = 1 << 22
 
 
 class Widened(NamedTuple):
-    """A table that has been converted to one tensor, with what `single_columns` said of it."""
+    """A table that has been converted to one tensor, with what was known of its columns."""
 
     data: Any
     single_columns: tuple[bool, ...] | None
+    labels: list[Any] | None
 
 
 def labels_of(value: Any) -> list[Any] | None:
     """Return the labels of the columns of a table from pandas, polars or Arrow."""
+    if isinstance(value, Widened):
+        return value.labels
     if is_lazy(value):
         return None
     # A series answers to the labels of its entries as attributes.
@@ -77,7 +80,8 @@ def places_of(wanted: Any, own: list[Any], name: str, may_have_more: bool = Fals
     places = {label: place for place, label in enumerate(own)}
     if missing := [label for label in wanted if label not in places]:
         raise ValueError(f"{name} lacks the labels {missing!s:.200}")
-    if len(places) < len(own) or len(set(wanted)) < len(wanted):
+    distinct = set(wanted)
+    if not len(wanted) == len(distinct) == sum(label in distinct for label in own):
         raise ValueError(f"{name} cannot be matched by name, since some labels are repeated")
     if len(own) > len(wanted) and not may_have_more:
         raise ValueError(f"{name} has the unknown labels {places.keys() - set(wanted)!s:.200}")
@@ -232,6 +236,21 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 def unmasked(value: Any) -> Any:
     return value.data if isinstance(value, np.ma.MaskedArray | Widened) else value
+
+
+def with_nan(value: Any) -> Any:
+    """Return it with NaN for any masked entries."""
+    return np.ma.filled(value * 1.0, np.nan) if np.ma.is_masked(value) else unmasked(value)
+
+
+def some_columns(table: Any, places: list[int]) -> Any:
+    """Return these columns of a table, or these entries of a series."""
+    labels = labels_of(table)
+    if hasattr(type(table), "iloc"):
+        return (
+            table if places == list(range(table.shape[-1])) else table.take(places, table.ndim - 1)
+        )
+    return table.select([(labels or [])[place] for place in places])
 
 
 def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None:

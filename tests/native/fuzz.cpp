@@ -421,37 +421,68 @@ void check_pivot(Random& random) {
     expect_near(found, gram, 1e-9, 1, "pivot");
 }
 
-void check_positive(Random& random) {
+void check_constrained(Random& random) {
     const Index m = random.size(0, 90), n = random.size(0, 70), k = random.size(0, 60);
-    const Operand A(random, Type::float64, 1, m, n),
-        B(random, random.any_type(), 1, m, k, may_broadcast);
-    const Operand a(random, Type::float64, 1, n, k), conditions(random, Type::float64, 1, k, 1);
+    const auto matrix = [&](Index rows, Index columns) {
+        return Operand(random, Type::float64, 1, rows, columns);
+    };
+    const Operand A = matrix(n, m), G = matrix(n, n), b = matrix(k, m), cross = matrix(k, n);
+    const Operand ridge = matrix(k, n), kink = matrix(k, n), low = matrix(k, n),
+                  high = matrix(k, n);
+    const Operand total = matrix(k, 1), shares = matrix(n, 1), a = matrix(k, n),
+                  conditions = matrix(k, 1);
+    const bool has_total = n && random.one_in(3), has_ridge = random.one_in(3);
     for (Index j = 0; j < n; ++j) {
-        const double norm = Dense(A.first.some_columns(j, 1)).norm();
-        for (Index i = 0; i < m && norm > 0; ++i) set(A.first, i, j, get(A.first, i, j) / norm);
+        const double norm = Dense(A.first.some_rows(j, 1)).norm();
+        for (Index i = 0; i < m && norm > 0; ++i) set(A.first, j, i, get(A.first, j, i) / norm);
+        set(shares.first, j, 0, 1.0);
     }
     const bool has_nan = m && n && random.one_in(12);  // It must end, whatever it then finds.
-    if (has_nan) set(A.first, random.below(m), random.below(n), NAN);
+    if (has_nan) set(A.first, random.below(n), random.below(m), NAN);
+    const Dense X(A.first), Y(b.first);
+    const auto product = [&](const Dense& left, Index row, Index j) {
+        double sum = 0;
+        for (Index i = 0; i < m; ++i) sum += left(row, i) * X(j, i);
+        return sum;
+    };
+    for (Index j = 0; j < n; ++j) {
+        for (Index i = 0; i < n; ++i) set(G.first, i, j, product(X, i, j));
+        for (Index c = 0; c < k; ++c) {
+            set(cross.first, c, j, product(Y, c, j));
+            set(ridge.first, c, j, has_ridge ? 0.1 : 0.0);
+            set(kink.first, c, j, 0.1 * std::abs(get(kink.first, c, j)));
+            set(low.first, c, j, j % 3 ? -std::abs(get(low.first, c, j)) : 0.0);
+            set(high.first, c, j, j % 2 ? std::abs(get(high.first, c, j)) : INFINITY);
+            set(total.first, c, 0, 0.0);
+        }
+    }
+    const int sweeps = random.one_in(2) ? 12 : 0;
     run_in_every_way(random, a.first, [&](int threads) {
-        kernels->solve_positive(
-            {A.first, B.first, 8 * eps(Type::float64), 0, 1e4, a.first, conditions.first}, threads);
+        for (Index place = 0; place < k * n; ++place) set(a.first, place / n, place % n, 0.0);
+        kernels->solve_constrained(
+            {A.first, G.first, b.first, cross.first, ridge.first, kink.first, low.first, high.first,
+             has_total ? total.first : View{}, shares.first, sweeps, 8 * eps(Type::float64),
+             a.first, conditions.first},
+            threads);
     });
-    const Dense X(A.first), x(a.first);
+    const Dense x(a.first), gram(G.first);
     for (Index c = 0; c < k && !has_nan; ++c) {
         ++solvable;
-        if (!std::isfinite(get(conditions.first, c, 0))) continue;
+        if (!(get(conditions.first, c, 0) < 1e6)) continue;
         ++accepted;
-        Dense e(B.first.some_columns(c, 1));
-        const double tolerance = 1e-13 * (e.norm() + Dense(a.first.some_columns(c, 1)).norm());
-        for (Index i = 0; i < m; ++i) {
-            for (Index j = 0; j < n; ++j) e(i, 0) -= X(i, j) * x(j, c);
-        }
+        double up = -INFINITY, down = -INFINITY, sum = 0;
         for (Index j = 0; j < n; ++j) {
-            double gradient = 0;
-            for (Index i = 0; i < m; ++i) gradient += X(i, j) * e(i, 0);
-            expect(x(j, c) >= 0 && (x(j, c) > 0 ? std::abs(gradient) : gradient) <= tolerance,
-                   "the optimality conditions");
+            const double value = x(c, j), own = get(kink.first, c, j);
+            double slope = get(cross.first, c, j) - get(ridge.first, c, j) * value;
+            for (Index i = 0; i < n; ++i) slope -= gram(j, i) * x(c, i);
+            expect(get(low.first, c, j) <= value && value <= get(high.first, c, j), "the bounds");
+            if (value < get(high.first, c, j)) up = std::max(up, slope - (value >= 0 ? own : -own));
+            if (value > get(low.first, c, j))
+                down = std::max(down, (value > 0 ? own : -own) - slope);
+            sum += value;
         }
+        expect((has_total ? std::max(up + down, std::abs(sum)) : std::max(up, down)) <= 1e-10,
+               "the optimality conditions");
     }
 }
 
@@ -521,7 +552,7 @@ int main(int count, char** arguments) {
         check_that_large_passes_have_tasks_for_32_cores();
         for (seed = first; seed < first + cases; ++seed) {
             for (const auto check : {check_gram, check_fused_pass, check_sweep, check_small,
-                                     check_pivot, check_positive}) {
+                                     check_pivot, check_constrained}) {
                 Random random(seed);
                 check(random);
             }

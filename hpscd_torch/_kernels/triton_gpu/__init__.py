@@ -9,6 +9,16 @@ from .fused import fused_pass
 from .launch import interpreted
 from .products import centred_gram, gram
 from .sweep import sweep
+from .threshold import threshold_sweeps
 
-__all__ = ["centred_gram", "fused_pass", "gram", "interpreted", "name", "solve_batch", "sweep"]
+__all__ = [
+    "centred_gram",
+    "fused_pass",
+    "gram",
+    "interpreted",
+    "name",
+    "solve_batch",
+    "sweep",
+    "threshold_sweeps",
+]
 name = "triton"

@@ -1,0 +1,25 @@
+"""What a fit adds to the squared error, where that is more than one ridge."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Constraints(NamedTuple):
+    """`Σ factor (ridge a² + lasso |a|)`, with `low <= a <= high`, and `Σ a = total` if that is set.
+
+    Tensors are in float64 on the host. A penalty has an entry for each target, and is None while it
+    is still to be chosen. The others have one for each column.
+    """
+
+    ridge: Tensor | None
+    lasso: Tensor | None
+    factor: Tensor
+    low: Tensor
+    high: Tensor
+    total: float | None
+
+    def times(self, scale: float) -> "Constraints":
+        """Return them for row weights that were multiplied by `scale`."""
+        ridge, lasso = (None if t is None else t * scale for t in (self.ridge, self.lasso))
+        return self._replace(ridge=ridge, lasso=lasso)

@@ -1,0 +1,167 @@
+"""The matrix A of a constrained fit, and Newton's step on its free columns. Vectors are rows."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..._numerics.scaling import reciprocal
+from ..._numerics.triangles import svd
+from ..._support.devices import epsilon
+from ..sparse.conjugate import MOST_STEPS
+from ..sparse.system import SparseSystem
+from .terms import Terms
+
+EPS = epsilon(torch.float64)
+# A step along which the fit does not change is this long, so that some bound or kink ends it.
+_RAY = 1e30
+# In a metric of ridges, a column without one has this share of the largest.
+_LEAST_RIDGE = 1e-10
+# Conjugate steps that leave the free region end once they have gained this much, or run so long.
+_GAINED, _LONG_RUN = 1e-2, 100
+
+
+class Newton(NamedTuple):
+    step: Tensor
+    residual: Tensor  # after the step. Its rounding has no part along the free columns.
+    condition: Tensor  # of the free columns
+
+
+class System(Protocol):
+    rows: int
+    null_level: float  # a combination of unit columns that is shorter counts as zero
+    lightness: float  # the size of a typical row over that of the largest, if they are stiff
+    is_spent: bool  # whether it may take no more passes
+
+    def multiply(self, a: Tensor) -> Tensor: ...
+
+    def dots(self, e: Tensor) -> Tensor: ...
+
+    def newton(self, b: Tensor, terms: Terms, a: Tensor, free: Tensor, side: Tensor) -> Newton:
+        """Step to the minimum over the `free` coefficients, each on its `side` of zero."""
+
+
+def norms(t: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(t, dim=-1, keepdim=True)
+
+
+def _without(t: Tensor, unit: Tensor | None) -> Tensor:
+    """Return the vectors less their parts along the unit vectors."""
+    return t if unit is None else t - unit * (unit * t).sum(1, keepdim=True)
+
+
+class Dense:
+    """`A * units` has unit columns. A is left as it is, since a wide one may be large."""
+
+    is_spent = False
+
+    def __init__(self, A: Tensor, units: Tensor, null_level: float, lightness: float) -> None:
+        self.A, self.units, self.rows = A, units, len(A)
+        self.null_level, self.lightness = null_level, lightness
+
+    def multiply(self, a: Tensor) -> Tensor:
+        return (a * self.units) @ self.A.mT
+
+    def dots(self, e: Tensor) -> Tensor:
+        return (e @ self.A).mul_(self.units)
+
+    def columns(self, index: Tensor) -> Tensor:
+        """Return these unit columns, as rows."""
+        return self.A.mT[index].mul_(self.units[index][..., None])
+
+    def newton(self, b: Tensor, terms: Terms, a: Tensor, free: Tensor, side: Tensor) -> Newton:
+        # The free columns come first, and columns of zeros pad them to one number.
+        index = (~free).argsort(dim=1, stable=True)[:, : max(1, int(free.sum(1).max()))]
+        used = free.gather(1, index)
+        ridge, slope = (t.gather(1, index) * used for t in (terms.ridge, terms.kink * side))
+        has_ridge = bool(ridge.any())
+        # Ridges become further rows, unless the columns are so many that they serve as a metric.
+        is_metric = has_ridge and index.shape[1] > 2 * self.rows and bool(ridge.any(1).all())
+        scale = used.double()
+        if is_metric:
+            scale = scale / ridge.maximum(_LEAST_RIDGE * ridge.amax(1, keepdim=True)).sqrt()
+        M, unit = self.columns(index) * scale[..., None], None
+        if has_ridge and not is_metric:
+            M = torch.cat([M, ridge.sqrt().diag_embed()], 2)
+        if terms.total is not None:
+            unit = terms.shares[index] * scale
+            unit = unit * reciprocal(norms(unit))
+        V, S, Uh = svd(_without(M, None if unit is None else unit[..., None]))
+        is_kept = self.null_level < S
+        inverse = 1 / (S.square() + 1) if is_metric else reciprocal(S.square() * is_kept)
+        condition = (S[:, 0].square() + is_metric).sqrt() * inverse.amax(1).sqrt()
+        condition = (S[:, 0].square() + 1).sqrt() if is_metric else condition.clamp(min=1)
+
+        z = a.clone()
+        for _ in range(2):  # The second step refines the first.
+            e, own = b - self.multiply(z), z.gather(1, index)
+            if has_ridge and not is_metric:
+                e = torch.cat([e, -ridge.sqrt() * own], 1)
+            linear = _without(scale * (slope + ridge * own * is_metric), unit)
+            along = (linear[:, None] @ V)[:, 0]
+            change = inverse * (S * (Uh @ e[..., None])[..., 0] - along)
+            unseen = linear - (V @ (along * (is_kept | is_metric))[..., None])[..., 0]
+            step = (V @ change[..., None])[..., 0] - unseen * is_metric
+            z.scatter_add_(1, index, scale * _without(step, unit))
+        e = e - ((S * change)[:, None] @ Uh)[:, 0]
+        step = z - a
+        if not is_metric:  # The kinks may pull along a direction that the fit does not see.
+            is_ray = norms(unseen) > 100 * EPS * (10 + condition[:, None]) * norms(slope)
+            ray = torch.zeros_like(a).scatter_(1, index, -_RAY * used * unseen / norms(unseen))
+            step = ray.where(is_ray, step)
+        return Newton(step, e[:, : self.rows], condition)
+
+
+class Iterated:
+    """A sparse matrix, whose steps come from conjugate gradients."""
+
+    lightness = 1.0
+
+    def __init__(self, system: SparseSystem) -> None:
+        self._system, self._passes, self.rows = system, system.problem.passes, system.rows
+        self.null_level = system.problem.rule.null_level
+        self._steps_left = self._passes.limit or 10 * MOST_STEPS
+
+    @property
+    def is_spent(self) -> bool:
+        return self._steps_left <= 0
+
+    def multiply(self, a: Tensor) -> Tensor:
+        return self._system.multiply(a.mT).mT
+
+    def dots(self, e: Tensor) -> Tensor:
+        return self._system.multiply_adjoint(e.mT).mT
+
+    def newton(self, b: Tensor, terms: Terms, a: Tensor, free: Tensor, side: Tensor) -> Newton:
+        unit = None if terms.total is None else terms.shares * free
+        unit = None if unit is None else unit * reciprocal(norms(unit))
+        (low, high), z, enough = terms.segments(side), a, EPS * (norms(b) + norms(a))
+        # The largest curvature, and a sum of step lengths, estimate the extreme eigenvalues.
+        top, lengths = torch.ones_like(enough), torch.ones_like(enough)
+        is_inside = torch.ones_like(enough, dtype=torch.bool)
+        for _ in range(2):  # The second run starts from the true residual.
+            slope = self.dots(b - self.multiply(z)) - terms.ridge * z - terms.kink * side
+            direction = r = _without(slope * free, unit)
+            size = first = norms(r)
+            is_live, count = is_inside & (size > enough), 0
+            while is_live.any() and not self.is_spent:
+                self._steps_left, count = self._steps_left - 1, count + 1
+                self._passes.count()
+                image = self._system.multiply_normal(direction.mT).mT + terms.ridge * direction
+                image, squares = _without(image * free, unit), norms(direction).square()
+                curvature = (direction * image).sum(1, keepdim=True) / squares
+                is_flat = is_live & ~(curvature > max(self.null_level**2, 10 * EPS))
+                is_ray = is_flat & (size > math.sqrt(EPS) * first) & terms.kink.any(1, True)
+                is_live &= ~is_flat
+                length = (size.square() / squares / curvature).where(is_live, 0)
+                z = z + (length + _RAY * is_ray) * direction
+                r, top, lengths = r - length * image, top.fmax(curvature), lengths + length
+                size, last = norms(r), size
+                direction = r + (size / last).square().where(is_live, 0) * direction
+                if count % 10 == 0:
+                    may_end = (size < _GAINED * first) | (count >= _LONG_RUN)
+                    is_inside &= ~(may_end & ((z < low) | (z > high)).any(1, keepdim=True))
+                is_live &= is_inside & (size > enough)
+            is_inside &= ~((z < low) | (z > high)).any(1, keepdim=True)
+        return Newton(z - a, b - self.multiply(z), (top * lengths).sqrt()[:, 0])

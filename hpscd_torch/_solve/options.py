@@ -1,0 +1,142 @@
+"""The options that say which fit is wanted, which `solve` and `Accumulator.solve` share."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._problem.constraints import Constraints
+from .._support import checks, tables
+from .._support.devices import CPU
+
+
+class Wanted(NamedTuple):
+    ridges: list[float] | None  # one, or one for each target; None if they are to be chosen
+    constraints: Constraints | None  # None for plain least squares, with or without ridge
+    statistics: bool
+
+    def fingerprint(self) -> int:
+        """Return a number that ranks can compare in place of the options."""
+        parts = [self.ridges, self.statistics, *(self.constraints or ())]
+        lists = (part.tolist() if isinstance(part, Tensor) else part for part in parts)
+        return hash(tuple(-1.5 if v is None else tuple(v) if type(v) is list else v for v in lists))
+
+
+class Options(NamedTuple):
+    """As the caller gave them."""
+
+    ridge: Any
+    lasso: Any
+    positive: Any
+    bounds: Any
+    total: Any
+    penalty_factor: Any
+    statistics: Any
+
+    def checked(
+        self, n: int, targets: tuple[int, ...], dtype: torch.dtype, labels: tuple[Any, Any]
+    ) -> Wanted:
+        """`targets` is the shape of a row of y, and `labels` has those of X and of y."""
+        for name in ("positive", "statistics"):
+            checks.one_of(getattr(self, name), name, (False, True))
+        ridges, lassos = (
+            _penalties(tables.in_order(getattr(self, name), labels[1], name), name, targets)
+            for name in ("ridge", "lasso")
+        )
+        has_lasso = lassos is None or any(lassos)
+        used = ["positive=True"] * bool(self.positive) + ["lasso"] * has_lasso
+        used += [name for name in self._fields[3:6] if getattr(self, name) is not None]
+        if self.statistics and (used or ridges is None or any(ridges)):
+            raise ValueError(
+                f"statistics=True is for plain and weighted fits. With {(*used, 'ridge')[0]} the "
+                "usual standard errors would be wrong."
+            )
+        if not used:
+            return Wanted(ridges, None, bool(self.statistics))
+        if dtype.is_complex:  # Releases raised a TypeError for `positive`.
+            raise _NotRealError(f"{used[0]} needs real X and y")
+        if ridges is None and (has_lasso or self.penalty_factor is not None):
+            raise ValueError('ridge="auto" cannot be used with lasso or penalty_factor. Give one.')
+        factor = _of_columns(self.penalty_factor, "penalty_factor", 1.0, n, labels[0])
+        if not ((factor >= 0) & factor.isfinite()).all():
+            raise ValueError("penalty_factor must be finite and at least 0")
+        low, high = self._bounds(n, dtype, labels[0])
+        ridge, lasso = (
+            None if values is None else factor.new_tensor(values).expand(math.prod(targets))
+            for values in (ridges, lassos)
+        )
+        total = self._total(low, high, torch.finfo(dtype).eps)
+        return Wanted(ridges, Constraints(ridge, lasso, factor, low, high, total), False)
+
+    def _bounds(self, n: int, dtype: torch.dtype, labels: Any) -> tuple[Tensor, Tensor]:
+        pair = (None, None) if self.bounds is None else self.bounds
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"bounds must be a pair (low, high), but got {pair!r:.80}")
+        low, high = (
+            _of_columns(value, "bounds", default, n, labels)
+            for value, default in zip(pair, (-math.inf, math.inf))
+        )
+        low = low.clamp(min=0) if self.positive else low
+        if not (is_sound := (low <= high) & (low < math.inf) & (high > -math.inf)).all():
+            at = int((~is_sound).nonzero()[0])
+            raise ValueError(
+                f"bounds{' with positive=True' * bool(self.positive)} leave no value for "
+                f"coefficient {at}: low is {low[at]:g} and high is {high[at]:g}"
+            )
+        # Rounded inward, so that the stored coefficients are within them too.
+        near_low, near_high = low.to(dtype), high.to(dtype)
+        above = near_low.where(near_low >= low, near_low.nextafter(near_low + math.inf)).double()
+        below = near_high.where(near_high <= high, near_high.nextafter(near_high - math.inf))
+        has_room = above <= below
+        return above.where(has_room, low), below.double().where(has_room, high)
+
+    def _total(self, low: Tensor, high: Tensor, eps: float) -> float | None:
+        if self.total is None:
+            return None
+        total = _of_columns(self.total, "total", 0.0, 1, None).item()
+        slack = 4 * eps * abs(total)  # Ten tenths must make one.
+        if not (math.isfinite(total) and low.sum() - slack <= total <= high.sum() + slack):
+            raise ValueError(
+                f"total={total:g} cannot be reached: the coefficients can add up to between "
+                f"{low.sum():g} and {high.sum():g}"
+            )
+        return total
+
+
+class _NotRealError(ValueError, TypeError):
+    """Complex data with an option that orders the coefficients."""
+
+
+def _penalties(given: Any, name: str, shape: tuple[int, ...]) -> list[float] | None:
+    """Return one penalty, or one for each target of a row of y with this shape; None for "auto"."""
+    if isinstance(given, str):
+        if given != "auto":
+            raise TypeError(
+                f'{name} must be a number, one for each target or "auto", not {given!r}'
+            )
+        return None
+    if not hasattr(given, "__len__"):
+        return [checks.non_negative(given, name)]
+    values = checks.as_tensor(given, name)
+    if values.numel() != 1 and values.shape != shape:
+        raise ValueError(
+            f"{name} must be a number, or have the shape {tuple(shape)} of a row of y, "
+            f"but has shape {tuple(values.shape)}"
+        )
+    return [checks.non_negative(value, name) for value in values.flatten().tolist()]
+
+
+def _of_columns(given: Any, name: str, default: float, n: int, labels: Any) -> Tensor:
+    """Return `(n,)` values in float64 on the host. None, alone or in a list, is the default."""
+    given = tables.in_order(given, labels, name)
+    if isinstance(given, list | tuple) or not hasattr(given, "__len__"):
+        entries = given if isinstance(given, list | tuple) else [given]
+        given = [default if entry is None else entry for entry in entries]
+    values = checks.as_tensor(given, name)
+    if values.is_complex() or values.dim() > 1 or values.numel() not in (1, n):
+        raise ValueError(
+            f"{name} must be a real number{f' or {n} of them' * (n > 1)}, "
+            f"but has shape {tuple(values.shape)} and dtype {values.dtype}"
+        )
+    return values.to(CPU).double().reshape(-1).expand(n).clone()

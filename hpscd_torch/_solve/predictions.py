@@ -1,0 +1,36 @@
+"""A solution's predictions for new rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._matrix.sparse import Sparse, is_sparse
+from .._numerics.products import slices
+from .._support import checks, tables
+from .._support.devices import FLOATS, plain_arithmetic, widest
+
+_PANEL_ELEMENTS = 1 << 20
+
+
+def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None) -> Tensor:
+    """Return `X @ coef + intercept` on the device of `coef`, from sums in double precision."""
+    labels, n = tables.labels_of(given) or tables.row_labels_of(given), len(coef)
+    if names is not None and labels is not None:
+        given = tables.some_columns(given, tables.places_of(names, labels, "X", True))
+    X = Sparse.of(given) if is_sparse(given) else checks.as_tensor(tables.with_nan(given), "X")
+    if not len(X.shape) or X.shape[-1] != n:
+        raise ValueError(f"X must have {n} columns, but has shape {tuple(X.shape)}")
+    held = X.values.dtype if isinstance(X, Sparse) else X.dtype
+    dtype = torch.promote_types(held, coef.dtype) if held in FLOATS else coef.dtype
+    # A large intercept cancels against large offsets.
+    device, wide = coef.device, widest(dtype, coef.device)
+    matrix = coef.reshape(n, intercept.numel()).to(wide)
+    with plain_arithmetic(device):
+        if isinstance(X, Sparse):
+            fit = X.with_values(X.values.to(device).to(wide)).times(matrix)
+        else:
+            rows = X.reshape(X.shape[:-1].numel(), n)
+            spans = slices(len(rows), max(1, _PANEL_ELEMENTS // max(1, n)))
+            fit = torch.cat([matrix[:0], *(rows[s].to(device).to(wide) @ matrix for s in spans)])
+        return (fit + intercept.to(wide)).to(dtype).reshape((*X.shape[:-1], *coef.shape[1:]))
