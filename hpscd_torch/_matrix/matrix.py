@@ -232,7 +232,9 @@ class Matrix:
                 sums = raw.gram(Y, in_float64)
                 sums.G.addr_(means.conj(), means, alpha=-weight)
                 return sums
-        parts = (self.kernels.gram(X, y, w, in_float64) for X, y, w in self.beside(Y, in_float64))
+        # A panel with fewer rows would take less time than adding its sums to the others.
+        panels = self.beside(Y, in_float64, 1 if self.streamed or not self.data.is_cpu else 4 * n)
+        parts = (self.kernels.gram(X, y, w, in_float64) for X, y, w in panels)
         total = self._total(
             parts, (n + 1, n + k), self.double_device if in_float64 else self.device
         )

@@ -138,13 +138,14 @@ class Problem:
         Y = self.Y
         Y = Y if Y.is_floating_point() or Y.is_complex() else Y.to(self.dtype)
         local = largest(Y if len(Y) else Y.new_zeros(1, Y.shape[1]), 0)
-        sizes = self.group.gather(to_double(local)).amax(0).tolist()
-        if not all(map(math.isfinite, sizes)):
+        sizes = self.group.gather(to_double(local)).amax(0).cpu()
+        if not math.isfinite(float(sizes.max()) if len(sizes) else 0.0):
             raise NonFiniteError
         low, high = safe_range(self.dtype)
-        scales = [1.0 if low <= s <= high else unit_scale(s, self.dtype) for s in sizes]
-        scale = torch.tensor(scales, dtype=torch.float64, device="cpu")
-        if any(s != 1 for s in scales):
+        scale = torch.ones_like(sizes)
+        for place in ((sizes < low) | (sizes > high)).nonzero()[:, 0].tolist():
+            scale[place] = unit_scale(float(sizes[place]), self.dtype)
+        if (scale != 1).any():
             Y = Y.to(torch.promote_types(Y.dtype, self.dtype.to_real()))
             Y = Y * scale.to(Y.dtype.to_real()).to(Y.device)
         return Y.resolve_neg(), scale

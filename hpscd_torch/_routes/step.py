@@ -8,8 +8,8 @@ class Step(NamedTuple):
     """One of the eight routes, and how it is to run."""
 
     route: str
-    # The preconditioner of "cg"; how "sweeps" and "constrained" read X; or "rough", for a Gram matrix
-    # that may come from the matrix units.
+    # The preconditioner of "cg"; how "sweeps" and "constrained" read X; or "rough", for a Gram
+    # matrix that may come from the matrix units.
     variant: str = ""
     in_float64: bool = True  # whether to multiply in double precision, and not in the data's own
     any_rank: bool = True  # whether "gram" and "qr" go on where the rank is in doubt

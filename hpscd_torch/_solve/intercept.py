@@ -126,15 +126,17 @@ def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> floa
         own = float(largest(far_off, 0) / typical_distance(on_host, row))
         return max(group.exchange(own if math.isfinite(own) else 0.0))
 
-    if is_single(problem.dtype) and total.is_cpu:
+    origin = _of_heaviest_rank(typical, own_weight, group)
+    # A constrained fit refines whatever its Gram matrix gives.
+    if total.is_cpu and (is_single(problem.dtype) or problem.constraints is not None):
         # The plain sums may do, which spares centring each panel. A GPU would wait to learn that.
         sums, squares = _column_moments(problem)
-        origin = (sums / total).to(problem.dtype).to(wide)  # It is exact for a constant.
-        if group.agreed((squares <= _MODERATE * (squares - abs2(sums) / total)).all()):
-            problem.centre = Centre(origin, sums / total - origin, float(total))
-            return distance(origin)
-    else:
-        origin = _of_heaviest_rank(typical, own_weight, group)
+        mean = (sums / total).to(problem.dtype).to(wide)  # It is exact for a narrow constant.
+        spreads = squares - abs2(sums) / total
+        if group.agreed(((squares <= _MODERATE * spreads) & (spreads.isfinite())).all()):
+            problem.centre = Centre(mean, sums / total - mean, float(total))
+            return distance(mean)
+        origin = mean if is_single(problem.dtype) else origin
     # Double precision has nothing wider to sum in, so it sums again from the first mean.
     for _ in range(1 if is_single(problem.dtype) else 2):
         problem.centre = Centre(origin, torch.zeros_like(origin))

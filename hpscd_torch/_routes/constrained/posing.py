@@ -137,11 +137,21 @@ def _rank(rows: ByQR, rule: RankRule) -> int:
     return int(rows.factorise(rule).rank)
 
 
+def _dots(problem: Problem, coef: Tensor) -> Tensor:
+    """Return the columns' products with the residual, from one pass."""
+    centre = problem.centre
+    if centre is not None and centre.weight is not None:
+        # The residual adds up to zero, so moderate means need only be taken off the fit.
+        offset = (centre.high + centre.low) @ coef
+        problem = replace(problem, Y=problem.Y + offset.to(problem.Y.device), centre=None)
+    return to_host(problem.matrix().fused_pass(coef, problem.Y))[0][:-1]  # type: ignore[no-any-return]
+
+
 def _from_gram(
     problem: Problem, normal: ByGram, posed: Posed, given: Constraints, found: Found
 ) -> Found | None:
     """Return the solution with the digits of the data, or None if a Gram matrix lacks them."""
-    group, matrix = problem.group, problem.matrix()
+    group = problem.group
     is_sound = found.condition <= error_model.LOSSLESS_GRAM_CONDITION
     if not group.agreed(is_sound and not found.accuracy.unfinished):
         problem.passes.count()
@@ -150,7 +160,7 @@ def _from_gram(
         # The rows give the true gradient, and the targets are moved so that the factor has it.
         problem.passes.count()
         coef, R = group.agree(found.coef), posed.system.A  # type: ignore[attr-defined]
-        cross = to_host(matrix.fused_pass(coef, problem.Y))[0][:-1] + R.mT @ (R @ coef)
+        cross = _dots(problem, coef) + R.mT @ (R @ coef)
         moved = replace(normal, C=cross)
         vars(moved)["triangle"] = normal.triangle
         C = moved.as_rows().C

@@ -18,6 +18,8 @@ EPS = epsilon(torch.float64)
 _RAY = 1e30
 # In a metric of ridges, a column without one has this share of the largest.
 _LEAST_RIDGE = 1e-10
+# Picking columns out is quicker than a product with so many times as many.
+_FEW_USED = 16
 # Conjugate steps that leave the free region end once they have gained this much, or run so long.
 _GAINED, _LONG_RUN = 1e-2, 100
 
@@ -61,6 +63,10 @@ class Dense:
         self.null_level, self.lightness = null_level, lightness
 
     def multiply(self, a: Tensor) -> Tensor:
+        if a.shape[1] > _FEW_USED * self.rows:  # Most columns of a wide matrix are not in use.
+            used = a.any(0).nonzero()[:, 0]
+            if _FEW_USED * len(used) < a.shape[1]:
+                return a[:, used] @ self.columns(used)
         return (a * self.units) @ self.A.mT
 
     def dots(self, e: Tensor) -> Tensor:
