@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from . import init
     from ._accumulator import Accumulator
     from ._info import info
+    from ._lstsq.factor import factor
+    from ._lstsq.patch import patch
     from ._selection import Selection, select_features
     from ._solution import Solution
     from ._solve import solve
@@ -20,9 +22,11 @@ __all__ = [
     "ConvergenceWarning",
     "Selection",
     "Solution",
+    "factor",
     "info",
     "init",
     "lstsq",
+    "patch",
     "select_features",
     "solve",
 ]
@@ -32,8 +36,10 @@ _MODULES = {
     "Accumulator": "._accumulator",
     "Selection": "._selection",
     "Solution": "._solution",
+    "factor": "._lstsq.factor",
     "info": "._info",
     "init": ".init",
+    "patch": "._lstsq.patch",
     "select_features": "._selection",
     "solve": "._solve",
 }

@@ -6,23 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """What `statistics=True` adds. Weights count as inverse variances, known up to a factor.
-
-    Attributes:
-        coef_errors: standard errors, shaped like `coef`. One is not finite if the data do not
-            determine its coefficient, and none is finite with more columns than rows.
-        intercept_error: shaped like `intercept`; zero without `fit_intercept`.
-        r_squared: for each target; about its mean with `fit_intercept`, and else about zero.
-        degrees_of_freedom: of the residual: the rows, less the rank and any intercept.
-    """
-
-    coef_errors: Tensor
-    intercept_error: Tensor
-    r_squared: Tensor
-    degrees_of_freedom: int
+from ._matrix.predictions import predict
+from ._problem.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +56,6 @@ class Solution:
         X may also be one row, or have leading dimensions. If it has labels and the fit had too, its
         columns are found by name, and others are ignored.
         """
-        from ._solve.predictions import predict
-
         return predict(X, self.coef, self.intercept, self.names)
 
     def __post_init__(self) -> None:

@@ -9,26 +9,21 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .._matrix import Group
 from .._matrix.sparse import Sparse, is_sparse
-from .._numerics.products import slices
 from .._regression.moments import Moments
-from .._regression.summary import PANEL_ROWS
 from .._solution import Solution
 from .._solve import solve
 from .._solve.options import Options
 from .._solve.report import report
 from .._support import checks, tables
-from .._support.devices import CPU, double, double_device, plain_arithmetic, working
+from .._support.devices import CPU, double_device, plain_arithmetic, working
 from .._support.errors import find_non_finite
+from .batches import as_rows, blocks_of
 from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
 from .solving import solve_summary
 from .state import restored, stored
-
-# A large batch is widened to double precision this many elements at a time.
-_BLOCK_ELEMENTS = {True: 1 << 19, False: 1 << 24}
 
 
 class Accumulator:
@@ -67,18 +62,21 @@ class Accumulator:
     def update(self, X: Any, y: Any, weights: Any = None) -> None:
         """Add a batch: `(m, n)` rows, `(m,)` or `(m, k)` targets, and `(m,)` weights.
 
-        They may be anything that `solve` takes, and are not needed after the call. The sums stay
-        on the device of the first batch. A batch that raises an error leaves no trace.
+        They may be anything that `solve` takes, and are not needed after the call. X may also be
+        `(*, n)`, with `(*)` or `(*, k)` targets and `(*)` weights, such as a Boolean mask. One
+        number weights every row. The sums stay on the device of the first batch. A batch that
+        raises an error leaves no trace.
 
         Raises:
             ValueError: if the columns, targets or precision are not those of the earlier batches.
             torch.linalg.LinAlgError: on NaN or Inf in a row that counts.
         """
+        X, y, weights = as_rows(X, y, weights)
         given = {"X": X, "y": y}
         tables.require_aligned(given | {"weights": weights})
         sparse = Sparse.of(X) if is_sparse(X) else None
         X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
-        form = form_of(*given.values(), X, y)
+        form = form_of(given["X"], given["y"], X, y)
         all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
         counted = None if all_count else weights != 0
         with tables.naming_columns(given):
@@ -93,7 +91,7 @@ class Accumulator:
             return  # It has no say in the precision either.
         with self._adding(form, X.device, "This batch") as (moments, home):
             Y = y if y.dim() == 2 else y[:, None]
-            blocks = _blocks(X if sparse is None else sparse, Y, weights, places, moments, home)
+            blocks = blocks_of(X if sparse is None else sparse, Y, weights, places, moments, home)
             for rows, own_weights in blocks:
                 moments.add(rows, own_weights)
 
@@ -111,6 +109,27 @@ class Accumulator:
             with plain_arithmetic(device):
                 yield moments, double_device(device)
             self._gathered = Gathered(form, moments, device)
+
+    def decay(self, factor: float) -> None:
+        """Multiply the weight of every row so far by a number in [0, 1]. With 0 they are gone."""
+        if (factor := checks.non_negative(factor, "factor")) > 1:
+            raise ValueError(f"factor must be at most 1, but got {factor}")
+        with self._lock:
+            if (old := self._gathered) is not None and factor < 1:
+                moments = old.moments.copy() if factor else old.moments.with_state({})
+                with plain_arithmetic(old.device):
+                    moments.decay(factor)
+                self._gathered = old._replace(moments=moments)
+
+    def add_targets(self, count: int) -> None:
+        """Add further targets, which are 0 in every row so far. Later batches must have them."""
+        count = checks.whole_number(count, "count", least=0)
+        with self._lock:
+            if (old := self._gathered) is not None and count:
+                moments, had = old.moments.copy(), old.form.targets
+                moments.add_targets(count)
+                form = old.form._replace(targets=(1 if had is None else had) + count)
+                self._gathered = Gathered(form, moments, old.device)
 
     def merge(self, other: "Accumulator") -> None:
         """Add all the rows of another accumulator, which stays as it is."""
@@ -212,26 +231,3 @@ class Accumulator:
             intercept=found.intercept.to(dtype).to(device),
             residual_norm=found.residual_norm.to(real).to(device),
         )
-
-
-def _blocks(
-    X: Tensor | Sparse,
-    Y: Tensor,
-    weights: Tensor | None,
-    places: Tensor | None,
-    moments: Moments,
-    home: torch.device,
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Yield copies of the rows of `[X Y]` at these places, and of their weights, for `moments`."""
-    n, width = X.shape[1], X.shape[1] + Y.shape[1]
-    height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
-
-    def block(t: Tensor, rows: slice | Tensor) -> Tensor:
-        return t[rows if isinstance(rows, slice) else rows.to(t.device)].to(home)
-
-    for span in slices(len(Y) if places is None else len(places), height):
-        rows = span if places is None else places[span]
-        left = block(X, rows) if isinstance(X, Tensor) else X.panel(rows).to(home)
-        joint = torch.empty(len(left), width, dtype=double(moments.dtype), device=home)
-        joint[:, :n], joint[:, n:] = left, block(Y, rows)
-        yield joint, None if weights is None else block(weights, rows).to(torch.float64, copy=True)

@@ -78,7 +78,8 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
         raise ValueError(f"{subject} has a y of shape {ours}, but the others have {theirs}")
     if None not in (old.labels, new.labels) and old.labels != new.labels:
         raise ValueError(f"{subject} has other column labels than the others, or another order")
-    if None not in (old.target_names, new.target_names) and old.target_names != new.target_names:
+    # Targets from `add_targets` have no labels until a batch gives them some.
+    if any(a != b for a, b in zip(old.target_names or (), new.target_names or ())):
         raise ValueError(f"{subject} has other labels of y than the others, or another order")
     results = DTYPES[old.result], DTYPES[new.result]
     is_like = working(results[0]) == working(results[1]) and old.data == new.data
@@ -92,7 +93,7 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
         result=str(torch.promote_types(*results)),
         labels=new.labels if old.labels is None else old.labels,
         names=old.names or new.names,
-        target_names=old.target_names or new.target_names,
+        target_names=max(old.target_names or [], new.target_names or [], key=len) or None,
     )
 
 

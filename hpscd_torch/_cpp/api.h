@@ -97,30 +97,48 @@ struct Sweep {
 };
 
 // Every tolerance of `solve_small`, as `X(type, name)`. `_routes/small.py` says where each is from.
-#define HPSCD_LIMITS(X)                                                                           \
-    X(double, eps)                                                                                \
-    X(double, data_eps)                                                                           \
-    X(Index, rows)                                                                                \
-    X(bool, is_single)                                                                            \
-    X(bool, has_residual)                                                                         \
-    X(bool, is_wide)                                                                              \
-    X(bool, is_penalised)                                                                         \
-    X(bool, has_cutoff)                                                                           \
-    X(bool, may_pivot)                                                                            \
-    X(bool, gram_resolves)                                                                        \
-    X(double, level)                                                                              \
-    X(double, full_rank_level)                                                                    \
-    X(double, null_level)                                                                         \
-    X(double, long_sum_level) X(double, unrefined_amplification) X(double, small_column)          \
-        X(double, small_column_scale) X(double, stiff) X(double, stiff_if_square)                 \
-            X(double, like_size) X(double, under_null) X(double, under_cutoff)                    \
-                X(double, least_noise) X(double, most_noise) X(double, preference)                \
-                    X(double, significant) X(double, round_resolution) X(double, gram_resolution) \
-                        X(double, harmless_share) X(double, harmless_roundings)                   \
-                            X(double, harmless_ratio) X(double, noise_share)                      \
-                                X(double, gram_condition) X(double, stiffness_shows)              \
-                                    X(double, power_shortfall) X(double, resolved_residual)       \
-                                        X(double, smallest_square) X(double, largest_square)
+// clang-format off
+#define HPSCD_LIMITS(X) \
+    X(double, eps) \
+    X(double, data_eps) \
+    X(Index, rows) \
+    X(bool, is_single) \
+    X(bool, has_residual) \
+    X(bool, is_wide) \
+    X(bool, is_penalised) \
+    X(bool, has_cutoff) \
+    X(bool, may_pivot) \
+    X(bool, gram_resolves) \
+    X(double, level) \
+    X(double, full_rank_level) \
+    X(double, null_level) \
+    X(double, long_sum_level) \
+    X(double, unrefined_amplification) \
+    X(double, small_column) \
+    X(double, small_column_scale) \
+    X(double, stiff) \
+    X(double, stiff_if_square) \
+    X(double, like_size) \
+    X(double, under_null) \
+    X(double, under_cutoff) \
+    X(double, least_noise) \
+    X(double, most_noise) \
+    X(double, preference) \
+    X(double, significant) \
+    X(double, round_resolution) \
+    X(double, gram_resolution) \
+    X(double, harmless_share) \
+    X(double, harmless_roundings) \
+    X(double, harmless_ratio) \
+    X(double, wide_rounding) \
+    X(double, noise_share) \
+    X(double, gram_condition) \
+    X(double, stiffness_shows) \
+    X(double, power_shortfall) \
+    X(double, resolved_residual) \
+    X(double, smallest_square) \
+    X(double, largest_square)
+// clang-format on
 
 struct Limits {  // NOLINT(clang-analyzer-optin.performance.Padding): there are only a few
 #define HPSCD_MEMBER(type, name) type name;

@@ -13,10 +13,13 @@ _owes_warning = failure is not None and os.environ.get(ISA_VARIABLE) != "none"
 
 
 def how_to_get_it() -> str:
+    tools = "GCC or Clang and Python's headers"
+    if os.name == "nt":  # Left to itself, CMake picks MSVC there, which lacks vector extensions.
+        tools = "MinGW-w64's GCC and Ninja, set CMAKE_GENERATOR=Ninja and CXX=g++"
     return (
-        f"hpscd_torch's compiled extension is not available ({failure}). To build it, install GCC "
-        "or Clang and Python's headers, and reinstall hpscd_torch with `pip install "
-        "--force-reinstall --no-deps --no-cache-dir`, followed by its path or name."
+        f"hpscd_torch's compiled extension is not available ({failure}). To build it, install "
+        f"{tools}, and reinstall hpscd_torch with `pip install --force-reinstall --no-deps "
+        f"--no-cache-dir`, followed by its path or name. {ISA_VARIABLE}=none does without it."
     )
 
 

@@ -10,13 +10,23 @@ from torch.fx import Proxy
 
 from .. import _kernels
 from .._routes.small import DECLINED
+from .._support import checks
+from .._support.devices import HALVES, is_capturing
+from . import weighted
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Kept, Operands, Solved
 from .compute import compute
-from .derivatives import all_equal, attach_derivatives, is_transformed, is_unobserved
+from .derivatives import (
+    all_equal,
+    attach_derivatives,
+    is_recorded_only,
+    is_transformed,
+    is_unobserved,
+)
 from .direct import DirectCall, direct_call
 from .entry import call_operator
 from .operator import detached
+from .options import Options
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
@@ -34,6 +44,8 @@ def lstsq(
     tol: float | None = None,
     backend: _kernels.Backend = "auto",
     ridge: float | Tensor = _NO_RIDGE,
+    weights: Tensor | None = None,
+    check_errors: bool = True,
 ) -> Any:
     """The minimum-norm least-squares solution of `input @ x = b`, as `torch.linalg.lstsq`.
 
@@ -49,6 +61,9 @@ def lstsq(
         backend: the kernels to use; naming one that cannot run is an error.
         ridge: a penalty on `|x|²`: a number, or a tensor of shape `()` or `(*,)`. The result is
             differentiable in it too.
+        weights: `(*, m)`, at least 0, on the rows' squared errors. The result is differentiable in
+            them, at 0 too. A row of weight 0 may hold anything.
+        check_errors: if False, NaN or Inf in a system gives NaN for that system alone.
 
     Returns:
         `torch.return_types.linalg_lstsq`. `solution` and `residuals` are differentiable.
@@ -57,7 +72,9 @@ def lstsq(
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
     partly = None
-    is_usual = out is None and tol is None and type(ridge) is float and ridge == 0
+    is_usual = (
+        out is None and tol is None and weights is None and type(ridge) is float and ridge == 0
+    )
     if is_usual and is_unobserved(input, b, None):
         call, has_rank = _remembered_call(input, b, rcond, driver, backend)
         is_tracked = (input.requires_grad or b.requires_grad) and torch.is_grad_enabled()
@@ -74,33 +91,35 @@ def lstsq(
                 return _direct_result(found, has_rank, is_full_rank)
             else:
                 partly = found._replace(x=found.x[..., None]) if call.options.vector else found
-    if isinstance(input, Proxy) or isinstance(b, Proxy) or isinstance(ridge, Proxy):
+    if any(isinstance(t, Proxy) for t in (input, b, ridge, weights)):
         # torch.fx knows no shapes, so it records this call as a whole.
         given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
-        proxy = next(t for t in (input, b, ridge) if isinstance(t, Proxy))
+        given |= {"weights": weights, "check_errors": check_errors}
+        proxy: Any = next(t for t in (input, b, ridge, weights) if isinstance(t, Proxy))
         return proxy.tracer.create_proxy("call_function", lstsq, (input, b, rcond), given)
     A, B, vector = as_operands(input, b)
     m, n = A.shape[-2:]
     options, driver = as_options(A, vector, rcond, driver, tol, backend)
     if backend != "auto" and not (torch.compiler.is_compiling() or A.is_meta):
         _kernels.check(backend, A.device)
+    if check_errors is not True:
+        checks.one_of(check_errors, "check_errors", (False, True))
+        options = options._replace(lenient=not check_errors)
+    B = B[(None,) * (A.dim() - B.dim())] if B.dim() < A.dim() else B
+    if weights is not None:
+        weights = weighted.as_weights(weights, A, B, check_errors)
+        A = A.expand(*torch.broadcast_shapes(A.shape[:-2], weights.shape[:-2]), m, n)
     ridges = None if type(ridge) is float and ridge == 0 else as_ridges(ridge, A)
-    needs_grad = A.requires_grad or B.requires_grad or (ridges is not None and ridges.requires_grad)
+    needs_grad = any(t is not None and t.requires_grad for t in (A, B, ridges, weights))
     differentiable = needs_grad and torch.is_grad_enabled()
     if out is not None:
         check_out(out, A, differentiable)
 
-    if B.dim() < A.dim():
-        B = B[(None,) * (A.dim() - B.dim())]
-    if not differentiable and is_unobserved(A, B, ridges):
-        A, B, ridges = detached(A, B, ridges)
-        x, residuals, rank, values, _ = compute(Operands(A, B, ridges, None), options, None, partly)
+    operands = Operands(A, B, ridges, None)
+    if weights is None:
+        x, residuals, rank, values, _ = _solve(operands, options, differentiable, partly)
     else:
-        x, residuals, rank, values, _ = call_operator(A, B, ridges, None, *options)
-        moves = differentiable or is_transformed()
-        if options.rcond is not None and moves and A.numel() and not all_equal(rank, min(m, n)):
-            x = through_cutoff(x, Operands(A, B, ridges, None), rank, options)
-
+        x, residuals, rank, values, _ = _solve_weighted(operands, weights, options, differentiable)
     is_deficient = options.spectrum and all_equal(rank, n) is False
     if residuals is None or not options.residuals or is_deficient:
         residuals = x.new_empty(0, dtype=REAL[x.dtype])
@@ -113,6 +132,39 @@ def lstsq(
         values.contiguous(),
     )
     return _Result(fields if out is None else _write(out, fields))
+
+
+def _solve(
+    operands: Operands, options: Options, differentiable: bool, partly: Solved | None = None
+) -> Solved:
+    A, B, ridges, _ = operands
+    if not differentiable and is_unobserved(A, B, ridges):
+        A, B, ridges = detached(A, B, ridges)
+        return compute(Operands(A, B, ridges, None), options, None, partly)
+    x, residuals, rank, values, decision = call_operator(A, B, ridges, None, *options)
+    is_cut = options.rcond is not None and (differentiable or is_transformed())
+    if is_cut and A.numel() and not all_equal(rank, min(A.shape[-2:])):
+        x = through_cutoff(x, operands, rank, options)
+    return Solved(x, residuals, rank, values, decision)
+
+
+def _solve_weighted(
+    operands: Operands, weights: Tensor, options: Options, differentiable: bool
+) -> Solved:
+    A, B, ridges, _ = operands
+    is_final = not differentiable and is_recorded_only(A, B) and not is_capturing(A)
+    if is_final and (found := weighted.in_place(*detached(A, B, weights, ridges), options)):  # type: ignore[call-arg]
+        return found
+    moves = (differentiable and weights.requires_grad) or is_transformed()
+    scaled = weighted.weighted_rows(A, B, weights, moves)
+    found = _solve(Operands(*scaled, ridges, None), options, differentiable)
+    if moves:
+        found = weighted.through_light_rows(found, (A, B, weights), scaled, ridges, options)
+    if A.dtype not in HALVES:
+        return found
+    x, residuals, rank, values, decision = found
+    residuals, values = (None if t is None else t.to(A.dtype) for t in (residuals, values))
+    return Solved(x.to(A.dtype), residuals, rank, values, decision)
 
 
 # Calls that have passed their checks, by all that the checks depend on. A tiny system takes less

@@ -36,6 +36,9 @@ def as_ridges(ridge: Any, A: Tensor) -> Tensor | None:
     batch = A.shape[:-2]
     dtype = REAL[widest(A.dtype, A.device)]
     if not isinstance(ridge, Tensor):
+        if torch.compiler.is_compiling() and isinstance(ridge, float):
+            # As a product the number stays an input of the graph, whose value may then change.
+            return (torch.ones((), dtype=dtype, device=A.device) * ridge).expand(batch)
         value = checks.non_negative(ridge, "ridge")
         return torch.full((), value, dtype=dtype, device=A.device).expand(batch) if value else None
     fits = ridge.dim() <= len(batch) and all(

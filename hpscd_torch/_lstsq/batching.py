@@ -26,6 +26,7 @@ class Kept:
 
     is_wanted: bool
     again: Again | None = None
+    is_needed: bool = False  # even if a route that keeps none would be quicker
     factors: Any = None  # the extension's, if they are those of a direct call
 
 

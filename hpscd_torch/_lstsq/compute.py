@@ -36,12 +36,26 @@ def compute(
             return solve_broadcast(operands, solve)
         return _solve_empty(operands, options, kept)
     except NonFiniteError:
-        if not options.lenient or find_non_finite({"input": A}) or B.isfinite().all():
-            named = {"input": A, "b": B[..., 0] if options.vector else B}
-            raise find_non_finite(named) or too_large_error([*named]) from None
-    found = compute(operands._replace(B=B.nan_to_num(0, 0, 0)), options, kept)
-    spoilt = ~B.isfinite().all(-2, keepdim=True)
-    return found._replace(x=found.x.masked_fill(spoilt, torch.nan))
+        named = {"input": A, "b": B[..., 0] if options.vector else B}
+        error = find_non_finite(named)
+        if error is None or not options.lenient:
+            advice = " With check_errors=False, that system alone gives NaN."
+            if error is not None:
+                error.args = (error.args[0] + advice,)
+            raise error or too_large_error([*named]) from None
+    is_bad = ~A.isfinite().all(-1).all(-1)
+    is_spoilt = is_bad[..., None] | ~B.isfinite().all(-2)
+    if is_bad.any():
+        A, kept = A.masked_fill(is_bad[..., None, None], 0), kept and Kept(False)
+    found = compute(operands._replace(A=A, B=B.nan_to_num(0, 0, 0)), options, kept)
+    x, residuals, _, values, _ = found
+    return found._replace(
+        x=x.masked_fill(is_spoilt[..., None, :], torch.nan),
+        residuals=None if residuals is None else residuals.masked_fill(is_spoilt, torch.nan),
+        singular_values=None
+        if values is None
+        else values.masked_fill(is_bad[..., None], torch.nan),
+    )
 
 
 def solve_again(operands: Operands, again: Again, is_tall: bool) -> Tensor | None:
@@ -99,6 +113,7 @@ def _by_plan(
     tried: tuple[str, ...] = (),
 ) -> Solved:
     A, B, _, decided = operands
+    is_derivative = options.lenient and decided is not None
     penalised = isinstance(ridge, Tensor) or ridge > 0
     if decided is not None:
         decided = decided.to(double_device(decided.device))
@@ -113,16 +128,17 @@ def _by_plan(
         backend=options.backend,
         tol=options.tol,
         ridge=ridge,
-        want_error=bool(options.tol) or (A.dtype in HALVES and not options.lenient),
+        want_error=bool(options.tol) or (A.dtype in HALVES and not is_derivative),
         want_residual=options.residuals,
         want_spectrum=options.spectrum,
         want_factor=kept is not None and kept.is_wanted,
+        needs_factor=kept is not None and kept.is_needed,
         tried=tried,
     )
     outcome = _plan.run(problem)
 
     x = _like(outcome.coef, A, A.dtype)
-    if not options.lenient:
+    if not is_derivative:
         # Narrowing is the only way left for a solution to overflow.
         is_finite = outcome.is_finite_as(x)
         accuracy = outcome.accuracy if problem.want_error else None

@@ -30,7 +30,7 @@ from torch.autograd import forward_ad
 
 from .._numerics.products import longest_sum, matmul
 from .._numerics.triangles import with_ridge
-from .._support.devices import HALVES, autocasting, matmul_dtype, no_autocast
+from .._support.devices import HALVES, autocasting, is_capturing, matmul_dtype, no_autocast
 from .batching import Kept, Operands, Solved
 from .compute import solve_again
 from .direct import DirectCall
@@ -46,13 +46,17 @@ def is_transformed() -> bool:
 
 
 def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
-    """Whether nothing but autograd records, traces, casts or overrides this call."""
-    if torch.compiler.is_compiling() or not (type(A) in _PLAIN and type(B) in _PLAIN and A.is_cpu):
+    """Whether nothing but autograd records, traces, casts or overrides this call on the host."""
+    return is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in _PLAIN)
+
+
+def is_recorded_only(A: Tensor, B: Tensor) -> bool:
+    """The same, on any device."""
+    if torch.compiler.is_compiling() or not (type(A) in _PLAIN and type(B) in _PLAIN):
         return False
     C = torch._C
     return not (
-        (ridge is not None and type(ridge) not in _PLAIN)
-        or is_transformed()
+        is_transformed()
         or C._len_torch_dispatch_stack()
         or C._is_torch_function_mode_enabled()
         or C._get_tracing_state()
@@ -80,7 +84,7 @@ def apply(
 
 def known(t: Tensor) -> Tensor | None:
     """The values of `t`, over all of vmap's batches too; None while only shapes exist."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or is_capturing(t):
         return None
     while torch._C._functorch.is_functorch_wrapped_tensor(t):
         t = torch._C._functorch.get_unwrapped(t)

@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.devices import plain_arithmetic
-from .batching import Kept, Operands
+from .._support.devices import is_capturing, plain_arithmetic
+from .batching import Kept, Operands, Solved
+from .captured import without_waiting
 from .compute import compute
 from .options import Options
 
@@ -80,6 +81,10 @@ def evaluate(
     """A and B have as many dimensions. `ridge` and `decided` have A's batch shape."""
     A, B, ridge = detached(A, B, ridge)
     found = compute(Operands(A, B, ridge, decided), Options(*options), kept or Kept(False))
+    return _outputs(found, A)
+
+
+def _outputs(found: Solved, A: Tensor) -> Outputs:
     x, residuals, rank, values, decision = found
     assert decision is not None
     if residuals is None:
@@ -106,14 +111,18 @@ def inside_operator(device: torch.device) -> Iterator[None]:
         yield
 
 
-def implementation(A: Tensor, *rest: Any) -> Outputs:
-    if A.is_cuda and torch.cuda.is_current_stream_capturing():
-        raise RuntimeError(
-            "lstsq waits for the device, so it cannot be captured in a CUDA graph. Call it outside "
-            'the graph. With torch.compile(mode="reduce-overhead"), use torch 2.8 or later.'
-        )
+def implementation(A: Tensor, B: Tensor, ridge: Any, decided: Any, *rest: Any) -> Outputs:
     with inside_operator(A.device):
-        return evaluate(A, *rest)
+        if not is_capturing(A):
+            return evaluate(A, B, ridge, decided, *rest)
+        options = Options(*rest)
+        if options.lenient and not (options.tol or options.spectrum) and A.numel():
+            return _outputs(without_waiting(A, B, ridge, options), A)
+    raise RuntimeError(
+        "lstsq waits for the device to check its answer, which a CUDA graph cannot capture. Pass "
+        "check_errors=False, with no tol and no singular values: a system that is not well "
+        "conditioned then gives NaN. Or call it outside the graph."
+    )
 
 
 torch.library.impl(NAME, "CompositeExplicitAutograd", implementation)

@@ -16,7 +16,7 @@ class Options(NamedTuple):
     residuals: bool = False
     spectrum: bool = False
     vector: bool = False  # the caller's b lacks the last dimension
-    lenient: bool = False  # pass NaN and Inf on: a loss scaler relies on that of gradients
+    lenient: bool = False  # give NaN for a system with NaN or Inf, as a loss scaler needs
     adjoint: bool = False  # A is the adjoint of the matrix that `decided` was found for
 
     def rule(self, m: int, n: int, dtype: torch.dtype, penalised: bool) -> tuple[RankRule, bool]:

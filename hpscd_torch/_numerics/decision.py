@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.devices import abs2, column_norms, epsilon
+from .._support.devices import abs2, column_norms, epsilon, is_single
 from .factor import Factor, at_rank
 from .pivoting import Pivots, count_leading, in_order_of, leading
 from .rank import LIKE_SIZE, RankRule
@@ -18,6 +18,8 @@ from .rank import LIKE_SIZE, RankRule
 # A solution keeps the fit if it adds no more than this share to the squared residual, or no more
 # than this many roundings, or no more than this many times what the alternative does.
 HARMLESS_SHARE, HARMLESS_ROUNDINGS, HARMLESS_RATIO = 1e-3, 64, 2
+# Roundings that a solution gathers on its way through two triangles and the reflectors.
+_PRODUCT_ROUNDINGS = 8
 
 
 class TallTargets(NamedTuple):
@@ -43,6 +45,14 @@ def either(condition: Tensor, first: Pivots, second: Pivots) -> Pivots:
         condition.reshape(condition.shape + (1,) * (t.dim() - condition.dim())) for t in first
     )
     return Pivots(*map(torch.where, shapes, first, second))
+
+
+def wide_rounding(dtype: torch.dtype) -> float:
+    """Return the share of a wide solution's size that its rounding adds to the residual.
+
+    Single-precision data is solved in double precision, and so rounded only once.
+    """
+    return epsilon(dtype) * (1 if is_single(dtype) else _PRODUCT_ROUNDINGS)
 
 
 def trusts(light: Pivots, rule: RankRule) -> Tensor:
@@ -145,7 +155,7 @@ def decide_wide(
             size = factor.norms.amax(-1, keepdim=True) * column_norms(factor.whiten(y))
         else:
             size = targets.scaled_size(z)
-        return abs2(y - targets.fit(z)).sum(-2) + (eps * size).square()
+        return abs2(y - targets.fit(z)).sum(-2) + (wide_rounding(rule.dtype) * size).square()
 
     rank, least = pivots.sure, cost(at(pivots.sure))
     rounding = abs2(HARMLESS_ROUNDINGS * eps * y).sum(-2)

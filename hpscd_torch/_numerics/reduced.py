@@ -79,8 +79,8 @@ class Reduced(ABC):
     def at_full_rank(self, condition: np.ndarray | float = np.inf) -> Factor:
         """Return the factor that solves by substitution, without asking the rank rule."""
         R, norms = self.triangle.R, self.triangle.norms
-        condition = torch.from_numpy(np.asarray(condition))
-        return Factor(R, norms, R.shape[-1], condition, isinstance(self, ByGram))
+        bound = torch.from_numpy(np.asarray(condition))
+        return Factor(R, norms, R.shape[-1], bound, isinstance(self, ByGram))
 
     def factorise(
         self,

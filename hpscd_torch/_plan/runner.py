@@ -28,6 +28,8 @@ def run(problem: Problem) -> Outcome:
         facts = facts._replace(sample=sample_facts(problem.matrix()))
     planned = plan(facts) if override is None else override(facts, plan(facts))
     steps = [step for step in planned if step.route not in problem.tried]
+    if problem.needs_factor:
+        steps = [step for step in steps if step.any_rank and step.route in ("small", "gram", "qr")]
     if facts.batch:
         return batches.escalate(problem, steps, _take, run)
     for step in steps:

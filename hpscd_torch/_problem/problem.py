@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +19,7 @@ from .._numerics.verdict import Accuracy
 from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
 from .constraints import Constraints
-
-if TYPE_CHECKING:
-    from .._solution import Statistics
+from .statistics import Statistics
 
 # Solves `A x = B` with a kept factor, where A is the matrix that was factorised or its adjoint, and
 # the flag tells whether A is T. Returns None if it cannot.
@@ -80,6 +78,7 @@ class Problem:
     want_residual: bool = False
     want_spectrum: bool = False
     want_factor: bool = False
+    needs_factor: bool = False  # even if a route that keeps none would be quicker
     tried: tuple[str, ...] = ()  # routes that gave up on it before it was posed
     # The rest are for one system only.
     weights: Tensor | None = None  # in double precision, at most about 1
@@ -177,7 +176,7 @@ class Outcome:
     backend: str = "torch"
     largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
-    statistics: "Statistics | None" = None
+    statistics: Statistics | None = None
     again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 
     def is_finite_as(self, stored: Tensor) -> bool:

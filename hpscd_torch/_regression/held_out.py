@@ -34,10 +34,14 @@ class RowLimits(NamedTuple):
         return RowLimits(error, 2 * float(heaviest[heaviest > 0][-1]))
 
 
-def weight_levels(weights: Tensor) -> Tensor:
-    """Return the number of rows and their total weight, for each size of weight. These add up."""
+def weight_levels(weights: Tensor, counts: Tensor | None = None) -> Tensor:
+    """Return the number of rows and their total weight, for each size of weight. These add up.
+
+    With `counts`, each weight is that of so many rows.
+    """
     bins = (weights.log2() / 2).floor().clamp(min=-537).long() + 537
-    both = torch.stack([(weights > 0).to(weights.dtype), weights])
+    counts = (weights > 0).to(weights.dtype) if counts is None else counts
+    both = torch.stack([counts, counts * weights])
     return weights.new_zeros(2, _BINS).index_add_(1, bins, both)
 
 

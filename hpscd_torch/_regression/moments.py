@@ -14,6 +14,7 @@ from .._support.devices import is_single
 from .summary import PANEL_ROWS, Summary
 
 _FAR = "far."  # what the keys of the far rows' summary start with, in a state
+_MOST_FADING = 1e-100
 
 
 class Moments:
@@ -29,6 +30,8 @@ class Moments:
     # These defaults also serve pickles of release 0.3.
     minds_residual = False  # whether a close fit's residual is worth a slower summary
     _far: Summary | None = None  # of the far rows, which are centred among themselves
+    _owed = 1.0  # a factor on the summaries' weights that is yet to be applied
+    _idle = 1.0  # the product of the factors since the last row came
 
     def __init__(self, n: int, dtype: torch.dtype, centre: bool, rough: bool = False) -> None:
         self.n, self.dtype, self.centre, self._rough = n, dtype, centre, rough
@@ -47,15 +50,39 @@ class Moments:
         if not len(rows):
             return
         self._held.append((rows, weights))
-        self.count += len(rows)
+        self.count, self._idle = self.count + len(rows), 1.0
         held = self.count - sum(part.count for part in (self._summary, self._far) if part)
         # A QR costs n³ however few rows it adds, so it waits for n of them.
         enough = PANEL_ROWS if is_single(self.dtype) or self._rough else max(PANEL_ROWS, self.n)
         if held >= enough and not self.holds_all_rows:
             self._flush()
 
+    def decay(self, factor: float) -> None:
+        """Multiply every weight so far by a positive factor. The summaries wait for a flush."""
+        # With no new rows only a ridge sees the weights fall, and by now they are nothing to it.
+        factor = min(1.0, max(factor, _MOST_FADING / self._idle))
+        self._owed, self._idle = max(self._owed * factor, _MOST_FADING**2), self._idle * factor
+        if self._held:
+            rows, weights = self._held[0] if len(self._held) == 1 else self.held_rows()
+            weights = rows.real.new_ones(len(rows)) if weights is None else weights
+            self._held = [(rows, (weights * factor).clamp(min=_MOST_FADING**2))]
+
+    def add_targets(self, count: int) -> None:
+        self._held = [(torch.nn.functional.pad(rows, (0, count)), w) for rows, w in self._held]
+        parts = (part and part.with_more_targets(count) for part in (self._summary, self._far))
+        self._summary, self._far = parts
+
+    def _settle(self) -> None:
+        if self._owed != 1:
+            parts = (part and part.faded(self._owed) for part in (self._summary, self._far))
+            self._summary, self._far = parts
+            self._owed = 1.0
+
     def merge(self, other: "Moments", device: torch.device) -> None:
         """Add the rows of another accumulator, and keep them on `device`."""
+        other = other.copy()
+        other._settle()
+        self._settle()
         for part, is_far in (other._summary, False), (other._far, True):
             if part is not None:
                 self._absorb(_each_tensor(part, lambda t: t.to(device)), is_far)
@@ -99,6 +126,7 @@ class Moments:
         return other
 
     def _flush(self) -> None:
+        self._settle()
         if not self._held:
             return
         (rows, weights), self._held = self.held_rows(), []
@@ -107,6 +135,10 @@ class Moments:
             if len(own := rows[part]):
                 own_weights = None if weights is None else weights[part]
                 self._absorb(Summary.of(own, own_weights, self.n, self.centre), part is is_far)
+        near, far = self._summary, self._far
+        if near is not None and far is not None and far.sizes[0] > near.sizes[0]:
+            self._far = None  # The data has moved, and the far rows are now the typical ones.
+            self._absorb(far, False)
 
     def _far_rows(self, X: Tensor, weights: Tensor | None) -> Tensor | None:
         """Return a mask of the rows that must not move the mean of the others, if there are any."""
@@ -150,6 +182,7 @@ class Moments:
         """Return an accumulator like this one that has gathered `state`, and nothing else."""
         other = copy.copy(self)
         other.count, other._summary, other._far, other._held = 0, None, None, []
+        other._owed = other._idle = 1.0
         if "held" in state:
             other.add(state["held"], state["weights"])
         elif state:

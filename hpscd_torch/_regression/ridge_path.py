@@ -122,5 +122,6 @@ class RidgePath:
     def best(self, errors: Tensor) -> Tensor:
         """Return each target's penalty of least error. Of equal ones it takes the largest."""
         ridges = self.candidates()[0]
-        ridges[-1] = 0  # The last stands for no penalty, whose errors may be zero over zero.
+        # The last stands for no penalty. A fit through every row keeps it, being that limit.
+        ridges[-1] *= self.rank == self._freedom
         return ridges[errors.argmin(0)]

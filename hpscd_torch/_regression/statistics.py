@@ -8,7 +8,7 @@ from torch import Tensor
 from .._numerics.rank import RankRule
 from .._numerics.reduced import ByGram, Reduced
 from .._numerics.scaling import reciprocal, safe_norms
-from .._solution import Statistics
+from .._problem.statistics import Statistics
 from .._support.devices import abs2
 
 # An estimate is determined if no more than this share of it lies along the dropped directions.

@@ -1,10 +1,12 @@
 """The centred moments of some rows of `[X Y]`, which can be merged with those of other rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _kernels
 from .._numerics.centring import FAR, centre_, pull_on_intercept
@@ -21,6 +23,8 @@ from .held_out import equal_levels, weight_levels
 PANEL_ROWS = 1024
 # A Gram matrix gives a few digits of a squared residual that is this share of the target's squares.
 _RESOLVED_RESIDUAL = 1e-10
+# Fading takes no weight under this, so that sums of weights can be divided by.
+_LEAST_WEIGHT = 1e-280
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Summary:
 
     def is_far(self, X: Tensor) -> Tensor:
         """Tell which of these rows are far from its own."""
-        usual = self._typical_size() / (self.weight / self.count).sqrt()
+        usual = ((self.sizes[2] - self.weight.log()) / 2).exp()
         return (largest(X - self.origin[: self.n], 1) > FAR * usual) & (self.sizes[0] > 1)
 
     def with_far_rows(self, far: "Summary") -> "Summary":
@@ -102,14 +106,36 @@ class Summary:
 
         if len(self.outside[span]) == len(self.outside):
             return self
+        return self._each_with_targets(narrowed, self.outside[span])
+
+    def faded(self, factor: float) -> "Summary":
+        """Return it with every weight multiplied by a positive factor."""
+        root, log = math.sqrt(factor), math.log(factor)
+        # Faded rows count for less in what is typical too.
+        count, logs, log_squares = self.sizes
+        sizes = torch.stack([count * factor, (logs + count * log / 2) * factor, log_squares + log])
+        counts, totals = self.weight_levels()
+        means = (totals / counts.clamp(min=1) * factor).clamp(min=_LEAST_WEIGHT)
         return replace(
             self,
-            origin=narrowed(self.origin),
-            shift=narrowed(self.shift),
-            rows=narrowed(self.rows),
-            outside=self.outside[span],
-            gram=None if self.gram is None else narrowed(self.gram),
+            weight=(self.weight * factor).clamp(min=_LEAST_WEIGHT),
+            rows=self.rows * root,
+            outside=self.outside * root,
+            sizes=sizes,
+            gram=None if self.gram is None else self.gram * factor,
+            row_scaled=None if self.row_scaled is None else self.row_scaled * root,
+            levels=weight_levels(means, counts),
         )
+
+    def with_more_targets(self, count: int) -> "Summary":
+        """Return it with further targets, which are zero in every row."""
+        return self._each_with_targets(lambda t: pad(t, (0, count)), pad(self.outside, (0, count)))
+
+    def _each_with_targets(self, change: Callable[[Tensor], Tensor], outside: Tensor) -> "Summary":
+        """Return it with a change to every part whose last dimension is that of `[X Y]`."""
+        origin, shift, rows = map(change, (self.origin, self.shift, self.rows))
+        gram = None if self.gram is None else change(self.gram)
+        return replace(self, origin=origin, shift=shift, rows=rows, outside=outside, gram=gram)
 
     def merged(self, other: "Summary", minds_stiffness: bool) -> "Summary":
         """Return the summary of both (Chan, Golub and LeVeque, 1979)."""
@@ -224,7 +250,7 @@ class Summary:
 
     def _typical_size(self) -> Tensor:
         """Return the geometric mean of the rows' sizes, which unlike a median can be merged."""
-        return (self.sizes[1] / self.sizes[0].clamp(min=1)).exp()
+        return (self.sizes[1] / self.sizes[0].clamp(min=_LEAST_WEIGHT)).exp()
 
     def _is_stiff(self) -> bool:
         count, logs, log_squares = self.sizes.tolist()

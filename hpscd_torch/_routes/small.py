@@ -54,6 +54,7 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
     found.has_cutoff, found.may_pivot = rule.rcond is not None, rule.single_columns is None
     found.level, found.full_rank_level = rule.level, rule.full_rank_level
     found.null_level, found.resolved_residual = rule.null_level, _RESOLVED_RESIDUAL
+    found.wide_rounding = decision.wide_rounding(rule.dtype)
     found.long_sum_level = error_model.long_sum_level(rule.rows)
     found.gram_resolves = is_single(dtype) and bool(error_model.gram_resolves(rule))
     found.unrefined_amplification = error_model.LOSSLESS_GRAM_CONDITION if is_single(dtype) else 0

@@ -115,7 +115,7 @@ def _held_out_errors(form: TallForm, reduced: Reduced, path: RidgePath) -> Tenso
     if effective_rows(levels) >= _MEAN_LEVERAGE_ASPECT * rule.columns or problem.group.shared:
         return path.generalised_errors(levels)
     Y = to_double(problem.Y.to(double_device(problem.Y.device)))
-    limits = RowLimits.of(Y * torch.as_tensor(form.short.y_scale).to(Y.device), weights)
+    limits = RowLimits.of(Y * torch.as_tensor(form.short.y_scale, device=Y.device), weights)
     of_intercept = (problem.centre is not None) / float(levels[1].sum())
     return path.leave_one_out_errors(_panels(form, reduced), of_intercept, limits)
 
@@ -173,7 +173,8 @@ def solve_with_statistics(problem: Problem, constant: Intercept | None) -> Outco
     Y = to_double(problem.Y.to(double_device(problem.Y.device)))
     weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights
     parts = safe_norms(Y * weights.sqrt()[:, None]) if len(Y) else weights.new_zeros(Y.shape[1])
-    total, reduced, x_scale = safe_norms(problem.group.gather(parts)), None, 1.0
+    total, x_scale = safe_norms(problem.group.gather(parts)), 1.0
+    reduced: Reduced | None = None
     if problem.is_tall:
         _plan.require_small_factor(rule.columns, "statistics=True")
         form = TallForm(problem, rescale=True)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._numerics.verdict import judge
 from .._problem.problem import Outcome
-from .._solution import Solution, Statistics
+from .._problem.statistics import Statistics
+from .._solution import Solution
 from .._support.devices import all_finite, working
 from .._support.errors import warn
 

@@ -127,6 +127,11 @@ def autocasting(device: torch.device) -> bool:
     return offered and torch.is_autocast_enabled(device.type)
 
 
+def is_capturing(t: Tensor) -> bool:
+    """Tell whether work on it goes into a CUDA graph, so that no value can be waited for."""
+    return t.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
     if autocasting(device):
         return torch.autocast(device.type, enabled=False)

@@ -229,7 +229,10 @@ void gram(const Joint& joint, Block<double> sums, int threads) {
     const bool is_sparse = is_mostly_zeros<T>(joint);
     if (!is_sparse && columns > band_width && most < enough_chunks)
         return gram_by_bands<T>(joint, sums, threads);
-    const Chunks chunks(m, row_work, 16, std::max<Index>(2, most));
+    // Beyond this many, further chunks serve only the largest machines, and get half the room.
+    constexpr Index plenty = 64;
+    const Index count = std::min(most, std::max(plenty, static_cast<Index>(copies / 2)));
+    const Chunks chunks(m, row_work, 16, std::max<Index>(2, count));
     // Each share reads all of a chunk's rows, so there are no more than the threads need.
     const Index shares = is_sparse ? std::min(most_shares, ceil_divide(threads, chunks.count)) : 1;
     sum_over_chunks(

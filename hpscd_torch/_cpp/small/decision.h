@@ -181,7 +181,7 @@ private:
     }
 
     void find_wide_costs(Block<S> Y, double* costs) const {
-        const double rounding = abs2(limits_.data_eps) * widest();
+        const double rounding = abs2(limits_.wide_rounding) * widest();
         for_each_block(threads_, Y.columns, pivots_.n * chosen_->size(),
                        [&](Index left, Index width) {
                            const Matrix<S> whitened(chosen_->size(), width);

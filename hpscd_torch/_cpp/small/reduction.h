@@ -14,7 +14,7 @@ public:
         : n_(columns),
           height_(std::min<Index>(rows, n_ > 32 ? 192 : 256)),
           // Merging a triangle costs as much as n rows.
-          chunks_(rows, n_ * (read_cost + 2 * n_), height_, rows / (6 * n_)),
+          chunks_(rows, n_ * (read_cost + 2 * n_), height_, rows / (4 * n_)),
           panels_(ceil_divide(rows, height_)),
           keeps_(keeps),
           triangles_(chunks_.count * n_, n_),

@@ -1,6 +1,7 @@
 """Starting the iteration with one of its three preconditioners."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -216,7 +217,7 @@ def _with_deficient_sketch(system: System, small: Matrix, Y: Tensor, step: Step)
     own = decide_tall(pivots, rule, TallTargets(qr.C, lambda _: qr.outside))
     W = dependencies(pivots, pivots.sure, rule)[: int(pivots.sure), int(pivots.sure) :]
     null = torch.cat([-W, torch.eye(W.shape[1], dtype=W.dtype, device=W.device)])
-    state = {
+    state: dict[str, Any] = {
         "N": pivots.unsorted(null / pivots.norms[:, None]),
         "doubtful": bool(pivots.most > pivots.sure),
     }

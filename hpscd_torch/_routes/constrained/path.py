@@ -25,7 +25,7 @@ def lassos(posed: Posed, given: Constraints) -> Tensor:
     is_tall = posed.rows > 2 * len(given.factor)
     # The end goes by a typical column, so that one in large units does not hide the others.
     span = (top / least).log10().nan_to_num(0) + (_TALL_DECADES if is_tall else _DECADES) - 1
-    steps = torch.linspace(0, 1, int(_PER_DECADE * min(span.max(), 20)) + 1, device="cpu")
+    steps = torch.linspace(0, 1, int(_PER_DECADE * span.max().clamp(max=20)) + 1, device="cpu")
     path = top * 10 ** (-span * steps)
     return (torch.nn.functional.pad(path, (0, 1)) if is_tall else path).mT
 

@@ -34,7 +34,10 @@ class System(Protocol):
     rows: int
     null_level: float  # a combination of unit columns that is shorter counts as zero
     lightness: float  # the size of a typical row over that of the largest, if they are stiff
-    is_spent: bool  # whether it may take no more passes
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it may take no more passes."""
 
     def multiply(self, a: Tensor) -> Tensor: ...
 

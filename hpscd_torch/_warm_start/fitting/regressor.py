@@ -86,9 +86,9 @@ class Regressor:
             ridge, loss = earlier.ridge, earlier.held_out_loss
         elif isinstance(self._ridge, str):
             tuner = Tuner(regression, rows, shares)
-            ridge, loss, _ = tuner.cautious() if cautious else tuner.best()
+            ridge, _, loss, _ = tuner.cautious() if cautious else tuner.best()
         else:
-            ridge, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
+            ridge, _, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
         weight = regression.solve(ridge)
         return Estimate(weight, regression.intercept(weight), ridge, 1.0, loss)
 

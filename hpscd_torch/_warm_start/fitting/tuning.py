@@ -34,7 +34,8 @@ _WIDE, _FEWEST_TRIALS, _MOST_TRIALS = 1024, 2, 8
 
 class Trial(NamedTuple):
     ridge: float
-    loss: float
+    loss: float  # that ridges are compared by, in which no row has too much say
+    held_out: float  # the plain mean of the held-out errors
     suggested: float  # the next ridge to try
 
 
@@ -54,7 +55,7 @@ class Tuner:
             self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing
         limits = RowLimits.of(self._Y, sample.weights[rows])
         weights, self._worst = sample.weights[rows].clamp(max=limits.weight), limits.error.mean()
-        self._weights = weights / weights.sum()
+        self._weights, self._all_weights = (w / w.sum() for w in (weights, sample.weights[rows]))
         self._shares = shares[rows]
         self._unit = penalty_unit(regression.x_squares)
         self._search = PenaltySearch(self._try, self._unit)
@@ -73,7 +74,11 @@ class Tuner:
         freedom = self._regression.weight * (self._weights @ spread)
         noise = self._weights @ (errors * self._shares) / (1 - fixed)
         suggested = float(noise * freedom * coef.shape[1] / coef.square().sum())
-        return Trial(ridge, loss, suggested) if math.isfinite(loss) else None
+        return (
+            Trial(ridge, loss, float(self._all_weights @ held_out), suggested)
+            if math.isfinite(loss)
+            else None
+        )
 
     def fixed(self, ridge: float) -> Trial:
         """The held-out loss for a given ridge; from a slightly larger one if it is singular."""

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._matrix.sparse import Sparse, is_sparse
 from .._numerics.products import slices
 from .._support import checks, tables
 from .._support.devices import FLOATS, plain_arithmetic, widest
+from .sparse import Sparse, is_sparse
 
 _PANEL_ELEMENTS = 1 << 20
 

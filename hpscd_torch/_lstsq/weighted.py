@@ -1,0 +1,141 @@
+"""`lstsq(weights=)`: rows are multiplied by the roots of their weights.
+
+A root has no derivative at zero, though the solution has. With K the inverse of the Gram matrix at
+the weights w₀, the solution at w satisfies `x = x₀ + K Aᴴ (w - w₀) (b - A x)`. Light rows keep a
+constant root, and enter by that term. It is zero in value, and each time that it is applied it
+makes one more order of their derivatives exact.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _plan
+from .._numerics.triangles import with_ridge
+from .._problem.problem import Problem
+from .._support import checks
+from .._support.devices import HALVES, is_single, plain_arithmetic, working
+from .._support.errors import NonFiniteError
+from .batching import Solved
+from .derivatives import known, product
+from .entry import call_operator
+from .options import Options
+
+# A weight under this share of the largest is light: its root's derivative would magnify rounding.
+_LIGHT, _ORDERS = 1e-4, 2
+# From this many elements on, a matrix is read in place where no derivative is wanted.
+_LARGE = 1 << 20
+
+
+def as_weights(weights: Any, A: Tensor, B: Tensor, check_errors: bool) -> Tensor:
+    """Return them as `(*, m, 1)`, with as many dimensions as A."""
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"lstsq: argument 'weights' must be Tensor, not {type(weights).__name__}")
+    checks.require_whole(weights, "weights", NotImplementedError)
+    shape = weights.shape
+    pairs = (pair for t in (A, B) for pair in zip(shape[-2::-1], t.shape[:-2][::-1]))
+    fits = 0 < len(shape) < A.dim() and shape[-1] == A.shape[-2]
+    if weights.is_complex() or not (fits and all(a == b or a == 1 or b == 1 for a, b in pairs)):
+        raise ValueError(
+            f"lstsq: weights must be real, with one for each row of input {tuple(A.shape)}, "
+            f"but have shape {tuple(shape)} and dtype {weights.dtype}"
+        )
+    if weights.device != A.device:
+        raise RuntimeError(f"lstsq: weights are on {weights.device}, but input is on {A.device}")
+    values = known(weights) if check_errors else None
+    if values is not None and values.numel():
+        with torch._C._DisableFuncTorch():
+            least, most = torch.stack(values.detach().aminmax()).tolist()
+        if not 0 <= least <= most < math.inf:
+            error = ValueError if least < 0 else torch.linalg.LinAlgError
+            raise error(
+                "lstsq: weights must be finite and at least 0, but one is "
+                f"{least if least < 0 else most}. With check_errors=False its system gives NaN."
+            )
+    real = torch.float32 if is_single(A.dtype) else torch.float64
+    weights = weights.to(torch.promote_types(weights.dtype, real))
+    return weights[(None,) * (A.dim() - 1 - weights.dim())][..., None]
+
+
+def weighted_rows(A: Tensor, B: Tensor, weights: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
+    """Return the system without weights. `moves` says that derivatives in them may be wanted."""
+    if moves:
+        is_light = _is_light(weights)
+        roots = weights.detach().sqrt().where(is_light, weights.where(~is_light, 1).sqrt())
+    else:
+        roots = weights.sqrt()
+    roots = roots.to(torch.float32 if is_single(A.dtype) else torch.float64)
+    return A.where(weights != 0, 0) * roots, B.where(weights != 0, 0) * roots
+
+
+def _is_light(weights: Tensor) -> Tensor:
+    return weights <= _LIGHT * weights.amax(-2, keepdim=True) if weights.numel() else weights == 0
+
+
+def through_light_rows(
+    found: Solved,
+    given: tuple[Tensor, Tensor, Tensor],
+    scaled: tuple[Tensor, Tensor],
+    ridge: Tensor | None,
+    options: Options,
+) -> Solved:
+    """Add the derivatives in the light weights. `given` has A, B and the weights."""
+    (A, B, weights), (x, squares, *_), is_light = given, found, _is_light(given[2])
+    if (values := known(is_light)) is not None and not values.any():
+        return found
+    # A row of weight zero that holds NaN or Inf is padding, and no weight can bring it in.
+    is_sound = is_light & A.isfinite().all(-1, True) & B.isfinite().all(-1, True)
+    A, B = (t.where(is_sound, 0).to(x.dtype) for t in (A, B))
+    change = ((weights - weights.detach()) * is_sound).to(x.dtype)
+    T, decided = scaled[0], found.decision
+    if ridge is not None:
+        T, decided = with_ridge(T, ridge, is_tall=True), None
+    forward = Options(*options[:3], lenient=True)
+    for _ in range(_ORDERS):
+        pull = product(A.mH, change * (B - product(A, x)))
+        half = call_operator(T.mH, pull, None, decided, *forward._replace(adjoint=True))[0]
+        x = found.x + call_operator(T, half, None, decided, *forward)[0]
+    if options.residuals:
+        heavy, light = scaled[1] - product(scaled[0], x), B - product(A, x)
+        exact = (heavy.conj() * heavy + change * light.conj() * light).real.sum(-2)
+        squares = squares.detach() + (exact - exact.detach())  # type: ignore[union-attr]
+    return found._replace(x=x, residuals=squares)
+
+
+def in_place(
+    A: Tensor, B: Tensor, weights: Tensor, ridge: Tensor | None, options: Options
+) -> Solved | None:
+    """Solve large matrices one by one with no weighted copy, or return None if they do not suit."""
+    (m, n), batch = A.shape[-2:], A.shape[:-2]
+    suits = m * n >= _LARGE and A.numel() and B.numel() and A.dtype not in HALVES
+    if not suits or options.tol or options.spectrum:
+        return None
+    from .._solve.weights import apply_weights  # A first call need not load `solve`.
+
+    batch = torch.broadcast_shapes(batch, B.shape[:-2], weights.shape[:-2])
+    own, parts = torch.broadcast_shapes(A.shape[:-2], weights.shape[:-2]), []
+    if batch != own:  # Several systems share a matrix, which is better prepared once.
+        return None
+    for index in torch.ones(batch, device="cpu").nonzero().tolist():
+        X, Y, w = (t.expand(*batch, -1, -1)[tuple(index)] for t in (A, B, weights))
+        penalty = 0.0 if ridge is None else float(ridge.expand(batch)[tuple(index)])
+        if not (0 <= penalty < math.inf and (w >= 0).all() and w.any()):
+            return None
+        seen = checks.weight_range(w[:, 0])
+        rule, is_tall = options.rule(seen.nonzero, n, working(A.dtype), penalty > 0)
+        problem = Problem(X, Y, rule, rule.dtype, is_tall, options.backend, None, penalty)
+        problem.want_residual = options.residuals
+        try:
+            with plain_arithmetic(A.device):
+                apply_weights(problem, w[:, 0], seen)
+                parts.append(_plan.run(problem))
+        except NonFiniteError:  # The general path names the cause.
+            return None
+    x = torch.stack([part.coef.to(A.dtype).to(A.device) for part in parts])
+    norms = [part.residual_norm for part in parts if part.residual_norm is not None]
+    squares = torch.stack(norms).square().to(A.dtype.to_real()) if options.residuals else None
+    rank = torch.tensor([int(part.rank or 0) for part in parts], device=A.device).view(batch)
+    squares = None if squares is None else squares.to(A.device).view(*batch, -1)
+    return Solved(x.view(*batch, n, -1), squares, rank, None, None) if x.isfinite().all() else None
