@@ -9,6 +9,8 @@ we allow ships in `torchgen/packaged/ATen/native`.
 import pathlib
 import sys
 
+import torch
+
 _STORED = pathlib.Path(__file__).parent / "stored" / "mps-lacks.txt"
 # MPS has some of these, but not for every dtype or without faults. We leave all to the host.
 _FACTORISATIONS = ("cholesky", "_qr", "svd", "eigh", "lu_", "solve_ex", "lstsq", "inv", "geqrf")
@@ -19,6 +21,10 @@ _WRONG_FROM = {False: 32_767, True: 2049}
 _EIGH_BATCH = 32_000
 # These raise on CUDA under `torch.use_deterministic_algorithms(True)`, in some torch from 2.7 on.
 _NONDETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put_", "nll_loss_forward"}
+# Kernels and copies that one call starts on CUDA, by a reading of torch's source, if more than one.
+# LAPACK's operands are copied into its layout first, and its status is cleared.
+_LAUNCHES = {"linalg_cholesky_ex": 4, "linalg_lu_factor_ex": 3, "linalg_lu_solve": 5, "sort": 3}
+_LAUNCHES |= dict.fromkeys(("geqrf", "ormqr", "eye", "constant_pad_nd", "addmm", "topk"), 2)
 _lacking = set()
 
 
@@ -27,8 +33,23 @@ def _name(func):
     return func.overloadpacket.__name__ + ("" if overload == "default" else f".{overload}")
 
 
+def launches(name, args):
+    """Return how many kernels and copies a call would start on CUDA."""
+    if name == "cat":  # Only contiguous tensors of one dtype are joined by a single kernel.
+        parts = [t for t in args[0] if t.numel()]
+        is_plain = len({t.dtype for t in parts}) == 1 and all(t.is_contiguous() for t in parts)
+        return 1 if is_plain else len(parts)
+    if name == "linalg_solve_triangular":
+        return 2 + (not (args[0].is_contiguous() or args[0].mT.is_contiguous()))
+    return _LAUNCHES.get(name, 1)
+
+
 def check_mps(func, args, kwargs):
     name = func.overloadpacket.__name__
+    # torch gives wrong values for these: https://github.com/pytorch/pytorch/issues/197715
+    if name in ("_to_copy", "copy_") and not args[name == "copy_"].is_cpu:
+        dtype = args[0].dtype if name == "copy_" else kwargs.get("dtype")
+        assert dtype not in (torch.float64, torch.complex128), "a copy to the host casts to double"
     if not _lacking:
         _lacking.update(_STORED.read_text().split())
     assert _name(func) not in _lacking, f"MPS has no {_name(func)} in torch 2.7"
@@ -50,6 +71,7 @@ def check_cuda(func, args, kwargs):
         or (name == "bincount" and len(args) > 1 and args[1] is not None)
         or (name.startswith("scatter_reduce") and "prod" in args[4:])
     )
+    assert "sparse" not in name, "cuSPARSE sums in no fixed order"
     assert not is_nondeterministic, f"{name} raises in deterministic mode"
     assert name != "_linalg_eigh" or args[0].shape[:-2].numel() < _EIGH_BATCH, "too many for eigh"
 

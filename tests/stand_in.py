@@ -13,7 +13,7 @@ import sys
 from unittest import mock
 
 import torch
-from device_limits import check_cuda, check_mps
+from device_limits import check_cuda, check_mps, launches
 from oracles import (
     C64,
     F32,
@@ -48,7 +48,8 @@ WAITS = (
 )
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 ALLOCATIONS = ("empty", "new_empty", "empty_strided", "empty_like", "_unsafe_view")
-# What has been asked of the device. Products are noted with their dtype and multiplications.
+# What has been asked of the device. An operation is noted once for each launch that it takes.
+# Products are noted with their dtype and multiplications.
 waits, operations, products = [], [], []
 
 
@@ -118,7 +119,7 @@ def dispatch(func, args, kwargs):
     ):
         waits.append(name)
     if not (func.is_view or name in ALLOCATIONS):
-        operations.append(name)
+        operations.extend([name] * launches(name, args))
     if name in ("mm", "bmm", "addmm", "baddbmm"):
         products.append((args[-1].dtype, args[-2].numel() * args[-1].shape[-1]))
     inner_args, values = each(Remote, lambda t: t.inner, (args, list(kwargs.values())))
@@ -363,6 +364,8 @@ def check_the_stand_in_itself():
     if LIKE_MPS:
         faults += [
             x.double,
+            lambda: x.to("cpu", F64),
+            lambda: torch.ones(3, dtype=F64).copy_(x),
             lambda: torch.linalg.qr(x[None]),
             lambda: torch.vdot(x, x),
             lambda: long @ long.T,

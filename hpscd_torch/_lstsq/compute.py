@@ -9,7 +9,15 @@ from .. import _plan
 from .._numerics.verdict import Accuracy, judge
 from .._problem.problem import Again, Problem
 from .._routes import small
-from .._support.devices import HALVES, abs2, double_device, working
+from .._support.devices import (
+    HALVES,
+    abs2,
+    double_device,
+    is_quicker_on_host,
+    send,
+    to_host,
+    working,
+)
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .batching import Kept, Operands, Solved, solve_apart, solve_broadcast
 from .direct import direct_call
@@ -25,6 +33,10 @@ def compute(
     call has made of these operands already, if they are a stack.
     """
     A, B = operands.A, operands.B
+    targets = B.numel() * A.shape[-1] // max(1, A.numel())
+    if is_quicker_on_host(A, targets, options.backend) and not (kept and kept.is_needed):
+        found = compute(Operands(*to_host(*operands)), options, kept and Kept(False))
+        return Solved(*(t if t is None else send(t, A.device, t.dtype) for t in found))  # type: ignore[arg-type]
 
     def solve(stack: Operands) -> Solved:
         if partly is not None:

@@ -148,8 +148,17 @@ class Sparse:
     def times(self, V: Tensor) -> Tensor:
         """The result is column-major. One vector at a time is quicker than a few together."""
         if V.shape[1] == 1:
-            return (self.tensor @ V[:, 0].contiguous())[:, None]
-        return torch.stack([self.tensor @ v.contiguous() for v in V.mT]).mT
+            return self._times(V[:, 0].contiguous())[:, None]
+        return torch.stack([self._times(v.contiguous()) for v in V.mT]).mT
+
+    def _times(self, v: Tensor) -> Tensor:
+        if v.is_cpu:
+            return self.tensor @ v
+        # cuSPARSE's default product sums in no fixed order, so its last bits would vary.
+        terms = self.values * v.index_select(0, self.columns)
+        parts = torch.view_as_real(terms) if terms.is_complex() else terms
+        sums = torch.segment_reduce(parts, "sum", offsets=self.starts, unsafe=True, initial=0)
+        return torch.view_as_complex(sums) if terms.is_complex() else sums
 
     def non_finite(self, counted: Tensor | None) -> Exception | None:
         """An error that names the first NaN or Inf in a row that counts."""

@@ -76,9 +76,8 @@ def plan(facts: Facts) -> tuple[Step, ...]:
     if facts.on_gpu and first and facts.single and not facts.batch:
         first += _instead_of_float64(facts)
     if _is_dense(facts):
-        return tuple(
-            step._replace(counts_passes=step.route == "cg") for step in first + _dense_steps(facts)
-        )
+        steps = dict.fromkeys(first + _dense_steps(facts))
+        return tuple(step._replace(counts_passes=step.route == "cg") for step in steps)
     if facts.on_gpu and first and (facts.single or facts.batch):
         return (*first, *_last_steps(facts))
     return (*first, *(() if facts.batch else _large_steps(facts)))
@@ -137,7 +136,9 @@ def _gpu_steps(facts: Facts) -> list[Step]:
     is_dense = _is_dense(facts)
     if not facts.on_gpu or facts.limited or (facts.short > _GPU_GRAM_COLUMNS and not is_dense):
         return []
-    widened = [_FULL_RANK_GRAM] if facts.single and is_dense else []
+    # One system's factor goes to the host, which launches nothing.
+    in_double = _FULL_RANK_GRAM if facts.batch else Step("gram")
+    widened = [in_double] if facts.single and is_dense else []
     work = max(1, facts.batch) * facts.long * facts.short * (facts.short + facts.targets)
     needs_double = facts.want_spectrum or (facts.has_tol and facts.batch and facts.single)
     if needs_double or (widened and work <= _CHEAP_DOUBLE_PRODUCTS):
@@ -188,11 +189,10 @@ def _dense_steps(facts: Facts) -> list[Step]:
     else:
         steps = [first] if first else []
         steps += [Step("small")] if _suits_compiled_solver(facts) else []
-    if facts.batch and not starts_small(
-        facts
-    ):  # This spares most matrices the last step's pivoting.
+    if facts.batch and not starts_small(facts):
+        # This spares most matrices the last step's pivoting.
         steps.append(_FULL_RANK_GRAM if facts.single else _FULL_RANK_QR)
-    return [*dict.fromkeys(steps), *_last_steps(facts)]
+    return steps + _last_steps(facts)
 
 
 def _suits_batch_kernel(facts: Facts) -> bool:

@@ -14,7 +14,17 @@ from .._numerics.verdict import Accuracy
 from .._problem.problem import Outcome, Passes, Problem, Schedule
 from .._solution import Solution
 from .._support import checks, tables
-from .._support.devices import CPU, abs2, double, has_double, is_single, plain_arithmetic, to_double
+from .._support.devices import (
+    CPU,
+    abs2,
+    double,
+    has_double,
+    is_quicker_on_host,
+    is_single,
+    plain_arithmetic,
+    to_double,
+    to_host,
+)
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error
 from .._support.progress import progress_bar, require_tqdm
 from . import arguments, precision
@@ -157,8 +167,9 @@ def solve(
         arguments.require_tall(sum(group.exchange(len(y))), n)
     Y = y if y.dim() == 2 else y[:, None]
     ridge = 0.0 if wanted.constraints else max(wanted.ridges or [0.0])
-    if computing == double(computing) and not has_double(target):
-        X, Y, through = X.cpu(), Y.cpu(), None
+    is_small = sparse is None and not group.shared and is_quicker_on_host(X, Y.shape[1], backend)
+    if is_small or (computing == double(computing) and not has_double(target)):
+        (X, Y, weights, initial), through = to_host(X, Y, weights, initial), None
     problem = Problem(
         X,
         Y,

@@ -14,6 +14,9 @@ CPU = torch.device("cpu")
 HALVES = (torch.float16, torch.bfloat16)
 _DOUBLES = (torch.float64, torch.complex128)
 FLOATS = (*HALVES, torch.float32, torch.float64, torch.complex64, torch.complex128)
+# The host takes about as long for so many multiplications as for some dozens of launches, and for
+# the second number as for fetching an element.
+_HOST_PRODUCTS, _TRANSFER_PRODUCTS = 1 << 22, 32
 
 
 def working(dtype: torch.dtype) -> torch.dtype:
@@ -69,17 +72,30 @@ def on_host(t: Tensor) -> np.ndarray:
 
 def to_host(*values: Any) -> list[Any]:
     """Return the values with every tensor among them on the host, after a single wait."""
-    remote = [t for t in values if isinstance(t, Tensor) and not t.is_cpu]
-    if not remote:
-        return list(values)
-    joined = torch.cat([t.flatten() for t in remote]).cpu()
-    parts = iter(joined.split([t.numel() for t in remote]))
+    found = list(values)
+    remote = {i: t for i, t in enumerate(values) if isinstance(t, Tensor) and not t.is_cpu}
+    if remote:
+        # As bytes they have one dtype, and so take one launch. The widest go first, for alignment.
+        places = sorted(remote, key=lambda i: -remote[i].itemsize)
+        parts = [_as_bytes(remote[i]) for i in places]
+        for i, part in zip(places, torch.cat(parts).cpu().split([len(t) for t in parts])):
+            found[i] = part.view(remote[i].dtype).view(remote[i].shape)
+    return found
 
-    def local(t: Tensor) -> Tensor:
-        part = next(parts).view(t.shape)
-        return (part if t.is_complex() else part.real).to(t.dtype)
 
-    return [local(t) if isinstance(t, Tensor) and not t.is_cpu else t for t in values]
+def _as_bytes(t: Tensor) -> Tensor:
+    # A single element counts as contiguous whatever its stride.
+    flat = t.resolve_conj().resolve_neg().contiguous().as_strided((t.numel(),), (1,))
+    return flat.view(torch.uint8)
+
+
+def is_quicker_on_host(X: Tensor, targets: int, backend: str) -> bool:
+    """Tell whether a device's system takes less time to solve on the host than to launch.
+
+    A solve waits for the device once in any case, and this only moves that wait forward.
+    """
+    work = X.numel() * max(_TRANSFER_PRODUCTS, min(X.shape[-2:]) + targets)
+    return not X.is_cpu and backend != "triton" and work <= _HOST_PRODUCTS
 
 
 def fetch(*tensors: Tensor) -> list[np.ndarray]:
