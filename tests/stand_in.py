@@ -296,7 +296,9 @@ def check_selection():
 
 
 def check_init():
-    X, labels = torch.randn(300, 6), torch.randint(3, (300,))
+    # On labels of pure noise the head rightly gets no weights, which leaves nothing to refit.
+    X = torch.randn(300, 6)
+    labels = (X[:, :3] + torch.randn(300, 3)).argmax(1)
     model = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3))
     moved = copy.deepcopy(model)
     for layer in moved[::2]:
@@ -308,7 +310,8 @@ def check_init():
         hp.init.lstsq_(net[0], X.to(net[0].weight.device), X.repeat(1, 2)[:, :8], ridge=1)
         hp.init.warm_start_(net, (X, labels), loss="cross_entropy")
         student = nn.Sequential(net[0], net[1], nn.Linear(8, net[2].out_features))
-        kept = (torch.arange(8) % 3 > 0).to(net[2].weight.device)
+        # The first and last units are copies of others, so that a refit has something to gain.
+        kept = (torch.arange(8) % 7 > 0).to(net[2].weight.device)
         student[2].weight = nn.Parameter(net[2].weight.detach() * kept)
         student[2].bias = nn.Parameter(net[2].bias.detach().clone())
         assert hp.init.refit_(student, net, X, keep_zeros=True)[0].kept

@@ -11,18 +11,17 @@ from typing import Any
 import torch
 
 from .._matrix import Group
-from .._matrix.sparse import Sparse, is_sparse
+from .._matrix.given import Given
 from .._regression.moments import Moments
 from .._solution import Solution
 from .._solve import solve
-from .._solve.options import Options
+from .._solve.options import Layout, Options
 from .._solve.report import report
 from .._support import checks, tables
 from .._support.devices import CPU, double_device, plain_arithmetic, working
-from .._support.errors import find_non_finite
 from .batches import as_rows, blocks_of
 from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
-from .solving import solve_summary
+from .solving import fit_summary
 from .state import restored, stored
 
 
@@ -71,28 +70,15 @@ class Accumulator:
             ValueError: if the columns, targets or precision are not those of the earlier batches.
             torch.linalg.LinAlgError: on NaN or Inf in a row that counts.
         """
-        X, y, weights = as_rows(X, y, weights)
-        given = {"X": X, "y": y}
-        tables.require_aligned(given | {"weights": weights})
-        sparse = Sparse.of(X) if is_sparse(X) else None
-        X, y, weights = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
-        form = form_of(given["X"], given["y"], X, y)
+        given = Given.read(*as_rows(X, y, weights))
+        form, X, weights = form_of(given), given.X, given.weights
         all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
-        counted = None if all_count else weights != 0
-        with tables.naming_columns(given):
-            if error := sparse.non_finite(counted) if sparse else None:
-                raise error
-            dense = {"weights": weights, "X": None if sparse else X, "y": y}
-            if error := find_non_finite(dense, counted):
-                raise error
-
-        places = None if counted is None else counted.nonzero()[:, 0]
+        given.require_finite()
+        places = None if weights is None or all_count else weights.nonzero()[:, 0]
         if not len(X if places is None else places):
             return  # It has no say in the precision either.
         with self._adding(form, X.device, "This batch") as (moments, home):
-            Y = y if y.dim() == 2 else y[:, None]
-            blocks = blocks_of(X if sparse is None else sparse, Y, weights, places, moments, home)
-            for rows, own_weights in blocks:
+            for rows, own_weights in blocks_of(given, places, moments, home):
                 moments.add(rows, own_weights)
 
     @contextlib.contextmanager
@@ -172,10 +158,13 @@ class Accumulator:
         if not forms:
             raise ValueError("There is nothing to fit: update has had no rows with weight")
         form = functools.reduce(lambda a, b: common_form(a, b, "Another rank"), forms)
-        dtype, shape = DTYPES[form.result], () if form.targets is None else (form.targets,)
+        shape = () if form.targets is None else (form.targets,)
+        layout = Layout(
+            form.columns, shape, DTYPES[form.result], device, form.names, form.target_names
+        )
         options = Options(ridge, lasso, positive, bounds, total, penalty_factor, statistics)
         with group.together():
-            wanted = options.checked(form.columns, shape, dtype, (form.names, form.target_names))
+            wanted = options.checked(layout)
         group.require_same(
             {
                 "fit_intercept": self._fit_intercept,
@@ -190,12 +179,10 @@ class Accumulator:
             if moments.holds_all_rows:
                 return self._solve_rows(Gathered(form, moments, device), options)
             summary = moments.summary()
-            outcome, ridges, lassos = solve_summary(summary, form, self._fit_intercept, wanted)
-            if group.shared:
-                outcome.coef = group.agree(outcome.coef)
-            constant = summary.intercept if self._fit_intercept else None
-            y = torch.empty(0, *shape, device=device)
-            return report(outcome, y, dtype, ridges, constant, None, [], lassos, form.names)
+            found = fit_summary(summary, form, self._fit_intercept, wanted)
+            found.outcome.coef = group.agree(found.outcome.coef)
+            intercept = summary.intercept if self._fit_intercept else None
+            return report(found, intercept, layout, None, [])
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint, which `torch.load` reads with `weights_only=True`."""

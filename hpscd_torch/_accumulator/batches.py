@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._matrix.sparse import Sparse, is_sparse
+from .._matrix.given import Given
+from .._matrix.sparse import is_sparse
 from .._numerics.products import slices
 from .._regression.moments import Moments
 from .._regression.summary import PANEL_ROWS
@@ -48,14 +49,10 @@ def as_rows(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
 
 
 def blocks_of(
-    X: Tensor | Sparse,
-    Y: Tensor,
-    weights: Tensor | None,
-    places: Tensor | None,
-    moments: Moments,
-    home: torch.device,
+    given: Given, places: Tensor | None, moments: Moments, home: torch.device
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
     """Yield copies of the rows of `[X Y]` at these places, and of their weights, for `moments`."""
+    X, Y, weights = given.sparse or given.X, given.Y, given.weights
     n, width = X.shape[1], X.shape[1] + Y.shape[1]
     height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
 

@@ -5,9 +5,9 @@ import zlib
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from .._matrix import Group
+from .._matrix.given import Given
 from .._regression.moments import Moments
 from .._support import checks, tables
 from .._support.devices import CPU, FLOATS, double, is_single, working
@@ -48,15 +48,15 @@ class Gathered(NamedTuple):
     device: torch.device
 
 
-def form_of(given: Any, given_y: Any, X: Tensor, y: Tensor) -> Form:
-    """The first two are X and y as the caller holds them."""
+def form_of(given: Given) -> Form:
+    X, y, (table, targets) = given.X, given.y, given.operands.values()
     result = checks.result_dtype(X, y, X.device)
     data = working(X.dtype if X.dtype in FLOATS else result)
     # Any later batch may have integers that single precision would round.
     if X.dtype not in FLOATS and X.itemsize >= 4:
         data = torch.float64
-    single = None if is_single(X.dtype) else tables.single_columns(given)
-    labels = tables.labels_of(given)
+    single = None if is_single(X.dtype) else tables.single_columns(table)
+    labels = tables.labels_of(table)
     return Form(
         X.shape[1],
         y.shape[1] if y.dim() == 2 else None,
@@ -65,7 +65,7 @@ def form_of(given: Any, given_y: Any, X: Tensor, y: Tensor) -> Form:
         "".join("01"[flag] for flag in single or ()),
         None if labels is None else zlib.crc32(repr(labels).encode()),
         tables.plain_labels(labels),
-        tables.plain_labels(tables.labels_of(given_y)),
+        tables.plain_labels(tables.labels_of(targets)),
     )
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from .. import _plan
 from .._numerics.triangles import with_ridge
 from .._problem.problem import Problem
+from .._problem.weights import apply_weights
 from .._support import checks
 from .._support.devices import HALVES, is_single, plain_arithmetic, working
 from .._support.errors import NonFiniteError
@@ -112,8 +113,6 @@ def in_place(
     suits = m * n >= _LARGE and A.numel() and B.numel() and A.dtype not in HALVES
     if not suits or options.tol or options.spectrum:
         return None
-    from .._solve.weights import apply_weights  # A first call need not load `solve`.
-
     batch = torch.broadcast_shapes(batch, B.shape[:-2], weights.shape[:-2])
     own, parts = torch.broadcast_shapes(A.shape[:-2], weights.shape[:-2]), []
     if batch != own:  # Several systems share a matrix, which is better prepared once.
@@ -124,13 +123,13 @@ def in_place(
         if not (0 <= penalty < math.inf and (w >= 0).all() and w.any()):
             return None
         seen = checks.weight_range(w[:, 0])
-        rule, is_tall = options.rule(seen.nonzero, n, working(A.dtype), penalty > 0)
-        problem = Problem(X, Y, rule, rule.dtype, is_tall, options.backend, None, penalty)
+        rule, is_tall = options.rule(seen.nonzero, n, working(A.dtype), False)
+        problem = Problem(X, Y, rule, rule.dtype, is_tall, options.backend)
         problem.want_residual = options.residuals
         try:
             with plain_arithmetic(A.device):
-                apply_weights(problem, w[:, 0], seen)
-                parts.append(_plan.run(problem))
+                apply_weights(problem, w[:, 0], seen, penalty)
+                parts.append(_plan.run(problem.with_ridge(penalty)))
         except NonFiniteError:  # The general path names the cause.
             return None
     x = torch.stack([part.coef.to(A.dtype).to(A.device) for part in parts])

@@ -5,16 +5,27 @@ Those deviations are exact where an offset is large. A column is constant if and
 all zero, so a constant column centres to exact zeros, and needs no tolerance.
 """
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from .._support.devices import epsilon
 from .products import long_product
 from .scaling import largest
+from .verdict import Accuracy
 
 _SAMPLE_ROWS = 16
 # A row is far if it lies this many times further from the typical row than most do. It would drag
 # the mean with it, and centring on that would cancel the digits of all the others.
 FAR = 1e4
+# From this relative error in most rows on, the rank rule may take what they say for rounding.
+_TOO_CANCELLED = 1e-10
+_CANCELLED = (
+    "A few rows of X lie so far from the others that centring cancels those. Drop or mask them if "
+    "they hold fill values, or use an Accumulator, which centres them apart."
+)
 
 
 def typical_places(count: int, weights: Tensor | None) -> slice | Tensor:
@@ -56,13 +67,43 @@ def typical_distance(sample: Tensor, origin: Tensor) -> Tensor:
     return distances[min(max(1, len(sample) // 4), len(sample) - 1)]
 
 
-def pull_on_intercept(pull: Tensor, coef: Tensor, eps: float) -> Tensor:
-    """Return what far rows add to the intercept of the others.
+class Intercept(NamedTuple):
+    """What gives the intercept once the coefficients are known. Tensors are in double precision.
 
-    `pull` is what they add to the means of `[X Y]`. Their residual is a difference of huge terms.
-    Where that is only the rounding of the coefficients, it is zero in truth, since a far row is
-    fitted at no cost to the rest.
+    The mean of X is `high + low`. The two are kept apart, since it may be far from zero.
     """
-    of_X, of_Y = pull.tensor_split([len(coef)])
-    added = of_Y - of_X @ coef
-    return added * (added.abs() > 8 * eps * (of_Y.abs() + of_X.abs() @ coef.abs()))
+
+    high: Tensor
+    low: Tensor
+    y_mean: Tensor
+    pull: Tensor | None = None  # what far rows add to the means of `[X Y]`, which leave them out
+    reach: float = math.inf  # a bound on the sum of the means' sizes, if the host has one
+    cancelled: float = 0.0  # the relative error that centring has put into most rows
+
+    def mean(self) -> Tensor:
+        """Return that of all the rows of X."""
+        return self.high + self.low + (0 if self.pull is None else self.pull[: len(self.high)])
+
+    def __call__(self, coef: Tensor) -> Tensor:
+        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
+        high, eps = self.high, epsilon(coef.dtype)
+        coef = coef.to(high.device).to(high.dtype)
+        found = self.y_mean.to(high.device) - high @ coef - self.low @ coef
+        if self.pull is None:
+            return found
+        # The far rows' residual is a difference of huge terms. Where that is only the rounding of
+        # the coefficients, it is zero in truth, since a far row is fitted at no cost to the rest.
+        of_X, of_Y = self.pull.tensor_split([len(coef)])
+        added = of_Y - of_X @ coef
+        return found + added * (added.abs() > 8 * eps * (of_Y.abs() + of_X.abs() @ coef.abs()))
+
+    def fits(self, dtype: torch.dtype, largest: float | None) -> bool:
+        """Tell whether coefficients of up to that size are sure to give a finite intercept."""
+        info = torch.finfo(dtype)
+        return largest is not None and largest * self.reach < info.max * info.eps / 4
+
+    def with_cancellation(self, accuracy: Accuracy) -> Accuracy:
+        """Return the accuracy of a fit whose far rows may have been centred with the others."""
+        reason = _CANCELLED if self.cancelled > _TOO_CANCELLED else None
+        error = accuracy.error + self.cancelled
+        return accuracy._replace(error=error, unfinished=accuracy.unfinished or reason)

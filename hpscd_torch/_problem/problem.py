@@ -1,8 +1,8 @@
 """What every route takes, and what it gives back."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +19,16 @@ from .._numerics.verdict import Accuracy
 from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
 from .constraints import Constraints
-from .statistics import Statistics
 
 # Solves `A x = B` with a kept factor, where A is the matrix that was factorised or its adjoint, and
 # the flag tells whether A is T. Returns None if it cannot.
 Again = Callable[[Tensor, Tensor, bool], Tensor | None]
+
+
+def by_value(ridges: Tensor) -> Iterator[tuple[float, Tensor]]:
+    """Yield each distinct penalty, with the places of the targets that have it."""
+    for value in sorted(set(ridges.tolist())):
+        yield value, (ridges == value).nonzero()[:, 0]
 
 
 class Passes:
@@ -93,6 +98,15 @@ class Problem:
     mapped: bool = False
     group: Group = ALONE
     passes: Passes = field(default_factory=Passes)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.rule.rows and self.rule.columns and self.Y.shape[-1])
+
+    def with_ridge(self, ridge: float) -> "Problem":
+        """Return it with a ridge that is in the caller's units."""
+        rule = self.rule._replace(penalised=ridge > 0)
+        return replace(self, ridge=ridge * self.weight_scale, rule=rule)
 
     @property
     def stored_dtype(self) -> torch.dtype:
@@ -176,7 +190,6 @@ class Outcome:
     backend: str = "torch"
     largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
-    statistics: Statistics | None = None
     again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 
     def is_finite_as(self, stored: Tensor) -> bool:

@@ -32,7 +32,7 @@ class Regression:
         )
         mean = summary.mean if summary.pull is None else summary.mean + summary.pull
         self.weight, (self.x_mean, self.y_mean) = summary.weight, mean.tensor_split([n])
-        self.intercept = replace(summary, rows=summary.rows[:0].clone(), gram=None).intercept
+        self.intercept = summary.intercept
         self.typical = summary.mean[:n]  # the mean of X, but for any far rows
         self.x_squares, self._y_squares = summary.squares().tensor_split([n])
         self._varies = (self.x_squares > 0)[:, None]

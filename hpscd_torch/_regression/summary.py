@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _kernels
-from .._numerics.centring import FAR, centre_, pull_on_intercept
+from .._numerics.centring import FAR, Intercept, centre_
 from .._numerics.false_directions import Rows
 from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.scaling import in_range, largest, unit_scales
 from .._numerics.triangles import Householder, at_least_square, cap_rows
-from .._support.devices import abs2, epsilon
+from .._support.devices import abs2
 from .held_out import equal_levels, weight_levels
 
 # Rows are factorised this many at a time. That is enough for an efficient product, and it bounds
@@ -71,12 +71,10 @@ class Summary:
     def weight_levels(self) -> Tensor:
         return equal_levels(self.count, self.outside) if self.levels is None else self.levels
 
-    def intercept(self, coef: Tensor) -> Tensor:
-        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
-        n, eps = self.n, epsilon(coef.dtype)
-        coef = coef.to(self.origin.device).to(self.origin.dtype)
-        found = self.mean[n:] - self.origin[:n] @ coef - self.shift[:n] @ coef
-        return found if self.pull is None else found + pull_on_intercept(self.pull, coef, eps)
+    @property
+    def intercept(self) -> Intercept:
+        n = self.n
+        return Intercept(self.origin[:n], self.shift[:n], self.mean[n:], self.pull)
 
     def is_far(self, X: Tensor) -> Tensor:
         """Tell which of these rows are far from its own."""

@@ -144,10 +144,7 @@ def _check(X: Tensor, y: Tensor, n_features: Any, keep: Any) -> list[int]:
     n = X.shape[1]
     if X.is_complex() or y.is_complex():
         raise TypeError("select_features takes real X and y, but got a complex dtype")
-    if X.device != y.device:
-        raise ValueError(
-            f"X and y must be on one device, but X is on {X.device} and y on {y.device}"
-        )
+    checks.require_one_device(X, y)
     if not (X.numel() and y.numel()):
         raise ValueError(
             f"There is nothing to select from: X is {tuple(X.shape)}, y {tuple(y.shape)}"

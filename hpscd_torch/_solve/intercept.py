@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,58 +12,36 @@ from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
 from .._numerics.centring import (
     FAR,
+    Intercept,
     centre_,
-    pull_on_intercept,
     typical_distance,
     typical_places,
     typical_row,
 )
 from .._numerics.scaling import largest, unit_scales
-from .._numerics.verdict import Accuracy
 from .._problem.problem import Problem
 from .._support.devices import abs2, double, double_device, epsilon, is_single, to_double, to_host
 
 # Up to this ratio of a column's squares to their centred part, centring a Gram matrix in double
 # precision afterwards costs single-precision data nothing.
 _MODERATE = 10
-# From this relative error in most rows on, the rank rule may take what they say for rounding.
-_TOO_CANCELLED = 1e-10
 
 
-class Intercept(NamedTuple):
-    """What gives the intercept once the coefficients are known."""
-
-    centre: Centre | None
-    y_mean: Tensor
-    pull: Tensor | None = None  # see `pull_on_intercept`; the means then leave the far rows out
-    cancelled: float = 0.0  # the relative error that centring has put into most rows
-
-    def mean(self) -> Tensor:
-        """Return that of all the rows of X."""
-        assert self.centre is not None
-        high, low, _ = self.centre
-        return high + low + (0 if self.pull is None else self.pull[: len(high)])
-
-    def __call__(self, coef: Tensor) -> Tensor:
-        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
-        if self.centre is None:
-            return self.y_mean
-        (high, low, _), eps = self.centre, epsilon(coef.dtype)
-        coef = to_double(coef).to(high.device, high.dtype)
-        rough = torch.addmm(self.y_mean.to(high.device)[None], high[None], coef, alpha=-1)
-        found = rough.addmm_(low[None], coef, alpha=-1)[0]
-        return found if self.pull is None else found + pull_on_intercept(self.pull, coef, eps)
-
-
-def centre(problem: Problem) -> Intercept:
+def centre(problem: Problem) -> Intercept | None:
     """Centre a copy of Y, and have X centred as it is read. Collective."""
+    if not (problem.rule.rows and problem.Y.shape[1]):
+        return None
     group, dtype = problem.group, double(problem.dtype)
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = None if problem.weights is None else problem.weights.to(Y.device)
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
-    total, cancelled = group.sum(own), 0.0
+    total, means, reach, cancelled = group.sum(own), (Y[:0, 0], Y[:0, 0]), 0.0, 0.0
     if problem.X.shape[1]:
-        distance = _centre_columns(problem, own, total)
+        sample = _typical_rows(problem)
+        problem.centre = _means(problem, _of_heaviest_rank(typical_row(sample), own, group), total)
+        means = problem.centre[:2]
+        distance, reach = _distance_of_mean(*to_host(sample, *means))
+        distance = max(group.exchange(distance))
         is_resident = not (problem.mapped or problem.device or problem.sparse or group.shared)
         if distance > FAR and is_resident:
             return _centre_apart(problem, Y)
@@ -76,7 +54,7 @@ def centre(problem: Problem) -> Intercept:
         origin, shift = common, group.sum(own * own_shift) / total
         Y += own_shift - shift
     problem.Y = Y
-    return Intercept(problem.centre, origin + shift, None, cancelled)
+    return Intercept(*means, origin + shift, None, reach, cancelled)
 
 
 def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
@@ -101,32 +79,31 @@ def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
     rows[~is_far], rows[is_far] = near, far + distance * near_share.sqrt()
     problem.X, problem.Y, problem.kept = rows[:, :n], rows[:, n:], None
     problem.dtype, problem.centre = Y.dtype, Centre(*rows.new_zeros(2, n))
-    return Intercept(Centre(origin[:n], shift[:n]), (origin + shift)[n:], distance * far_share)
+    return Intercept(origin[:n], shift[:n], (origin + shift)[n:], distance * far_share)
 
 
 def _of_heaviest_rank(row: Tensor, weight: Tensor, group: Group) -> Tensor:
     return group.gather(row)[int(group.gather(weight).argmax())] if group.shared else row
 
 
-def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> float:
-    """Set `problem.centre`: the means as working precision holds them, and then the rest.
+def _typical_rows(problem: Problem) -> Tensor:
+    matrix, wide = problem.matrix(tall=True), double(problem.dtype)
+    if not matrix.own_rows:
+        return torch.zeros(1, matrix.columns, dtype=wide, device=matrix.double_device)
+    sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
+    return sample.to(matrix.double_device).to(wide)
 
-    Returns how far the means lie from a typical row, over how far most rows do.
-    """
-    group, matrix = problem.group, problem.matrix(tall=True)
-    total, wide = total.to(matrix.double_device), double(problem.dtype)
-    sample = torch.zeros(1, matrix.columns, dtype=wide, device=total.device)
-    if matrix.own_rows:
-        sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
-        sample = sample.to(total.device).to(wide)
+
+def _distance_of_mean(sample: Tensor, high: Tensor, low: Tensor) -> tuple[float, float]:
+    """Return how far it is from a typical row, over how far most rows are, and its 1-norm."""
     typical = typical_row(sample)
+    distance = float(largest(high + low - typical, 0) / typical_distance(sample, typical))
+    return distance if math.isfinite(distance) else 0.0, float(high.abs().sum() + low.abs().sum())
 
-    def distance(mean: Tensor) -> float:
-        on_host, row, far_off = to_host(sample, typical, mean - typical)
-        own = float(largest(far_off, 0) / typical_distance(on_host, row))
-        return max(group.exchange(own if math.isfinite(own) else 0.0))
 
-    origin = _of_heaviest_rank(typical, own_weight, group)
+def _means(problem: Problem, origin: Tensor, total: Tensor) -> Centre:
+    """Return the columns' means, from their deviations from a typical row."""
+    group, total, wide = problem.group, total.to(origin.device), origin.dtype
     # A constrained fit refines whatever its Gram matrix gives.
     if total.is_cpu and (is_single(problem.dtype) or problem.constraints is not None):
         # The plain sums may do, which spares centring each panel. A GPU would wait to learn that.
@@ -134,17 +111,15 @@ def _centre_columns(problem: Problem, own_weight: Tensor, total: Tensor) -> floa
         mean = (sums / total).to(problem.dtype).to(wide)  # It is exact for a narrow constant.
         spreads = squares - abs2(sums) / total
         if group.agreed(((squares <= _MODERATE * spreads) & (spreads.isfinite())).all()):
-            problem.centre = Centre(mean, sums / total - mean, float(total))
-            return distance(mean)
+            return Centre(mean, sums / total - mean, float(total))
         origin = mean if is_single(problem.dtype) else origin
     # Double precision has nothing wider to sum in, so it sums again from the first mean.
     for _ in range(1 if is_single(problem.dtype) else 2):
-        problem.centre = Centre(origin, torch.zeros_like(origin))
-        shift = _centred_sums(problem) / total
+        about = Centre(origin, torch.zeros_like(origin))
+        shift = _centred_sums(replace(problem, centre=about)) / total
         high = (origin + shift).to(problem.dtype).to(wide)
         origin, low = high, (origin - high) + shift
-    problem.centre = Centre(high, low)
-    return distance(high + low)
+    return Centre(high, low)
 
 
 def _centred_sums(problem: Problem) -> Tensor:
@@ -206,14 +181,3 @@ def _column_sums(X: Sparse, entries: Tensor) -> Tensor:
         else scaled.round()
     ) / unit
     return X.column_sums(leading) + X.column_sums(entries - leading)
-
-
-def with_cancellation(accuracy: Accuracy | None, cancelled: float) -> Accuracy:
-    """Return the accuracy of a fit whose far rows could not be centred apart from the others."""
-    assert accuracy is not None
-    reason = (
-        "A few rows of X lie so far from the others that centring cancels those. Drop or mask "
-        "them if they hold fill values, or use an Accumulator, which centres them apart."
-    )
-    unfinished = accuracy.unfinished or (reason if cancelled > _TOO_CANCELLED else None)
-    return accuracy._replace(error=accuracy.error + cancelled, unfinished=unfinished)

@@ -11,10 +11,26 @@ from .._support import checks, tables
 from .._support.devices import CPU
 
 
+class Layout(NamedTuple):
+    """Of the result, and so of the options that have a value for each column or target."""
+
+    columns: int
+    targets: tuple[int, ...]  # the shape of a row of y
+    dtype: torch.dtype
+    device: torch.device
+    names: list[Any] | None
+    target_names: list[Any] | None
+
+
 class Wanted(NamedTuple):
-    ridges: list[float] | None  # one, or one for each target; None if they are to be chosen
+    ridges: Tensor | None  # (k,), in float64 on the host; None if they are to be chosen
     constraints: Constraints | None  # None for plain least squares, with or without ridge
     statistics: bool
+
+    @property
+    def largest_ridge(self) -> float:
+        """Of those that become rows of X. The constrained solver scales its own."""
+        return 0.0 if self.ridges is None or self.constraints else max([0.0, *self.ridges.tolist()])
 
     def fingerprint(self) -> int:
         """Return a number that ranks can compare in place of the options."""
@@ -34,47 +50,39 @@ class Options(NamedTuple):
     penalty_factor: Any
     statistics: Any
 
-    def checked(
-        self, n: int, targets: tuple[int, ...], dtype: torch.dtype, labels: tuple[Any, Any]
-    ) -> Wanted:
-        """`targets` is the shape of a row of y, and `labels` has those of X and of y."""
+    def checked(self, layout: Layout) -> Wanted:
         for name in ("positive", "statistics"):
             checks.one_of(getattr(self, name), name, (False, True))
-        ridges, lassos = (
-            _penalties(tables.in_order(getattr(self, name), labels[1], name), name, targets)
-            for name in ("ridge", "lasso")
-        )
-        has_lasso = lassos is None or any(lassos)
+        ridges, lassos = (_penalties(getattr(self, key), key, layout) for key in ("ridge", "lasso"))
+        has_lasso = lassos is None or bool(lassos.any())
         used = ["positive=True"] * bool(self.positive) + ["lasso"] * has_lasso
         used += [name for name in self._fields[3:6] if getattr(self, name) is not None]
-        if self.statistics and (used or ridges is None or any(ridges)):
+        if self.statistics and (used or ridges is None or ridges.any()):
             raise ValueError(
                 f"statistics=True is for plain and weighted fits. With {(*used, 'ridge')[0]} the "
                 "usual standard errors would be wrong."
             )
         if not used:
             return Wanted(ridges, None, bool(self.statistics))
-        if dtype.is_complex:  # Releases raised a TypeError for `positive`.
+        if layout.dtype.is_complex:  # Releases raised a TypeError for `positive`.
             raise _NotRealError(f"{used[0]} needs real X and y")
         if ridges is None and (has_lasso or self.penalty_factor is not None):
             raise ValueError('ridge="auto" cannot be used with lasso or penalty_factor. Give one.')
-        factor = _of_columns(self.penalty_factor, "penalty_factor", 1.0, n, labels[0])
+        factor = _of_columns(
+            self.penalty_factor, "penalty_factor", 1.0, layout.columns, layout.names
+        )
         if not ((factor >= 0) & factor.isfinite()).all():
             raise ValueError("penalty_factor must be finite and at least 0")
-        low, high = self._bounds(n, dtype, labels[0])
-        ridge, lasso = (
-            None if values is None else factor.new_tensor(values).expand(math.prod(targets))
-            for values in (ridges, lassos)
-        )
-        total = self._total(low, high, torch.finfo(dtype).eps)
-        return Wanted(ridges, Constraints(ridge, lasso, factor, low, high, total), False)
+        low, high = self._bounds(layout)
+        total = self._total(low, high, torch.finfo(layout.dtype).eps)
+        return Wanted(ridges, Constraints(ridges, lassos, factor, low, high, total), False)
 
-    def _bounds(self, n: int, dtype: torch.dtype, labels: Any) -> tuple[Tensor, Tensor]:
+    def _bounds(self, layout: Layout) -> tuple[Tensor, Tensor]:
         pair = (None, None) if self.bounds is None else self.bounds
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"bounds must be a pair (low, high), but got {pair!r:.80}")
         low, high = (
-            _of_columns(value, "bounds", default, n, labels)
+            _of_columns(value, "bounds", default, layout.columns, layout.names)
             for value, default in zip(pair, (-math.inf, math.inf))
         )
         low = low.clamp(min=0) if self.positive else low
@@ -85,7 +93,7 @@ class Options(NamedTuple):
                 f"coefficient {at}: low is {low[at]:g} and high is {high[at]:g}"
             )
         # Rounded inward, so that the stored coefficients are within them too.
-        near_low, near_high = low.to(dtype), high.to(dtype)
+        near_low, near_high = low.to(layout.dtype), high.to(layout.dtype)
         above = near_low.where(near_low >= low, near_low.nextafter(near_low + math.inf)).double()
         below = near_high.where(near_high <= high, near_high.nextafter(near_high - math.inf))
         has_room = above <= below
@@ -108,23 +116,26 @@ class _NotRealError(ValueError, TypeError):
     """Complex data with an option that orders the coefficients."""
 
 
-def _penalties(given: Any, name: str, shape: tuple[int, ...]) -> list[float] | None:
-    """Return one penalty, or one for each target of a row of y with this shape; None for "auto"."""
+def _penalties(given: Any, name: str, layout: Layout) -> Tensor | None:
+    """Return one for each target, or None for "auto"."""
+    given, shape = tables.in_order(given, layout.target_names, name), layout.targets
     if isinstance(given, str):
         if given != "auto":
             raise TypeError(
                 f'{name} must be a number, one for each target or "auto", not {given!r}'
             )
         return None
-    if not hasattr(given, "__len__"):
-        return [checks.non_negative(given, name)]
-    values = checks.as_tensor(given, name)
-    if values.numel() != 1 and values.shape != shape:
-        raise ValueError(
-            f"{name} must be a number, or have the shape {tuple(shape)} of a row of y, "
-            f"but has shape {tuple(values.shape)}"
-        )
-    return [checks.non_negative(value, name) for value in values.flatten().tolist()]
+    values = [given]
+    if hasattr(given, "__len__"):
+        array = checks.as_tensor(given, name)
+        if array.numel() != 1 and array.shape != shape:
+            raise ValueError(
+                f"{name} must be a number, or have the shape {tuple(shape)} of a row of y, "
+                f"but has shape {tuple(array.shape)}"
+            )
+        values = array.flatten().tolist()
+    values = [checks.non_negative(value, name) for value in values]
+    return torch.tensor(values, dtype=torch.float64, device=CPU).expand(math.prod(shape))
 
 
 def _of_columns(given: Any, name: str, default: float, n: int, labels: Any) -> Tensor:

@@ -73,6 +73,13 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
     return X, y, without_masked_rows(weights, [given["X"], given["y"]], (len(X),))
 
 
+def require_one_device(X: Tensor, y: Tensor) -> None:
+    if X.device != y.device:
+        raise ValueError(
+            f"X and y must be on one device, but X is on {X.device} and y on {y.device}"
+        )
+
+
 def without_masked_rows(
     weights: Tensor | None, operands: list[Any], lead: tuple[int, ...]
 ) -> Tensor | None:

@@ -42,24 +42,16 @@ def solve(problem: Problem, step: Step) -> Outcome:
         sharper = _from_gram(problem, normal, posed, given, found)
         found = sharper or minimise(posed := pose(problem, step, by_gram=False)[0], given)
     residual = found.residual / math.sqrt(problem.weight_scale)
-    if step.variant == "sparse":
-        problem.record_last(residual)
-    else:
-        problem.record(residual)
-    accuracy = Accuracy(*group.first(_with_underflow(found, posed)))
-    coef = group.agree(found.coef)
-    return Outcome(coef, None, "active-set", accuracy, residual, backend=problem.kernels.name)
+    (problem.record_last if step.variant == "sparse" else problem.record)(residual)
+    accuracy = Accuracy(*group.first(found.accuracy))
+    found = found._replace(coef=group.agree(found.coef), residual=residual, accuracy=accuracy)
+    return outcome_of(found, posed, problem.kernels.name)
 
 
-def solve_reduced(posed: Posed, given: Constraints) -> Outcome:
-    """Solve a problem whose rows are gone."""
-    found = minimise(posed, given)
-    return Outcome(found.coef, None, "active-set", _with_underflow(found, posed), found.residual)
-
-
-def _with_underflow(found: Found, posed: Posed) -> Accuracy:
+def outcome_of(found: Found, posed: Posed, backend: str) -> Outcome:
     sensitivity = underflow_sensitivity(found.coef, reciprocal(posed.units))
-    return found.accuracy._replace(underflow_sensitivity=sensitivity)
+    accuracy = found.accuracy._replace(underflow_sensitivity=sensitivity)
+    return Outcome(found.coef, None, "active-set", accuracy, found.residual, backend=backend)
 
 
 def pose(problem: Problem, step: Step, by_gram: bool) -> tuple[Posed, ByGram | None]:
@@ -116,7 +108,7 @@ def pose_reduced(
         step = max(1, A.shape[1] // SAMPLE_ROWS)
         sizes = largest(A[:, ::step] * units[::step], 1)
         # Rows of the factor at rounding level are those of dependent columns.
-        sizes = sizes[sizes > 0] if rows.row_scaled is None else sizes[: _rank(rows, rule)]
+        sizes = sizes[sizes > 0] if rows.row_scaled is None else sizes[: rows.factorise(rule).rank]
         ratio = float(sizes.median() / sizes.max()) if len(sizes) else 1.0
         lightness = ratio if ratio < _TOO_LIGHT else 1.0
     null_level = rule.null_level if lightness == 1 else min(rule.null_level, 4 * EPS)
@@ -131,10 +123,6 @@ def pose_reduced(
         backend,
         device,
     )
-
-
-def _rank(rows: ByQR, rule: RankRule) -> int:
-    return int(rows.factorise(rule).rank)
 
 
 def _dots(problem: Problem, coef: Tensor) -> Tensor:

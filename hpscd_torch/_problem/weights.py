@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._numerics.products import slices
 from .._numerics.scaling import largest, unit_scale
-from .._problem.problem import Problem
 from .._support.checks import WeightRange
 from .._support.devices import double_device, to_double
 from .._support.errors import NonFiniteError
+from .problem import Problem
 
 _SAMPLE_ROWS, _SCAN_ELEMENTS = 256, 1 << 20
 # A row of weight zero may stay in place if it is no larger than this many times the others.
@@ -19,17 +19,19 @@ _HARMLESS = 1000.0
 _LARGEST_RIDGE = 2.0**500
 
 
-def apply_weights(problem: Problem, weights: Tensor, seen: WeightRange) -> None:
-    """Attach checked weights, scaled exactly so that the largest is near 1. Collective."""
+def apply_weights(problem: Problem, weights: Tensor, seen: WeightRange, ridge: float) -> None:
+    """Attach checked weights, scaled exactly so that the largest is near 1. Collective.
+
+    `ridge` is the largest that the problem will be given.
+    """
     weights = to_double(weights.to(double_device(weights.device)))
     weights = weights.to(double_device(problem.Y.device)).resolve_neg()
     tops = problem.group.exchange(seen.largest)
     top = max(tops)
     if not all(map(math.isfinite, tops)):
         raise NonFiniteError
-    scale = unit_scale(max(top, float(problem.ridge) / _LARGEST_RIDGE), torch.float64)
+    scale = unit_scale(max(top, ridge / _LARGEST_RIDGE), torch.float64)
     problem.weights, problem.weight_scale = weights * scale, scale
-    problem.ridge = problem.ridge * scale
 
     if seen.nonzero == len(weights) or problem.sparse is not None:
         return
