@@ -122,14 +122,6 @@ def refinable_condition(dtype: torch.dtype) -> float:
     return math.sqrt(0.1 / epsilon(dtype))
 
 
-def preconditioning_limit(dtype: torch.dtype, n: int) -> float:
-    """The largest amplification at which a Gram matrix in `dtype` preconditions well.
-
-    Its sums are blocked, so its entries are off by far less than eps, and in no common direction.
-    """
-    return math.sqrt(0.1 * math.sqrt(n) / epsilon(dtype))
-
-
 def resolvable_condition(dtype: torch.dtype) -> float:
     """Up to here the rounding of QR or LU cannot pass for a direction of the matrix."""
     return 1 / (2 * _UNAVOIDABLE * epsilon(dtype))

@@ -44,8 +44,6 @@ _ROUGH_REFINEMENTS, _ROUGH_TARGETS = 4, 1 / 16
 _CHEAP_DOUBLE_PRODUCTS = 1 << 26
 # A route that may give up must promise to cost under this share of one that will not.
 _WORTH_TRYING = 0.85
-# A failed attempt is costly if it adds this share to the step after it.
-_COSTLY_SHARE = 0.25
 # Multiplications of a sparse matrix's factorisation: that take no time, and that are bearable.
 _SPARSE_FACTORISED, _SPARSE_FACTORISABLE = 1 << 30, 1 << 39
 # In those, what a sparse step costs for each non-zero and vector, and in Python.
@@ -247,14 +245,8 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
     else:  # whatever defeats a better preconditioner defeats it too
         options = [o for i, o in enumerate(options) if i == 0 or o[1] != by_columns]
     following = [cost for cost, _ in options[1:]] + [last_cost]
-    steps = (
-        step._replace(
-            budget=math.ceil(cost / costs.one_pass),
-            sample_first=step.variant == "gram"
-            and costs.gram(in_float64=False) > _COSTLY_SHARE * cost,
-        )
-        for (_, step), cost in zip(options, following)
-    )
+    budgets = (math.ceil(cost / costs.one_pass) for cost in following)
+    steps = (step._replace(budget=budget) for (_, step), budget in zip(options, budgets))
     return (*steps, *last)
 
 

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Matrix
+from ..._matrix.qr import PanelQR
 from ..._matrix.sample import SAMPLE_ROWS
 from ..._numerics.scaling import in_range, safe_range
 from ..._support.devices import abs2, double, epsilon, to_double
@@ -115,10 +116,10 @@ class System(ABC):
         maybe_hidden = self.zero_columns > 0 and self.matrix.weights is not None
         return self.is_in_range and not (self.has_tiny_column or maybe_hidden)
 
-    def forget_zero_columns(self) -> None:
-        """Leave them to a preconditioner that has a null space of its own."""
-        self.zero_columns = 0
-        self._filler = torch.zeros_like(self._filler)
+    @property
+    def rank(self) -> int:
+        """If only the columns of zeros are null."""
+        return self.matrix.columns - self.zero_columns
 
     def _statistics(self, sums: Tensor, squares: Tensor, weight: Tensor) -> ColumnStatistics:
         means = torch.where(weight > 0, sums * weight.rsqrt(), 0)
@@ -140,7 +141,7 @@ class System(ABC):
         found, sums = self._pass(point, statistics=True)
         self.set_columns(sums[:-1, -1].real, sums[:-1, :-1].abs().sum(1))
         if not (self.is_in_range or rescaled):
-            self.forget_zero_columns()
+            self.zero_columns, self._filler = 0, torch.zeros_like(self._filler)
             self.matrix.rescale(math.sqrt(self.problem.ridge))
             return None
         if not self.is_finite:
@@ -168,6 +169,10 @@ class System(ABC):
             G.mul_(self.C).mul_(self.C[:, None])
         G.diagonal().add_(self.penalty)
         return G
+
+    def qr(self, source: Matrix, Y: Tensor) -> PanelQR:
+        """A root of H, from rows that stand for those of T."""
+        return PanelQR(source, Y, math.sqrt(self.ridge) or None, self.C)
 
     def _residual_norm(self, squares: Tensor) -> Tensor:
         return squares.sqrt() / self._y_scale / math.sqrt(self.problem.weight_scale)

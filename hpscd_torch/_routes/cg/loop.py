@@ -1,7 +1,7 @@
 """Running an iteration to its end, or until the plan's next step looks cheaper."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -12,7 +12,6 @@ from ..._problem.normal import WideSystem
 from ..._problem.problem import Outcome
 from ..._support.devices import column_norms, epsilon
 from .iteration import LONGEST_TRIAL, Iteration, Reading
-from .preconditioners import DeficientPreconditioner
 from .probe import Probe
 from .stopping import StoppingRule
 
@@ -26,14 +25,11 @@ PASSES_TO_START = 3
 _MOST_POLISHES = 2
 
 
-@dataclass
-class Run:
+class Run(NamedTuple):
     iteration: Iteration
     method: str
     budget: float  # passes that cost as much as the plan's next step
     probe: Probe
-    rank: int
-    error_of_rank: float = 0.0
 
 
 def converge(run: Run) -> Outcome | None:
@@ -64,8 +60,7 @@ def converge(run: Run) -> Outcome | None:
         iteration.advance(longest=max(LONGEST_TRIAL, 2 / run.probe.weakest))
     system.move_origin(None)
 
-    error = float(rule.error.max()) + run.error_of_rank
-    unfinished = None
+    error, unfinished = float(rule.error.max()), None
     if not done:
         unfinished = (
             f"max_sweeps={passes.limit} ran out at an estimated error of {error:.1e}. "
@@ -82,7 +77,7 @@ def converge(run: Run) -> Outcome | None:
         unfinished = unfinished or f"max_sweeps={passes.limit} is too few to finish. Raise it."
 
     coef, norms = system.finish(z, residual)
-    rank = run.rank if run.probe.has_died_out and rank_is_clear else None
+    rank = system.rank if run.probe.has_died_out and rank_is_clear else None
     reach = 0.0
     if problem.want_error:
         reach = underflow_sensitivity(coef, system.norms / system.matrix.scale, system.is_tall)
@@ -100,20 +95,16 @@ def _last_residual(iteration: Iteration, reading: Reading) -> Tensor | None:
 
 
 def _rank_is_clear(run: Run) -> bool:
-    """Whether the rank rule certainly keeps what the iteration kept, and drops what it dropped."""
-    system, probe = run.iteration.system, run.probe
-    rule, n = system.problem.rule, system.matrix.columns
+    """Whether the rank rule certainly keeps every column that is not zero."""
+    system, probe, rule = run.iteration.system, run.probe, run.iteration.system.problem.rule
     if not system.is_faithful:
         return False
-    if rule.decided is not None and int(rule.decided[0]) != run.rank:
-        return False
-    dropped = n - system.zero_columns - run.rank
-    if dropped and rule.level < rule.null_level * (1 if rule.rcond is None else math.sqrt(n)):
+    if rule.decided is not None and int(rule.decided[0]) != system.rank:
         return False
     scales = rule.scales(system.norms)
     condition = run.iteration.preconditioner.condition(scales)
     distortion = _RANK_MARGIN * math.sqrt(probe.strongest / probe.weakest)
-    return system.matrix.group.agreed(distortion * condition * rule.level < 1) or not run.rank
+    return system.matrix.group.agreed(distortion * condition * rule.level < 1) or not system.rank
 
 
 def _polish(system: WideSystem, run: Run) -> tuple[Tensor, bool]:
@@ -126,11 +117,7 @@ def _polish(system: WideSystem, run: Run) -> tuple[Tensor, bool]:
     problem, polishes = system.problem, 0
     found = system.evaluate(z)
     while True:
-        # Dependent rows leave a residual that no step reaches.
-        reachable = found.gradient
-        if isinstance(preconditioner, DeficientPreconditioner):
-            reachable = preconditioner.explained(found.gradient)
-        left = column_norms(reachable / system.norms[:, None])
+        left = column_norms(found.gradient / system.norms[:, None])
         size = error_model.wide_residual(
             epsilon(matrix.dtype),
             math.sqrt(matrix.columns / matrix.rows),

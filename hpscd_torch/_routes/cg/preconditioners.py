@@ -1,12 +1,10 @@
 """The matrices M of the paper's step `da = M⁻¹ Xᴴe`, each as a root: `M = RᴴR`."""
 
-import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..._numerics.factor import Factor
 from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import Triangle
 from ..._problem.normal import ColumnStatistics
@@ -23,14 +21,11 @@ class Preconditioner(Protocol):
     def unwhiten(self, step: Tensor) -> Tensor:
         """`R⁻¹ step`."""
 
-    def reachable(self, probe: Tensor) -> Tensor:
-        """The part of a whitened vector that `unwhiten` does not send to zero."""
-
     def amplification(self) -> Tensor:
         """Size of the scaled coefficients of a random whitened step of size 1."""
 
     def condition(self, scales: Tensor) -> float:
-        """Of R with its columns divided by `scales`, over the directions that it keeps."""
+        """Of R with its columns divided by `scales`."""
 
 
 class ColumnPreconditioner:
@@ -58,9 +53,6 @@ class ColumnPreconditioner:
         """`R point`."""
         return self._bend(self.spread * point, self._grow)
 
-    def reachable(self, probe: Tensor) -> Tensor:
-        return probe
-
     def _inverse_diagonal(self) -> Tensor:
         """Of `M⁻¹ = D⁻¹ (I + u uᴴ)⁻¹ D⁻¹`, by Sherman and Morrison's formula."""
         along = abs2(self._u[:, 0])
@@ -85,38 +77,8 @@ class TrianglePreconditioner:
         self._triangle, self.total_amplification = triangle, amplification
         self._amplification = triangle.squares.new_full((), amplification / len(triangle.R) ** 0.5)
 
-    def reachable(self, probe: Tensor) -> Tensor:
-        return probe
-
     def amplification(self) -> Tensor:
         return self._amplification
 
     def condition(self, scales: Tensor) -> float:
         return float(self._triangle.condition(scales))
-
-
-class DeficientPreconditioner:
-    """The factor of a sketch with dependent columns. Its steps stay clear of the null space."""
-
-    def __init__(self, R: Tensor, inverse: Factor) -> None:
-        self._R, self._inverse = R, inverse
-        self.whiten, self.unwhiten = inverse.solve_adjoint, inverse.solve
-
-    def reachable(self, probe: Tensor) -> Tensor:
-        U = self._inverse.U
-        assert U is not None
-        return U @ (U.mH @ probe)
-
-    def explained(self, gradient: Tensor) -> Tensor:
-        """The part of a gradient that a step would remove."""
-        return self._R.mH @ self.whiten(gradient)
-
-    def amplification(self) -> Tensor:
-        factor = self._inverse
-        identity = torch.eye(len(factor.R), dtype=factor.R.dtype, device=factor.R.device)
-        scaled = factor.norms[:, None] * factor.unwhiten(identity)
-        return torch.linalg.matrix_norm(scaled) / math.sqrt(len(self._R))
-
-    def condition(self, scales: Tensor) -> float:
-        values = torch.linalg.svdvals(self._R / scales)
-        return float(values[0] / values[max(0, int(self._inverse.rank) - 1)])
