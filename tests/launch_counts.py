@@ -39,7 +39,7 @@ def solve_batch(A, B, refine, residuals):
 
 
 def use_triton():
-    from hpscd_torch._kernels import batched, triton_gpu
+    from hpscd_torch._kernels import plain, triton_gpu
 
     def twin(name, on_host):
         def run(*arguments):
@@ -60,9 +60,9 @@ def use_triton():
         sys.modules[f"{triton_gpu.__name__}.{name}"].launch = launch
     kernels = types.SimpleNamespace(
         name="triton",
-        gram=twin("gram", batched.gram),
+        gram=twin("gram", plain.gram),
         centred_gram=twin("centred_gram", centred_gram_in_tf32),
-        fused_pass=twin("fused_pass", lambda *arguments: batched.fused_pass(*arguments[:5])),
+        fused_pass=twin("fused_pass", plain.fused_pass),
         solve_batch=twin("solve_batch", solve_batch),
     )
     _kernels._TRITON_DEVICES.add(DEVICE.type)

@@ -2,13 +2,13 @@
 
 import itertools
 
+import paper
 import pytest
 import torch
 from oracles import C128, F32, F64, LAYOUTS, distance, eps, exact, matrix, observe, paper_sweeps
 from sklearn.datasets import load_diabetes
 
 from hpscd_torch import ConvergenceWarning, select_features, solve
-from hpscd_torch._routes.sweeps import reference
 
 BOTH = pytest.mark.parametrize("method", ["hpscd", "hpscdp"])
 
@@ -135,7 +135,7 @@ def test_zero_matrix_and_zero_targets(method):
 @pytest.mark.parametrize("block", [1, 6])
 def test_the_fast_sweeps_are_the_reference(block, dtype, backend):
     X, y = torch.rand(90, 20, dtype=dtype), torch.randn(90, dtype=dtype)
-    expected = reference.hpscd(X, y, 4) if block == 1 else reference.hpscdp(X, y, 4, block)
+    expected = paper.hpscd(X, y, 4) if block == 1 else paper.hpscdp(X, y, 4, block)
     assert distance(expected, paper_sweeps(X, y, 4, block)[0]) < 1e-12
     found = solve(X, y, tol=0, max_sweeps=4, backend=backend, **options(block))
     assert distance(found.coef, expected) < 1e-11
@@ -144,7 +144,7 @@ def test_the_fast_sweeps_are_the_reference(block, dtype, backend):
 def test_selection_without_refitting_is_the_reference():
     X = torch.randn(200, 30, dtype=F64) + 0.5 * torch.randn(200, 1, dtype=F64)
     y = observe(X)[:, 0]
-    J, a = reference.hpscdf(X, y, 12)
+    J, a = paper.hpscdf(X, y, 12)
     found = select_features(X, y, 12, refit=False, fit_intercept=False)
     assert found.indices.tolist() == J and distance(found.coef, a[J]) < 1e-11
 

@@ -1,14 +1,14 @@
 """The passes in plain torch: complete, for any device and dtype, and the others' oracle.
 
 X is read in panels, so that no temporary grows with it and, on a CPU, the second product with
-a panel finds it in cache.
+a panel finds it in cache. `fused_pass` without statistics and `gram` also take a batch of systems.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._numerics.products import (
-    Total,
     hermitian,
     long_product,
     matmul,
@@ -17,22 +17,16 @@ from .._numerics.products import (
     slices,
     thin_product,
     tiles,
+    total,
 )
-from .._support.devices import (
-    abs2,
-    double,
-    double_device,
-    has_double,
-    is_single,
-    matmul_dtype,
-    widest,
-)
-from . import batched
+from .._support.devices import abs2, double, double_device, is_single, matmul_dtype, widest
 
 name = "torch"
 
 # Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
 _GRAM_ROWS = 2048
+# Elements of a panel on a GPU, which bound the temporaries.
+_GPU_ELEMENTS = 1 << 25
 # Up to this many rows, sharing a sweep's step among threads or programs costs more than the step.
 SHORT_SWEEP_ROWS = 1 << 14
 # Algorithm 1 takes this many columns' steps in one triangular solve.
@@ -43,84 +37,75 @@ def solve_batch(A: Tensor, B: Tensor, refine: bool, residuals: bool) -> None:
     """The dense routes are plain torch already."""
 
 
-def _counts_launches(X: Tensor) -> bool:
-    return X.dim() > 2 or (not X.is_cpu and has_double(X.device))
+def _panels(X: Tensor, vectors: int, on_host: int) -> list[slice]:
+    """Return the ranges of rows. A batch is one panel, and on a GPU few mean few launches."""
+    m, n = X.shape[-2:]
+    height = m if X.dim() > 2 else on_host if X.is_cpu else _GPU_ELEMENTS // max(n, vectors // 2)
+    return list(slices(m, max(1, height))) or [slice(0, 0)]
 
 
 def fused_pass(
     X: Tensor, P: Tensor, Y: Tensor, weights: Tensor | None, write_back: bool, statistics: bool
 ) -> Tensor:
-    if _counts_launches(X) and not statistics:
-        return batched.fused_pass(X, P, Y, weights, write_back)
-    (m, n), K, k = X.shape, P.shape[1], Y.shape[1]
-    dtype, wide = matmul_dtype(P.dtype, X.device), widest(P.dtype, X.device)
-    minus_P = -P.mT.to(dtype).contiguous()
-    total = Total(torch.zeros(K + 2 * statistics, n + 1, dtype=wide, device=X.device))
-    # Plain columns need no temporary of a panel's size, and longer runs of them repay the calls.
-    by_columns = X.stride(0) == 1 and X.dtype == dtype and weights is None
-    height = min(panel_rows(X) * (3 if by_columns else 1), panel_rows(P))
-    fine = not is_single(dtype) and not by_columns  # double precision has nothing wider to sum in
-    # Reused, since fresh pages cost more than the squaring.
-    spare = minus_P.new_empty(min(m, height) * (statistics and not by_columns), n)
-    for rows in slices(m, height):
-        panel, y = X[rows].to(dtype), Y[rows].mT
-        E = panel.new_empty(K + statistics, len(panel))
-        # A residual a row: BLAS is several times faster this way round.
-        if X.is_cpu:
-            torch.mm(minus_P, panel.mT, out=E[:K])
-        else:
-            E[:K] = matmul(minus_P, panel.mT)
-        E[:k] += y
-        if write_back:
-            E[:k] = y.copy_(E[:k])  # as Y's dtype rounds it
-        E[K:] = 1
-        W = E if weights is None else E * weights[rows]
-        sums = torch.cat(
-            [long_product(W.conj(), panel, fine).conj(), (W.conj() * E).sum(1, keepdim=True)], 1
-        )
+    K, k, dtype = P.shape[-1], Y.shape[-1], matmul_dtype(P.dtype, X.device)
+    # A residual a row: BLAS is several times faster this way round.
+    minus_P = -P.mT.to(dtype)
+    minus_P = pad(minus_P, (0, 0, 0, 1)) if statistics else minus_P
+    # Double precision has nothing wider to sum in, unless its columns meet the vectors whole.
+    fine = not is_single(P.dtype) and not (X.is_cpu and X.stride(-2) == 1)
+
+    def part(rows: slice) -> Tensor:
+        x, y = X[..., rows, :].to(dtype), Y[..., rows, :].mT
+        E = matmul(minus_P, x.mT)
+        E[..., :k, :].add_(y)
+        if write_back and y.copy_(E[..., :k, :]).dtype != dtype:
+            E[..., :k, :].copy_(y)  # as Y's dtype rounds it
         if statistics:
-            if by_columns:
-                squares = torch.linalg.vector_norm(panel, dim=0).square()
-            else:
-                squares = matmul(W[-1:], torch.mul(panel, panel.conj(), out=spare[: len(panel)]))[0]
-            sums = torch.cat([sums, torch.nn.functional.pad(squares, (0, 1))[None]])
-        total.add(sums)
-    return total.value.mT
+            E[K] = 1
+        W = (E if weights is None else E * weights[rows]).conj()
+        sums = torch.cat([long_product(W, x, fine).conj(), (W * E).sum(-1, keepdim=True)], -1)
+        if statistics:
+            sums = torch.cat([sums, pad(matmul(W[K:], x * x.conj()), (0, 1))])
+        return sums
+
+    panels = _panels(X, K, min(panel_rows(X), panel_rows(P)))
+    return total(map(part, panels), widest(P.dtype, X.device)).mT
 
 
-def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
-    if _counts_launches(X):
-        return batched.gram(X, Y, weights, in_float64)
-    (m, n), k = X.shape, Y.shape[1]
+def gram(
+    X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool, origin: Tensor | None = None
+) -> Tensor:
+    n, k = X.shape[-1], Y.shape[-1]
     dtype = double(Y.dtype) if in_float64 else matmul_dtype(Y.dtype, X.device)
     device = double_device(X.device) if in_float64 else X.device
-    total = torch.zeros(n + 1, n + k, dtype=widest(dtype, device), device=device)
-    height = max(_GRAM_ROWS, panel_rows(total) // 4)
-    for rows in slices(m, height):
-        x, y = X[rows].to(device), Y[rows].to(device)
-        root = None if weights is None else weights[rows].sqrt()[:, None]
-        x = x.to(dtype) if root is None else root * x.to(dtype)
-        total[:n, :n] += self_product(x)
-        # Many targets are widened a block at a time.
-        for block in slices(k, max(32, panel_rows(x.mT, 1) // 4)):
-            b = y[:, block].to(dtype) if root is None else root * y[:, block].to(dtype)
-            total[:n, n:][:, block] += (thin_product if in_float64 else long_product)(b.mH, x).mH
-            total[n, n:][block] += _column_squares(b)
-    total[:n, :n] = hermitian(total[:n, :n])
-    return total
+    sums = torch.zeros(*X.shape[:-2], n + 1, n + k, dtype=widest(dtype, device), device=device)
+    # On the host it pays to skip one triangle, and to widen many targets a block at a time.
+    on_host = device.type == "cpu" and X.dim() == 2
+    # Widened data has digits to spare, so its sums need no blocks.
+    multiply = thin_product if dtype != Y.dtype and (on_host or X.dim() > 2) else long_product
+    for rows in _panels(X, k, max(_GRAM_ROWS, panel_rows(sums) // 4)):
+        x, y = X[..., rows, :].to(device).to(dtype), Y[..., rows, :].to(device)
+        root = None if weights is None else weights[rows, None].sqrt()
+        x = x if origin is None else x - origin
+        x = x if root is None else root * x
+        sums[..., :n, :n].add_(self_product(x) if on_host else multiply(x.mH, x))
+        for block in slices(k, max(32, panel_rows(x.mT, 1) // 4 if on_host else k)):
+            b = y[..., block].to(dtype) if root is None else root * y[..., block].to(dtype)
+            sums[..., :n, n:][..., block].add_(multiply(b.mH, x).mH)
+            sums[..., n, n:][..., block].add_(_column_squares(b))
+    if on_host:
+        sums[:n, :n] = hermitian(sums[:n, :n])
+    return sums
 
 
 def centred_gram(X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -> Tensor:
-    return batched.gram(X, Y, weights, False, origin)
+    return gram(X, Y, weights, False, origin)
 
 
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
-    if not Y.is_cpu:
-        return abs2(Y).sum(0)
-    if Y.shape[1] == 1:
-        return torch.vdot(Y[:, 0], Y[:, 0]).real
-    return thin_product(Y.mH, Y).diagonal().real if Y.shape[1] <= 8 else abs2(Y).sum(0)
+    is_thin = Y.is_cpu and Y.dim() == 2 and Y.shape[1] <= 8
+    return thin_product(Y.mH, Y).diagonal().real if is_thin else abs2(Y).sum(-2)
 
 
 def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -270,10 +271,7 @@ class Matrix:
         first = next(parts, None)
         if first is None:
             first = torch.zeros(shape, dtype=dtype, device=device)
-        total = products.Total(first.to(dtype))
-        for part in parts:
-            total.add(part)
-        return self.group.sum(to_double(total.value))
+        return self.group.sum(to_double(products.total(itertools.chain([first], parts), dtype)))
 
     def rescale(self, at_least: float = 0.0) -> None:
         """Set `scale` to bring the largest entry, or `at_least`, near 1 if it is far. One pass."""

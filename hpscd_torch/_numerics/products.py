@@ -27,7 +27,7 @@ HAS_MKL = torch.backends.mkl.is_available()
 
 
 def panel_rows(X: Tensor, least: int = 256) -> int:
-    rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[1])
+    rows = _PANEL_ELEMENTS[X.is_cpu] // max(1, X.shape[-1])
     whole = _DOT_BLOCK if rows >= _DOT_BLOCK else _SUM_BLOCK if rows >= _SUM_BLOCK else 1
     return max(least, rows - rows % whole)
 
@@ -47,20 +47,17 @@ def tiles(X: Tensor) -> Iterator[tuple[slice, slice]]:
             yield rows, columns
 
 
-class Total:
-    """A running sum, compensated for the terms that are as wide as itself."""
-
-    def __init__(self, start: Tensor) -> None:
-        self.value = start
-        self._lost: Tensor | float = 0.0
-
-    def add(self, term: Tensor) -> None:
-        if term.dtype != self.value.dtype:
-            self.value += term
-            return
-        term = term + self._lost
-        total = self.value + term
-        self._lost, self.value = term - (total - self.value), total
+def total(terms: Iterator[Tensor], dtype: torch.dtype) -> Tensor:
+    """Add up at least one term in `dtype`, with Kahan's compensation for terms that are as wide."""
+    value, lost = next(terms).to(dtype), None
+    for term in terms:
+        if term.dtype != dtype:
+            value += term
+            continue
+        term = term if lost is None else term + lost
+        value, before = value + term, value
+        lost = term - (value - before)
+    return value
 
 
 def longest_sum(t: Tensor) -> int | None:

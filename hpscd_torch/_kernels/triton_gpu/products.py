@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import batched
+from .. import plain
 from .launch import (
     MOST_PROGRAMS,
     has_matrix_units,
@@ -172,7 +172,7 @@ def _cross(
 
 def gram(X: Tensor, Y: Tensor, weights: Tensor | None, in_float64: bool) -> Tensor:
     if in_float64 or Y.dtype == torch.float64:
-        return batched.gram(X, Y, weights, in_float64)
+        return plain.gram(X, Y, weights, in_float64)
     weights = None if weights is None else weights.contiguous()
     return _cross(X, [X, Y] if Y.shape[-1] else [X], weights, _GRAM_RUN)
 
@@ -188,7 +188,7 @@ def many_vectors(
 ) -> Tensor:
     """`fused_pass` in two reads of X: one for the residuals, and one for their products."""
     if P.dtype == torch.float64:
-        return batched.fused_pass(X, P, Y, weights, write_back)
+        return plain.fused_pass(X, P, Y, weights, write_back, False)
     batch = X.shape[:-2]
     m, n = X.shape[-2:]
     K = P.shape[-1]

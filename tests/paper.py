@@ -1,4 +1,4 @@
-"""The paper's three algorithms in plain torch, in its letters. Tests compare with these.
+"""The paper's three algorithms in plain torch, in its letters.
 
 N. P. Bakas, "Algorithmic Solution for Systems of Linear Equations, in O(mn) time",
 arXiv:2104.12570. X is `(m, n)` with no zero column, and y is `(m,)`.
