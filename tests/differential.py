@@ -3,7 +3,8 @@
     python tests/differential.py [--tall] [CASES] [FIRST]
 
 The oracle is SciPy's SVD and QR in double precision, and for double-precision data a solution in
-exact rational arithmetic. It shares no code with the package. `--tall` draws from `tall_tables.py`.
+exact rational arithmetic. It shares no code with the package. Each case also runs one of
+`regressions.py`, and `--tall` draws from `tall_tables.py` instead.
 """
 
 import sys
@@ -11,6 +12,7 @@ import warnings
 
 import numpy as np
 import pytest
+import regressions
 import scipy.linalg
 import torch
 from oracles import LARGE_ROUTES, force_route, rational_solution
@@ -162,6 +164,11 @@ def check(seed):
         judge(f"{name}, complex", X, Y, *run_as_complex(X, Y, route, seed))
 
 
+def check_with_regression(seed):
+    check(seed)
+    regressions.check(seed)
+
+
 def judge(name, X, Y, coef, rank, estimate):
     lowest, highest = ranks_allowed(X, Y)
     assert lowest <= rank <= highest, f"{name}: rank {rank}, not from {lowest} to {highest}"
@@ -217,6 +224,8 @@ if __name__ == "__main__":
     if "--tall" in sys.argv:
         sys.argv.remove("--tall")
         from tall_tables import check, draw
+    else:
+        check = check_with_regression
     cases, first = (*map(int, sys.argv[1:]), 1000, 0)[0], int(sys.argv[2]) if sys.argv[2:] else 0
     failures = 0
     for seed in range(first, first + cases):
@@ -224,6 +233,6 @@ if __name__ == "__main__":
             check(seed)
         except Exception as failure:
             failures += 1
-            print(draw(seed)[0], "|", type(failure).__name__, str(failure).split(": ", 1)[-1][:170])
+            print(draw(seed)[0], "|", type(failure).__name__, str(failure)[:240])
     print(f"{cases - failures} of {cases} cases hold")
     sys.exit(bool(failures))

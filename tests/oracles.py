@@ -157,6 +157,21 @@ def paper_sweeps(X, y, sweeps, block=1, a=None, orders=None):
     return torch.from_numpy(a), shortened
 
 
+def thresholded(n, k, sweeps):
+    """The operands of `Kernels.threshold_sweeps`, and its result from the rows themselves."""
+    X, Y = torch.randn(30, n, dtype=F64), torch.randn(k, 30, dtype=F64)
+    X[:, 1::7] = 0
+    ridge, kink, low, high = torch.rand(4, k, n, dtype=F64)
+    ridge, kink, low, high = terms = torch.stack([ridge.round(), 3 * kink, -low / 4, high])
+    a = torch.zeros(k, n, dtype=F64)
+    for j in [j for j in range(n) if X[:, j].any()] * sweeps:
+        square = X[:, j] @ X[:, j]
+        value = (Y - a @ X.T) @ X[:, j] + square * a[:, j]
+        value = value.sign() * (value.abs() - kink[:, j]).relu() / (square + ridge[:, j])
+        a[:, j] = value.clamp(low[:, j], high[:, j])
+    return (X.T @ X, Y @ X, torch.zeros_like(a), terms), a
+
+
 def refit(X, y, columns, intercept=True):
     """Coefficients and the sum of squared errors."""
     A, y = wide(X).numpy()[:, list(columns)], wide(y).numpy()
@@ -259,12 +274,15 @@ def peak_bytes(call):
     """Its result, and the most memory that the tensors made during it held at once."""
     held, peak = {}, 0
 
+    def is_dense(t):  # A sparse tensor is made of dense ones.
+        return isinstance(t, torch.Tensor) and t.layout == torch.strided
+
     class Meter(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             nonlocal peak
             result = func(*args, **(kwargs or {}))
             before, after = (
-                {t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, torch.Tensor)}
+                {t.untyped_storage() for t in tree_leaves(tree) if is_dense(t)}
                 for tree in ((args, kwargs), result)
             )
             for storage in after - before:

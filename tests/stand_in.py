@@ -8,10 +8,12 @@ the real device would refuse, or get wrong.
 Registering a device cannot be undone, hence a process of its own.
 """
 
+import contextlib
 import copy
 import sys
 from unittest import mock
 
+import pytest
 import torch
 from device_limits import check_cuda, check_mps, launches
 from oracles import (
@@ -35,6 +37,7 @@ import hpscd_torch as hp
 from hpscd_torch._lstsq.operator import implementation
 from hpscd_torch._lstsq.truncation import _basis
 from hpscd_torch._matrix import streaming
+from hpscd_torch._matrix.sparse import Sparse
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE, LIKE_MPS = torch.device("standin", 0), "mps" in sys.argv
@@ -360,6 +363,64 @@ def check_a_factor_that_stays_on_the_device():
                 assert (back(found.solution) - expected.solution).norm() < 1e-4
 
 
+def check_constraints_and_sparse_rows():
+    for shape in ((300, 6), (8, 40)):
+        X, Y = torch.randn(shape) * (torch.rand(shape) < 0.7), torch.randn(shape[0], 2)
+        for options in (
+            {"lasso": 1.0, "ridge": 0.5},
+            {"bounds": (-0.05, 0.3), "total": 1.0, "ridge": 1.0},
+            {"lasso": "auto", "fit_intercept": True},
+        ):
+            found, expected = (hp.solve(*t, **options) for t in (there(X, Y), (X, Y)))
+            torch.testing.assert_close(back(found.coef), expected.coef, rtol=1e-3, atol=1e-4)
+            fit = back(found.predict(X.to(DEVICE)))
+            torch.testing.assert_close(fit, expected.predict(X), rtol=1e-3, atol=1e-3)
+    if not LIKE_MPS:
+        X, P = torch.randn(50, 9, dtype=F64).relu(), torch.randn(9, 2, dtype=F64)
+        rows = Sparse.of(X.to_sparse_csr())
+        moved = {key: t.to(DEVICE) for key, t in vars(rows).items() if torch.is_tensor(t)}
+        vars(rows).update(moved)
+        assert distance(back(rows.times(P.to(DEVICE))), X @ P) < 1e-14
+
+
+def check_weights_and_a_kept_factor():
+    A, b, weights = torch.randn(3, 40, 5), torch.randn(3, 40, 2), torch.rand(3, 40).round()
+    results = []
+    for inputs in ([t.clone() for t in (A, b, weights)], there(A, b, weights)):
+        X, y, w = (t.requires_grad_() for t in inputs)
+        x = hp.lstsq(X, y, weights=w).solution
+        results.append([x, *torch.autograd.grad(x.sum(), inputs), hp.factor(X.detach()).solve(y)])
+    for expected, got in zip(*results):
+        assert (back(got) - expected).norm() < 1e-4 * expected.norm()
+
+
+def check_a_captured_graph():
+    """Nothing may wait. A system that the first route would pass on gives NaN."""
+    if LIKE_MPS:
+        return
+    for shape in ((3, 50, 6), (3, 6, 50)):
+        A, b = torch.randn(shape), torch.randn(*shape[:2], 2)
+        A[1, 0], A[1, :, 0] = A[1, 1].clone(), A[1, :, 1].clone()
+        A[1, :2, :2], A[2, 3, 3] = 1, torch.inf
+        X, y, weights = there(A, b, torch.ones(shape[:2]))
+        with contextlib.ExitStack() as stack:
+            for module in ("api", "derivatives", "operator"):
+                name = f"hpscd_torch._lstsq.{module}.is_capturing"
+                stack.enter_context(mock.patch(name, return_value=True))
+            waits.clear()
+            x = hp.lstsq(X.requires_grad_(), y, check_errors=False).solution
+            (gradient,) = torch.autograd.grad(x[0].sum(), X)
+            weighted = hp.lstsq(X.detach(), y, weights=weights, check_errors=False).solution
+            assert not waits, waits
+            with pytest.raises(RuntimeError, match="check_errors=False"):
+                hp.lstsq(X, y)
+        first = A[0].clone().requires_grad_()
+        expected = hp.lstsq(first, b[0]).solution
+        for found in map(back, (x, weighted)):
+            assert distance(found[0], expected) < 1e-5 and found[1:].isnan().all()
+        assert distance(back(gradient)[0], torch.autograd.grad(expected.sum(), first)[0]) < 1e-4
+
+
 def check_the_stand_in_itself():
     x = torch.ones(3, device=DEVICE)
     long = torch.ones(1, 32_767, device=DEVICE)
@@ -393,10 +454,18 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.autograd.set_multithreading_enabled(False)
     with Device(), Literals():
+        # Small systems are solved on the host. Every check then runs with that turned off.
+        check_lstsq()
+        check_the_intercept_and_positive()
+        check_weights_and_a_kept_factor()
+        mock.patch("hpscd_torch._support.devices._HOST_PRODUCTS", 0).start()
         for check in (
             check_the_stand_in_itself,
             check_lstsq,
+            check_weights_and_a_kept_factor,
+            check_a_captured_graph,
             check_the_intercept_and_positive,
+            check_constraints_and_sparse_rows,
             check_the_accumulator_and_penalties,
             check_selection,
             check_init,

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import differential
 import numpy as np
@@ -210,3 +211,63 @@ def test_misuse_is_named():
 def test_memory_does_not_grow_with_a_batch():
     X, y = torch.randn(400_000, 40), torch.randn(400_000)
     assert peak_bytes(lambda: fed(X, y, len(X), fit_intercept=True).solve())[1] < X.nbytes / 3
+
+
+def test_labelled_targets_and_penalties_are_never_mixed_up():
+    X = pd.DataFrame(torch.randn(60, 2).numpy(), columns=["shape", "values"])
+    Y, fit, other = (
+        pd.DataFrame({"p": X["shape"], "q": 3 * X["values"]}),
+        Accumulator(),
+        Accumulator(),
+    )
+    fit.update(X, Y)
+    other.update(X, Y[["q", "p"]])
+    for change in (lambda: fit.update(X, Y[["q", "p"]]), lambda: fit.merge(other)):
+        with pytest.raises(ValueError, match="labels of y"):
+            change()
+    found = fit.solve(ridge=pd.Series({"q": 0.0, "p": 1e12}))
+    torch.testing.assert_close(found.coef, torch.tensor([[0.0, 0], [0, 3]]))
+
+
+def test_threads_lose_no_rows():
+    X, y, fit = torch.randn(40, 700, 9).double(), torch.randn(40, 700).double(), Accumulator()
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(fit.update, X, y))
+    assert fit.samples == 28_000
+    assert_like_qr(X.flatten(0, 1), y.view(-1, 1), fit.solve().coef[:, None])
+
+
+@pytest.mark.filterwarnings("ignore:.*(single process|distributed)")
+@pytest.mark.parametrize("rows", [3, 2000])
+def test_a_distributed_checkpoint_fills_a_new_one(rows, tmp_path):
+    import torch.distributed.checkpoint as checkpoint
+
+    old, new = Accumulator(), Accumulator()
+    old.update(torch.randn(rows, 4), torch.randn(rows))
+    checkpoint.save({"head": old}, checkpoint_id=tmp_path)
+    checkpoint.load({"head": new}, checkpoint_id=tmp_path)
+    assert new.samples == rows and torch.equal(new.solve().coef, old.solve().coef)
+
+
+@pytest.mark.parametrize("damage", ["a key", "a part", "a value"])
+def test_a_damaged_state_is_refused_and_changes_nothing(damage):
+    fit = Accumulator()
+    fit.update(torch.randn(2000, 4), torch.randn(2000))
+    state, before = fit.state_dict(), fit.solve().coef
+    if damage == "a value":
+        state["content"][1]["gram"][0, 1] += 1e-3
+    else:
+        state.pop("content") if damage == "a key" else state["content"][1].pop("gram")
+    with pytest.raises(ValueError, match="damaged"):
+        fit.load_state_dict(state)
+    assert torch.equal(fit.solve().coef, before)
+
+
+def test_an_empty_batch_fixes_nothing_and_a_close_fit_has_its_residual():
+    X, fit = torch.randn(3000, 4), Accumulator()
+    y = X.sum(1) + 1e-6 * torch.randn(3000)
+    fit.update(X[:0].double(), y[:0].double())
+    fit.update(X, y)
+    found, best = fit.solve(), torch.linalg.lstsq(X.double(), y.double(), driver="gels")
+    assert found.coef.dtype == X.dtype
+    assert float(found.residual_norm) == pytest.approx(float(best.residuals.sqrt()), rel=0.05)

@@ -27,7 +27,7 @@ def run(script, argument):
 @pytest.mark.slow
 @pytest.mark.parametrize("like", ["mps", "cuda"])
 def test_every_public_function_on_a_stand_in_device(like):
-    assert run("stand_in.py", like).count("passed") == 12
+    assert run("stand_in.py", like).count("passed") == 15
 
 
 @pytest.mark.slow

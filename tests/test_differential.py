@@ -1,6 +1,7 @@
 """A sample of `differential.py`: every kind of matrix on every route."""
 
 import pytest
+import regressions
 import tall_tables
 from differential import KINDS, ROUTES, check
 
@@ -10,6 +11,15 @@ from differential import KINDS, ROUTES, check
 )
 def test_against_the_oracle(seed):
     check(seed)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [*range(35), 79, 332, 367, 423, 543, 753, 1052, 1649, 2320, 2397, 2901, 3166, 4182, 4209],
+)
+def test_far_rows_units_and_weights_through_every_door(seed):
+    warned = regressions.check(seed)
+    assert not warned or not regressions.draw(seed).usual.all()
 
 
 @pytest.mark.slow

@@ -436,3 +436,12 @@ def test_messages_stay_short_for_a_model_with_many_layers():
         with pytest.raises((ValueError, TypeError), match=r"'head'|_299") as raised:
             warm_start_(model, (torch.randn(9, 2), torch.randn(9, 2)), layer=layer)
         assert len(str(raised.value)) < 250
+
+
+@pytest.mark.parametrize("is_training", [False, True])
+def test_the_backbone_sees_the_data_about_once(is_training):
+    model = nn.Sequential(nn.Linear(5, 16), nn.GELU(), nn.Dropout(0.2), nn.Linear(16, 2))
+    X, seen = torch.randn(12, 40, 5), []
+    model[0].register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
+    warm_start_(model.train(is_training), [(rows, rows[:, :2]) for rows in X])
+    assert 480 <= sum(seen) <= 1.5 * 480

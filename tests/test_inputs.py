@@ -7,7 +7,7 @@ import pytest
 import torch
 from oracles import F32, F64, distance, exact
 
-from hpscd_torch import ConvergenceWarning, solve
+from hpscd_torch import ConvergenceWarning, lstsq, solve
 
 X, y = torch.randn(30, 4, generator=torch.Generator().manual_seed(0)), torch.linspace(0, 1, 30)
 
@@ -143,3 +143,11 @@ def test_one_huge_target_among_many_rows_is_rescaled(row):
     # The residual is 70 times the fit, and rounding grows with it.
     torch.testing.assert_close(found.coef, Y.mean(0, keepdim=True), rtol=70 * 2**-23, atol=0)
     assert found.residual_norm.isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*nested")
+@pytest.mark.parametrize("call", [lstsq, solve])
+def test_a_nested_tensor_is_named(call):
+    A = torch.nested.nested_tensor([torch.randn(5, 2), torch.randn(4, 2)])
+    with pytest.raises((RuntimeError, TypeError), match="nested"):
+        call(A, A)

@@ -10,7 +10,18 @@ import types
 import numpy as np
 import pytest
 import torch
-from oracles import F32, F64, LAYOUTS, assert_like_qr, distance, eps, observe, paper_sweeps, wide
+from oracles import (
+    F32,
+    F64,
+    LAYOUTS,
+    assert_like_qr,
+    distance,
+    eps,
+    observe,
+    paper_sweeps,
+    thresholded,
+    wide,
+)
 
 from hpscd_torch import _kernels, lstsq, solve
 from hpscd_torch._kernels import plain
@@ -108,6 +119,16 @@ def test_sweep(block, shuffled, many_programs, layout, dtype, backend, monkeypat
         plain.sweep(X, theirs, inverse, order, block),
     )
     assert_near([got, ours], [expected, theirs], E.dtype)
+
+
+@needs_triton
+@pytest.mark.parametrize("n, k", [(1, 1), (9, 3)])
+def test_threshold_sweeps(n, k):
+    kernels, like = setting("triton", F64)
+    operands, expected = thresholded(n, k, 3)
+    got = kernels.threshold_sweeps(*(t.to(like["device"]) for t in operands), 3)
+    assert_near([got, plain.threshold_sweeps(*operands, 3)], [expected] * 2, F64)
+    assert torch.equal(got.cpu() == 0, expected == 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])

@@ -345,3 +345,21 @@ def test_the_environment_chooses_the_instruction_set():
     code = "import hpscd_torch; print(hpscd_torch.info()['native_isa'])"
     last = extension.instruction_sets()[-1]
     assert [run(code, HPSCD_TORCH_ISA=name).strip() for name in (last, "none")] == [last, "None"]
+
+
+INTERRUPTED = """
+import os, signal, threading, torch, hpscd_torch
+signal.signal(signal.SIGINT, signal.default_int_handler)
+A = torch.randn(1_000_000).as_strided((100_000, 500, 500), (1, 1000, 1))
+hpscd_torch.lstsq(A[:1], A[:1, :, :1], driver="gelsd")
+threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    hpscd_torch.lstsq(A, A[..., :1], driver="gelsd")
+except KeyboardInterrupt:
+    print(hpscd_torch.lstsq(torch.eye(2), torch.ones(2)).solution.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_call_that_would_take_an_hour():
+    assert run(INTERRUPTED).strip() == "[1.0, 1.0]"

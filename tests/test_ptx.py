@@ -12,7 +12,7 @@ import sys
 
 import pytest
 import torch
-from oracles import F32, F64, LAYOUTS, eps, wide
+from oracles import F32, F64, LAYOUTS, eps, thresholded, wide
 
 from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.guard import Guarded
@@ -186,6 +186,14 @@ def test_the_sweep(block, shuffled, dtype, layout, many_programs, monkeypatch):
     with compiler.simulated():
         got = kernels.sweep(X, E, *rest)
     assert_near([got, E], [plain.sweep(X, theirs, *rest), theirs], E.dtype)
+
+
+@pytest.mark.parametrize("n, k, sweeps", [(9, 3, 2), (260, 1, 1)])
+@compiled
+def test_the_threshold_sweeps(n, k, sweeps):
+    arguments, expected = thresholded(n, k, sweeps)
+    with compiler.simulated():
+        assert_near([kernels.threshold_sweeps(*arguments, sweeps)], [expected], F64)
 
 
 @pytest.mark.parametrize("n, rows, most", [(4, 1024, 12), (100, 64, 22), (1000, 16, 19)])

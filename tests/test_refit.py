@@ -327,3 +327,21 @@ def test_each_side_of_an_encoder_decoder_has_its_own_mask(given, length):
     reports = refit_(student, teacher, data)
     assert [report.samples for report in reports] == [mask.sum(), mask.sum(), own.sum()]
     assert_close(student.state_dict(), teacher.state_dict(), rtol=1e-3, atol=1e-3)
+
+
+def test_a_changed_parameter_that_cannot_be_fitted_is_named():
+    class Mixture(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.experts, self.out = nn.Parameter(torch.randn(2, 5, 7)), nn.Linear(7, 3)
+
+        def forward(self, x):
+            return self.out((x @ self.experts).tanh().sum(0))
+
+    teacher = Mixture()
+    student = copy.deepcopy(teacher)
+    student.experts.data.round_()
+    student.out.weight.data.mul_(0.5)
+    with pytest.warns(UserWarning, match="experts"):
+        (report,) = refit_(student, teacher, torch.randn(500, 5))
+    assert report.unfitted == ("experts",) and report.layer == "out"

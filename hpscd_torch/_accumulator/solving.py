@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._numerics.far_rows import with_error_of_usual_rows
 from .._numerics.rank import RankRule
 from .._numerics.scaling import in_range, largest, unit_scale, unit_scales
 from .._problem.constraints import Constraints
@@ -29,12 +30,19 @@ def fit_summary(summary: Summary, form: Form, centred: bool, wanted: Wanted) -> 
     ridges = reduction.best_ridges() if ridges is None else ridges
     if given is None:
         outcome = reduction.solve(ridges)
-        return Fit(outcome, ridges, None, reduction.statistics(outcome) if has_statistics else None)
-    given, scales = given._replace(ridge=ridges), (reduction.x_scale, reduction.y_scale.cpu())
-    posed = pose_reduced(reduction.reduced, reduction.rule, *scales, "auto", summary.rows.device)
-    if given.lasso is None:
-        given = given._replace(lasso=_best_lassos(posed, given, summary, summary.count - centred))
-    return Fit(outcome_of(minimise(posed, given), posed, reduction.backend), ridges, given.lasso)
+    else:
+        given, scales = given._replace(ridge=ridges), (reduction.x_scale, reduction.y_scale.cpu())
+        posed = pose_reduced(
+            reduction.reduced, reduction.rule, *scales, "auto", summary.rows.device
+        )
+        if given.lasso is None:
+            given = given._replace(lasso=_best_lassos(posed, given, summary, centred))
+        outcome = outcome_of(minimise(posed, given), posed, reduction.backend)
+    assert outcome.accuracy is not None
+    error = summary.error_of_usual_rows(reduction.rule.dtype, outcome.rank)
+    outcome.accuracy = with_error_of_usual_rows(outcome.accuracy, error)
+    statistics = reduction.statistics(outcome) if has_statistics else None
+    return Fit(outcome, ridges, None if given is None else given.lasso, statistics)
 
 
 def _reduce(summary: Summary, form: Form, centred: bool, ridge: float) -> Reduction:
@@ -62,9 +70,9 @@ def _reduce(summary: Summary, form: Form, centred: bool, ridge: float) -> Reduct
     )
 
 
-def _best_lassos(posed: Posed, given: Constraints, summary: Summary, freedom: int) -> Tensor:
+def _best_lassos(posed: Posed, given: Constraints, summary: Summary, centred: bool) -> Tensor:
     """Return the best on a path, where each free coefficient costs a degree of freedom."""
-    penalties, errors = lassos(posed, given), []
+    penalties, errors, freedom = lassos(posed, given), [], summary.count - centred
     for found in walk(posed, given, penalties):
         coef = found.coef.mT
         used = ((coef != 0) & (coef > given.low) & (coef < given.high)).sum(1)

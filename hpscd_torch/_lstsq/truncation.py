@@ -44,6 +44,7 @@ def _empty_basis(A: Tensor) -> tuple[Tensor, Tensor]:
 def _basis(A: Tensor) -> tuple[Tensor, Tensor]:
     """V and the singular values of a tall A, without its U."""
     with inside_operator(A.device):
+        A = A.where(A.isfinite(), 0)  # With `check_errors=False`, such a system is NaN already.
         if A.dim() == 2:
             R = PanelQR(Matrix(A, A.dtype, plain), A[:, :0]).R
         else:
@@ -74,7 +75,7 @@ def through_cutoff(x: Tensor, operands: Operands, rank: Tensor, options: Options
         B = torch.nn.functional.pad(B, (0, 0, 0, A.shape[-2] - m))
     cut = truncate(A, rank)
     # Not by `_replace`, which torch 2.7 cannot compile.
-    plain_options = Options(options.rcond, options.tol, options.backend, vector=options.vector)
+    plain_options = Options(*options[:3], vector=options.vector, lenient=options.lenient)
     through = call_operator(cut, B.to(cut.dtype), None, None, *plain_options)[0][..., :n, :]
     return x.detach() + (through - through.detach()).to(x.dtype)
 

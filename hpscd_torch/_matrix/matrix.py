@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._kernels import Kernels
 from .._numerics import products
+from .._numerics.centring import typical_places
 from .._numerics.scaling import in_range, largest, unit_scale
 from .._support.devices import abs2, double, double_device, put, send, to_double, widest, working
 from .._support.errors import NonFiniteError
@@ -211,6 +212,13 @@ class Matrix:
         if self.weights is None:
             return X
         return X * send(self.weights[rows].sqrt(), self.device, self.dtype.to_real())[:, None]
+
+    def typical_rows(self) -> Tensor:
+        """Return a few rows as they are stored, in double precision. With no rows, one of zeros."""
+        if not self.own_rows:
+            return torch.zeros(1, self.columns, dtype=double(self.dtype), device=self.double_device)
+        rows = self.read(typical_places(self.own_rows, self.weights))
+        return rows.to(self.double_device).to(double(self.dtype))
 
     def fused_pass(
         self, P: Tensor, Y: Tensor, write_back: bool = False, statistics: bool = False

@@ -16,7 +16,7 @@ from .products import long_product
 from .scaling import largest
 from .verdict import Accuracy
 
-_SAMPLE_ROWS = 16
+SAMPLE_ROWS = 16
 # A row is far if it lies this many times further from the typical row than most do. It would drag
 # the mean with it, and centring on that would cancel the digits of all the others.
 FAR = 1e4
@@ -31,8 +31,8 @@ _CANCELLED = (
 def typical_places(count: int, weights: Tensor | None) -> slice | Tensor:
     """Return a few of `count` rows: the heaviest, or else some that are evenly spread."""
     if weights is None:
-        return slice(0, count, max(1, count // _SAMPLE_ROWS))
-    heaviest, places = weights.topk(min(count, _SAMPLE_ROWS))
+        return slice(0, count, max(1, count // SAMPLE_ROWS))
+    heaviest, places = weights.topk(min(count, SAMPLE_ROWS))
     return torch.where(heaviest > 0, places, places[:1])
 
 
@@ -70,25 +70,28 @@ def typical_distance(sample: Tensor, origin: Tensor) -> Tensor:
 class Intercept(NamedTuple):
     """What gives the intercept once the coefficients are known. Tensors are in double precision.
 
-    The mean of X is `high + low`. The two are kept apart, since it may be far from zero.
+    The mean of X is `origin + shift`. The two are kept apart, since it may be far from zero.
     """
 
-    high: Tensor
-    low: Tensor
+    origin: Tensor  # a typical row
+    shift: Tensor
     y_mean: Tensor
     pull: Tensor | None = None  # what far rows add to the means of `[X Y]`, which leave them out
     reach: float = math.inf  # a bound on the sum of the means' sizes, if the host has one
     cancelled: float = 0.0  # the relative error that centring has put into most rows
+    is_dragged: bool = False  # whether far entries have moved the mean of some column
+    y_sample: Tensor | None = None  # the targets at `typical_places`, before they were centred
 
     def mean(self) -> Tensor:
         """Return that of all the rows of X."""
-        return self.high + self.low + (0 if self.pull is None else self.pull[: len(self.high)])
+        return self.origin + self.shift + (0 if self.pull is None else self.pull[: len(self.shift)])
 
-    def __call__(self, coef: Tensor) -> Tensor:
-        """Return it for the coefficients as they are stored, whose rounding it makes up for."""
-        high, eps = self.high, epsilon(coef.dtype)
-        coef = coef.to(high.device).to(high.dtype)
-        found = self.y_mean.to(high.device) - high @ coef - self.low @ coef
+    def __call__(self, exact: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Return it, making up at the origin for the coefficients' rounding to `dtype`."""
+        origin, coef = self.origin, exact.to(dtype or exact.dtype)
+        eps = epsilon(coef.dtype)
+        coef, exact = (t.to(origin.device).to(origin.dtype) for t in (coef, exact))
+        found = self.y_mean.to(origin.device) - origin @ coef - self.shift @ exact
         if self.pull is None:
             return found
         # The far rows' residual is a difference of huge terms. Where that is only the rounding of

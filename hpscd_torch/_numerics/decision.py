@@ -88,7 +88,8 @@ def decide_tall(
         """Return the solution that is zero beyond the pivots, for unit columns."""
         return pivots.inverse @ (c * leading(rank, n)[..., None])
 
-    total = outside + abs2(c).sum(-2)
+    # Stiff rows keep their rounding to themselves, so it must not pass for the others' noise.
+    total = outside + abs2(c).sum(-2) if light is None else left(sure)
     is_doubtful = leading(most, n) & ~leading(sure, n)
     gain = (abs2(c) * is_doubtful[..., None]).sum(-2) - targets.resolution * total
     matter = rule.is_significant(gain, rule.variance(left(most), total, most), most - sure)

@@ -62,6 +62,7 @@ def estimate(
         reference = reference_size(errors, sizes, residuals, arithmetic.eps)
         error = np.where(errors == 0, 0, errors / reference).max(-1)
         far = np.where(sizes > 0, wholes / reference, 0).max(-1)
+        closeness = float(np.nan_to_num(sizes / residuals).max())
     if counted is not None:
         error, far = np.asarray(error)[counted], np.asarray(far)[counted]
-    return Accuracy(float(error.max()), float(far.max()), bias=float(np.max(bias)))
+    return Accuracy(float(error.max()), float(far.max()), None, float(np.max(bias)), closeness)

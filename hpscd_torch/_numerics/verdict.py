@@ -21,6 +21,7 @@ class Accuracy(NamedTuple):
     underflow_sensitivity: float = 0.0  # see `narrowing_error`
     unfinished: str | None = None  # why it stopped early, and what to do
     bias: float = 0.0  # the part of `error` that the choice of rank causes, and not rounding
+    closeness: float = math.inf  # the size of the fit over that of the residual, if it is known
 
 
 class Verdict(NamedTuple):
@@ -70,6 +71,8 @@ def judge(accuracy: Accuracy, tol: float | None, dtype: torch.dtype, is_finite: 
 
 def worst(accuracies: list[Accuracy]) -> Accuracy:
     """Return what is known of several solutions together. A NaN stays NaN."""
-    errors, sensitivities, reasons, biases = zip(*accuracies)
+    errors, sensitivities, reasons, biases, closenesses = zip(*accuracies)
     unfinished = next((reason for reason in reasons if reason), None)
-    return Accuracy(float(np.max(errors)), max(sensitivities), unfinished, max(biases))
+    return Accuracy(
+        float(np.max(errors)), max(sensitivities), unfinished, max(biases), max(closenesses)
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._numerics.centring import FAR, typical_places, typical_row
 from .._support.devices import abs2
 
 # No row counts for more than the one with this rank by weight does.
@@ -14,6 +15,8 @@ _HEAVIEST = 10
 _BINS = 1052
 # A variance with d degrees of freedom is under `exp(-_LUCK / d)` of its mean once in fifty times.
 _LUCK = 8
+# One less a row's leverage is rounding under this.
+_RESOLVED_SLACK = 1e-13
 
 
 class RowLimits(NamedTuple):
@@ -23,8 +26,9 @@ class RowLimits(NamedTuple):
     weight: float
 
     @staticmethod
-    def of(Y: Tensor, weights: Tensor | None) -> "RowLimits":
-        """Y is centred if the fit is. Its second largest row counts, as one may be far off."""
+    def of(Y: Tensor, weights: Tensor | None, centred: bool) -> "RowLimits":
+        """The second largest row of Y counts, as one may be far off."""
+        Y = Y - typical_row(Y[typical_places(len(Y), weights)]) if centred else Y
         squares = abs2(Y) if weights is None else abs2(Y).where(weights[:, None] > 0, 0)
         first, second = squares.topk(min(2, len(Y)), 0).values[[0, -1]]
         error = 4 * second.where(second > 0, first)
@@ -32,6 +36,16 @@ class RowLimits(NamedTuple):
             return RowLimits(error, 1.0)
         heaviest = weights.topk(min(_HEAVIEST, len(weights))).values
         return RowLimits(error, 2 * float(heaviest[heaviest > 0][-1]))
+
+
+def magnification(slack: Tensor, excess_weight: Tensor) -> Tensor:
+    """Return a row's squared held-out error over its squared residual, from 1 less its leverage.
+
+    For a far row both are rounding, and it counts as a miss. One whose weight is far over the limit
+    is a constraint, and is not held out.
+    """
+    factors = slack.pow(-2).masked_fill(slack < _RESOLVED_SLACK, torch.inf)
+    return factors.masked_fill(excess_weight > FAR, 1)
 
 
 def weight_levels(weights: Tensor, counts: Tensor | None = None) -> Tensor:

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from .._numerics.decision import WideTargets
 from .._numerics.false_directions import Rows
+from .._numerics.far_rows import with_error_of_usual_rows
 from .._numerics.rank import RankRule
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.triangles import Householder, Triangle
+from .._numerics.verdict import Accuracy
 from .._support.devices import is_single
+from .._support.errors import warn
 from .moments import Moments
 
 # Up to this ratio of the mean eigenvalue to the ridge, a Gram matrix is good enough for a trial.
@@ -33,13 +36,13 @@ class Regression:
         mean = summary.mean if summary.pull is None else summary.mean + summary.pull
         self.weight, (self.x_mean, self.y_mean) = summary.weight, mean.tensor_split([n])
         self.intercept = summary.intercept
-        self.typical = summary.mean[:n]  # the mean of X, but for any far rows
+        self.typical, self.typical_y = summary.mean.tensor_split([n])  # the means, but for far rows
+        self._error_of_usual_rows = summary.error_of_usual_rows
         self.x_squares, self._y_squares = summary.squares().tensor_split([n])
         self._varies = (self.x_squares > 0)[:, None]
         # Rounding goes by the size of the values, so a column's offset counts. See `solve`.
-        self._sizes = (self.x_squares + self.weight * self.x_mean.square()).sqrt() * self._varies[
-            :, 0
-        ]
+        uncentred = self.x_squares + self.weight * self.x_mean.square()
+        self._sizes = uncentred.sqrt() * self._varies[:, 0]
         self._basis: Tensor | None = None
         self._reduced: ByGram | ByQR
         if self.count < n:
@@ -57,7 +60,7 @@ class Regression:
 
     def centred(self, X: Tensor) -> Tensor:
         """Return `(m, n)` rows, centred and in the problem's coordinates."""
-        return X - self.x_mean if self._basis is None else (X - self.x_mean) @ self._basis
+        return X - self.typical if self._basis is None else (X - self.typical) @ self._basis
 
     def normal_equations(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred `XᵀX` and `XᵀY` in X's own coordinates, and Y's sums of squares."""
@@ -101,7 +104,11 @@ class Regression:
             wide = replace(rows, R=rows.R.T, C=rows.C[:, :0])
             factor = wide.factorise(rule, wide=WideTargets(rows.C, wide.adjoint_fit))
             return self._expand(factor.solve_adjoint(rows.C))
-        return self._expand(reduced.factorise(rule).solve(reduced.C))
+        factor = reduced.factorise(rule)
+        error = self._error_of_usual_rows(self.dtype, factor.rank)
+        if reason := with_error_of_usual_rows(Accuracy(0.0), error).unfinished:
+            warn(reason)
+        return self._expand(factor.solve(reduced.C))
 
     def solve_independent(self) -> Tensor:
         """Return the least-squares solution for columns that are known to be independent."""

@@ -14,7 +14,7 @@ from .._numerics.error_model import LOSSLESS_GRAM_CONDITION
 from .._numerics.reduced import ByQR
 from .._numerics.triangles import svd
 from .._support.devices import abs2, column_norms
-from .held_out import RowLimits, generalised_divisors
+from .held_out import RowLimits, generalised_divisors, magnification
 
 # Penalties that are tried: so many in a decade, from this share of the smallest eigenvalue to this
 # multiple of the largest. Beyond those two, the solution no longer changes.
@@ -111,7 +111,7 @@ class RidgePath:
             U, weights = X.to(basis.device) @ basis, weights.to(basis.device)
             residual, squares = Y.to(U.device) - U @ c, abs2(U)
             free = (1 - of_intercept * weights - squares.sum(1, keepdim=True)).clamp(min=0)
-            factors = (free + squares @ left.T).pow(-2)
+            factors = magnification(free + squares @ left.T, weights / most.weight)
             worst = weights * most.error.to(U.device)
             counted = (most.weight / weights).clamp(max=1)[:, 0]
             for place, shares in enumerate(left):

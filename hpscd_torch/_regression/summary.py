@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _kernels
-from .._numerics.centring import FAR, Intercept, centre_
+from .._numerics.centring import FAR, SAMPLE_ROWS, Intercept, centre_, typical_places
 from .._numerics.false_directions import Rows
+from .._numerics.far_rows import error_of_usual_rows, usual_sizes
 from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.scaling import in_range, largest, unit_scales
@@ -46,23 +47,24 @@ class Summary:
     # the logarithm of the sum of their squares.
     sizes: Tensor
     gram: Tensor | None = None  # (n + 1, n + k), as `Kernels.gram` gives it
-    row_scaled: Tensor | None = (
-        None  # once the rows are stiff, their triangle with the sizes capped
-    )
+    row_scaled: Tensor | None = None  # of stiff rows: their triangle with the sizes capped
     panels: int = 0  # that have been factorised
     levels: Tensor | None = None  # see `weight_levels`; None if no row had a weight
     pull: Tensor | None = None  # (n + k,): what far rows add to `mean`, which leaves them out
+    usual: Tensor | None = None  # (n + k,): see `usual_sizes`; release 0.3 stored none
 
     @staticmethod
     def of(rows: Tensor, weights: Tensor | None, n: int, centre: bool) -> "Summary":
         """Summarise at least one row, which is overwritten. The weights are positive."""
         weight = rows.real.new_full((), len(rows)) if weights is None else weights.sum()
+        sample = rows[typical_places(len(rows), weights)].clone()
         origin, shift = centre_(rows, weights) if centre else rows.new_zeros(2, rows.shape[1])
         if weights is not None:
             rows *= weights.sqrt()[:, None]
         outside = rows.real.new_zeros(rows.shape[1] - n)
         sizes, levels = _sizes(rows[:, :n]), None if weights is None else weight_levels(weights)
-        return Summary(n, len(rows), weight, origin, shift, rows, outside, sizes, levels=levels)
+        parts = n, len(rows), weight, origin, shift, rows, outside, sizes
+        return Summary(*parts, levels=levels, usual=usual_sizes(sample - origin))
 
     @property
     def mean(self) -> Tensor:
@@ -86,7 +88,13 @@ class Summary:
         both = self.merged(far, True)
         distance = (far.origin - self.origin) + (far.shift - self.shift)
         pull = distance * (far.weight / both.weight)
-        return replace(both, origin=self.origin, shift=self.shift, pull=pull)
+        return replace(both, origin=self.origin, shift=self.shift, pull=pull, usual=self.usual)
+
+    def error_of_usual_rows(self, dtype: torch.dtype, rank: Tensor | int | None) -> float:
+        if self.usual is None or self.count <= self.n:
+            return 0.0
+        excess = (self.squares() / self.weight).sqrt() / self.usual
+        return error_of_usual_rows(excess, self.n, dtype, rank)
 
     def squares(self) -> Tensor:
         """Return the weighted, centred sums of squares of all `n + k` columns."""
@@ -127,13 +135,17 @@ class Summary:
 
     def with_more_targets(self, count: int) -> "Summary":
         """Return it with further targets, which are zero in every row."""
-        return self._each_with_targets(lambda t: pad(t, (0, count)), pad(self.outside, (0, count)))
+        more = self._each_with_targets(lambda t: pad(t, (0, count)), pad(self.outside, (0, count)))
+        usual = None if self.usual is None else pad(self.usual, (0, count), value=math.inf)
+        return replace(more, usual=usual)
 
     def _each_with_targets(self, change: Callable[[Tensor], Tensor], outside: Tensor) -> "Summary":
         """Return it with a change to every part whose last dimension is that of `[X Y]`."""
         origin, shift, rows = map(change, (self.origin, self.shift, self.rows))
-        gram = None if self.gram is None else change(self.gram)
-        return replace(self, origin=origin, shift=shift, rows=rows, outside=outside, gram=gram)
+        gram, usual = (None if t is None else change(t) for t in (self.gram, self.usual))
+        return replace(
+            self, origin=origin, shift=shift, rows=rows, outside=outside, gram=gram, usual=usual
+        )
 
     def merged(self, other: "Summary", minds_stiffness: bool) -> "Summary":
         """Return the summary of both (Chan, Golub and LeVeque, 1979)."""
@@ -160,6 +172,7 @@ class Summary:
             gram,
             panels=a.panels + b.panels,
             levels=a.weight_levels() + b.weight_levels() if is_weighted else None,
+            usual=_usual_of_both(a, b),
         )
         was_stiff = a.row_scaled is not None or b.row_scaled is not None
         if not (minds_stiffness and (was_stiff or both._is_stiff())):
@@ -265,6 +278,14 @@ class Summary:
         if self.gram is not None:
             rows = torch.cat([rows, self._normal_equations().as_rows().R / cap])
         return _triangle(rows)
+
+
+def _usual_of_both(a: Summary, b: Summary) -> Tensor | None:
+    if min(a.count, b.count) < SAMPLE_ROWS:  # Those few may be the far ones.
+        return max(a, b, key=lambda part: part.count).usual
+    if a.usual is None or b.usual is None:
+        return None
+    return a.usual.maximum(b.usual).maximum((a.origin - b.origin).abs())
 
 
 def _sizes(X: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .._support.devices import abs2, to_double
 from .._support.errors import NonFiniteError
 from .options import Wanted
 from .report import Fit
-from .second_opinion import reconsider
+from .second_opinion import allow_for_far_rows, reconsider
 
 # What only some calls need is imported where it is used, so that a first call need not load it.
 
@@ -58,6 +58,7 @@ def fit(problem: Problem, wanted: Wanted, intercept: Intercept | None) -> Fit:
             reconsider(outcome, problem.with_ridge(float(ridges[0])))
     else:
         outcome = _by_plan(problem, ridges)
+    allow_for_far_rows(outcome, problem, intercept)
     statistics = reduction.statistics(outcome) if reduction and has_statistics else None
     return Fit(outcome, ridges, lassos, statistics)
 

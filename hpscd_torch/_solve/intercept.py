@@ -1,7 +1,6 @@
 """The intercept. It drops out once X and y are centred, so no route ever sees or penalises it."""
 
 import functools
-import math
 from dataclasses import replace
 
 import torch
@@ -18,6 +17,7 @@ from .._numerics.centring import (
     typical_places,
     typical_row,
 )
+from .._numerics.far_rows import usual_sizes
 from .._numerics.scaling import largest, unit_scales
 from .._problem.problem import Problem
 from .._support.devices import abs2, double, double_device, epsilon, is_single, to_double, to_host
@@ -35,16 +35,19 @@ def centre(problem: Problem) -> Intercept | None:
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = None if problem.weights is None else problem.weights.to(Y.device)
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
-    total, means, reach, cancelled = group.sum(own), (Y[:0, 0], Y[:0, 0]), 0.0, 0.0
+    total, means = group.sum(own), (Y[:0, 0], Y[:0, 0])
+    reach = cancelled = drag = 0.0
+    y_sample = Y[typical_places(len(Y), weights)].clone() if len(Y) else Y
     if problem.X.shape[1]:
-        sample = _typical_rows(problem)
-        problem.centre = _means(problem, _of_heaviest_rank(typical_row(sample), own, group), total)
-        means = problem.centre[:2]
-        distance, reach = _distance_of_mean(*to_host(sample, *means))
-        distance = max(group.exchange(distance))
+        sample = problem.matrix(tall=True).typical_rows()
+        origin = _of_heaviest_rank(typical_row(sample), own, group)
+        problem.centre = _means(problem, origin, total)
+        means = origin, (problem.centre.high - origin) + problem.centre.low
+        *distances, reach = _distances_of_mean(*to_host(sample, *means))
+        distance, drag = map(max, zip(*group.exchange(distances)))
         is_resident = not (problem.mapped or problem.device or problem.sparse or group.shared)
         if distance > FAR and is_resident:
-            return _centre_apart(problem, Y)
+            return _centre_apart(problem, Y)._replace(is_dragged=True, y_sample=y_sample)
         cancelled = distance * epsilon(dtype) if distance > FAR else 0.0
     is_empty = not len(Y) or (group.shared and not own)
     origin, shift = Y.new_zeros(2, Y.shape[1]) if is_empty else centre_(Y, weights)
@@ -54,7 +57,7 @@ def centre(problem: Problem) -> Intercept | None:
         origin, shift = common, group.sum(own * own_shift) / total
         Y += own_shift - shift
     problem.Y = Y
-    return Intercept(*means, origin + shift, None, reach, cancelled)
+    return Intercept(*means, origin + shift, None, reach, cancelled, drag > FAR, y_sample)
 
 
 def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
@@ -86,19 +89,15 @@ def _of_heaviest_rank(row: Tensor, weight: Tensor, group: Group) -> Tensor:
     return group.gather(row)[int(group.gather(weight).argmax())] if group.shared else row
 
 
-def _typical_rows(problem: Problem) -> Tensor:
-    matrix, wide = problem.matrix(tall=True), double(problem.dtype)
-    if not matrix.own_rows:
-        return torch.zeros(1, matrix.columns, dtype=wide, device=matrix.double_device)
-    sample = matrix.read(typical_places(matrix.own_rows, problem.weights))
-    return sample.to(matrix.double_device).to(wide)
+def _distances_of_mean(sample: Tensor, origin: Tensor, shift: Tensor) -> list[float]:
+    """Return how far it is from a typical row, and then its 1-norm.
 
-
-def _distance_of_mean(sample: Tensor, high: Tensor, low: Tensor) -> tuple[float, float]:
-    """Return how far it is from a typical row, over how far most rows are, and its 1-norm."""
+    The distance is first in units of most rows', and then in those of each column's usual entry.
+    """
     typical = typical_row(sample)
-    distance = float(largest(high + low - typical, 0) / typical_distance(sample, typical))
-    return distance if math.isfinite(distance) else 0.0, float(high.abs().sum() + low.abs().sum())
+    units = typical_distance(sample, typical), usual_sizes(sample - typical)
+    distances = (largest((origin + shift - typical) / unit, 0).nan_to_num(0, 0) for unit in units)
+    return [*map(float, distances), float(origin.abs().sum() + shift.abs().sum())]
 
 
 def _means(problem: Problem, origin: Tensor, total: Tensor) -> Centre:

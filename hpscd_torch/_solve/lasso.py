@@ -44,8 +44,8 @@ def choose_lassos(problem: Problem, centred: bool, advance: Callable[[str], None
     penalties = group.agree(penalties)
     walks = [path.walk(posed, given.times(share), penalties * share) for posed, _, share in parts]
 
-    mean = group.sum(weights @ Y) / group.sum(weights.sum()) * centred
-    limits = RowLimits.of(Y - mean, weights) if weights.any() else RowLimits(mean * 0, 1.0)
+    none = RowLimits(Y.new_zeros(Y.shape[1]), 1.0)  # for a rank with no rows
+    limits = RowLimits.of(Y, weights, centred) if weights.any() else none
     counted, errors = weights.clamp(max=limits.weight), Y.new_empty(0, Y.shape[1])
     for span in slices(len(penalties), _PATIENCE):
         steps = span.stop - span.start

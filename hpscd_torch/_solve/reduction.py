@@ -48,7 +48,8 @@ def reduce(problem: Problem, intercept: Intercept | None) -> "OfRows":
         levels,
         None if intercept is None else intercept.mean(),
         float(form.short.x_scale),
-        squares.new_ones(problem.Y.shape[1]) * torch.as_tensor(form.short.y_scale).flatten(),
+        squares.new_ones(problem.Y.shape[1])
+        * torch.as_tensor(form.short.y_scale, device=squares.device).flatten(),
         problem.weight_scale,
         "cholesky" if found else "qr",
         problem.kernels.name,
@@ -94,7 +95,7 @@ class OfRows(Reduction):
         if is_long or problem.group.shared:
             return super()._held_out_errors()
         Y = to_double(problem.Y)
-        limits = RowLimits.of(Y * self.y_scale.to(Y.device), problem.weights)
+        limits = RowLimits.of(Y * self.y_scale.to(Y.device), problem.weights, self.mean is not None)
         of_intercept = (self.mean is not None) / float(self.levels[1].sum())
         return self.path.leave_one_out_errors(self._panels(), of_intercept, limits)
 

@@ -33,7 +33,8 @@ def report(
     coef, accuracy = outcome.coef.to(dtype), outcome.accuracy
     is_finite, constant = outcome.is_finite_as(coef), None
     if intercept is not None:
-        constant, accuracy = intercept(coef).to(dtype), intercept.with_cancellation(accuracy)
+        constant = intercept(outcome.coef, dtype).to(dtype)
+        accuracy = intercept.with_cancellation(accuracy)
         is_finite &= intercept.fits(dtype, outcome.largest) or all_finite(constant)
     verdict = judge(accuracy, tol, dtype, is_finite)
     if verdict.warn and verdict.shortfall:

@@ -1,4 +1,4 @@
-"""Measuring the rounding error where the error model says that no digit is left.
+"""Second looks at the error estimate: where it says that no digit is left, and beside far rows.
 
 The model goes by the condition number. That is far too gloomy for stiff rows, or a wide system's
 columns in unlike units, which QR solves to nearly full precision. So before the user is warned, the
@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import _plan
+from .._numerics.centring import FAR, Intercept, typical_places, typical_row
 from .._numerics.estimate import solution_size
+from .._numerics.far_rows import error_of_usual_rows, usual_sizes, with_error_of_usual_rows
 from .._numerics.scaling import safe_norms
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Problem
@@ -50,6 +52,41 @@ def reconsider(outcome: Outcome, problem: Problem) -> None:
     measured = _SAFETY * (seen + _WEIGHT_CHANGE) + accuracy.bias
     if measured < accuracy.error:
         outcome.accuracy = accuracy._replace(error=measured)
+
+
+def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept | None) -> None:
+    """Raise the error estimate if far rows may have hidden the usual ones. Collective."""
+    accuracy, group, weights = outcome.accuracy, problem.group, problem.weights
+    assert accuracy is not None
+    is_known = intercept is not None and intercept.is_dragged
+    # A far target that is fitted leaves a residual that is tiny beside it.
+    if problem.is_tall and (is_known or group.agreed(accuracy.closeness > FAR)):
+        Y = to_double(problem.Y if len(problem.Y) else problem.Y.new_zeros(1, problem.Y.shape[1]))
+        own = None if weights is None or not len(weights) else weights.to(Y.device)
+        root = group.sum(Y.real.new_full((), len(Y)) if own is None else own.sum()).sqrt()
+        norms = safe_norms(group.gather(safe_norms(Y if own is None else Y * own.sqrt()[:, None])))
+        sample = None if intercept is None else intercept.y_sample
+        sample = Y[typical_places(len(Y), own)] if sample is None else sample
+        of_Y = _excess(norms / root, sample, problem)
+        if is_known or of_Y.max() > FAR:
+            sample = problem.matrix(tall=True).typical_rows()
+            of_X = _excess(_column_norms(problem) / root, sample, problem)
+            excess = torch.cat([of_X, of_Y])
+            is_mixed = intercept is not None and intercept.cancelled > 0
+            # A solver minds stiff rows only once they would cost the digits of single precision.
+            own = accuracy.error - epsilon(problem.dtype)
+            own *= not is_mixed and own < 16 * epsilon(torch.float32)
+            error = error_of_usual_rows(
+                excess, len(of_X), problem.rule.dtype, outcome.rank, is_mixed, own
+            )
+            outcome.accuracy = with_error_of_usual_rows(accuracy, error)
+
+
+def _excess(sizes: Tensor, sample: Tensor, problem: Problem) -> Tensor:
+    """Return the columns' root mean squares over the sizes of their usual entries."""
+    sample = problem.group.concatenate(sample)
+    sample = sample if problem.centre is None else sample - typical_row(sample)
+    return problem.group.agree(sizes / usual_sizes(sample)).cpu()
 
 
 def _column_norms(problem: Problem) -> Tensor:

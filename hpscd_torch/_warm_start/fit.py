@@ -149,7 +149,7 @@ class Fit:
         return Fitted(weight, bias, report)
 
     def _rounded(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The bias absorbs the mean effect of the weight's rounding."""
+        """The bias absorbs the effect of the weight's rounding on a typical row."""
         rounded = weight.to(dtype)
         if rounded is not weight:
             bias = apply(self._model.mean[None].to(weight.dtype), weight - rounded, bias)[0]

@@ -151,7 +151,8 @@ class Iterated:
         is_inside = torch.ones_like(enough, dtype=torch.bool)
         for _ in range(2):  # The second run starts from the true residual.
             slope = self.dots(b - self.multiply(z)) - terms.ridge * z - terms.kink * side
-            direction = r = _without(slope * free, unit)
+            # Rounding along the total never dies out, so it is taken off again and again.
+            direction = r = _without(_without(slope * free, unit), unit)
             size = first = norms(r)
             is_live, count = is_inside & (size > enough), 0
             while is_live.any() and not self.is_spent:
@@ -165,7 +166,8 @@ class Iterated:
                 is_live &= ~is_flat
                 length = (size.square() / squares / curvature).where(is_live, 0)
                 z = z + (length + _RAY * is_ray) * direction
-                r, top, lengths = r - length * image, top.fmax(curvature), lengths + length
+                r = _without(r - length * image, unit)
+                top, lengths = top.fmax(curvature), lengths + length
                 size, last = norms(r), size
                 direction = r + (size / last).square().where(is_live, 0) * direction
                 if count % 10 == 0:

@@ -56,7 +56,7 @@ class Regressor:
         while self._moments:  # Each is let go at once, to make room.
             moments = self._moments.pop(0).over(group, self._device)
             self._regressions.append(Regression(moments, self._single_columns))
-        self.mean = torch.cat([regression.typical for regression in self._regressions])
+        self.mean = torch.cat([regression.intercept.origin for regression in self._regressions])
         sample = self._reservoir.close(group)
         self._sample = sample._replace(X=sample.X.double())
 

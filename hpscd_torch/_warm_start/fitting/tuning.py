@@ -10,7 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._regression.held_out import RowLimits
+from ..._numerics.centring import typical_places
+from ..._numerics.far_rows import usual_sizes
+from ..._regression.held_out import RowLimits, magnification
 from ..._regression.regression import Regression
 from ..._regression.search import PenaltySearch, penalty_unit
 from ..._support.devices import is_single
@@ -48,16 +50,23 @@ class Tuner:
         rows = thinned(len(sample.X), max(_LEAST_ROWS, most), sample.X.device)
         self._regression = regression
         self._X = regression.centred(sample.X[rows])
-        self._Y = sample.targets[rows] - regression.y_mean
+        self._Y = sample.targets[rows] - regression.typical_y
         if outputs > _MIXTURES:
             signs = private_rng(Stream.MIXTURES).choice([-1.0, 1.0], (outputs, _MIXTURES))
             mixing = torch.from_numpy(signs / math.sqrt(outputs)).to(self._Y.device)
             self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing
-        limits = RowLimits.of(self._Y, sample.weights[rows])
+        limits = RowLimits.of(self._Y, sample.weights[rows], regression.centre)
         weights, self._worst = sample.weights[rows].clamp(max=limits.weight), limits.error.mean()
         self._weights, self._all_weights = (w / w.sum() for w in (weights, sample.weights[rows]))
-        self._shares = shares[rows]
+        self._shares, self._excess_weights = shares[rows], sample.weights[rows] / limits.weight
         self._unit = penalty_unit(regression.x_squares)
+        # The smallest scale at which a ridge acts on some column. A heavy row must not hide it.
+        few = sample.X[typical_places(len(sample.X), None)]
+        usual = usual_sizes(few - regression.intercept.origin)
+        weight = weights.sort().values[len(weights) // 2] * regression.count
+        sizes = regression.x_squares.minimum(usual.square() * weight)
+        smallest = sizes.where(sizes > 1e-100 * self._unit, math.inf).min()
+        self._floor = min(self._unit, float(smallest))
         self._search = PenaltySearch(self._try, self._unit)
 
     def _try(self, ridge: float) -> Trial | None:
@@ -67,8 +76,9 @@ class Tuner:
         spread = triangle.solve_adjoint(self._X.T).square().sum(0)
         leverage = self._shares * (spread + self._regression.centre / self._regression.weight)
         errors = (self._Y - self._X @ coef).square().mean(1)
-        held_out = errors / (1 - leverage).clamp(min=1e-12).square()
+        held_out = errors * magnification(1 - leverage, self._excess_weights)
         loss = float(self._weights @ held_out.fmin(self._worst))
+        held_out = held_out.where(held_out.isfinite(), self._worst)
         # MacKay (1992): the noise's variance over that of the coefficients that the data fixes.
         fixed = (self._weights @ leverage).clamp(max=0.99)
         freedom = self._regression.weight * (self._weights @ spread)
@@ -83,19 +93,13 @@ class Tuner:
     def fixed(self, ridge: float) -> Trial:
         """The held-out loss for a given ridge; from a slightly larger one if it is singular."""
         shares = (1e-10 if is_single(self._regression.dtype) else 1e-26, 1e-6, 1)
-        trial = self._search.at_least(ridge, (share * self._floor() for share in shares))
+        floors = [share * self._floor for share in shares] + [1e-10 * self._unit, self._unit]
+        trial = self._search.at_least(ridge, floors)
         return trial._replace(ridge=ridge)
-
-    def _floor(self) -> float:
-        """The smallest scale at which a ridge acts on some column."""
-        diagonal = self._regression.x_squares
-        return min(
-            self._unit, float(diagonal.where(diagonal > 1e-100 * self._unit, math.inf).min())
-        )
 
     def _lowest(self) -> int:
         lowest = _LOWEST_SINGLE if is_single(self._regression.dtype) else _LOWEST_DOUBLE
-        return lowest + int(math.log10(self._floor() / self._unit))
+        return lowest + int(math.log10(self._floor / self._unit))
 
     def best(self) -> Trial:
         """The lowest held-out loss."""
@@ -115,7 +119,7 @@ class Tuner:
             if trial is None:
                 break
             losses[decade] = trial.loss
-            if last is not None and trial.ridge < self._floor() / 100:
+            if last is not None and trial.ridge < self._floor / 100:
                 # Columns in small units act late, so only down here does a plateau mean the end.
                 best = min(losses, key=losses.__getitem__)
                 if best >= decade + 2 or abs(trial.loss - last.loss) <= 1e-4 * trial.loss:

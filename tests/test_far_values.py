@@ -1,0 +1,122 @@
+"""Far rows, far units and uneven weights. `regressions.py` draws more of them at random."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from oracles import distance, rational_solution
+
+from hpscd_torch import Accumulator, ConvergenceWarning, init, solve
+
+
+def by_solve(X, y, weights=None, **options):
+    found = solve(X, y, weights=weights, fit_intercept=True, **options)
+    return np.r_[found.coef, found.intercept]
+
+
+def by_stream(X, y, weights=None, **options):
+    fit = Accumulator(fit_intercept=True)
+    for rows in np.array_split(np.arange(len(X)), 7):
+        fit.update(X[rows], y[rows], None if weights is None else weights[rows])
+    found = fit.solve(**options)
+    return np.r_[found.coef, found.intercept]
+
+
+def by_layer(X, y, weights=None, ridge=0.0):
+    X, y = torch.tensor(X), torch.tensor(y)
+    layer = torch.nn.Linear(X.shape[1], 1, dtype=X.dtype)
+    init.lstsq_(layer, X, y, weights=weights, ridge=ridge)
+    return torch.cat([layer.weight[0], layer.bias]).detach().numpy()
+
+
+DOORS = pytest.mark.parametrize("door", [by_solve, by_stream, by_layer])
+
+
+def line(m, n=3):
+    rng = np.random.default_rng(m)
+    X = rng.normal(size=(m, n))
+    return X, X @ np.arange(1.0, n + 1) - 7 + 0.1 * rng.normal(size=m)
+
+
+def error(fit, X, y):
+    return np.sqrt(np.mean((X @ fit[:-1] + fit[-1] - y) ** 2))
+
+
+@DOORS
+# An accumulator has no rows with which to check an estimate that is too gloomy.
+@pytest.mark.filterwarnings("ignore:The coefficients may have no correct digit")
+@pytest.mark.parametrize("fill", [-999_999.0, 9.97e36])
+@pytest.mark.parametrize("m, place", [(50, 0), (2600, 2599)])
+def test_a_fill_value_leaves_the_other_rows_their_say(m, place, fill, door):
+    X, y = line(m)
+    X[place] = fill
+    wanted = rational_solution(np.c_[X, np.ones(m)], y[:, None])[:, 0]
+    assert abs(door(X, y) - wanted).max() < 1e-7
+
+
+@DOORS
+def test_a_far_entry_with_a_far_target_warns(door):
+    X, y = line(400)
+    X[9, 0] = y[9] = 1e18
+    with pytest.warns(ConvergenceWarning, match="fill values"):
+        door(X, y)
+
+
+def test_streamed_rows_that_centring_cancels_warn():
+    X, y = line(400)
+    X[9] = 1e20
+    with pytest.warns(ConvergenceWarning, match="fill values"):
+        assert not solve(X, y, fit_intercept=True, device="cpu").converged
+
+
+@DOORS
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.parametrize("kind", ["peaks", "powers", "noisy dummies"])
+def test_the_peak_of_a_basis_function_is_not_far(kind, is_sorted, dtype, door):
+    rng = np.random.default_rng(0)
+    t = (np.sort if is_sorted else np.asarray)(rng.random(3000))[:, None]
+    X = {
+        "peaks": np.exp(-(((t - np.linspace(0, 1, 30)) / 0.02) ** 2)),
+        "powers": t ** np.arange(1, 25, 4),
+        "noisy dummies": np.eye(12)[(12 * t[:, 0]).astype(int)]
+        + 1e-4 * rng.normal(size=(3000, 12)),
+    }[kind].astype(dtype)
+    X = np.c_[X, X[:, :1]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert error(door(X, X[:, 5]), X, X[:, 5]) < 1e-5
+
+
+@DOORS
+@pytest.mark.parametrize("fault", ["nanoseconds", "negligible rows", "heavy row", "far input"])
+def test_a_chosen_penalty_is_never_much_worse_than_none(fault, door):
+    (X, y), weights = line(1500, 12), np.ones(500)
+    if fault == "nanoseconds":
+        X[:, 0], y = 1.8e18 + 1e15 * X[:, 0], y - X[:, 0]
+    elif fault == "negligible rows":
+        weights[25:] = 1e-14
+    elif fault == "heavy row":
+        weights[3] = 1e18
+    else:
+        X[3, 4] = 1e9
+    chosen, plain = (door(X[:500], y[:500], weights, ridge=ridge) for ridge in ("auto", 0.0))
+    assert error(chosen, X[500:], y[500:]) < 1.3 * error(plain, X[500:], y[500:])
+
+
+@pytest.mark.parametrize("weight", [1e10, 1e20])
+def test_a_heavy_row_is_a_constraint_on_a_non_negative_fit(weight):
+    X, y = line(30)
+    heavy = solve(np.r_[X, [[1, 1, 1]]], np.r_[y, 4], weights=[1] * 30 + [weight], positive=True)
+    assert distance(heavy.coef, solve(X, y, positive=True, total=4).coef) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_each_of_several_ridges_gives_what_it_would_alone(dtype):
+    X = torch.randn(15, 3, dtype=dtype) @ torch.randn(3, 40, dtype=dtype)
+    Y, ridges = torch.randn(15, 3, dtype=dtype), [1e-9, 2.0, 0.0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        alone = [solve(X, y, ridge=ridge).coef for y, ridge in zip(Y.T, ridges)]
+        assert distance(solve(X, Y, ridge=ridges).coef, torch.stack(alone, 1)) < 1e-5

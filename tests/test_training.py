@@ -1,0 +1,191 @@
+"""What a training loop needs: weights, overflow, a kept factor, a fading stream and `patch`."""
+
+import copy
+import io
+
+import numpy as np
+import pytest
+import torch
+from oracles import C64, F32, F64, assert_like_qr, distance, matrix, observe, wide
+
+from hpscd_torch import Accumulator, factor, lstsq, patch, solve
+
+TORCHS = torch.linalg.lstsq
+
+
+def weighted(A, b, weights):
+    return lstsq(A, b, weights=weights).solution
+
+
+def by_normal_equations(A, b, weights):
+    adjoint = A.mH * weights[..., None, :]
+    return torch.linalg.solve(adjoint @ A, adjoint @ b)
+
+
+def operands(*shape, dtype=F64):
+    weights = torch.rand(shape[:-1], dtype=dtype.to_real())
+    weights[..., :2] = 0
+    return torch.randn(shape, dtype=dtype), torch.randn(*shape[:-1], 2, dtype=dtype), weights
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.complex128], ids=str)
+def test_weights_have_two_derivatives_even_at_zero(dtype):
+    inputs, results = [t.requires_grad_() for t in operands(2, 11, 3, dtype=dtype)], []
+    for call in (weighted, by_normal_equations):
+        x = call(*inputs)
+        first = torch.autograd.grad(x.abs().square().sum(), inputs, create_graph=True)
+        results.append([x, *first, *torch.autograd.grad(first[2].square().sum(), inputs)])
+    torch.testing.assert_close(*results)
+
+
+def test_padding_may_hold_anything():
+    A, b, weights = operands(3, 12, 4)
+    wanted = by_normal_equations(A, b, weights)
+    A[:, 0], b[:, 1] = torch.nan, torch.inf
+    inputs = [t.requires_grad_() for t in (A, b, weights)]
+    torch.testing.assert_close(x := weighted(*inputs), wanted)
+    assert all(t.isfinite().all() for t in torch.autograd.grad(x.sum(), inputs))
+
+
+class Weighted(torch.nn.Module):
+    forward = staticmethod(weighted)
+
+
+@pytest.mark.parametrize("how", ["vmap", "compile", "export"])
+def test_weights_under_a_transform(how):
+    inputs = operands(4, 10, 3)
+    if how == "export":
+        torch.export.save(torch.export.export(Weighted(), inputs), file := io.BytesIO())
+        call = torch.export.load(io.BytesIO(file.getvalue())).module()
+    elif how == "vmap":
+        call = torch.vmap(weighted)
+    else:
+        call = torch.compile(weighted, backend="aot_eager", fullgraph=True)
+    inputs = [t.requires_grad_(how != "export") for t in operands(4, 10, 3)]
+    found, wanted = call(*inputs), by_normal_equations(*inputs)
+    torch.testing.assert_close(found, wanted)
+    if how != "export":
+        torch.testing.assert_close(*(torch.autograd.grad(x.sum(), inputs) for x in (found, wanted)))
+
+
+def test_weights_copy_no_large_matrix():
+    A, b, weights = operands(200_000, 50, dtype=F32)
+    # A dispatch mode would itself change the route, so the profiler does the watching.
+    with torch.profiler.profile(profile_memory=True) as profile:
+        found = weighted(A, b, weights)
+    assert distance(found, by_normal_equations(*map(wide, (A, b, weights)))) < 1e-5
+    assert 0 < max(event.cpu_memory_usage for event in profile.events()) < A.nbytes / 2
+
+
+@pytest.mark.parametrize(
+    "weights, error",
+    [(-torch.ones(9), ValueError), (torch.ones(8), ValueError), ([1.0] * 9, TypeError)],
+)
+def test_bad_weights_are_named(weights, error):
+    with pytest.raises(error, match="weights"):
+        weighted(torch.randn(9, 2), torch.randn(9), weights)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("driver", [None, "gelsd"])
+@pytest.mark.parametrize("shape", [(4, 9, 3), (4, 3, 9), (4, 40, 40)], ids=str)
+def test_an_unchecked_overflow_spoils_only_its_system(shape, driver, backend):
+    A, b, _ = operands(*shape, dtype=F32)
+    wanted = lstsq(A, b, driver=driver, backend=backend).solution
+    A[0, 2, 1], b[2, 0] = -torch.inf, torch.nan
+    x = lstsq(A.requires_grad_(), b, driver=driver, backend=backend, check_errors=False).solution
+    (gradient,) = torch.autograd.grad(x.square().sum(), A)
+    assert x[::2].isnan().all() and gradient[::2].isnan().any() and gradient[1::2].isfinite().all()
+    torch.testing.assert_close(x[1::2], wanted[1::2], rtol=1e-3, atol=1e-4)
+    with pytest.raises(torch.linalg.LinAlgError, match="check_errors=False"):
+        lstsq(A, b)
+
+
+def test_a_changing_ridge_compiles_at_most_twice():
+    A, b, graphs = torch.randn(20, 3), torch.randn(20), []
+    torch.compiler.reset()
+
+    @torch.compile(backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
+    def step(ridge):
+        return lstsq(A, b, ridge=ridge).solution
+
+    for ridge in (0.9**power for power in range(12)):
+        torch.testing.assert_close(
+            step(ridge), torch.linalg.solve(A.T @ A + ridge * torch.eye(3), A.T @ b)
+        )
+    assert len(graphs) <= 2
+
+
+@pytest.mark.parametrize("dtype", [F32, F64, C64], ids=str)
+@pytest.mark.parametrize("condition", [1, 1e4])
+@pytest.mark.parametrize("shape", [(300, 12), (12, 300), (44, 40)], ids=str)
+def test_a_factor_is_as_accurate_as_qr_and_keeps_its_own_copy(shape, condition, dtype):
+    A = matrix(*shape, condition, dtype)
+    kept, Y = factor(given := A.clone()), observe(A)
+    given.zero_()
+    assert_like_qr(A, Y, kept.solve(Y))
+    assert torch.equal(copy.deepcopy(kept).solve(Y), kept.solve(Y)) and kept.rank == min(shape)
+
+
+def test_a_deficient_factor_gives_the_least_norm_and_derivatives_in_the_targets():
+    A = torch.randn(2, 14, 3, dtype=F64) @ torch.randn(3, 6, dtype=F64)
+    kept, b = factor(A), torch.randn(2, 14, 2, dtype=F64, requires_grad=True)
+    torch.testing.assert_close(kept.solve(b), torch.linalg.pinv(A, rtol=1e-10) @ b)
+    assert kept.rank.tolist() == [3, 3] and torch.autograd.gradgradcheck(kept.solve, b)
+    with pytest.raises(RuntimeError, match="detach"):
+        factor(A.requires_grad_())
+    with pytest.raises(torch.linalg.LinAlgError):
+        kept.solve(b * torch.nan)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
+@pytest.mark.parametrize(
+    "rate, steps", [(0.9, 500), pytest.param(0.5, 20_000, marks=pytest.mark.slow)]
+)
+def test_a_fading_stream_is_a_weighted_fit(rate, steps, dtype):
+    X, fit = torch.randn(steps, 6, 4, dtype=dtype) + 20, Accumulator(fit_intercept=True)
+    Y = X[..., :2] * torch.linspace(1, 2, steps)[:, None, None] + torch.randn(steps, 6, 2)
+    for rows, targets in zip(X, Y):
+        fit.decay(rate)
+        fit.update(rows, targets)
+    root = (rate ** torch.arange(400.0, dtype=F64).flip(0)).sqrt().repeat_interleave(6)[:, None]
+    A, B = torch.nn.functional.pad(wide(X[-400:]), (0, 1), value=1), wide(Y[-400:])
+    wanted = np.linalg.lstsq(root * A.flatten(0, 1), root * B.flatten(0, 1), rcond=None)[0]
+    assert distance(fit.solve().coef, torch.tensor(wanted[:4])) < 1e3 * torch.finfo(dtype).eps
+
+
+def test_decay_with_no_new_rows_loses_nothing_and_zero_loses_all():
+    X, y, fit = torch.randn(2000, 3, dtype=F64), torch.randn(2000, dtype=F64), Accumulator()
+    fit.update(X, y)
+    for _ in range(1000):
+        fit.decay(0.1)
+    assert distance(fit.solve().coef, TORCHS(X, y).solution) < 1e-12
+    fit.decay(0)
+    fit.update(X[:9], y[:9])
+    assert fit.samples == 9 and distance(fit.solve().coef, TORCHS(X[:9], y[:9]).solution) < 1e-12
+    with pytest.raises(ValueError, match="factor"):
+        fit.decay(1.5)
+
+
+@pytest.mark.parametrize("length", [1, 300])
+def test_masked_sequences_with_targets_that_come_later(length):
+    X, Y, fit = torch.randn(12, length, 7), torch.randn(12, length, 3), Accumulator(True)
+    mask = (torch.rand(12, length) < 0.9).index_fill(1, torch.tensor(0), True)
+    X[~mask], Y[:6, :, 1:] = torch.nan, 0
+    fit.update(X[:6], Y[:6, :, 0], mask[:6])
+    fit.add_targets(2)
+    fit.update(X[6:], Y[6:], mask[6:])
+    wanted = solve(X[mask], Y[mask], fit_intercept=True, ridge=1.0).coef
+    assert fit.samples == mask.sum() and distance(fit.solve(1.0).coef, wanted) < 1e-5
+
+
+def test_patches_end_in_any_order_and_pass_on_what_is_not_ours(monkeypatch):
+    A, b = torch.ones(5, 2), torch.ones(5, 1)
+    monkeypatch.setattr(torch.linalg, "lstsq", original := lambda *_, **__: "torch's")
+    first = patch()
+    with patch():
+        first.remove()
+        ours = torch.linalg.lstsq
+        torch.testing.assert_close(ours(A, b=b, driver="gels").solution, torch.full((2, 1), 0.5))
+        assert ours(A.to_sparse(), b) == ours(A.long(), b.long()) == "torch's"
+    assert torch.linalg.lstsq is original and ours(A, b) == "torch's"
