@@ -2,10 +2,12 @@
 
     python tests/launch_counts.py torch|triton
 
-An operation is one call that reaches the device, other than a view or a bare allocation. With
-`triton` its launchers run, and a kernel's sums are filled in by torch on the host, uncounted.
+An operation is one call that reaches the device, other than a view or a bare allocation. It may
+take several launches, which `device_limits.py` estimates. With `triton` its launchers run, and a
+kernel's sums are filled in by torch on the host, uncounted.
 """
 
+import math
 import sys
 import types
 
@@ -54,7 +56,7 @@ def use_triton():
         return run
 
     def launch(kernel, *_, **arguments):
-        stand_in.operations.append(kernel.fn.__name__)
+        stand_in.operations.append((kernel.fn.__name__, 1))
 
     for name in ("fused", "products", "batch"):
         sys.modules[f"{triton_gpu.__name__}.{name}"].launch = launch
@@ -69,8 +71,11 @@ def use_triton():
     _kernels._guarded_triton = lambda device: kernels
 
 
-def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4):
-    """The operations, the waits, and the multiplications that are in float64."""
+def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4, most=math.inf):
+    """The operations, the waits, and the multiplications that are in float64.
+
+    `most` limits the launches.
+    """
     with Device(), Literals():
         operands = there(X, Y)
         for record in (stand_in.operations, stand_in.waits, stand_in.products):
@@ -78,10 +83,23 @@ def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4):
         found = call(*operands)
         double = sum(size for dtype, size in stand_in.products if dtype == F64)
         counts = len(stand_in.operations), len(stand_in.waits), double
+        launched = sum(launches for _, launches in stand_in.operations)
         found = back(found)
     assert distance(found.flatten(), call(X, Y).flatten()) < near, name
-    print(f"{name}: {counts[0]} operations, {counts[1]} waits, {double:.0e} in float64", flush=True)
+    figures = f"{counts[0]} operations, {launched} launches, {counts[1]} waits"
+    print(f"{name}: {figures}, {double:.0e} in float64", flush=True)
+    assert launched <= most, name
     return counts
+
+
+def check_small_calls():
+    """torch's own takes about 15 launches."""
+    for shape in ((200, 20), (20, 200), (100, 100), (50, 12, 3)):
+        for dtype in (torch.float32, F64):
+            X = torch.randn(shape, dtype=dtype)
+            for call in (by_lstsq, solver())[: 4 - len(shape)]:
+                _, waits, _ = count(f"{shape}, {dtype}", X, X[..., :1] + 1, call, most=10)
+                assert waits == 1
 
 
 def check_one_system():
@@ -207,4 +225,5 @@ if __name__ == "__main__":
     check_batches()
     if TRITON:
         check_reduced_precision_costs_nothing()
+    check_small_calls()
     print("passed")

@@ -51,8 +51,8 @@ WAITS = (
 )
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 ALLOCATIONS = ("empty", "new_empty", "empty_strided", "empty_like", "_unsafe_view")
-# What has been asked of the device. An operation is noted once for each launch that it takes.
-# Products are noted with their dtype and multiplications.
+# What has been asked of the device. Operations are noted with the launches that they take, and
+# products with their dtype and multiplications.
 waits, operations, products = [], [], []
 
 
@@ -122,7 +122,7 @@ def dispatch(func, args, kwargs):
     ):
         waits.append(name)
     if not (func.is_view or name in ALLOCATIONS):
-        operations.extend([name] * launches(name, args))
+        operations.append((name, launches(name, args)))
     if name in ("mm", "bmm", "addmm", "baddbmm"):
         products.append((args[-1].dtype, args[-2].numel() * args[-1].shape[-1]))
     inner_args, values = each(Remote, lambda t: t.inner, (args, list(kwargs.values())))

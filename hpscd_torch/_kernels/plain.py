@@ -49,15 +49,16 @@ def fused_pass(
 ) -> Tensor:
     K, k, dtype = P.shape[-1], Y.shape[-1], matmul_dtype(P.dtype, X.device)
     # A residual a row: BLAS is several times faster this way round.
-    minus_P = -P.mT.to(dtype)
-    minus_P = pad(minus_P, (0, 0, 0, 1)) if statistics else minus_P
+    points = pad(P.mT.to(dtype), (0, 0, 0, 1)) if statistics else P.mT.to(dtype)
     # Double precision has nothing wider to sum in, unless its columns meet the vectors whole.
     fine = not is_single(P.dtype) and not (X.is_cpu and X.stride(-2) == 1)
 
     def part(rows: slice) -> Tensor:
         x, y = X[..., rows, :].to(dtype), Y[..., rows, :].mT
-        E = matmul(minus_P, x.mT)
-        E[..., :k, :].add_(y)
+        E = matmul(points, x.mT)
+        torch.sub(y, E[..., :k, :], out=E[..., :k, :])
+        if k < K:
+            E[..., k:, :].neg_()
         if write_back and y.copy_(E[..., :k, :]).dtype != dtype:
             E[..., :k, :].copy_(y)  # as Y's dtype rounds it
         if statistics:

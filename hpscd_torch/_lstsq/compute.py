@@ -160,11 +160,15 @@ def _by_plan(
                 warn(verdict.shortfall)
 
     norms, values = outcome.residual_norm, outcome.singular_values
-    rank = _for_each_matrix(outcome.rank, A)
-    decision = None
+    rank, decision = _for_each_matrix(outcome.rank, A), None
     if kept is not None:
         kept.again = outcome.again
-        decision = torch.stack([rank, _for_each_matrix(outcome.least_norm, A)], -1)
+        count, step = outcome.rank, outcome.least_norm
+        if isinstance(count, Tensor) and isinstance(step, Tensor):  # One copy moves both.
+            both = torch.stack([count.expand(rank.shape), step.expand(rank.shape)], -1)
+            decision = _like(both, A, torch.long)
+        else:
+            decision = torch.stack([rank, _for_each_matrix(step, A)], -1)
     real = A.dtype.to_real()
     return Solved(
         x,

@@ -91,7 +91,8 @@ class Intercept(NamedTuple):
         origin, coef = self.origin, exact.to(dtype or exact.dtype)
         eps = epsilon(coef.dtype)
         coef, exact = (t.to(origin.device).to(origin.dtype) for t in (coef, exact))
-        found = self.y_mean.to(origin.device) - origin @ coef - self.shift @ exact
+        found = self.y_mean.to(origin.device).addmv(coef.mT, origin, alpha=-1)
+        found = found.addmv(exact.mT, self.shift, alpha=-1)
         if self.pull is None:
             return found
         # The far rows' residual is a difference of huge terms. Where that is only the rounding of

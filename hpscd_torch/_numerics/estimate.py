@@ -41,6 +41,12 @@ def _whole(norms: Tensor, is_tall: bool, rows: int) -> Tensor:
     return safe_norms(norms[..., None]) if is_tall else torch.full_like(norms[..., :1], rows**0.5)
 
 
+@np.errstate(all="ignore")
+def closeness(sizes: np.ndarray, residuals: np.ndarray) -> float:
+    """Return `Accuracy.closeness`, from each target's solution and residual."""
+    return float(np.nan_to_num(sizes / residuals).max())
+
+
 def estimate(
     findings: Findings,
     size: Tensor,
@@ -62,7 +68,8 @@ def estimate(
         reference = reference_size(errors, sizes, residuals, arithmetic.eps)
         error = np.where(errors == 0, 0, errors / reference).max(-1)
         far = np.where(sizes > 0, wholes / reference, 0).max(-1)
-        closeness = float(np.nan_to_num(sizes / residuals).max())
     if counted is not None:
         error, far = np.asarray(error)[counted], np.asarray(far)[counted]
-    return Accuracy(float(error.max()), float(far.max()), None, float(np.max(bias)), closeness)
+    return Accuracy(
+        float(error.max()), float(far.max()), None, float(np.max(bias)), closeness(sizes, residuals)
+    )

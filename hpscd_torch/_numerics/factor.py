@@ -125,7 +125,7 @@ def at_rank(
     source, n = light or pivots, pivots.R.shape[-1]
     M = least_norm.dependencies(source, rank, rule)
     r, kept = M.shape[-2], leading(rank, n)
-    in_units = torch.as_tensor(in_units, device=rank.device).expand(rank.shape)
+    in_units = torch.ones_like(rank, dtype=torch.bool) & in_units
     scales = torch.where(in_units[..., None], 1, pivots.norms)
     ratios = source.norms / scales
     V = least_norm.right_inverse(M * ratios[..., None, :] / ratios[..., :r, None], rank)

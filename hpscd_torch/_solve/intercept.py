@@ -37,7 +37,7 @@ def centre(problem: Problem) -> Intercept | None:
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
     total, means = group.sum(own), (Y[:0, 0], Y[:0, 0])
     reach = cancelled = drag = 0.0
-    y_sample = Y[typical_places(len(Y), weights)].clone() if len(Y) else Y
+    y_sample = problem.Y[typical_places(len(Y), problem.weights) if len(Y) else slice(0)]
     if problem.X.shape[1]:
         sample = problem.matrix(tall=True).typical_rows()
         origin = _of_heaviest_rank(typical_row(sample), own, group)

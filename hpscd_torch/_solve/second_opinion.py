@@ -66,7 +66,7 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
         root = group.sum(Y.real.new_full((), len(Y)) if own is None else own.sum()).sqrt()
         norms = safe_norms(group.gather(safe_norms(Y if own is None else Y * own.sqrt()[:, None])))
         sample = None if intercept is None else intercept.y_sample
-        sample = Y[typical_places(len(Y), own)] if sample is None else sample
+        sample = Y[typical_places(len(Y), own)] if sample is None else to_double(sample)
         of_Y = _excess(norms / root, sample, problem)
         if is_known or of_Y.max() > FAR:
             sample = problem.matrix(tall=True).typical_rows()
@@ -74,10 +74,10 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
             excess = torch.cat([of_X, of_Y])
             is_mixed = intercept is not None and intercept.cancelled > 0
             # A solver minds stiff rows only once they would cost the digits of single precision.
-            own = accuracy.error - epsilon(problem.dtype)
-            own *= not is_mixed and own < 16 * epsilon(torch.float32)
+            unsorted = accuracy.error - epsilon(problem.dtype)
+            unsorted *= not is_mixed and unsorted < 16 * epsilon(torch.float32)
             error = error_of_usual_rows(
-                excess, len(of_X), problem.rule.dtype, outcome.rank, is_mixed, own
+                excess, len(of_X), problem.rule.dtype, outcome.rank, is_mixed, unsorted
             )
             outcome.accuracy = with_error_of_usual_rows(accuracy, error)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._numerics import error_model
-from ..._numerics.estimate import underflow_sensitivity
+from ..._numerics.estimate import closeness, underflow_sensitivity
 from ..._numerics.verdict import Accuracy
 from ..._problem.normal import WideSystem
 from ..._problem.problem import Outcome
@@ -81,7 +81,9 @@ def converge(run: Run) -> Outcome | None:
     reach = 0.0
     if problem.want_error:
         reach = underflow_sensitivity(coef, system.norms / system.matrix.scale, system.is_tall)
-    accuracy = Accuracy(error, reach, unfinished)
+    accuracy = Accuracy(
+        error, reach, unfinished, closeness=closeness(reading.size, reading.residual)
+    )
     return Outcome(coef, rank, run.method, accuracy, norms, backend=system.matrix.kernels.name)
 
 

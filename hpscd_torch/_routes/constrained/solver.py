@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import _kernels
 from ..._numerics import error_model
+from ..._numerics.estimate import closeness
 from ..._numerics.products import slices
 from ..._numerics.verdict import Accuracy
 from ..._problem.constraints import Constraints
@@ -73,6 +74,7 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     # Light rows under this level are lost among the others' rounding.
     holds = bool(is_optimal.all()) and system.lightness > 1e3 * system.null_level
     accuracy = Accuracy(float(error)) if holds else Accuracy(max(1.0, error), 0.0, _NOT_OPTIMAL)
+    accuracy = accuracy._replace(closeness=closeness(figures[1], figures[2]))
     return Found(a, coef.mT, residual / posed.y_scale, float(figures[0].max()), accuracy)
 
 
