@@ -1,4 +1,4 @@
-"""What surrounds the arithmetic: a new process's first call, and backward passes."""
+"""What surrounds the arithmetic: a new process's first call, backward passes, and kept work."""
 
 import statistics
 import subprocess
@@ -46,3 +46,20 @@ def backward(device, scale):
         turns = [[timed(call, device, 0.1 * scale)[0] for call in calls] for _ in range(5)]
         ours, theirs = map(statistics.median, zip(*turns))
         yield show({"shape": [*batch, m, n, k], "seconds": ours, "speed-up": theirs / ours})
+
+
+def reuse(device, scale):
+    """A kept factor beside a fresh `lstsq`, and a stream's chosen penalty beside a given one."""
+    for dtype in (torch.float32, torch.float64):
+        A = torch.randn(max(1000, int(5000 * scale)), 500, dtype=dtype, device=device)
+        b = A.sum(1)
+        seconds, _ = timed(partial(hpscd_torch.factor(A).solve, b), device)
+        fresh, _ = timed(partial(hpscd_torch.lstsq, A, b), device)
+        yield show({"case": f"factor, {dtype}", "seconds": seconds, "speed-up": fresh / seconds})
+    n, fit = max(10, int(2000 * scale)), hpscd_torch.Accumulator(fit_intercept=True)
+    X = torch.randn(4 * n, n, device=device).relu()
+    fit.update(X, X[:, :10] + torch.randn_like(X[:, :10]))
+    calls = {f"stream, ridge={ridge}": partial(fit.solve, ridge) for ridge in (1.0, "auto")}
+    calls["one eigendecomposition"] = partial(torch.linalg.eigh, (X.T @ X).cpu().double())
+    for case, call in calls.items():
+        yield show({"case": case, "seconds": timed(call, device)[0]})

@@ -78,7 +78,7 @@ def peers(rows):
 def random_calls(rows):
     """Each call's speed-up, against the time that torch takes for it."""
     figure, axes = plt.subplots(figsize=(9, 4.6), layout="constrained")
-    for (kind, own), marker in zip(grouped(rows, "kind").items(), "os^D"):
+    for (kind, own), marker in zip(grouped(rows, "group").items(), "os^D"):
         theirs = [row["seconds"] * row["speed-up"] for row in own]
         axes.loglog(theirs, [row["speed-up"] for row in own], marker, ms=4, alpha=0.7, label=kind)
     axes.axhline(1, color="black", linewidth=1)

@@ -20,6 +20,8 @@ EXAMPLES = {
     "warm_start_classifier": r"warm start .*accuracy (89|9\d)\.",
     "warm_start_regressor": r"warm start .*RMSE [56]\d\.",
     "select_features": r"chance: bmi, s5",
+    "lasso_path": r"lasso=\S+ keeps .*bmi",
+    "online_head": r"after the change: +(8[5-9]|9\d)\.",
     "memory_mapped": r"error \S+e-0[6-9]",
 }
 ELSEWHERE = [
@@ -46,7 +48,13 @@ def test_the_readme_snippets_run():
 
 
 def test_the_manuals_snippets_follow_on_from_the_readme():
-    names = run_snippets("README.md", "docs/accuracy.md", "docs/selection.md", "docs/regression.md")
+    names = run_snippets(
+        "README.md",
+        "docs/accuracy.md",
+        "docs/selection.md",
+        "docs/regression.md",
+        "docs/training.md",
+    )
     assert {3, 7} <= set(names["chosen"].indices.tolist())
     assert names["found"].rank == 2 and abs(names["predicted"] - names["price"]).max() < 5
 
