@@ -43,7 +43,7 @@ def mixture(seed, most_columns=25):
 def assert_optimal(X, Y, options, found):
     """No feasible change of one coefficient, or under a total of two, lowers the objective."""
     a, n = found.coef.cpu().numpy(), X.shape[1]
-    weights, factor = options.get("weights", np.ones(len(X))), options.get("penalty_factor", 1)
+    weights, factor = options.get("weights", np.ones(len(Y))), options.get("penalty_factor", 1)
     low, high = (np.broadcast_to(t, n)[:, None] for t in options.get("bounds", (-np.inf, np.inf)))
     low = np.maximum(low, 0) if options.get("positive") else low
     ridge, lasso = (np.outer(factor * np.ones(n), options.get(p, 0)) for p in ("ridge", "lasso"))

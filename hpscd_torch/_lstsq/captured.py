@@ -18,7 +18,7 @@ _PANEL_ELEMENTS = 1 << 24
 
 def without_waiting(A: Tensor, B: Tensor, ridge: Tensor | None, options: Options) -> Solved:
     (m, n), dtype = A.shape[-2:], working(A.dtype)
-    rule, is_tall = options.rule(m, n, dtype, ridge is not None)
+    rule, is_tall = options.rule(m, n, dtype, ridge is not None), options.is_tall(m, n)
     T, Y = A if is_tall else A.mH, B.to(double(dtype))
     spans = list(slices(T.shape[-2], max(1, _PANEL_ELEMENTS * T.shape[-2] // T.numel())))
 

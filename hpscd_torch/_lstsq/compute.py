@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .. import _plan
 from .._numerics.verdict import Accuracy, judge
-from .._problem.problem import Again, Problem
+from .._problem.problem import Problem
 from .._routes import small
 from .._support.devices import (
     HALVES,
     abs2,
+    all_finite,
     double_device,
     is_quicker_on_host,
     send,
@@ -29,8 +30,8 @@ def compute(
 ) -> Solved:
     """Solve any batch, with autograd and autocast off. The fields have the result's dtypes.
 
-    With `kept`, the result has the decision that derivatives repeat. `partly` is what a direct
-    call has made of these operands already, if they are a stack.
+    With `kept`, the result has the decision that derivatives repeat, and a factor that is already
+    there does the solving. `partly` is what a direct call has made of a stack so far.
     """
     A, B = operands.A, operands.B
     targets = B.numel() * A.shape[-1] // max(1, A.numel())
@@ -70,25 +71,14 @@ def compute(
     )
 
 
-def solve_again(operands: Operands, again: Again, is_tall: bool) -> Tensor | None:
-    """Return the solution by a kept factor, if that can give it."""
-
-    def solve(stack: Operands) -> Solved:
-        x = again(stack.A, stack.B, is_tall)
-        if x is None:
-            raise NonFiniteError
-        assert stack.decided is not None
-        return Solved(x, None, stack.decided[..., 0], None, None)
-
-    try:
-        return solve_broadcast(operands, solve).x
-    except NonFiniteError:  # or out of range, which the general path sorts out
-        return None
-
-
 def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     """Solve one matrix, or a stack of them."""
     A, B, ridges, decided = operands
+    if kept and kept.again and decided is not None:
+        x = kept.again(A, B, options.is_tall(*A.shape[-2:]))
+        if x is not None and (options.lenient or all_finite(x)):
+            return Solved(x, None, decided[..., 0], None, decided)
+        kept = Kept(False)  # A fresh solve names a NaN, and takes targets that are out of range.
     least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges)
     if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
         return solve_apart(
@@ -130,13 +120,12 @@ def _by_plan(
     if decided is not None:
         decided = decided.to(double_device(decided.device))
     (m, n), dtype = A.shape[-2:], working(A.dtype)
-    rule, is_tall = options.rule(m, n, dtype, penalised)
     problem = Problem(
         A,
         B,
-        rule._replace(decided=decided),
+        options.rule(m, n, dtype, penalised)._replace(decided=decided),
         dtype,
-        is_tall=is_tall,
+        is_tall=options.is_tall(m, n),
         backend=options.backend,
         tol=options.tol,
         ridge=ridge,

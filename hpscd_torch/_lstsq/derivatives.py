@@ -31,8 +31,7 @@ from torch.autograd import forward_ad
 from .._numerics.products import longest_sum, matmul
 from .._numerics.triangles import with_ridge
 from .._support.devices import HALVES, autocasting, is_capturing, matmul_dtype, no_autocast
-from .batching import Kept, Operands, Solved
-from .compute import solve_again
+from .batching import Kept, Solved
 from .direct import DirectCall
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
@@ -47,11 +46,12 @@ def is_transformed() -> bool:
 
 def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
     """Whether nothing but autograd records, traces, casts or overrides this call on the host."""
-    return is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in _PLAIN)
+    is_plain = is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in _PLAIN)
+    return is_plain and not torch._C._is_any_autocast_enabled()
 
 
 def is_recorded_only(A: Tensor, B: Tensor) -> bool:
-    """The same, on any device."""
+    """Tell whether nothing but autograd records, traces or overrides it, on any device."""
     if torch.compiler.is_compiling() or not (type(A) in _PLAIN and type(B) in _PLAIN):
         return False
     C = torch._C
@@ -60,7 +60,6 @@ def is_recorded_only(A: Tensor, B: Tensor) -> bool:
         or C._len_torch_dispatch_stack()
         or C._is_torch_function_mode_enabled()
         or C._get_tracing_state()
-        or C._is_any_autocast_enabled()
         or torch._is_functional_tensor(A)
         or C._functorch.is_legacy_batchedtensor(A)
         or C._functorch.is_legacy_batchedtensor(B)
@@ -68,18 +67,21 @@ def is_recorded_only(A: Tensor, B: Tensor) -> bool:
 
 
 def apply(
-    A: Tensor, B: Tensor, ridge: Tensor | None, decided: Tensor | None, *options: Any
+    A: Tensor, B: Tensor, ridge: Tensor | None, *rest: Any, kept: Kept | None = None
 ) -> Outputs:
-    """The operator, with every mode of differentiation."""
-    if is_unobserved(A, B, ridge):  # the dispatcher would take longer than a small problem
+    """Call the operator, with every mode of differentiation. `kept` may hold the factor of A."""
+    has_factor = kept and kept.again and is_recorded_only(A, B) and not is_capturing(A)
+    # The dispatcher would lose the factor, and would take longer than a small problem.
+    if has_factor or is_unobserved(A, B, ridge):
         tracked = A.requires_grad or B.requires_grad or (ridge is not None and ridge.requires_grad)
-        if tracked and torch.is_grad_enabled():
-            return _Eager.apply(A, B, ridge, decided, *options)
-        return evaluate(A, B, ridge, decided, *options)
+        with no_autocast(A.device):
+            if tracked and torch.is_grad_enabled():
+                return _Eager.apply(A, B, ridge, *rest, kept if has_factor else Kept(True))
+            return evaluate(A, B, ridge, *rest, kept=kept if has_factor else None)
     if not is_transformed():
-        return operator(A, B, ridge, decided, *options)
+        return operator(A, B, ridge, *rest)
     # An operator can register a backward formula only.
-    return Differentiable.apply(A, B, ridge, decided, *options)
+    return Differentiable.apply(A, B, ridge, *rest)
 
 
 def known(t: Tensor) -> Tensor | None:
@@ -124,31 +126,22 @@ class _Point:
         is_half = A.dtype in HALVES
         self.A, self.B = (A.float(), B.float()) if is_half else (A, B)
         m, n = A.shape[-2:]
-        self.is_tall = bool(m > n if forward.adjoint else m >= n)
+        self.is_tall = forward.is_tall(m, n)
         # Which terms of dx there are.
         is_full = all_equal(rank, min(m, n))
         has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
-        # A solve with the factor has no derivatives of its own.
-        kept: Kept | None = (
-            None if is_half or torch.is_grad_enabled() else getattr(ctx, "kept", None)
-        )
-        self._again = None if kept is None else kept.again
+        self._kept = None if is_half else getattr(ctx, "kept", None)
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
-        M = A.mH if adjoint else A
-        if self._again is not None and A is self.A and is_unobserved(A, V, ridge):
-            operands = Operands(M, V, ridge, self._decided)
-            x = solve_again(operands, self._again, self.is_tall != adjoint)
-            if x is not None:
-                return x
+        M, kept = A.mH if adjoint else A, self._kept if A is self.A else None
         rcond, tol, backend = self._forward[:3]
         options = Options(
             rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint
         )
-        return apply(M, V, ridge, self._decided, *options)[0]
+        return apply(M, V, ridge, self._decided, *options, kept=kept)[0]
 
     def pinv(self, V: Tensor) -> Tensor:
         return self._solve(self.A, V, self.ridge, adjoint=False)
@@ -201,7 +194,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]
 def _backward(
     ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None, *_: Any
 ) -> tuple[Any, ...]:
-    unused = (None,) * (1 + len(ctx.options))
+    unused = (None,) * (len(ctx.needs_input_grad) - 3)
     return *_gradients(ctx, ctx.saved_tensors, x_bar, squares_bar), *unused
 
 
@@ -295,9 +288,9 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Outputs:
-        ctx.kept = Kept(True)
-        outputs = evaluate(*inputs, kept=ctx.kept)
-        _save(ctx, inputs, outputs)
+        ctx.kept = inputs[-1]
+        outputs = evaluate(*inputs[:-1], kept=ctx.kept)
+        _save(ctx, inputs[:-1], outputs)
         return outputs
 
     backward = staticmethod(_backward)

@@ -38,8 +38,8 @@ class DirectCall:
     ) -> None:
         *batch, m, n = shape
         targets = b_shape[len(batch) + 1 :]  # empty for a vector
-        rule, self._is_tall = options.rule(m, n, dtype, penalised)
-        self._limits = small.limits(rule, dtype)
+        self._is_tall = options.is_tall(m, n)
+        self._limits = small.limits(options.rule(m, n, dtype, penalised), dtype)
         self._count = batch[0] if batch else -1
         self._x = _allocator((*batch, n, *targets), dtype)
         self._ranks = _allocator(batch, torch.int64)

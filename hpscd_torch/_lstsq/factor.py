@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._support.devices import HALVES, all_finite, plain_arithmetic
+from .._support.devices import HALVES, plain_arithmetic
 from .arguments import as_operands, as_options, as_ridges
 from .batching import Kept, Operands
-from .compute import compute, solve_again
-from .derivatives import is_recorded_only
+from .compute import compute
 from .entry import call_operator
 
 
@@ -51,14 +50,14 @@ class Factor:
         self._factorise()
 
     def _factorise(self) -> None:
-        A, kept = self._A, Kept(True, is_needed=True)
+        A, self._kept = self._A, Kept(True, is_needed=True)
         with plain_arithmetic(A.device):
             operands = Operands(A, A.new_zeros(*A.shape[:-1], 1), self._ridges, None)
-            found = compute(operands, self._options, kept)
-        self.rank, self._decision, self._again = found.rank, found.decision, kept.again
+            found = compute(operands, self._options, self._kept)
+        self.rank, self._decision = found.rank, found.decision
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_again"}
+        return {key: value for key, value in vars(self).items() if key != "_kept"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -69,40 +68,5 @@ class Factor:
         is_half = isinstance(b, Tensor) and b.dtype == self._dtype and b.dtype in HALVES
         A, B, vector = as_operands(self._A, b.float() if is_half else b)
         B = B[(None,) * (A.dim() - B.dim())]
-        if is_recorded_only(A, B):
-            tracked = B.requires_grad and torch.is_grad_enabled()
-            x = _Linear.apply(B, self, False) if tracked else self._apply(B, False)
-        else:
-            x = self._by_operator(B, False)
-        return (x.squeeze(-1) if vector else x).to(b.dtype).contiguous()
-
-    def _apply(self, B: Tensor, adjoint: bool) -> Tensor:
-        A, x = self._A, None
-        if self._again is not None and B.numel():
-            operands = Operands(A.mH if adjoint else A, B, self._ridges, self._decision)
-            with plain_arithmetic(A.device):
-                x = solve_again(operands, self._again, (A.shape[-2] >= A.shape[-1]) != adjoint)
-        # The operator names a NaN, and takes targets that are out of range.
-        return self._by_operator(B, adjoint) if x is None or not all_finite(x) else x
-
-    def _by_operator(self, B: Tensor, adjoint: bool) -> Tensor:
-        options = self._options._replace(lenient=adjoint, adjoint=adjoint)
-        A = self._A.mH if adjoint else self._A
-        return call_operator(A, B, self._ridges, self._decision, *options)[0]
-
-
-class _Linear(torch.autograd.Function):
-    """The solution is linear in the targets, so each derivative is the adjoint solve."""
-
-    @staticmethod
-    def forward(ctx: Any, B: Tensor, kept: Factor, adjoint: bool) -> Tensor:
-        ctx.kept, ctx.adjoint, ctx.shape = kept, adjoint, B.shape
-        return kept._apply(B.detach(), adjoint).clone()
-
-    @staticmethod
-    def backward(ctx: Any, x_bar: Tensor) -> Any:
-        if is_recorded_only(ctx.kept._A, x_bar):
-            B_bar = _Linear.apply(x_bar, ctx.kept, not ctx.adjoint)
-        else:
-            B_bar = ctx.kept._by_operator(x_bar, not ctx.adjoint)
-        return B_bar.sum_to_size(ctx.shape), None, None
+        x = call_operator(A, B, self._ridges, self._decision, *self._options, kept=self._kept)[0]
+        return (x.squeeze(-1) if vector else x).to(b.dtype)

@@ -19,8 +19,11 @@ class Options(NamedTuple):
     lenient: bool = False  # give NaN for a system with NaN or Inf, as a loss scaler needs
     adjoint: bool = False  # A is the adjoint of the matrix that `decided` was found for
 
-    def rule(self, m: int, n: int, dtype: torch.dtype, penalised: bool) -> tuple[RankRule, bool]:
-        """For an `(m, n)` matrix: the rank rule, and whether routes factorise it as it stands."""
+    def rule(self, m: int, n: int, dtype: torch.dtype, penalised: bool) -> RankRule:
+        """Return the rank rule for an `(m, n)` matrix."""
         rows, columns = (n, m) if self.adjoint else (m, n)
-        is_tall = (rows >= columns) != self.adjoint
-        return RankRule(dtype, rows, columns, self.rcond, penalised), is_tall
+        return RankRule(dtype, rows, columns, self.rcond, penalised)
+
+    def is_tall(self, m: int, n: int) -> bool:
+        """Tell whether routes factorise an `(m, n)` matrix as it stands, and not its adjoint."""
+        return bool(m > n if self.adjoint else m >= n)

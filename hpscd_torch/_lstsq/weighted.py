@@ -123,8 +123,8 @@ def in_place(
         if not (0 <= penalty < math.inf and (w >= 0).all() and w.any()):
             return None
         seen = checks.weight_range(w[:, 0])
-        rule, is_tall = options.rule(seen.nonzero, n, working(A.dtype), False)
-        problem = Problem(X, Y, rule, rule.dtype, is_tall, options.backend)
+        rule = options.rule(seen.nonzero, n, working(A.dtype), False)
+        problem = Problem(X, Y, rule, rule.dtype, rule.rows >= n, options.backend)
         problem.want_residual = options.residuals
         try:
             with plain_arithmetic(A.device):
