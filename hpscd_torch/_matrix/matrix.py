@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,11 +49,14 @@ class Matrix:
     `kept` is a dimension of the data and the indices along it that count; the rest is never read.
     `centre` is a dimension and the means that are subtracted along it, panel by panel. With
     `sparse`, panels are written out from that, and `data` gives only its shape and dtype.
+    `scales` are factors on the columns, in double precision. `penalty` is the root of a ridge: the
+    Gram matrix and the QR factorisation are those of the matrix above `penalty * scale * I`.
+
     Results are summed over the group's ranks, in double precision on `double_device`. A
     right-hand side Y has this rank's rows, and may live with the data or on the device.
 
-    The data and Y may have a leading batch dimension. A batch has none of the options, and is
-    always read as one panel.
+    The data and Y may have a leading batch dimension. A batch is always read as one panel, and its
+    only option is a penalty, which may be `(*, 1, 1)`.
     """
 
     def __init__(
@@ -63,6 +66,8 @@ class Matrix:
         kernels: Kernels,
         *,
         weights: Tensor | None = None,
+        scales: Tensor | None = None,
+        penalty: float | Tensor | None = None,
         kept: tuple[int, Tensor] | None = None,
         centre: tuple[int, Centre] | None = None,
         sparse: Sparse | None = None,
@@ -73,7 +78,7 @@ class Matrix:
     ) -> None:
         self.data, self.dtype, self.kernels, self.weights = data, dtype, kernels, weights
         self.group, self.scale, self._kept = group, 1.0, kept
-        self._centre, self._sparse = centre, sparse
+        self._centre, self._sparse, self.penalty = centre, sparse, penalty
         shape = list(data.shape[-2:])
         if kept is not None:
             shape[kept[0]] = len(kept[1])
@@ -83,6 +88,23 @@ class Matrix:
         self.streamed = self._staged or mapped
         self.device = device or data.device
         self.double_device = double_device(self.device)
+        self.scales = None if scales is None else scales.to(self.double_device)
+
+    @property
+    def ridge(self) -> float | Tensor:
+        """What the penalty adds to the diagonal of the Gram matrix."""
+        root = 0.0 if self.penalty is None else self.penalty * self.scale
+        return root * root
+
+    def scaled(self, Z: Tensor) -> Tensor:
+        """Return `(n, k)` values, each times the scale of its column of the matrix."""
+        return Z if self.scales is None else self.scales[:, None] * Z.to(self.scales.device)
+
+    def of_rows(self, X: Tensor, weights: Tensor | None = None) -> "Matrix":
+        """Return the matrix of other rows that have been centred, with its scales and penalty."""
+        same: dict[str, Any] = {"scales": self.scales, "group": self.group, "weights": weights}
+        penalty = None if self.penalty is None else self.penalty * self.scale
+        return Matrix(X, self.dtype, self.kernels, penalty=penalty, **same)
 
     @property
     def is_whole(self) -> bool:
@@ -133,10 +155,7 @@ class Matrix:
         """Return it ready for several passes. What a GPU would copy whole for each is kept."""
         if self.is_whole or self.streamed or self.data.is_cpu or len(self._spans()) != 1:
             return self
-        _, X = next(self.panels())
-        return Matrix(
-            X, self.dtype, self.kernels, weights=self.weights, group=self.group, rows=self.rows
-        )
+        return self.of_rows(next(self.panels())[1], self.weights)
 
     def panel_height(self, width: int) -> int:
         """Return how many rows of so many columns to hold in double precision at a time."""
@@ -199,7 +218,7 @@ class Matrix:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
 
     def sample(self, count: int) -> Tensor:
-        """About so many of this rank's rows of `√W X`, in working precision.
+        """About so many of this rank's weighted and scaled rows.
 
         They are spread over a resident matrix, and the first of one that is slow to read.
         """
@@ -209,6 +228,8 @@ class Matrix:
         X = self.read(rows).to(self.dtype).resolve_conj().resolve_neg()
         X = self._centred(send(X, self.device, self.dtype), rows, False)
         X = X if self.scale == 1 else X * self.scale
+        if self.scales is not None:
+            return self.scaled(X.mT).mT
         if self.weights is None:
             return X
         return X * send(self.weights[rows].sqrt(), self.device, self.dtype.to_real())[:, None]
@@ -223,12 +244,17 @@ class Matrix:
     def fused_pass(
         self, P: Tensor, Y: Tensor, write_back: bool = False, statistics: bool = False
     ) -> Tensor:
-        """See `Kernels.fused_pass`. With `write_back`, Y must be on the device."""
-        P = send(P, self.device, self.dtype)
+        """See `Kernels.fused_pass`; it has no ridge. With `write_back`, Y must be on the device."""
+        P = send(self.scaled(P), self.device, self.dtype)
         run = self.kernels.fused_pass
         parts = (run(X, P, y, w, write_back, statistics) for X, y, w in self.beside(Y))
         shape = (self.columns + 1, P.shape[-1] + 2 * statistics)
-        return self._total(parts, shape, self.device)
+        sums = self._total(parts, shape, self.device)
+        if self.scales is not None:
+            sums[:-1].mul_(self.scales[:, None])
+            if statistics:
+                sums[:-1, -1].mul_(self.scales)
+        return sums
 
     def gram(self, Y: Tensor, in_float64: bool) -> GramSums:
         """With `in_float64`, from products in double precision. See `Kernels.gram`."""
@@ -247,7 +273,15 @@ class Matrix:
         total = self._total(
             parts, (n + 1, n + k), self.double_device if in_float64 else self.device
         )
-        return GramSums(total[..., :n, :n], total[..., :n, n:], total[..., n, n:].real)
+        return GramSums(self._completed(total[..., :n, :n]), total[..., :n, n:], total[..., n, n:].real)
+
+    def _completed(self, G: Tensor) -> Tensor:
+        """Give the data's Gram matrix the scales and the ridge, in place."""
+        if self.scales is not None:
+            G.mul_(self.scales * self.scales[:, None])
+        if self.penalty is not None:
+            G.diagonal(0, -2, -1)[..., None].add_(self.ridge)
+        return G
 
     def rough_gram(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Return `G` and `cross` of real single-precision data, with a G that only preconditions.
@@ -270,7 +304,7 @@ class Matrix:
         G, cross, sums, weight = total[:n, :n], total[:n, n:-1], total[:n, -1], total[n, -1]
         half = torch.addcmul(sums, means, weight, value=0.5)
         G.addr_(half, means).addr_(means, half)
-        return G, cross.addr_(means, total[n, n:-1])
+        return self._completed(G), cross.addr_(means, total[n, n:-1])
 
     def _total(
         self, parts: Iterator[Tensor], shape: tuple[int, int], device: torch.device
@@ -306,6 +340,7 @@ class Matrix:
             for rows in products.slices(X.shape[-2], height):
                 root = None if w is None else w[rows].sqrt()[:, None]
                 part = X[..., rows, :].to(self.double_device).to(dtype or double(self.dtype))
+                part = self.scaled(part.mT).mT
                 yield part if root is None else root * part, y[..., rows, :].to(part.device), root
 
     def written_out(self, Y: Tensor) -> tuple[Tensor, Tensor]:
@@ -317,12 +352,10 @@ class Matrix:
         A, B = (torch.cat(panels, -2) if len(parts) > 1 else panels[0] for panels in zip(*parts))
         return A, B
 
-    def row_norms(self, scales: Tensor | None = None) -> Tensor:
-        """Return the norms of this rank's rows of `√W X diag(scales)`, in one pass."""
-        panels = (X for X, _, _ in self.weighted(self.no_targets, self.panel_height(self.columns)))
-        norms = [
-            torch.linalg.vector_norm(X if scales is None else X * scales, dim=-1) for X in panels
-        ]
+    def row_norms(self) -> Tensor:
+        """Return the norms of this rank's weighted and scaled rows, in one pass."""
+        panels = self.weighted(self.no_targets, self.panel_height(self.columns))
+        norms = [torch.linalg.vector_norm(X, dim=-1) for X, _, _ in panels]
         none = torch.empty(0, dtype=torch.float64, device=self.double_device)
         return norms[0] if len(norms) == 1 else torch.cat([none, *norms])
 
@@ -340,9 +373,9 @@ class Matrix:
         panels = self.weighted(Y, max(64, self.panel_height(self.columns)))
         return functools.reduce(torch.add, (X.mH @ y.to(X.dtype) for X, y, _ in panels))
 
-    def product_in_float64(self, Z: Tensor) -> Tensor:
+    def product(self, Z: Tensor) -> Tensor:
         """Return `X Z` in working precision on the device, from products in double precision."""
-        Z = send(Z, self.double_device, Z.dtype)
+        Z = self.scaled(send(Z, self.double_device, Z.dtype))
         out = self.no_targets.new_empty(*Z.shape[:-2], self.own_rows, Z.shape[-1])
         for span, X in self.panels(in_float64=True):
             for rows in products.slices(X.shape[-2], max(64, self.panel_height(self.columns // 2))):

@@ -23,8 +23,6 @@ class PanelQR:
     both have about `√(m n)` rows. A small or near-square matrix, or a batch, is a single panel.
 
     Args:
-        penalty: a number, or one for each matrix of a batch.
-        scales: `(n,)` factors for the columns.
         cap: rows whose norm is above it are taken first, or with `capped` scaled down to it.
         dtype: that the factorisation runs in; by default double precision.
         measures: if False, `outside` may be left at zero, which can save a product.
@@ -34,15 +32,13 @@ class PanelQR:
         self,
         matrix: Matrix,
         Y: Tensor,
-        penalty: float | Tensor | None = None,
-        scales: Tensor | None = None,
         cap: Tensor | None = None,
         capped: bool = False,
         dtype: torch.dtype | None = None,
         measures: bool = True,
     ) -> None:
         self._matrix, self._dtype = matrix, dtype or double(matrix.dtype)
-        self._penalty, self._scales, self._cap, self._capped = penalty, scales, cap, capped
+        self._cap, self._capped = cap, capped
         n, k, group = matrix.columns, Y.shape[-1], matrix.group
         self._height = max(4 * n, matrix.panel_height(n), math.isqrt(matrix.rows * n))
         self._only: Householder | None = None
@@ -51,7 +47,7 @@ class PanelQR:
         parts = []
         if Y.dim() > 2 and not Y.is_cpu and 0 < k <= n:
             # A GPU has no batched product with Q, so a few targets are factorised along with X.
-            X, y, _ = next(self._rows(Y, self._height))
+            X, y, _ = next(matrix.weighted(Y, self._height, self._dtype))
             both = Householder(torch.cat([X, y], -1), cap, targets=k).R
             rest = both[..., n:, n:]
             parts.append((both[..., :n, :n], both[..., :n, n:], abs2(rest).sum(-2)))
@@ -70,7 +66,7 @@ class PanelQR:
             C, rest = own.split(C)
             R, C = (group.gather(t).flatten(0, 1) for t in (own.R, C))
             outside = group.sum(outside + rest)
-        if penalty is not None:
+        if matrix.penalty is not None:
             # All rows are sorted, since a heavy penalty that came last would cost the data digits.
             R, cap = self._penalised(R), outside.new_zeros(())
         if R.shape[-2] > n:
@@ -80,16 +76,12 @@ class PanelQR:
         self.R, self.C, self.outside = R, C, outside
 
     def _penalised(self, rows: Tensor) -> Tensor:
-        assert self._penalty is not None
-        return with_penalty(rows, self._penalty, is_tall=True)
-
-    def _rows(self, Y: Tensor, height: int) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        for X, y, root in self._matrix.weighted(Y, height, self._dtype):
-            yield X if self._scales is None else X * self._scales, y, root
+        assert self._matrix.penalty is not None
+        return with_penalty(rows, self._matrix.penalty * self._matrix.scale, is_tall=True)
 
     def _panels(self, Y: Tensor) -> Iterator[tuple[Householder, Tensor, Tensor | None]]:
         n = self._matrix.columns
-        for X, y, root in self._rows(Y, self._height):
+        for X, y, root in self._matrix.weighted(Y, self._height, self._dtype):
             X, cap = at_least_square(X, n), self._cap
             if self._capped and cap is not None:
                 X, cap = cap_rows(X, cap), None
@@ -117,9 +109,9 @@ class PanelQR:
 
         def panels() -> Iterator[Tensor]:
             on_pass()
-            for X, _, _ in self._rows(matrix.no_targets, matrix.panel_height(matrix.columns)):
-                yield X
-            if self._penalty is not None and not matrix.group.rank:
+            height = matrix.panel_height(matrix.columns)
+            yield from (X for X, _, _ in matrix.weighted(matrix.no_targets, height, self._dtype))
+            if matrix.penalty is not None and not matrix.group.rank:
                 yield self._penalised(self.R[..., :0, :])
 
         # Panels and their stack are summed apart, so the roundings add up over no more than these.

@@ -69,29 +69,23 @@ def sampled_row_norms(matrix: Matrix) -> Tensor:
 
 
 def row_cap(
-    matrix: Matrix,
-    rule: RankRule,
-    total_squares: Tensor | None = None,
-    sample: Tensor | None = None,
-    scales: Tensor | None = None,
+    matrix: Matrix, rule: RankRule, squares: Tensor | None = None, sample: Tensor | None = None
 ) -> Tensor | None:
     """Return `RankRule.row_cap` on the host, or None if no matrix is stiff. Collective.
 
-    Heavy rows of a tall system escape a sample, but then it falls short of `total_squares`, the
-    sum over all entries. Without that sum, and for a wide system, it takes a pass.
-
-    Args:
-        sample: `sampled_row_norms`, if the caller has them.
-        scales: factors for the columns.
+    Heavy rows of a tall system escape a sample, but then it falls short of `squares`, the trace of
+    the Gram matrix. Without that sum, and for a wide system, it takes a pass. `sample` is
+    `sampled_row_norms`, if the caller has them.
     """
     group, is_sampled = matrix.group, rule.is_tall or matrix.group.shared
-    if total_squares is None or not is_sampled:
-        sample = matrix.row_norms(scales)
+    if squares is None or not is_sampled:
+        sample = matrix.row_norms()
         if is_sampled:
-            total_squares = group.sum(abs2(sample).sum(-1))
+            squares = group.sum(abs2(sample).sum(-1))
             sample = sample[..., :: matrix.own_rows // SAMPLE_ROWS | 1]
-    elif sample is None:
-        sample = sampled_row_norms(matrix)
-    sizes, total = to_host(group.concatenate(sample), total_squares)
+    else:
+        squares = squares - matrix.columns * matrix.ridge
+        sample = sampled_row_norms(matrix) if sample is None else sample
+    sizes, total = to_host(group.concatenate(sample), squares)
     cap = group.agree(rule.row_cap(sizes, total / matrix.rows if is_sampled else None))
     return cap if cap.isfinite().any() else None

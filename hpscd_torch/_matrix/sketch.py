@@ -46,4 +46,4 @@ def sketch(matrix: Matrix, Y: Tensor, height: int) -> tuple[Matrix, Tensor]:
                 sums, pending = [t.zero_() for t in sums], 0
     for total, earlier in zip(sums, flushed):
         total += earlier
-    return Matrix(sums[0], dtype, matrix.kernels, group=matrix.group), sums[1]
+    return matrix.of_rows(sums[0]), sums[1]

@@ -237,13 +237,14 @@ def at_least_square(T: Tensor, n: int) -> Tensor:
 
 def with_ridge(A: Tensor, ridge: float | Tensor, is_tall: bool) -> Tensor:
     """Return the matrix whose plain least-squares problem is A's penalised one."""
-    return with_penalty(A, ridge**0.5, is_tall)
+    root = ridge.sqrt()[..., None, None] if isinstance(ridge, Tensor) else math.sqrt(ridge)
+    return with_penalty(A, root, is_tall)
 
 
 def with_penalty(A: Tensor, root: float | Tensor, is_tall: bool) -> Tensor:
     """Return `with_ridge` for the ridge `root²`, which itself may be out of range."""
     identity = torch.eye(A.shape[-1 if is_tall else -2], dtype=A.dtype, device=A.device)
-    penalty = (root.to(A.dtype)[..., None, None] if isinstance(root, Tensor) else root) * identity
+    penalty = (root.to(A.dtype) if isinstance(root, Tensor) else root) * identity
     return torch.cat([A, penalty.expand(*A.shape[:-2], *identity.shape)], -2 if is_tall else -1)
 
 

@@ -136,11 +136,15 @@ class Problem:
         return Matrix(data, self.dtype, kernels, centre=centre and (dim, centre), **rest)
 
     def matrix(self, tall: bool | None = None) -> Matrix:
-        """X with its row weights, or else Xᴴ without; by default whichever is T."""
+        """Return `√W X`, or else its adjoint, with the ridge; by default whichever is T."""
+        weights, ridge, penalty = self.weights, self.ridge, None
+        if self.rule.penalised:
+            penalty = ridge.sqrt()[..., None, None] if isinstance(ridge, Tensor) else ridge**0.5
         if self.is_tall if tall is None else tall:
             rows = self.rule.rows if self.group.shared else None
-            return self._matrix(self.X, 0, weights=self.weights, rows=rows)
-        return self._matrix(self.X.mH, 1, self.dtype.is_complex)
+            return self._matrix(self.X, 0, weights=weights, penalty=penalty, rows=rows)
+        scales = None if weights is None else weights.sqrt()
+        return self._matrix(self.X.mH, 1, self.dtype.is_complex, scales=scales, penalty=penalty)
 
     def columns(self) -> Matrix:
         """The transpose of X, whose panels are runs of X's columns."""

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._matrix.matrix import GramSums
 from .._matrix.qr import PanelQR
 from .._numerics.conditioning import Conditioning
 from .._numerics.decision import WideTargets
@@ -39,7 +38,7 @@ class ShortSide(NamedTuple):
     """All that goes with the factor, and so moves to the host with it."""
 
     y: Tensor  # a wide system's weighted targets; it has no columns in a tall one
-    ridge: float | Tensor  # in the caller's units
+    penalty: float | Tensor  # the root of the ridge, for the scaled X; `(*, 1, 1)` in a batch
     x_scale: float | Tensor  # what X was multiplied by; `(*, 1, 1)` in a batch
     y_scale: float | Tensor  # what Y was multiplied by, of shape `(*, 1, k)`
     decided: Tensor | None  # see `RankRule`
@@ -49,7 +48,7 @@ class TallForm:
     """With `rescale`, double-precision data is brought into a range where it can be squared.
 
     Attributes:
-        matrix: T, but for a wide system's weights, which are `roots` squared.
+        matrix: T.
         Y: the targets that have T's rows. It has no columns in a wide system.
     """
 
@@ -62,11 +61,14 @@ class TallForm:
         if X.dim() > 2:
             # A batch is summed in double precision, so it must be where that exists.
             X, Y = (t.to(double_device(t.device)) for t in (X, Y))
+            ridge = ridge.to(X.device).double() if isinstance(ridge, Tensor) else ridge
             if rescale:
                 x_scale = unit_scales(largest(X, (-2, -1)).clamp(min=ridge**0.5))[..., None, None]
                 y_scale = unit_scales(largest(Y, -2))[..., None, :]
                 X, Y = X * x_scale, Y * y_scale
-            self.matrix = replace(problem, X=X).matrix(self.is_tall)
+            self.matrix = replace(problem, X=X, ridge=ridge).matrix(self.is_tall)
+            if rescale and self.matrix.penalty is not None:
+                self.matrix.penalty = self.matrix.penalty * x_scale
         else:
             self.matrix = problem.matrix(self.is_tall)
             if rescale:
@@ -76,48 +78,17 @@ class TallForm:
                 x_scale = self.matrix.scale
 
         device, dtype = self.matrix.double_device, double(problem.dtype)
-        self.Y, self.roots = Y, None
+        self.Y, penalty = Y, self.matrix.penalty
         y = torch.empty(*X.shape[:-2], self.matrix.columns, 0, dtype=dtype, device=device)
         if not self.is_tall:
-            self.Y, y = self.matrix.no_targets, Y.to(device).to(dtype)
-            if problem.weights is not None:
-                self.roots = problem.weights.to(device).sqrt()
-                y = self.roots[:, None] * y
-        ridge = ridge.to(device).double() if isinstance(ridge, Tensor) else ridge
-        self.short = ShortSide(y, ridge, x_scale, y_scale, problem.rule.decided)
+            self.Y, y = self.matrix.no_targets, self.matrix.scaled(Y.to(device).to(dtype))
+        penalty = 0.0 if penalty is None else penalty * self.matrix.scale
+        self.short = ShortSide(y, penalty, x_scale, y_scale, problem.rule.decided)
 
     @property
     def rule(self) -> RankRule:
         compiled = self.problem.backend != "torch"
         return self.problem.rule._replace(decided=self.short.decided, compiled=compiled)
-
-    @property
-    def penalty(self) -> float | Tensor:
-        """The root of the ridge, in the units of the scaled X; `(*, 1, 1)` in a batch."""
-        ridge = self.short.ridge
-        root = ridge.sqrt()[..., None, None] if isinstance(ridge, Tensor) else math.sqrt(ridge)
-        return root * self.short.x_scale
-
-    def gram(self, in_float64: bool) -> GramSums:
-        """Return the normal equations of T, from one pass."""
-        sums = self.matrix.gram(self.Y, in_float64)
-        self.as_normal(sums.G)
-        return sums
-
-    def as_normal(self, G: Tensor) -> Tensor:
-        """Turn the Gram matrix of `matrix` into that of T, in place."""
-        if self.roots is not None:
-            G.mul_(self.roots * self.roots[:, None])
-        if self.rule.penalised:
-            ridge = self.short.ridge
-            G.diagonal(0, -2, -1).add_(ridge[..., None] if isinstance(ridge, Tensor) else ridge)
-        return G
-
-    def qr(self, Y: Tensor, **options: Any) -> PanelQR:
-        """Return the QR factorisation of T, from one pass. See `PanelQR` for the options."""
-        penalty = self.penalty if self.rule.penalised else None
-        penalty = penalty[..., 0, 0] if isinstance(penalty, Tensor) else penalty
-        return PanelQR(self.matrix, Y, penalty, self.roots, **options)
 
     def move_to_host(self, *values: Any) -> list[Any]:
         """Return a factor's tensors on the host, and move `short` there in the same wait."""
@@ -127,12 +98,6 @@ class TallForm:
         moved = to_host(*values, *self.short)
         self.short = ShortSide(*moved[len(values) :])
         return moved[: len(values)]
-
-    def times(self, z: Tensor) -> Tensor:
-        """Return `T z` for a wide system, from products in double precision."""
-        if self.roots is not None:
-            z = self.roots[:, None] * send(z, self.roots.device, z.dtype)
-        return self.matrix.product_in_float64(z)
 
     def conclude(
         self, reduced: Reduced, found: Conditioning | None = None, qr: PanelQR | None = None
@@ -153,7 +118,7 @@ class TallForm:
             residual = self.tall_residual(reduced, z) if measures else None
         else:
             z = factor.solve_adjoint(y)
-            coef = self.times(z) if qr is None else qr.expand(z * x_scale / y_scale)
+            coef = self.matrix.product(z) if qr is None else qr.expand(z * x_scale / y_scale)
             # Q keeps the norm, which bounds every coefficient.
             top = column_norms(factor.whiten(y))[..., None, :] * x_scale / y_scale
             residual = self._wide_residual(reduced, factor, z) if measures else None
@@ -190,7 +155,7 @@ class TallForm:
         left, unreliable = reduced.squared_errors(z)
         if self.rule.penalised:
             unreliable = unreliable + _CANCELLED * left
-            left = (left - abs2(self.penalty * z).sum(-2)).clamp(min=0)
+            left = (left - abs2(self.short.penalty * z).sum(-2)).clamp(min=0)
         if self.problem.want_residual and self.problem.group.agreed((left < unreliable).any()):
             return self.matrix.residual_norms(self.Y, z).to(z.device)
         return left.sqrt()
@@ -204,21 +169,21 @@ class TallForm:
             C = self.matrix.adjoint_product(B) if qr is None else qr.reduce(B)
             return send(factor.solve(C.to(device)) * scale, A.device, A.dtype)
         z = factor.solve_adjoint(B.to(device).to(dtype)) * scale
-        return self.times(z) if qr is None else qr.expand(z)
+        return self.matrix.product(z) if qr is None else qr.expand(z)
 
     def _wide_targets(self, reduced: Reduced, qr: PanelQR | None) -> WideTargets:
         def scaled_size(z: Tensor) -> Tensor:
             assert qr is not None
             self.problem.passes.count()
-            sizes = self.matrix.row_norms(self.roots)[..., None]
+            sizes = self.matrix.row_norms()[..., None]
             return safe_norms(sizes * qr.expand(z).to(sizes.device)).to(z.device)
 
         is_stiff = isinstance(reduced, ByQR) and reduced.row_scaled is not None
         return WideTargets(self.short.y, reduced.adjoint_fit, scaled_size if is_stiff else None)
 
     def _wide_residual(self, reduced: Reduced, factor: Factor, z: Tensor) -> Tensor:
-        y = self.short.y
+        y, penalty = self.short[:2]
         residual = y - reduced.adjoint_fit(z)
         if self.rule.penalised:  # The penalty's rows of T took up this much.
-            residual += self.penalty * (self.penalty * factor.unwhiten(factor.whiten(y)))
+            residual += penalty * (penalty * factor.unwhiten(factor.whiten(y)))
         return safe_norms(residual)

@@ -37,18 +37,18 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
 def reduce(form: TallForm) -> tuple[ByQR, PanelQR]:
     """Factorise T in double precision. Stiff rows take a second factorisation, for the rank."""
     matrix, passes = form.matrix, form.problem.passes
-    cap = row_cap(matrix, form.rule, scales=form.roots)
+    cap = row_cap(matrix, form.rule)
     cap = None if cap is None else send(cap, matrix.double_device, cap.dtype)
     row_scaled, first_above = None, cap
     if cap is not None and passes.can_afford(2):
         passes.count()
-        row_scaled = form.qr(matrix.no_targets, cap=cap, capped=True).R
+        row_scaled = PanelQR(matrix, matrix.no_targets, cap=cap, capped=True).R
         if form.rule.is_tall and not is_single(form.problem.dtype):
             # Sorting saves the light rows' digits. Where those mean nothing it only harms, as the
             # first rows take the most rounding, and heavy ones have the most leverage.
             is_light = trusts(pivot_factor(to_host(row_scaled)[0], form.rule), form.rule)
             first_above = matrix.group.agree(cap.where(is_light.to(cap.device), math.inf))
-    qr = form.qr(form.Y, cap=first_above)
+    qr = PanelQR(matrix, form.Y, cap=first_above)
     R, C, outside, row_scaled = form.move_to_host(qr.R, qr.C, qr.outside, row_scaled)
     total = R.sum() + C.sum() + outside.sum() + form.short.y.sum()
     if not math.isfinite(abs(matrix.group.agree(total).item())):
@@ -63,14 +63,14 @@ def _at_full_rank(problem: Problem) -> Outcome | None:
     rule, dtype, measures = problem.rule, problem.dtype, wants_residual(problem)
     # QR is blind to the units of T's columns, and in a square system those of X's matter more.
     form = TallForm(problem, tall=problem.is_tall or rule.rows == rule.columns)
-    qr = form.qr(form.Y, dtype=dtype, measures=measures)
+    qr = PanelQR(form.matrix, form.Y, dtype=dtype, measures=measures)
     triangle, terms = Triangle(qr.R), qr.rows(lambda: None).terms
     trusted = false_directions.trusted_condition(rule, terms)
     found = triangle.assess(rule, min(trusted, error_model.resolvable_condition(dtype)))
     good = found.clear
     # Stiff rows make a matrix ill-conditioned, and only double precision keeps their digits.
     if (good & (found.amplification > error_model.refinable_condition(dtype))).any():
-        cap = row_cap(form.matrix, rule, scales=form.roots)
+        cap = row_cap(form.matrix, rule)
         good = good if cap is None else good & cap.isinf().numpy()
     if not good.any():
         return None

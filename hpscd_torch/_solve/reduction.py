@@ -30,7 +30,7 @@ def reduce(problem: Problem, intercept: Intercept | None) -> "OfRows":
         reduced = found[0]
         if not form.is_tall:
             R, U = found[0].root()
-            expand = lambda u: form.times(U @ u)  # noqa: E731
+            expand = lambda u: form.matrix.product(U @ u)  # noqa: E731
     else:
         reduced, panels = qr.reduce(form)
         R, expand = reduced.R, panels.expand

@@ -1,10 +1,9 @@
 """Tall and wide problems as one square system, `H z = b`, that need never be formed.
 
-With T the matrix turned tall, `H = C Tᴴ W T C + diag(ridge)`.
+With T the matrix turned tall, `H = Tᴴ T + diag(ridge)`.
 
-- Tall: T is X, z is the coefficients, and `b = Xᴴ W y`.
-- Wide: T is Xᴴ, `b = C y`, and the coefficients are `T C z`, which has the minimum norm. The row
-  weights are now on the short side, in C.
+- Tall: T is `√W X`, z is the coefficients, and `b = Xᴴ W y`.
+- Wide: T is `Xᴴ √W`, `b = √W y`, and the coefficients are `T z`, which has the minimum norm.
 
 Columns of zeros get a ridge of their own, which keeps H regular and their coefficients zero.
 """
@@ -17,7 +16,6 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Matrix
-from ..._matrix.qr import PanelQR
 from ..._matrix.sample import SAMPLE_ROWS
 from ..._numerics.scaling import in_range, safe_range
 from ..._support.devices import abs2, double, epsilon, to_double
@@ -46,22 +44,16 @@ class System(ABC):
     is_tiny: Tensor  # too small to square in working precision
     _y_scale: Tensor
 
-    def __init__(self, problem: Problem, matrix: Matrix, short_weights: Tensor | None) -> None:
+    def __init__(self, problem: Problem, matrix: Matrix) -> None:
         self.problem, self.matrix, self.k = problem, matrix, problem.Y.shape[1]
-        ones = torch.ones(matrix.columns, dtype=torch.float64, device=matrix.double_device)
-        self.C = ones if short_weights is None else short_weights.to(ones.device).sqrt()
-        self._filler = torch.zeros_like(ones)
+        self._filler = self._zeros(matrix.columns).real
         self.zero_columns = 0
         self.is_finite, self.is_in_range = True, True
         self.has_tiny_column = False
 
     @property
-    def ridge(self) -> float:
-        return float(self.problem.ridge) * self.matrix.scale * self.matrix.scale
-
-    @property
     def penalty(self) -> Tensor:
-        return self._filler + self.ridge
+        return self._filler + self.matrix.ridge
 
     @abstractmethod
     def start(self) -> Tensor:
@@ -91,12 +83,11 @@ class System(ABC):
         return torch.zeros(shape, dtype=double(matrix.dtype), device=matrix.double_device)
 
     def set_columns(self, squares: Tensor, traces: Tensor) -> None:
-        """Take the diagonal of `Tᴴ W T`.
+        """Take the diagonal of H.
 
         A square that is zero may have underflowed. `traces` tell: they are sums that are linear
         in each column.
         """
-        squares = self.C.square() * squares + self.ridge
         is_zero = (squares == 0) & (traces == 0)
         dtype = self.matrix.dtype
         self.is_tiny = ~is_zero & (squares < (safe_range(dtype)[0] * epsilon(dtype)) ** 2)
@@ -123,7 +114,7 @@ class System(ABC):
 
     def _statistics(self, sums: Tensor, squares: Tensor, weight: Tensor) -> ColumnStatistics:
         means = torch.where(weight > 0, sums * weight.rsqrt(), 0)
-        return ColumnStatistics(self.C.square() * squares + self.penalty, self.C * means)
+        return ColumnStatistics(squares + self.penalty, means)
 
     def guess_statistics(self) -> ColumnStatistics:
         """From a few rows. Weighted rows stand in for the weighted sums, which is near enough."""
@@ -139,7 +130,7 @@ class System(ABC):
     ) -> tuple[Evaluation, ColumnStatistics] | None:
         """Also finds the columns' statistics. None if X had to be rescaled: then call it again."""
         found, sums = self._pass(point, statistics=True)
-        self.set_columns(sums[:-1, -1].real, sums[:-1, :-1].abs().sum(1))
+        self.set_columns(sums[:-1, -1].real + self.matrix.ridge, sums[:-1, :-1].abs().sum(1))
         if not (self.is_in_range or rescaled):
             self.zero_columns, self._filler = 0, torch.zeros_like(self._filler)
             self.matrix.rescale(math.sqrt(self.problem.ridge))
@@ -159,20 +150,14 @@ class System(ABC):
         return self._penalised(self._pass(point, statistics=False)[0])
 
     def _penalised(self, found: Evaluation) -> Evaluation:
-        if not (self.ridge or self.zero_columns):
+        if not (self.matrix.ridge or self.zero_columns):
             return found
         return found._replace(gradient=found.gradient - self.penalty[:, None] * found.point)
 
     def as_normal(self, G: Tensor) -> Tensor:
-        """H from `Tᴴ W T`, in place."""
-        if not self.is_tall and self.problem.weights is not None:
-            G.mul_(self.C).mul_(self.C[:, None])
-        G.diagonal().add_(self.penalty)
+        """Turn the Gram matrix into H, in place."""
+        G.diagonal().add_(self._filler)
         return G
-
-    def qr(self, source: Matrix, Y: Tensor) -> PanelQR:
-        """A root of H, from rows that stand for those of T."""
-        return PanelQR(source, Y, math.sqrt(self.ridge) or None, self.C)
 
     def _residual_norm(self, squares: Tensor) -> Tensor:
         return squares.sqrt() / self._y_scale / math.sqrt(self.problem.weight_scale)

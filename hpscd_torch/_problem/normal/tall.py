@@ -15,7 +15,7 @@ class TallSystem(System):
     _origin: Evaluation | None = None
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, problem.matrix(tall=True), None)
+        super().__init__(problem, problem.matrix(tall=True))
         self.Y, scale = problem.scaled_targets()
         self._y_scale = send(scale, self.matrix.double_device, scale.dtype)
 

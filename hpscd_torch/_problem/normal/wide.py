@@ -22,10 +22,10 @@ class WideSystem(System):
     is_tall = False
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, problem.matrix(tall=False), problem.weights)
+        super().__init__(problem, problem.matrix(tall=False))
         matrix = self.matrix
         Y, scale = problem.scaled_targets()
-        self._y = to_double(Y.to(problem.dtype)).to(matrix.double_device)
+        self._y = matrix.scaled(to_double(Y.to(problem.dtype)).to(matrix.double_device))
         self._y_scale = send(scale, matrix.double_device, scale.dtype)
         self._long = torch.zeros(self.k, matrix.rows, dtype=matrix.dtype, device=matrix.device).mT
         self.Y = self._long[:, :0]
@@ -47,7 +47,7 @@ class WideSystem(System):
 
     def scaled_targets(self) -> Tensor:
         """b, as it would be if the rows of X had unit norm."""
-        return self.C[:, None] * self._y / self.norms[:, None]
+        return self._y / self.norms[:, None]
 
     def first_pass(
         self, point: Tensor, rescaled: bool
@@ -60,7 +60,7 @@ class WideSystem(System):
         return result
 
     def _pass(self, point: Tensor, statistics: bool) -> tuple[Evaluation, Tensor]:
-        k, K, C, D = self.k, point.shape[1], self.C[:, None], self.norms[:, None]
+        k, K, D = self.k, point.shape[1], self.norms[:, None]
         target = point[:, :k]
         travel = self._travel + abs2(D * (target - self._base)).sum(0)
         size = abs2(D * target).sum(0)
@@ -72,11 +72,10 @@ class WideSystem(System):
         move[:, :k] += self._step
         self._base, self._step = target, 0.0
 
-        sums = self.matrix.fused_pass(-C * move, self._long, True, statistics)
+        sums = self.matrix.fused_pass(-move, self._long, True, statistics)
         gradient = -sums[:-1, :K]
         self._fit = sums[-1, :k].real.sqrt()
         gradient[:, :k] += self._y
-        gradient *= C
         residual = torch.cat([abs2(gradient[:, :k]).sum(0), sums[-1, k:K].real])
         return Evaluation(point, self.without_zero_columns(gradient), residual), sums
 
@@ -90,7 +89,7 @@ class WideSystem(System):
         return self._fit
 
     def right_hand_side(self, cross: Tensor) -> Tensor:
-        return self.without_zero_columns(self.C[:, None] * self._y)
+        return self.without_zero_columns(self._y)
 
     def finish(self, z: Tensor, residual: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if residual is None:

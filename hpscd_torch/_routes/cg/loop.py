@@ -90,7 +90,7 @@ def converge(run: Run) -> Outcome | None:
 def _last_residual(iteration: Iteration, reading: Reading) -> Tensor | None:
     """The last pass's, if it still holds: the step after it lowers |e|² by its own square."""
     system = iteration.system
-    if not system.is_tall or system.ridge:
+    if not system.is_tall or system.matrix.ridge:
         return None
     unchanged = (reading.gradient**2 <= epsilon(system.matrix.dtype) * reading.residual**2).all()
     return iteration.found.residual[: system.k] if unchanged else None

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Matrix
+from ..._matrix.qr import PanelQR
 from ..._matrix.sample import SAMPLE_ROWS, has_dependent_columns, row_cap
 from ..._matrix.sketch import sketch
 from ..._numerics import error_model
@@ -132,7 +133,7 @@ def _suits_working_precision(system: System) -> bool:
         return False
     if not (system.is_tall and problem.rule.is_tall):
         return True
-    squares = system.norms.square() - system.penalty
+    squares = system.norms.square() * ~system.is_zero
     return row_cap(system.matrix, problem.rule, squares.sum()) is None
 
 
@@ -142,11 +143,11 @@ def _start(system: System) -> Tensor:
     m, n = matrix.rows, matrix.columns
     rows = _START_RATIO * n
     cheap = m * n >= _START_FROM_ELEMENTS and rows * n <= 3 * m and matrix.device.type == "cpu"
-    plain = matrix.is_whole and not (matrix.group.shared or system.ridge) and matrix.weights is None
+    plain = matrix.is_whole and not (matrix.group.shared or matrix.ridge) and matrix.weights is None
     if not (cheap and plain and system.is_tall and system.problem.initial is None):
         return start
     A, B = (t[:: m // rows] for t in (matrix.data, system.Y))
-    G, cross, squares = Matrix(A, matrix.dtype, matrix.kernels).gram(B, in_float64=True)
+    G, cross, squares = matrix.of_rows(A).gram(B, in_float64=True)
     x = cholesky(G).solve_normal(cross)
     fits = squares - (x.conj() * cross).real.sum(0) < squares / 4
     return torch.where(fits, x, start)
@@ -169,7 +170,7 @@ def _factor_gram(system: System, source: Matrix, Y: Tensor, in_float64: bool) ->
 
 def _factor_rows(system: System, source: Matrix, Y: Tensor) -> _Factored | None:
     """The same by Householder's QR, unless the rank is in doubt."""
-    qr, group = system.qr(source, Y), system.matrix.group
+    qr, group = PanelQR(source, Y), system.matrix.group
     triangle = Triangle(group.agree(qr.R))
     if not group.agreed(triangle.assess(system.problem.rule).clear):
         return None

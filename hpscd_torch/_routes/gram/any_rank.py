@@ -24,7 +24,7 @@ def reduce(form: TallForm) -> tuple[ByGram, Conditioning] | None:
     problem, matrix, group = form.problem, form.matrix, form.problem.group
     # A sample is taken in case it is needed, so that a GPU is waited for only once.
     sample = sampled_row_norms(matrix) if form.is_tall and matrix.device.type != "cpu" else None
-    *sums, sample = form.move_to_host(*form.gram(in_float64=True), sample)
+    *sums, sample = form.move_to_host(*matrix.gram(form.Y, in_float64=True), sample)
     reduced, rule = ByGram(*sums), form.rule
     total = reduced.column_squares().sum()
     if not math.isfinite(group.agree(total + reduced.squares.sum() + form.short.y.abs().sum())):
@@ -33,9 +33,8 @@ def reduce(form: TallForm) -> tuple[ByGram, Conditioning] | None:
     lossless = found.amplification <= error_model.LOSSLESS_GRAM_CONDITION
     clear, lossless = group.first((bool(found.clear), bool(lossless)))
     if not (clear and lossless) and problem.passes.can_afford(2):
-        total = total - matrix.columns * form.short.ridge
         resolved = clear or error_model.gram_resolves(rule)
-        if not resolved or row_cap(matrix, rule, total, sample, form.roots) is not None:
+        if not resolved or row_cap(matrix, rule, total, sample) is not None:
             problem.passes.count()
             return None
     return reduced, found

@@ -45,9 +45,8 @@ def solve(form: TallForm, step: Step) -> Outcome | None:
     is_rough, is_dead = step.variant == "rough", None
     if is_rough:
         G, cross = matrix.rough_gram(form.Y)
-        G = form.as_normal(G)
     else:
-        G, cross, _ = form.gram(step.in_float64)
+        G, cross, _ = matrix.gram(form.Y, step.in_float64)
     # Narrowed weights may hide a column, and a derivative must repeat an earlier rank.
     if is_rough and form.is_tall and problem.weights is None and rule.decided is None:
         # A column of zeros, as a dead unit gives, gets a ridge of its own and stays at zero.
@@ -117,11 +116,6 @@ def _has_converged(
     return np.asarray(has_died_out & error_model.is_refined(rate / eps, last[:-1], size).all())
 
 
-def _ridge(form: TallForm) -> float | Tensor:
-    ridge = form.short.ridge
-    return ridge[..., None, None] if isinstance(ridge, Tensor) else ridge
-
-
 def _tall(
     form: TallForm, triangle: Triangle, cross: Tensor, start: Tensor | None, step: Step
 ) -> _Refined:
@@ -132,7 +126,7 @@ def _tall(
         point = x.to(problem.dtype)
         gradient = matrix.fused_pass(point, form.Y)[..., :-1, :]
         if form.rule.penalised:
-            gradient = gradient - _ridge(form) * to_double(point)
+            gradient = gradient - matrix.ridge * to_double(point)
         moves.append(triangle.solve_adjoint(gradient))
         x = point + triangle.solve(moves[-1])
     residual = None
@@ -144,22 +138,19 @@ def _tall(
 
 def _wide(form: TallForm, triangle: Triangle, start: Tensor | None, step: Step) -> _Refined:
     """The solution is `a = T z`. Each step is added to `a`, since z is too large to hold it."""
-    matrix, y, ridge, k = form.matrix, form.short.y, _ridge(form), form.short.y.shape[-1]
+    matrix, y, ridge, k = form.matrix, form.short.y, form.matrix.ridge, form.short.y.shape[-1]
     z = triangle.solve_normal(y)
     if step.in_float64:  # The equations are solved exactly, so only the ridge leaves a residual.
         residual = column_norms(ridge * z) if wants_residual(form.problem) else None
-        return _Refined(form.times(z), residual, [], None)
+        return _Refined(matrix.product(z), residual, [], None)
     a = form.Y.new_zeros(*form.Y.shape[:-1], k)
     if start is not None:
         y, z = torch.nn.functional.pad(y, (0, 1)), torch.cat([z, start], 1)
 
-    def weighted(t: Tensor) -> Tensor:
-        return t if form.roots is None else form.roots[:, None] * t
-
     def advance(dz: Tensor) -> Tensor:
         """Add `T dz` to `a`, and return the residual. The probe has no `a`, so it goes whole."""
         move = dz if start is None else torch.cat([dz[:, :k], z[:, k:]], 1)
-        return y - weighted(matrix.fused_pass(-weighted(move), a, write_back=True)[..., :-1, :])
+        return y - matrix.fused_pass(-move, a, write_back=True)[..., :-1, :]
 
     residual, moves = advance(z), []
     for _ in range(step.refinements):

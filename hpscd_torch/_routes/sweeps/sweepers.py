@@ -163,7 +163,7 @@ class GramSweeper:
 
     def residuals(self) -> Tensor:
         squares = self._found.residual.clone()
-        squares[-1] += self._system.ridge * abs2(self.a[:, -1]).sum()
+        squares[-1] += self._system.matrix.ridge * abs2(self.a[:, -1]).sum()
         return squares.sqrt()
 
     def total_residual(self, residuals: Tensor) -> Tensor:
