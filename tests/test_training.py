@@ -151,7 +151,7 @@ def test_a_fading_stream_is_a_weighted_fit(rate, steps, dtype):
     root = (rate ** torch.arange(400.0, dtype=F64).flip(0)).sqrt().repeat_interleave(6)[:, None]
     A, B = torch.nn.functional.pad(wide(X[-400:]), (0, 1), value=1), wide(Y[-400:])
     wanted = np.linalg.lstsq(root * A.flatten(0, 1), root * B.flatten(0, 1), rcond=None)[0]
-    assert distance(fit.solve().coef, torch.tensor(wanted[:4])) < 1e3 * torch.finfo(dtype).eps
+    assert distance(fit.solve().coef, wanted[:4]) < 1e3 * torch.finfo(dtype).eps
 
 
 def test_decay_with_no_new_rows_loses_nothing_and_zero_loses_all():

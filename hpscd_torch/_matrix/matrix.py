@@ -273,7 +273,8 @@ class Matrix:
         total = self._total(
             parts, (n + 1, n + k), self.double_device if in_float64 else self.device
         )
-        return GramSums(self._completed(total[..., :n, :n]), total[..., :n, n:], total[..., n, n:].real)
+        G = self._completed(total[..., :n, :n])
+        return GramSums(G, total[..., :n, n:], total[..., n, n:].real)
 
     def _completed(self, G: Tensor) -> Tensor:
         """Give the data's Gram matrix the scales and the ridge, in place."""
