@@ -9,6 +9,8 @@ from torch import Tensor
 from .._support.devices import column_norms, is_single, to_double
 
 _FOLD = 64
+# Temporaries of up to this many elements stay in the host's cache.
+_CACHED = 1 << 18
 
 
 def safe_range(dtype: torch.dtype) -> tuple[float, float]:
@@ -59,6 +61,8 @@ def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
 
 def safe_norms(t: Tensor) -> Tensor:
     """Column norms in double precision, of columns that may be too large or small to square."""
+    if t.is_cpu and t.shape[-1] > (width := max(_FOLD, _CACHED // max(1, t.shape[:-1].numel()))):
+        return torch.cat([safe_norms(part) for part in t.split(width, -1)], -1)
     if is_single(t.dtype):
         return column_norms(to_double(t))
     scales = unit_scales(largest(t, -2))

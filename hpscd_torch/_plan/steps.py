@@ -28,7 +28,7 @@ _OWN_LU_FROM, _OWN_CHOLESKY_FROM, _OWN_CHOLESKY_PRODUCTS = 220, 48, 1 << 25
 _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
 # Beyond this many columns, LAPACK is quicker than the compiled solver on a near-square matrix in
 # single precision. Elsewhere such a try saves less than its failures cost.
-_SMALL_COLUMNS = 768
+_SMALL_COLUMNS = 1200
 # Up to this many rows, the compiled QR sums so few panels that it needs no check on the data.
 _COMPILED_QR_ROWS = 1 << 21
 # Triton's batch kernel holds a whole system in registers.

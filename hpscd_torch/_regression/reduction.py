@@ -41,7 +41,7 @@ class Reduction:
 
     @functools.cached_property
     def path(self) -> RidgePath:
-        return RidgePath(self.reduced.as_rows(), self.rule.rows - (self.mean is not None))
+        return RidgePath(self.reduced, self.rule.rows - (self.mean is not None))
 
     @functools.cached_property
     def factor(self) -> Factor:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .._numerics.error_model import LOSSLESS_GRAM_CONDITION
-from .._numerics.reduced import ByQR
+from .._numerics.reduced import ByGram, Reduced
+from .._numerics.scaling import reciprocal
 from .._numerics.triangles import svd
 from .._support.devices import abs2, column_norms
 from .held_out import RowLimits, generalised_divisors, magnification
@@ -21,22 +22,39 @@ from .held_out import RowLimits, generalised_divisors, magnification
 _PER_DECADE, _LEAST_SHARE, _MOST_MULTIPLE = 4, 1e-6, 1e4
 # A direction that is shorter than this share of the columns that it combines is rounding.
 _RESOLVED = 1e-14
-# One SVD gives enough digits of the singular values down to this share of the largest.
-_ONE_SVD = 1e-9
+# An SVD, and an eigendecomposition, resolve the singular values down to these shares of the largest.
+_ONE_SVD, _ONE_EIGH = 1e-9, 1e-4
 # The squares of singular values over this range are all within that of double precision.
 _WIDEST_RANGE = 1e-100
 
 
-def _graded_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _graded_svd(R: Tensor, of_gram: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return U, S and V, with the digits of the small values if small columns are their cause.
 
     An SVD's error goes by the largest value. So the directions that it leaves unresolved are
-    cleared of the others, and take another one. Values that are only rounding become zero.
+    cleared of the others, and take another one. Values that are only rounding become zero. If R
+    came from a Gram matrix, the first decomposition is of that, which takes half the time.
     """
+
+    def resolve(done: int) -> None:
+        for _ in range(3):
+            V[:, done:] -= V[:, :done] @ (U[:, :done].mH @ (R @ V[:, done:]) / S[:done, None])
+        left, S[done:], right = svd(U[:, done:].mH @ (R @ V[:, done:]))
+        U[:, done:], V[:, done:] = U[:, done:] @ left, V[:, done:] @ right.mH
+
     norms = column_norms(R)[:, None]
-    order = norms[:, 0].argsort(descending=True)
-    U, S, Vh = svd(R[:, order])
-    V, done = Vh.mH[order.argsort()], 0
+    order, done = norms[:, 0].argsort(descending=True), 0
+    if of_gram and R.any():
+        V = torch.linalg.eigh(R.mH @ R).eigenvectors.flip(1)
+        U = R @ V
+        S = column_norms(U)
+        resolved, U = int(S.gt(_ONE_EIGH * S[0]).sum()), U * reciprocal(S)
+        if resolved < len(S):
+            U[:, resolved:] = torch.linalg.qr(U[:, :resolved], "complete").Q[:, resolved:]
+            resolve(resolved)
+    else:
+        U, S, Vh = svd(R[:, order])
+        V = Vh.mH[order.argsort()]
     while done < len(S):
         is_real = _RESOLVED * column_norms(norms * V) < S
         top, done = float(S[done]), done + int(S[done:].gt(_ONE_SVD * S[done]).sum())
@@ -44,10 +62,7 @@ def _graded_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Columns of like size hide nothing under their own rounding.
         if top <= _WIDEST_RANGE * S[0] or not (rest < 1e-3 * top).any():
             break
-        for _ in range(3):
-            V[:, done:] -= V[:, :done] @ (U[:, :done].mH @ (R @ V[:, done:]) / S[:done, None])
-        left, S[done:], right = svd(U[:, done:].mH @ (R @ V[:, done:]))
-        U[:, done:], V[:, done:] = U[:, done:] @ left, V[:, done:] @ right.mH
+        resolve(done)
     S = S * (is_real & (_WIDEST_RANGE * S[0] < S))
     order = S.argsort(descending=True, stable=True)
     return U[:, order], S[order], V[:, order]
@@ -56,9 +71,10 @@ def _graded_svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class RidgePath:
     """`freedom` is the number of rows, less one for an intercept, and so bounds the rank."""
 
-    def __init__(self, reduced: ByQR, freedom: int) -> None:
+    def __init__(self, given: Reduced, freedom: int) -> None:
+        reduced = given.as_rows()
         self._reduced, self._freedom = reduced, freedom
-        U, S, V = _graded_svd(reduced.R)
+        U, S, V = _graded_svd(reduced.R, isinstance(given, ByGram))
         most = max(1, freedom)
         self._V, self._squares, self._c = V[:, :most], S[:most, None].square(), U.mH @ reduced.C
         self.rank = min(freedom, int(S.count_nonzero()))

@@ -171,6 +171,8 @@ private:
         find_slopes(false);
         if (has_total_ && !factor_.size() && !enter_steepest(-infinity)) return true;
         int refinements = 0;
+        Index before = factor_.size();
+        together_ = 1;
         for (Index round = 0; round < 5 * n_ + 20; ++round) {
             if (round % 64 == 63) poll();
             const double margin = rounding(), moved = settle(margin);
@@ -178,7 +180,14 @@ private:
             // Once the true residual has been used, a short step leaves nothing to refine.
             const bool is_sharp = refinements && (moved <= 1e6 * margin || refinements > 3);
             find_slopes(false);
-            if (enter_steepest(4 * margin)) {
+            // The number that enter together doubles while most of them stay.
+            const Index gained = factor_.size() - before;
+            together_ = 2 * gained > together_ ? 2 * together_ : std::max<Index>(1, together_ / 4);
+            together_ = std::min(together_, 1 + factor_.size() / 8);
+            before = factor_.size();
+            while (factor_.size() < before + together_ && enter_steepest(4 * margin)) {
+            }
+            if (factor_.size() > before) {
                 refinements = 0;
             } else if (is_sharp) {
                 return true;
@@ -240,8 +249,8 @@ private:
                 at(wanted, i) -= share * (at(wanted, i) - paid);
             }
             if (blocked < 0) return moved;
-            // One that entered last and never moved would enter again for ever.
-            const bool came_to_nothing = blocked == count - 1 && moved <= margin;
+            // One that entered alone and never moved would enter again for ever.
+            const bool came_to_nothing = together_ == 1 && blocked == count - 1 && moved <= margin;
             states_[free_[blocked].column] = came_to_nothing ? State::refused : State::fixed;
             at(a, free_[blocked].column) = end;
             factor_.remove(blocked);
@@ -261,6 +270,7 @@ private:
     Matrix<double> wide_;
     Buffer<Free> free_;
     Buffer<State> states_;
+    Index together_ = 1;
     double size_ = 0, total_ = 0, price_ = 0;
 };
 

@@ -27,7 +27,7 @@ from .solver import Found, Posed, minimise
 from .systems import EPS, Dense, Iterated
 
 # From this many multiplications on, double precision too takes a Gram matrix, and refines.
-_GRAM_WORK = 1 << 24
+_GRAM_WORK = 1 << 26
 # Rows that differ by more than this in size are beyond the margins of a Gram matrix.
 _TOO_LIGHT = 1 / STIFF**2
 
@@ -80,7 +80,9 @@ def _normal(problem: Problem) -> ByGram | None:
     coarse = replace(problem, rule=problem.rule._replace(dtype=torch.float32))
     with contextlib.suppress(NonFiniteError):  # QR will tell an overflow from a NaN.
         if found := gram.reduce(TallForm(coarse)):
-            normal = ByGram(*to_host(found[0].G, found[0].C, found[0].squares))
+            normal = found[0]
+            if not normal.G.is_cpu:
+                normal = ByGram(*to_host(normal.G, normal.C, normal.squares))
             sizes = torch.cat([normal.column_squares(), normal.squares]).sqrt()
             ends = sizes.max(), sizes.masked_fill(sizes == 0, sizes.max()).min()
             is_usual = all(in_range(float(end), torch.float64) for end in ends)

@@ -97,11 +97,13 @@ def _propose(posed: Posed, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
     if swept is not None:  # Without a ridge, a solution has no more free columns than rows.
         is_useful = (terms.is_free(swept).sum(1) <= system.rows) | terms.ridge.any(1)
         a[is_useful] = swept[is_useful]
-    if dense and is_compiled:
+    suits_dual = n > 2 * system.rows and terms.total is None
+    # Under a ridge alone most coefficients are free, which no working set can hold.
+    if dense and is_compiled and not (suits_dual and terms.ridge.all() and not terms.kink.any()):
         for span in slices(k, k if n <= max(system.rows, 2048) else 8):
             part, is_begun = terms.of_targets(span), is_warm or swept is not None
             conditions[span] = proposals.compiled(dense, b[span], part, a[span], is_begun)
-    if dense and n > 2 * system.rows and terms.total is None:
+    if dense and suits_dual:
         for place in (conditions.isinf() & terms.ridge.all(1)).nonzero()[:, 0].tolist():
             own = slice(place, place + 1)
             a[own], conditions[own] = proposals.by_dual(dense, b[own], terms.of_targets(own))
