@@ -221,16 +221,16 @@ def judge(name, X, Y, coef, rank, estimate):
 if __name__ == "__main__":
     warnings.simplefilter("error")
     torch.set_num_threads(1)
+    check_case = check_with_regression
     if "--tall" in sys.argv:
         sys.argv.remove("--tall")
-        from tall_tables import check, draw
-    else:
-        check = check_with_regression
+        from tall_tables import check as check_case
+        from tall_tables import draw
     cases, first = (*map(int, sys.argv[1:]), 1000, 0)[0], int(sys.argv[2]) if sys.argv[2:] else 0
     failures = 0
     for seed in range(first, first + cases):
         try:
-            check(seed)
+            check_case(seed)
         except Exception as failure:
             failures += 1
             print(draw(seed)[0], "|", type(failure).__name__, str(failure)[:240])

@@ -6,7 +6,19 @@ import io
 import numpy as np
 import pytest
 import torch
-from oracles import C64, F32, F64, assert_like_qr, distance, matrix, observe, wide
+from oracles import (
+    C64,
+    F32,
+    F64,
+    assert_like_qr,
+    distance,
+    exact,
+    matrix,
+    observe,
+    truncated,
+    wide,
+    without_small_solver,
+)
 
 from hpscd_torch import Accumulator, factor, lstsq, patch, solve
 
@@ -51,9 +63,10 @@ class Weighted(torch.nn.Module):
     forward = staticmethod(weighted)
 
 
+@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
 @pytest.mark.parametrize("how", ["vmap", "compile", "export"])
-def test_weights_under_a_transform(how):
-    inputs = operands(4, 10, 3)
+def test_weights_under_a_transform(how, dtype):
+    inputs = operands(4, 30, 3, dtype=dtype)
     if how == "export":
         torch.export.save(torch.export.export(Weighted(), inputs), file := io.BytesIO())
         call = torch.export.load(io.BytesIO(file.getvalue())).module()
@@ -61,11 +74,29 @@ def test_weights_under_a_transform(how):
         call = torch.vmap(weighted)
     else:
         call = torch.compile(weighted, backend="aot_eager", fullgraph=True)
-    inputs = [t.requires_grad_(how != "export") for t in operands(4, 10, 3)]
+    inputs = [t.requires_grad_(how != "export") for t in operands(4, 30, 3, dtype=dtype)]
     found, wanted = call(*inputs), by_normal_equations(*inputs)
     torch.testing.assert_close(found, wanted)
     if how != "export":
         torch.testing.assert_close(*(torch.autograd.grad(x.sum(), inputs) for x in (found, wanted)))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e-20, 1e20, 1e200])
+def test_only_the_ratios_of_the_weights_and_the_ridge_matter(scale):
+    A, b, weights = operands(30, 4, dtype=F32)
+    found = lstsq(A, b, weights=weights.double() * scale, ridge=2 * scale, driver="gels")
+    wanted = solve(A, b, weights=weights, ridge=2.0)
+    torch.testing.assert_close(found.solution, wanted.coef)
+    torch.testing.assert_close(
+        found.residuals, (wanted.residual_norm.double() ** 2 * scale).float()
+    )
+
+
+def test_a_batch_of_weights_shares_one_system():
+    (A, b, _), weights = operands(30, 4), torch.rand(5, 30, dtype=F64)
+    torch.testing.assert_close(
+        weighted(A, b[:, 0], weights), by_normal_equations(A, b, weights)[..., 0]
+    )
 
 
 def test_weights_copy_no_large_matrix():
@@ -101,6 +132,14 @@ def test_an_unchecked_overflow_spoils_only_its_system(shape, driver, backend):
         lstsq(A, b)
 
 
+@pytest.mark.parametrize("bad", [torch.inf, torch.nan])
+def test_an_unchecked_ridge_that_overflowed_spoils_only_its_system(bad):
+    (A, b, _), ridge = operands(2, 9, 3), torch.tensor([0.5, bad], requires_grad=True)
+    x = lstsq(A, b, ridge=ridge, check_errors=False).solution
+    torch.testing.assert_close(x[0], solve(A[0], b[0], ridge=0.5).coef)
+    assert x[1].isnan().all() and torch.autograd.grad(x.sum(), ridge)[0].isnan().tolist() == [0, 1]
+
+
 def test_a_changing_ridge_compiles_at_most_twice():
     A, b, graphs = torch.randn(20, 3), torch.randn(20), []
     torch.compiler.reset()
@@ -125,6 +164,37 @@ def test_a_factor_is_as_accurate_as_qr_and_keeps_its_own_copy(shape, condition, 
     given.zero_()
     assert_like_qr(A, Y, kept.solve(Y))
     assert torch.equal(copy.deepcopy(kept).solve(Y), kept.solve(Y)) and kept.rank == min(shape)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("rows", [500, 2_500_000])
+def test_each_target_of_a_factor_has_its_say_in_the_rank(rows, compiled, monkeypatch):
+    """An intercept beside timestamps is doubtful, and only some targets need it."""
+    if not compiled:
+        without_small_solver(monkeypatch.setattr)
+    times = 1.7e9 + 1e4 * torch.rand(rows, 1)
+    A = torch.cat([torch.ones_like(times), times], 1)
+    kept, trend, noise = factor(A), (times - 1.7e9) / 1e4, torch.randn(rows, 1)
+    for b, rank in (trend, 2), (noise, 1), (trend, 2):
+        x = kept.solve(b.requires_grad_())
+        assert (
+            kept.rank == rank
+            and distance(x, truncated(A, b, 1) if rank == 1 else exact(A, b)) < 1e-2
+        )
+        kept.solve(noise if rank == 2 else trend)  # It must not change the gradient below.
+        gradients = (torch.autograd.grad(each[1], b)[0] for each in (x, lstsq(A, b).solution))
+        assert distance(*gradients) < 1e-2
+
+
+def test_a_factor_serves_inference_mode_and_autocast_without_new_work(monkeypatch):
+    A, b, _ = operands(300, 20, dtype=F32)
+    with torch.inference_mode():
+        kept = factor(A)
+    monkeypatch.setattr("hpscd_torch._lstsq.compute.direct_call", None)
+    with torch.autocast("cpu"):
+        x = kept.solve(b.requires_grad_())
+    assert_like_qr(A, b.detach(), x)
+    torch.testing.assert_close(torch.autograd.grad(x.sum(), b)[0][:, 0], A.pinverse().sum(0))
 
 
 def test_a_deficient_factor_gives_the_least_norm_and_derivatives_in_the_targets():
@@ -177,6 +247,16 @@ def test_masked_sequences_with_targets_that_come_later(length):
     fit.update(X[6:], Y[6:], mask[6:])
     wanted = solve(X[mask], Y[mask], fit_intercept=True, ridge=1.0).coef
     assert fit.samples == mask.sum() and distance(fit.solve(1.0).coef, wanted) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_code_can_be_scripted_under_a_patch():
+    def fit(A, b):
+        return torch.linalg.lstsq(A, b).solution
+
+    A, b, _ = operands(9, 3)
+    with patch():
+        torch.testing.assert_close(torch.jit.script(fit)(A, b), exact(A, b))
 
 
 def test_patches_end_in_any_order_and_pass_on_what_is_not_ours(monkeypatch):

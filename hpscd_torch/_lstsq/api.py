@@ -11,7 +11,7 @@ from torch.fx import Proxy
 from .. import _kernels
 from .._routes.small import DECLINED
 from .._support import checks
-from .._support.devices import HALVES, is_capturing
+from .._support.devices import is_capturing
 from . import weighted
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Kept, Operands, Solved
@@ -105,10 +105,10 @@ def lstsq(
     if check_errors is not True:
         checks.one_of(check_errors, "check_errors", (False, True))
         options = options._replace(lenient=not check_errors)
-    B = B[(None,) * (A.dim() - B.dim())] if B.dim() < A.dim() else B
     if weights is not None:
         weights = weighted.as_weights(weights, A, B, check_errors)
         A = A.expand(*torch.broadcast_shapes(A.shape[:-2], weights.shape[:-2]), m, n)
+    B = B[(None,) * (A.dim() - B.dim())] if B.dim() < A.dim() else B
     ridges = None if type(ridge) is float and ridge == 0 else as_ridges(ridge, A)
     needs_grad = any(t is not None and t.requires_grad for t in (A, B, ridges, weights))
     differentiable = needs_grad and torch.is_grad_enabled()
@@ -156,14 +156,17 @@ def _solve_weighted(
     if is_final and (found := weighted.in_place(*detached(A, B, weights, ridges), options)):  # type: ignore[call-arg]
         return found
     moves = (differentiable and weights.requires_grad) or is_transformed()
+    # Only the weights' ratios to each other and to the ridge matter, and A's dtype must hold them.
+    unit = weighted.normaliser(weights)
+    weights, unit = weights * unit * unit, unit[..., 0]
+    ridges = None if ridges is None else ridges * unit[..., 0] * unit[..., 0]
     scaled = weighted.weighted_rows(A, B, weights, moves)
     found = _solve(Operands(*scaled, ridges, None), options, differentiable)
     if moves:
         found = weighted.through_light_rows(found, (A, B, weights), scaled, ridges, options)
-    if A.dtype not in HALVES:
-        return found
     x, residuals, rank, values, decision = found
-    residuals, values = (None if t is None else t.to(A.dtype) for t in (residuals, values))
+    residuals = None if residuals is None else (residuals / unit / unit).to(REAL[A.dtype])
+    values = None if values is None else (values / unit).to(REAL[A.dtype])
     return Solved(x.to(A.dtype), residuals, rank, values, decision)
 
 

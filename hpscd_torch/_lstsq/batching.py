@@ -26,7 +26,8 @@ class Kept:
 
     is_wanted: bool
     again: Again | None = None
-    is_needed: bool = False  # even if a route that keeps none would be quicker
+    is_needed: bool = False  # see `Problem.needs_factor`
+    decision: Tensor | None = None  # of the solve that left the factor
     factors: Any = None  # the extension's, if they are those of a direct call
 
 

@@ -33,7 +33,7 @@ def compute(
     With `kept`, the result has the decision that derivatives repeat, and a factor that is already
     there does the solving. `partly` is what a direct call has made of a stack so far.
     """
-    A, B = operands.A, operands.B
+    A, B, ridge, _ = operands
     targets = B.numel() * A.shape[-1] // max(1, A.numel())
     if is_quicker_on_host(A, targets, options.backend) and not (kept and kept.is_needed):
         found = compute(Operands(*to_host(*operands)), options, kept and Kept(False))
@@ -50,17 +50,19 @@ def compute(
         return _solve_empty(operands, options, kept)
     except NonFiniteError:
         named = {"input": A, "b": B[..., 0] if options.vector else B}
-        error = find_non_finite(named)
+        error = find_non_finite(named | {"ridge": None if ridge is None else ridge.flatten()})
         if error is None or not options.lenient:
             advice = " With check_errors=False, that system alone gives NaN."
             if error is not None:
                 error.args = (error.args[0] + advice,)
             raise error or too_large_error([*named]) from None
     is_bad = ~A.isfinite().all(-1).all(-1)
+    if ridge is not None:
+        is_bad, ridge = is_bad | ~ridge.isfinite(), ridge.nan_to_num(0, 0, 0)
     is_spoilt = is_bad[..., None] | ~B.isfinite().all(-2)
     if is_bad.any():
         A, kept = A.masked_fill(is_bad[..., None, None], 0), kept and Kept(False)
-    found = compute(operands._replace(A=A, B=B.nan_to_num(0, 0, 0)), options, kept)
+    found = compute(Operands(A, B.nan_to_num(0, 0, 0), ridge, operands.decided), options, kept)
     x, residuals, _, values, _ = found
     return found._replace(
         x=x.masked_fill(is_spoilt[..., None, :], torch.nan),
@@ -74,12 +76,13 @@ def compute(
 def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     """Solve one matrix, or a stack of them."""
     A, B, ridges, decided = operands
-    if kept and kept.again and decided is not None:
-        x = kept.again(A, B, options.is_tall(*A.shape[-2:]))
+    if kept and kept.again and kept.decision is not None:
+        decision = (kept.decision if decided is None else decided).contiguous().clone()
+        x = kept.again(A, B, options.is_tall(*A.shape[-2:]), decision, decided is not None)
         if x is not None and (options.lenient or all_finite(x)):
-            return Solved(x, None, decided[..., 0], None, decided)
+            return Solved(x, None, decision[..., 0].clone(), None, decision)
         kept = Kept(False)  # A fresh solve names a NaN, and takes targets that are out of range.
-    least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges)
+    least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges, options.lenient)
     if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
         return solve_apart(
             operands, ridges > 0, lambda part: _solve_stack(part, options, kept and Kept(False))
@@ -151,13 +154,13 @@ def _by_plan(
     norms, values = outcome.residual_norm, outcome.singular_values
     rank, decision = _for_each_matrix(outcome.rank, A), None
     if kept is not None:
-        kept.again = outcome.again
         count, step = outcome.rank, outcome.least_norm
         if isinstance(count, Tensor) and isinstance(step, Tensor):  # One copy moves both.
             both = torch.stack([count.expand(rank.shape), step.expand(rank.shape)], -1)
             decision = _like(both, A, torch.long)
         else:
             decision = torch.stack([rank, _for_each_matrix(step, A)], -1)
+        kept.again, kept.decision = outcome.again, decision
     real = A.dtype.to_real()
     return Solved(
         x,
@@ -181,8 +184,10 @@ def _like(t: Tensor, A: Tensor, dtype: torch.dtype) -> Tensor:
     return t if A.is_cpu else t.to(A.device)
 
 
-def _check_ridge(ridge: Tensor) -> tuple[float, float]:
+def _check_ridge(ridge: Tensor, lenient: bool) -> tuple[float, float]:
     least, most = torch.stack(ridge.aminmax()).tolist()
+    if lenient and not most < math.inf:  # It may have been computed from what overflowed.
+        raise NonFiniteError
     if not 0 <= least <= most < math.inf:
         raise ValueError(
             f"lstsq: ridge must be finite and at least 0, but got {most if least >= 0 else least}"

@@ -81,7 +81,8 @@ class DirectCall:
             *system, x, ranks, residuals, values, None, flat, decided is not None, factors
         )
         if kept is not None and factors is not None and lowest not in (None, small.DECLINED):
-            kept.again, kept.factors = small.again(factors, ridge, self._limits), factors
+            kept.again = small.again(factors, ridge, self._limits)
+            kept.factors, kept.decision = factors, decision
         return lowest, Solved(x, residuals, ranks, values, decision)
 
     def gradients(

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._support.devices import HALVES, plain_arithmetic
+from .._support.devices import HALVES, plain_arithmetic, working
 from .arguments import as_operands, as_options, as_ridges
 from .batching import Kept, Operands
 from .compute import compute
+from .derivatives import is_recorded_only
 from .entry import call_operator
 
 
@@ -30,7 +31,7 @@ class Factor:
     """What `factor` returns.
 
     Attributes:
-        rank: of each matrix, as `lstsq` gives it.
+        rank: of each matrix, as `lstsq` gives it for the latest targets, which have a say in it.
     """
 
     def __init__(self, A: Tensor, rcond: float | None, ridge: float | Tensor) -> None:
@@ -45,16 +46,16 @@ class Factor:
                     "factor gives no derivatives in A or ridge, but one of them requires a "
                     "gradient. Pass A.detach(), or call lstsq, which is differentiable in both."
                 )
-        self._A = A.detach().to(torch.float32 if A.dtype in HALVES else A.dtype, copy=True)
-        self._ridges = None if ridges is None else ridges.detach().clone()
+        with torch.inference_mode(False):  # Autograd must be able to save them.
+            self._A = A.detach().to(working(A.dtype), copy=True)
+            self._ridges = None if ridges is None else ridges.detach().clone()
         self._factorise()
 
     def _factorise(self) -> None:
         A, self._kept = self._A, Kept(True, is_needed=True)
         with plain_arithmetic(A.device):
             operands = Operands(A, A.new_zeros(*A.shape[:-1], 1), self._ridges, None)
-            found = compute(operands, self._options, self._kept)
-        self.rank, self._decision = found.rank, found.decision
+            self.rank = compute(operands, self._options, self._kept).rank
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_kept"}
@@ -68,5 +69,6 @@ class Factor:
         is_half = isinstance(b, Tensor) and b.dtype == self._dtype and b.dtype in HALVES
         A, B, vector = as_operands(self._A, b.float() if is_half else b)
         B = B[(None,) * (A.dim() - B.dim())]
-        x = call_operator(A, B, self._ridges, self._decision, *self._options, kept=self._kept)[0]
+        x, _, rank, *_ = call_operator(A, B, self._ridges, None, *self._options, kept=self._kept)
+        self.rank = rank if is_recorded_only(A, B) else self.rank
         return (x.squeeze(-1) if vector else x).to(b.dtype)

@@ -61,3 +61,7 @@ def _patched(*args: Any, **kwargs: Any) -> Any:
     # A library may have kept this function beyond the last handle.
     is_ours = len(_handles) > 0 and len(operands) == 2 and all(_is_supported(t) for t in operands)
     return (lstsq if is_ours else _original)(*args, **kwargs)
+
+
+# TorchScript cannot compile ours, so code that is scripted under a patch gets torch's.
+torch.jit._builtins._register_builtin(_patched, "aten::linalg_lstsq")

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import _plan
+from .._numerics.scaling import unit_scales
 from .._numerics.triangles import with_ridge
 from .._problem.problem import Problem
 from .._problem.weights import apply_weights
@@ -31,13 +32,13 @@ _LARGE = 1 << 20
 
 
 def as_weights(weights: Any, A: Tensor, B: Tensor, check_errors: bool) -> Tensor:
-    """Return them as `(*, m, 1)`, with as many dimensions as A."""
+    """Return them as `(*, m, 1)`, with at least as many dimensions as A."""
     if not isinstance(weights, Tensor):
         raise TypeError(f"lstsq: argument 'weights' must be Tensor, not {type(weights).__name__}")
     checks.require_whole(weights, "weights", NotImplementedError)
     shape = weights.shape
     pairs = (pair for t in (A, B) for pair in zip(shape[-2::-1], t.shape[:-2][::-1]))
-    fits = 0 < len(shape) < A.dim() and shape[-1] == A.shape[-2]
+    fits = len(shape) > 0 and shape[-1] == A.shape[-2]
     if weights.is_complex() or not (fits and all(a == b or a == 1 or b == 1 for a, b in pairs)):
         raise ValueError(
             f"lstsq: weights must be real, with one for each row of input {tuple(A.shape)}, "
@@ -58,6 +59,12 @@ def as_weights(weights: Any, A: Tensor, B: Tensor, check_errors: bool) -> Tensor
     real = torch.float32 if is_single(A.dtype) else torch.float64
     weights = weights.to(torch.promote_types(weights.dtype, real))
     return weights[(None,) * (A.dim() - 1 - weights.dim())][..., None]
+
+
+def normaliser(weights: Tensor) -> Tensor:
+    """Return `(*, 1, 1)` powers of two, whose squares bring the largest weights near 1."""
+    largest = torch.nn.functional.pad(weights.detach(), (0, 0, 0, 1)).amax(-2, keepdim=True)
+    return unit_scales(largest.sqrt())
 
 
 def weighted_rows(A: Tensor, B: Tensor, weights: Tensor, moves: bool) -> tuple[Tensor, Tensor]:

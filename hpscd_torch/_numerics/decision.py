@@ -122,7 +122,7 @@ def decide_tall(
             declined = may_cost & harms.any(-1)
             factor = at_rank(pivots, rank, rule, ~declined, light)
             rejected = rejected + torch.where(declined, _distance(balanced, shortest), 0)
-    factor.rejected = rejected
+    factor.rejected, factor.by_targets = rejected, bool((may_cost | (sure < most)).any())
     return factor
 
 
@@ -170,7 +170,7 @@ def decide_wide(
         trial = ((rank + harmful) // 2).maximum(rank)
     factor = at(rank)
     # The answer that was turned down is far longer.
-    factor.rejected = (rank < highest).double()
+    factor.rejected, factor.by_targets = (rank < highest).double(), True
     return factor
 
 

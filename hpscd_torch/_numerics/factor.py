@@ -38,6 +38,7 @@ class Factor:
     U: Tensor | None = None
     V: Tensor | None = None
     least_norm: Tensor | bool = True  # False where the norm is that with unit columns
+    by_targets: bool = False  # whether other targets might have chosen another rank or norm
     # For the error estimate: the strongest direction that was dropped over the weakest that was
     # kept, `least_norm.spread`, and the relative distance to an answer that the rule turned down.
     gap: Tensor | float = 0.0

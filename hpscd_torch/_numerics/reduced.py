@@ -259,7 +259,8 @@ class ByQR(Reduced):
         # At full rank the first triangle rounds less, above all if its rows are graded.
         is_full = (self.R.diagonal(0, -2, -1) != 0).all(-1) & (factor.rank == self.R.shape[-1])
         if is_full.all():
-            return self.at_full_rank(on_host(factor.condition))
+            whole = self.at_full_rank(on_host(factor.condition))
+            return replace(whole, by_targets=factor.by_targets)
         if is_full.any() and factor.U is not None and factor.V is not None:
             identity = torch.eye(self.R.shape[-1], dtype=self.R.dtype, device=self.R.device)
             pairs = (self.R, factor.R), (identity, factor.U), (identity, factor.V)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -20,9 +20,16 @@ from .._support.devices import all_finite, to_double, working
 from .._support.errors import NonFiniteError
 from .constraints import Constraints
 
-# Solves `A x = B` with a kept factor, where A is the matrix that was factorised or its adjoint, and
-# the flag tells whether A is T. Returns None if it cannot.
-Again = Callable[[Tensor, Tensor, bool], Tensor | None]
+
+class Again(Protocol):
+    def __call__(
+        self, A: Tensor, B: Tensor, is_tall: bool, decision: Tensor, is_decided: bool, /
+    ) -> Tensor | None:
+        """Solve `A x = B` with a kept factor, or return None if that cannot.
+
+        A is the matrix that was factorised or its adjoint, and `is_tall` tells whether it is T.
+        Unless it `is_decided`, the targets may overwrite `decision`; see `RankRule.decided`.
+        """
 
 
 def by_value(ridges: Tensor) -> Iterator[tuple[float, Tensor]]:
@@ -83,7 +90,7 @@ class Problem:
     want_residual: bool = False
     want_spectrum: bool = False
     want_factor: bool = False
-    needs_factor: bool = False  # even if a route that keeps none would be quicker
+    needs_factor: bool = False  # for new targets, even if a route that keeps none is quicker
     tried: tuple[str, ...] = ()  # routes that gave up on it before it was posed
     # The rest are for one system only.
     weights: Tensor | None = None  # in double precision, at most about 1

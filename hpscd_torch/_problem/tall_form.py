@@ -126,7 +126,8 @@ class TallForm:
         method = "svd" if factor.is_pivoted else "cholesky" if qr is None else "qr"
         outcome = Outcome(coef, factor.rank, method, backend=self.matrix.kernels.name)
         outcome.least_norm = factor.least_norm
-        if problem.want_factor and (qr is None or qr.keeps_reflectors):
+        is_lasting = not (problem.needs_factor and factor.by_targets)
+        if problem.want_factor and is_lasting and (qr is None or qr.keeps_reflectors):
             outcome.again = functools.partial(self._solve_again, factor, qr)
         if top.is_cpu and not problem.X.is_cpu:
             outcome.largest = float(largest(top, tuple(range(top.dim()))))
@@ -161,7 +162,7 @@ class TallForm:
         return left.sqrt()
 
     def _solve_again(
-        self, factor: Factor, qr: PanelQR | None, A: Tensor, B: Tensor, is_tall: bool
+        self, factor: Factor, qr: PanelQR | None, A: Tensor, B: Tensor, is_tall: bool, *_: Any
     ) -> Tensor:
         """See `Again`. The problem has no weights and no intercept."""
         device, dtype, scale = factor.R.device, factor.R.dtype, self.short.x_scale

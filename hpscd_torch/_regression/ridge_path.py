@@ -22,7 +22,7 @@ from .held_out import RowLimits, generalised_divisors, magnification
 _PER_DECADE, _LEAST_SHARE, _MOST_MULTIPLE = 4, 1e-6, 1e4
 # A direction that is shorter than this share of the columns that it combines is rounding.
 _RESOLVED = 1e-14
-# An SVD, and an eigendecomposition, resolve the singular values down to these shares of the largest.
+# An SVD and an eigendecomposition resolve singular values down to these shares of the largest.
 _ONE_SVD, _ONE_EIGH = 1e-9, 1e-4
 # The squares of singular values over this range are all within that of double precision.
 _WIDEST_RANGE = 1e-100

@@ -7,6 +7,7 @@ one place.
 
 import functools
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -63,17 +64,15 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
 
 def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
     """Return the way to solve with the `extension.Factors` that a call has filled."""
+    lock = threading.Lock()  # A factor changes with the rank that it is asked for.
 
-    def solve(A: Tensor, B: Tensor, is_tall: bool) -> Tensor | None:
+    def solve(A: Tensor, B: Tensor, is_tall: bool, decision: Tensor, is_decided: bool) -> Any:
         batch = A.shape[:-2]
-        x, ranks = (
-            A.new_empty(*batch, A.shape[-1], B.shape[-1]),
-            A.new_empty(batch, dtype=torch.long),
-        )
-        count, unwanted = len(A) if batch else -1, (None, None, None, None, False)
-        lowest = extension.solve_small(
-            count, A, B, ridge, is_tall, proof, x, ranks, *unwanted, factors
-        )
+        x, ranks = A.new_empty(*batch, A.shape[-1], B.shape[-1]), decision.new_empty(batch)
+        system = len(A) if batch else -1, A, B, ridge, is_tall, proof
+        outputs = x, ranks, None, None, None, decision.view(-1)
+        with lock:
+            lowest = extension.solve_small(*system, *outputs, is_decided, factors)
         return None if lowest in (None, DECLINED) else x
 
     return solve

@@ -137,6 +137,10 @@ def matmul_is_reduced(device: torch.device) -> bool:
         return torch.get_float32_matmul_precision() != "highest"
 
 
+# torch.compile cannot trace those switches, but guards on them. Its decorator would import Dynamo.
+matmul_is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def autocasting(device: torch.device) -> bool:
     # Named first, since torch 2.7 cannot compile the general question.
     offered = device.type in ("cpu", "cuda", "mps") or torch.amp.is_autocast_available(device.type)

@@ -384,6 +384,15 @@ void check_small(Random& random) {
     }
     if (count && call.keeps && !is_penalised && *std::min_element(ranks.begin(), ranks.end()) >= 0)
         check_gradients(random, call);
+    if (count && call.keeps && *std::min_element(ranks.begin(), ranks.end()) >= 0) {
+        // The same targets choose the same rank from the kept factors.
+        const std::vector<std::int64_t> first = ranks;
+        std::vector<std::int64_t> decisions(2 * count);
+        call.keeps = false;
+        call.decisions = decisions.data();
+        kernels->solve_small(call, 2);
+        expect(ranks == first, "the rank from a kept factor");
+    }
     release();
 }
 

@@ -24,18 +24,19 @@ Index solve_item(const Small& call, Index item, int threads) {
         call.is_tall ? A : A.adjoint(), call.B[item], ridge, call.is_tall, call.x[item],
         call.squared_residuals[item]};
     KeptFactor* const kept = call.factors ? call.factors + item : nullptr;
-    if (kept && kept->factor)
-        return static_cast<Factor<S>*>(kept->factor)->solve_again(system, threads);
-
     std::int64_t* const decision = call.decisions ? call.decisions + 2 * item : nullptr;
     const bool repeats = decision && call.is_decided;
-    const Wishes wishes{call.singular_values[item], call.facts[item], repeats ? decision[0] : -1,
-                        !repeats || decision[1] != 0, kept && call.keeps};
+    const Wishes wishes{call.singular_values[item], call.facts[item],
+                        repeats ? decision[0] : -1, !repeats || decision[1] != 0,
+                        kept && call.keeps,         decision && !repeats};
+    const bool is_again = kept && kept->factor;
     const auto solve = [&](Factor<S>& factor) {
-        const Index rank = factor.solve_first(system, wishes, threads);
+        const Index rank = is_again ? factor.solve_again(system, wishes, threads)
+                                    : factor.solve_first(system, wishes, threads);
         if (decision && !repeats && rank != declined) decision[1] = factor.has_least_norm();
         return rank;
     };
+    if (is_again) return solve(*static_cast<Factor<S>*>(kept->factor));
     if (!wishes.keeps) {
         Factor<S> factor(system, *call.limits);
         return solve(factor);

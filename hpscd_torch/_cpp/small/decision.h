@@ -17,6 +17,7 @@ public:
     double rejected = 0;
 
     void take(Index rank, bool in_units = true) const {
+        if (chosen_ && chosen_->rank() == rank && chosen_->in_units() == in_units) return;
         chosen_.emplace(pivots_, rank, in_units, limits_, threads_);
     }
 

@@ -37,12 +37,12 @@ public:
         return rank;
     }
 
-    // Solves for other targets, or the adjoint system, at the same rank.
-    Index solve_again(const System& system, int threads) {
+    // Solves for other targets, or the adjoint system. The rank stays unless it is wished anew.
+    Index solve_again(const System& system, const Wishes& wishes, int threads) {
         if (inverse_)
             return solve_targets(system, View{}, *inverse_, limits_, threads) ? inverse_->rank()
                                                                               : declined;
-        const bool is_solved = pivoted_ && pivoted_->solve(system, View{}, {}, threads);
+        const bool is_solved = pivoted_ && pivoted_->solve(system, View{}, wishes, threads);
         return is_solved ? pivoted_->truncated().rank() : declined;
     }
 

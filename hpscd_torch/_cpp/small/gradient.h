@@ -42,7 +42,7 @@ bool find_gradients(const Gradients& call, Index item, int threads) {
     auto* factor = static_cast<Factor<S>*>(forward.factors[item].factor);
     const auto solve = [&](bool is_adjoint, const View& targets, const View& solution) {
         const System system{T, targets, 0, forward.is_tall != is_adjoint, solution, View{}};
-        if (factor) return factor->solve_again(system, threads);
+        if (factor) return factor->solve_again(system, {}, threads);
         factor = &own.emplace(system, *forward.limits);
         const Index rank =
             factor->solve_first(system, {View{}, View{}, T.columns, true, true}, threads);

@@ -48,6 +48,7 @@ private:
     Reflectors<S> reflectors() const { return {tails_, taus_.data()}; }
 
     void factorise(const View& T) {
+        is_factorised_ = true;
         if (limits_.gram_resolves) return pivots_.from_gram(threads_);
         pack((reduction_ ? reduction_->R().view() : T).adjoint(), tails_);
         pivots_.from_factor(reflectors(), threads_);
@@ -57,14 +58,20 @@ private:
     bool decide_without_targets(const System& system, const Wishes& wishes) {
         const Decision<S> decision(pivots_, limits_, truncated_, threads_);
         if (limits_.has_cutoff) {
+            if (truncated_) return true;
             decision.take(pivots_.most);
         } else if (wishes.decided >= 0) {
             decision.take(std::min(wishes.decided, pivots_.most), wishes.in_units);
-        } else if (system.is_tall == limits_.is_wide) {
+        } else if (!truncated_ && system.is_tall == limits_.is_wide) {
             decision.take(limits_.is_wide ? pivots_.most : pivots_.sure);
         }
         return !limits_.has_cutoff ||
                truncated_->cut_off(limits_.level, wishes.decided, wishes.spectrum, threads_);
+    }
+
+    bool do_targets_decide(const System& system, const Wishes& wishes) const {
+        const bool have_a_say = !limits_.has_cutoff && system.is_tall != limits_.is_wide;
+        return !truncated_ || (wishes.decides && have_a_say);
     }
 
     template <class Run>
@@ -107,13 +114,13 @@ private:
 
     bool solve_tall(const System& system, const View& products, const Wishes& wishes) {
         const Index k = system.B.columns;
-        const bool by_gram = limits_.gram_resolves, is_first = !truncated_;
+        const bool by_gram = limits_.gram_resolves, is_first = !is_factorised_;
         const Matrix<S> C(n_, k), X(n_, k);
         const Matrix<double> sums(4, k);
         double *outside = sums[0], *squares = sums[1], *reached = sums[2], *sizes = sums[3];
         if (reduction_) reduction_->reduce(system.T, system.B, X, outside, threads_);
         if (is_first) factorise(system.T);
-        if (is_first && !decide_without_targets(system, wishes)) return false;
+        if (!decide_without_targets(system, wishes)) return false;
         const Block<S> whitened = C.some_rows(0, pivots_.most);
         if (by_gram) {
             take_products(system, products, X, squares);
@@ -136,7 +143,7 @@ private:
         if (!are_in_range(squares, system.B)) return false;
 
         Decision<S> decision(pivots_, limits_, truncated_, threads_);
-        if (truncated_) {
+        if (!do_targets_decide(system, wishes)) {
             for_each_targets(by_gram ? 0 : k, [&](Index left, Index width) {
                 truncated_->rotate(whitened.some_columns(left, width), outside + left);
             });
@@ -192,15 +199,15 @@ private:
         const Matrix<S> Y(n_, k, Fill::nothing), C(n_, k);
         const Matrix<double> sums(3, k);
         double *residuals = sums[0], *squares = sums[1], *sizes = sums[2];
-        const bool is_first = !truncated_;
+        const bool is_first = !is_factorised_;
         if (is_first && reduction_) reduction_->reduce(system.T, View{}, C, nullptr, threads_);
         if (is_first) factorise(system.T);
         for (Index j = 0; j < n_; ++j)
             pack(system.B.some_rows(pivots_.columns[j].place, 1), Y.some_rows(j, 1));
         add_column_squares(squares, Y);
         if (!are_in_range(squares, system.B)) return false;
-        if (is_first && !decide_without_targets(system, wishes)) return false;
-        if (!truncated_) {
+        if (!decide_without_targets(system, wishes)) return false;
+        if (do_targets_decide(system, wishes)) {
             Decision<S> decision(pivots_, limits_, truncated_, threads_);
             decision.decide_wide(Y);
             rejected = decision.rejected;
@@ -255,6 +262,7 @@ private:
     const Limits& limits_;
     Index n_;
     int threads_ = 1;
+    bool is_factorised_ = false;
     Pivots<S> pivots_;
     KeptMatrix<S> tails_;
     KeptBuffer<double> taus_;

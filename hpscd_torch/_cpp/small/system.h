@@ -32,6 +32,8 @@ struct Wishes {
     Index decided = -1;
     bool in_units = true;
     bool keeps = false;  // whether the factor will be asked to solve again
+    // Whether these targets have their say in the rank, though earlier ones had theirs.
+    bool decides = false;
 };
 
 // Whether no product with a column of this squared norm can leave the range. NaN and Inf fail too.
