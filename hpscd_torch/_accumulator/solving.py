@@ -39,7 +39,8 @@ def fit_summary(summary: Summary, form: Form, centred: bool, wanted: Wanted) -> 
             given = given._replace(lasso=_best_lassos(posed, given, summary, centred))
         outcome = outcome_of(minimise(posed, given), posed, reduction.backend)
     assert outcome.accuracy is not None
-    error = summary.error_of_usual_rows(reduction.rule.dtype, outcome.rank)
+    rounding = outcome.accuracy.error - outcome.accuracy.bias
+    error = summary.error_of_usual_rows(reduction.rule.dtype, outcome.rank, rounding)
     outcome.accuracy = with_error_of_usual_rows(outcome.accuracy, error)
     statistics = reduction.statistics(outcome) if has_statistics else None
     return Fit(outcome, ridges, None if given is None else given.lasso, statistics)

@@ -44,18 +44,21 @@ def error_of_usual_rows(
     rank: Tensor | int | None,
     is_mixed: bool = False,
     unsorted_error: float = 0.0,
+    is_biased: bool = False,
 ) -> float:
     """Return the relative error of their fit.
 
     `excess` has the root mean square of each column of `[X Y]`, over its `usual_sizes`.
     `is_mixed` says that centring has mixed a far row into all, so that no sorting can help.
     `unsorted_error` is that of the scaled coefficients, if the rows may not have been sorted.
+    `is_biased` says that dropping columns that are small, perhaps only beside a far entry, has left
+    the coefficients no digit.
     """
     of_X, of_Y = excess.nan_to_num(1, 1).clamp(min=1).tensor_split([n])
     *_, second, first = [1.0, *sorted(of_X.tolist())]
     unevenness, target = math.inf if is_mixed else first / float(of_X.min()), float(of_Y.max())
     hidden = max(_NULL * second, _DOUBTFUL * target) * epsilon(dtype)
-    if rank != n and unevenness > FAR and hidden > 1:
+    if rank != n and unevenness > FAR and (hidden > 1 or is_biased):
         return 1.0
     rounding = max(_ROUNDINGS * epsilon(torch.float64), unsorted_error * (second > _BULK))
     return rounding * (min(max(target, second), unevenness) - 1)

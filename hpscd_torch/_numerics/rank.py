@@ -91,7 +91,8 @@ class RankRule(NamedTuple):
             A derivative repeats both.
         single_columns: which columns were stored in single precision, if only some were. The
             band of doubt is then that of single precision.
-        sizes: the columns' norms before they were centred, if their rounding goes by those.
+        offsets: by how much each column's norm was larger before it was centred, if its rounding
+            goes by that.
         compiled: whether the extension may find the pivots.
     """
 
@@ -102,7 +103,7 @@ class RankRule(NamedTuple):
     penalised: bool = False
     decided: Tensor | None = None
     single_columns: tuple[bool, ...] | None = None
-    sizes: Tensor | None = None
+    offsets: Tensor | None = None
     compiled: bool = True
 
     @property
@@ -159,7 +160,7 @@ class RankRule(NamedTuple):
         """
         if self.rcond is not None or (self.rows < self.columns and not self.penalised):
             return norms.amax(-1, keepdim=True).expand_as(norms)
-        norms = norms if self.sizes is None else norms.maximum(self.sizes.to(norms.device))
+        norms = norms if self.offsets is None else norms * self.offsets.to(norms.device)
         if self.penalised or not self.is_tall:
             return norms
         visible = norms > self.level * norms.amax(-1, keepdim=True)

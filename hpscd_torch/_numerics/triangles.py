@@ -119,7 +119,7 @@ def assess_readings(readings: list[np.ndarray], rule: RankRule, limit: float) ->
     n = norms.shape[-1]
     amplification = np.where(failed.any(-1), np.inf, np.linalg.norm(rows, axis=-1))
     largest, inverse = np.full_like(amplification, math.sqrt(n)), amplification
-    widest = norms.max(-1) if rule.sizes is None else float(rule.sizes.max()) + norms.max(-1)
+    widest = (norms if rule.offsets is None else norms * fetch(rule.offsets)[0]).max(-1)
     clear = widest**2 * ((rows / norms) ** 2).sum(-1) < rule.clear_below
     if sharper:
         # The Gram matrix C of unit columns has a 2-norm of at most |C|_F, and of 1 + |C - I|_F.

@@ -41,8 +41,10 @@ class Regression:
         self.x_squares, self._y_squares = summary.squares().tensor_split([n])
         self._varies = (self.x_squares > 0)[:, None]
         # Rounding goes by the size of the values, so a column's offset counts. See `solve`.
-        uncentred = self.x_squares + self.weight * self.x_mean.square()
-        self._sizes = uncentred.sqrt() * self._varies[:, 0]
+        # A row that holds most of the weight is the mean itself, so its rounding does not.
+        counts, totals = summary.weight_levels()
+        spare = (totals * (1 - totals / counts.clamp(min=1) / totals.sum())).sum()
+        self._uncentred = (self.x_squares + spare * self.typical.square()) * self._varies[:, 0]
         self._basis: Tensor | None = None
         self._reduced: ByGram | ByQR
         if self.count < n:
@@ -96,7 +98,8 @@ class Regression:
         """
         rule, reduced = self._rule._replace(penalised=ridge > 0), self._reduced.with_ridge(ridge)
         if self._basis is None:
-            rule = rule._replace(sizes=self._sizes)
+            offsets = (self._uncentred / (self.x_squares + ridge)).nan_to_num(1).clamp(min=1)
+            rule = rule._replace(offsets=offsets.sqrt())
         elif ridge:
             rule = rule._replace(single_columns=None)
         else:  # R is the transpose of the wide system's triangle.
@@ -105,7 +108,9 @@ class Regression:
             factor = wide.factorise(rule, wide=WideTargets(rows.C, wide.adjoint_fit))
             return self._expand(factor.solve_adjoint(rows.C))
         factor = reduced.factorise(rule)
-        error = self._error_of_usual_rows(self.dtype, factor.rank)
+        found = factor.findings(reduced.arithmetic, rule.rows)
+        rounding = found.arithmetic.eps * float(found.condition) ** 2  # of a Gram matrix
+        error = self._error_of_usual_rows(self.dtype, factor.rank, rounding, float(found.bias))
         if reason := with_error_of_usual_rows(Accuracy(0.0), error).unfinished:
             warn(reason)
         return self._expand(factor.solve(reduced.C))

@@ -16,6 +16,7 @@ from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, ByQR
 from .._numerics.scaling import in_range, largest, unit_scales
 from .._numerics.triangles import Householder, at_least_square, cap_rows
+from .._numerics.verdict import meets
 from .._support.devices import abs2
 from .held_out import equal_levels, weight_levels
 
@@ -90,11 +91,17 @@ class Summary:
         pull = distance * (far.weight / both.weight)
         return replace(both, origin=self.origin, shift=self.shift, pull=pull, usual=self.usual)
 
-    def error_of_usual_rows(self, dtype: torch.dtype, rank: Tensor | int | None) -> float:
+    def error_of_usual_rows(
+        self, dtype: torch.dtype, rank: Tensor | int | None, rounding: float, bias: float = 0.0
+    ) -> float:
+        """`rounding` and `bias` are the errors of the scaled coefficients."""
         if self.usual is None or self.count <= self.n:
             return 0.0
         excess = (self.squares() / self.weight).sqrt() / self.usual
-        return error_of_usual_rows(excess, self.n, dtype, rank)
+        unsorted = 0.0 if self.gram is None else rounding
+        return error_of_usual_rows(
+            excess, self.n, dtype, rank, False, unsorted, not meets(bias, None)
+        )
 
     def squares(self) -> Tensor:
         """Return the weighted, centred sums of squares of all `n + k` columns."""

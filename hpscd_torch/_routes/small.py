@@ -35,7 +35,7 @@ _CONSTANTS = {
     pivoting: "ROUND_RESOLUTION GRAM_RESOLUTION",
     decision: "HARMLESS_SHARE HARMLESS_ROUNDINGS HARMLESS_RATIO",
     least_norm: "NOISE_SHARE",
-    error_model: "GRAM_CONDITION STIFFNESS_SHOWS",
+    error_model: "GRAM_CONDITION",
     conditioning: "POWER_SHORTFALL",
 }
 
@@ -58,7 +58,9 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
     found.wide_rounding = decision.wide_rounding(rule.dtype)
     found.long_sum_level = error_model.long_sum_level(rule.rows)
     found.gram_resolves = is_single(dtype) and bool(error_model.gram_resolves(rule))
-    found.unrefined_amplification = error_model.LOSSLESS_GRAM_CONDITION if is_single(dtype) else 0
+    lossless = error_model.LOSSLESS_GRAM_CONDITION
+    found.stiffness_shows = lossless if found.gram_resolves else error_model.STIFFNESS_SHOWS
+    found.unrefined_amplification = lossless if is_single(dtype) else 0
     return found
 
 

@@ -75,7 +75,8 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
             is_mixed = intercept is not None and intercept.cancelled > 0
             # A solver minds stiff rows only once they would cost the digits of single precision.
             unsorted = accuracy.error - epsilon(problem.dtype)
-            unsorted *= not is_mixed and unsorted < 16 * epsilon(torch.float32)
+            is_sorted = unsorted >= 16 * epsilon(torch.float32) and outcome.method != "cholesky"
+            unsorted *= not (is_mixed or is_sorted)
             error = error_of_usual_rows(
                 excess, len(of_X), problem.rule.dtype, outcome.rank, is_mixed, unsorted
             )

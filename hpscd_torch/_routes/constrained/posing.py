@@ -106,16 +106,17 @@ def pose_reduced(
     if not math.isfinite(float(norms.max() + largest(B, (0, 1)))):
         raise NonFiniteError
     units, lightness = reciprocal(norms).masked_fill(norms == 0, 1), 1.0
+    step = max(1, A.shape[1] // SAMPLE_ROWS)
+    sizes = largest(A[:, ::step] * units[::step], 1)
+    is_graded = bool(((sizes > 0) & (sizes < _TOO_LIGHT * sizes.max())).any())
     if rows.row_scaled is not None or rule.rows < rule.columns:
-        step = max(1, A.shape[1] // SAMPLE_ROWS)
-        sizes = largest(A[:, ::step] * units[::step], 1)
         # Rows of the factor at rounding level are those of dependent columns.
         sizes = sizes[sizes > 0] if rows.row_scaled is None else sizes[: rows.factorise(rule).rank]
         ratio = float(sizes.median() / sizes.max()) if len(sizes) else 1.0
         lightness = ratio if ratio < _TOO_LIGHT else 1.0
     null_level = rule.null_level if lightness == 1 else min(rule.null_level, 4 * EPS)
     return Posed(
-        Dense(A, units, null_level, lightness),
+        Dense(A, units, null_level, lightness, is_graded),
         (B * scale).mT,
         outside * scale.square(),
         units * x_scale,

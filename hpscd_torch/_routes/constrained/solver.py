@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import _kernels
 from ..._numerics import error_model
+from ..._numerics.centring import FAR
 from ..._numerics.estimate import closeness
 from ..._numerics.products import slices
 from ..._numerics.verdict import Accuracy
@@ -55,6 +56,10 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     conditions = _propose(posed, terms, a, start is not None)
     slopes, left = violations(system, b, terms, a)
     is_optimal = slopes.amax(1) <= 1
+    if system.is_graded:
+        # The check's margin goes by b, and so hides what light rows say of a far closer fit.
+        is_close = FAR**2 * (left.square() + posed.outside) < b.square().sum(1)
+        conditions = conditions.masked_fill(is_close, math.inf)
     hard = (~(is_optimal & (conditions <= proposals.MOST_CONDITION))).nonzero()[:, 0]
     size = a.shape[1] * (system.rows + min(system.rows, a.shape[1]))
     for span in slices(len(hard), max(1, _GROUP_ELEMENTS // size)):

@@ -34,6 +34,7 @@ class System(Protocol):
     rows: int
     null_level: float  # a combination of unit columns that is shorter counts as zero
     lightness: float  # the size of a typical row over that of the largest, if they are stiff
+    is_graded: bool  # whether any row is far lighter than the largest
 
     @property
     def is_spent(self) -> bool:
@@ -61,9 +62,11 @@ class Dense:
 
     is_spent = False
 
-    def __init__(self, A: Tensor, units: Tensor, null_level: float, lightness: float) -> None:
+    def __init__(
+        self, A: Tensor, units: Tensor, null_level: float, lightness: float, is_graded: bool
+    ) -> None:
         self.A, self.units, self.rows = A, units, len(A)
-        self.null_level, self.lightness = null_level, lightness
+        self.null_level, self.lightness, self.is_graded = null_level, lightness, is_graded
 
     def multiply(self, a: Tensor) -> Tensor:
         if a.shape[1] > _FEW_USED * self.rows:  # Most columns of a wide matrix are not in use.
@@ -125,7 +128,7 @@ class Dense:
 class Iterated:
     """A sparse matrix, whose steps come from conjugate gradients."""
 
-    lightness = 1.0
+    lightness, is_graded = 1.0, False
 
     def __init__(self, system: SparseSystem) -> None:
         self._system, self._passes, self.rows = system, system.problem.passes, system.rows
