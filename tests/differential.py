@@ -109,20 +109,22 @@ def run(X, Y, route):
     return found.coef.numpy(), found.rank, found.error_estimate
 
 
-def run_as_complex(X, Y, route, seed):
-    """Solve the same problem with rows and columns turned in the plane, which rounds nothing."""
+def turned(X, Y, seed):
+    """Return the same problem with rows and columns turned in the plane, which rounds nothing.
+
+    Its solution times the third value is the real problem's.
+    """
     rng, dtype = np.random.default_rng(seed), np.result_type(X, np.complex64)
     rows, columns = (np.array([1, 1j, -1, -1j])[rng.integers(4, size=size)] for size in X.shape)
     rows = (1 + 1j) * rows[:, None]
-    coef, rank, estimate = run((rows * X * columns).astype(dtype), (rows * Y).astype(dtype), route)
-    return columns[:, None] * coef, rank, estimate
+    return (rows * X * columns).astype(dtype), (rows * Y).astype(dtype), columns[:, None]
 
 
-def by_qr(X, Y):
+def by_qr(X, Y, back=1):
     """In the data's own precision, with the rows in three orders, as its error is a random draw."""
     for shift in (0, len(X) // 3, len(X) // 2):
         A, B = (torch.tensor(np.roll(t, shift, 0)) for t in (X, Y))
-        yield torch.linalg.lstsq(A, B, driver="gels").solution.numpy()
+        yield back * torch.linalg.lstsq(A, B, driver="gels").solution.numpy()
 
 
 def ranks_allowed(X, Y):
@@ -161,7 +163,9 @@ def check(seed):
     name, X, Y, route = draw(seed)
     judge(name, X, Y, *run(X, Y, route))
     if seed % 4 == 0:
-        judge(f"{name}, complex", X, Y, *run_as_complex(X, Y, route, seed))
+        A, B, back = turned(X, Y, seed)
+        coef, *facts = run(A, B, route)
+        judge(f"{name}, complex", X, Y, back * coef, *facts, by_qr(A, B, back))
 
 
 def check_with_regression(seed):
@@ -169,7 +173,8 @@ def check_with_regression(seed):
     regressions.check(seed)
 
 
-def judge(name, X, Y, coef, rank, estimate):
+def judge(name, X, Y, coef, rank, estimate, complex_qr=()):
+    """Complex reflectors round otherwise, so a complex problem has those as peers too."""
     lowest, highest = ranks_allowed(X, Y)
     assert lowest <= rank <= highest, f"{name}: rank {rank}, not from {lowest} to {highest}"
     (m, n), eps = X.shape, np.finfo(X.dtype).eps
@@ -188,7 +193,7 @@ def judge(name, X, Y, coef, rank, estimate):
     rounding = 20 * eps * (np.linalg.norm(norms * x, axis=0) + np.linalg.norm(B, axis=0))
     if rank == min(m, n):
         truth = rational_solution(X, Y)
-        peers = [t.astype("f8") for t in by_qr(X, Y)]
+        peers = [t.astype("c16") for t in (*by_qr(X, Y), *complex_qr)]
         got, allowed = error(x, truth), max(10 * max(error(t, truth) for t in peers), 20 * eps)
         assert got <= allowed, f"{name}: error {got:.1e}, allowed {allowed:.1e}"
         got = error(x, truth, weight_of_estimate)
