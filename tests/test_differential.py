@@ -13,35 +13,11 @@ def test_against_the_oracle(seed):
     check(seed)
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        *range(35),
-        79,
-        332,
-        367,
-        423,
-        543,
-        753,
-        1052,
-        1649,
-        2320,
-        2397,
-        2901,
-        3166,
-        4182,
-        4209,
-        20101,
-        20995,
-        21394,
-        22738,
-        22926,
-        23431,
-        32551,
-        32901,
-        32979,
-    ],
-)
+FOUND_WRONG = [79, 332, 367, 423, 543, 753, 1052, 1649, 2320, 2397, 2901, 3166, 4182, 4209]
+FOUND_WRONG += [20101, 20995, 21394, 22738, 22926, 23431, 32551, 32901, 32979]
+
+
+@pytest.mark.parametrize("seed", [*range(35), *FOUND_WRONG])
 def test_far_rows_units_and_weights_through_every_door(seed):
     warned = regressions.check(seed)
     assert not warned or not regressions.draw(seed).usual.all()
