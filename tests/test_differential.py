@@ -7,7 +7,7 @@ from differential import KINDS, ROUTES, check
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3 * len(KINDS) * len(ROUTES)), 3807, 4170, 12101, 14437, 15924]
+    "seed", [*range(3 * len(KINDS) * len(ROUTES)), 3339, 3807, 4170, 12101, 14437, 15924]
 )
 def test_against_the_oracle(seed):
     check(seed)

@@ -101,7 +101,7 @@ private:
         if (limits_.is_wide) return has_stiff_columns<S>(system.T, limits_) ? declined : rank;
         if (!limits_.has_residual && !limits_.is_penalised) {
             const Index regular =
-                solve_equilibrated(system, wishes, pivoted.pivots().weakest(), threads);
+                solve_equilibrated(system, wishes, rank, pivoted.pivots().weakest(), threads);
             if (regular) pivoted_.reset();
             if (regular) return regular;
         }
@@ -113,12 +113,12 @@ private:
     }
 
     // Scaling the rows of a regular square T changes no solution, and the rank rule does so where
-    // they differ in size. Returns 0 if that does not make it regular.
-    Index solve_equilibrated(const System& system, const Wishes& wishes, double weakest,
-                             int threads) const {
+    // they differ in size. Returns 0 if the unscaled solution, of `unscaled_rank`, is to stand.
+    Index solve_equilibrated(const System& system, const Wishes& wishes, Index unscaled_rank,
+                             double weakest, int threads) const {
         const Index k = system.B.columns;
-        const Matrix<double> sizes(1, n_);
-        double* norms = sizes[0];
+        const Matrix<double> sizes(2, n_);
+        double *norms = sizes[0], *squares = sizes[1];
         find_row_norms<S>(system.T, norms);
         double smallest = norms[0], largest = 0;
         for (Index i = 0; i < n_; ++i) {
@@ -133,6 +133,7 @@ private:
         const Matrix<S> T(n_, n_), B(n_, k), x(n_, k);
         pack(system.T, T);
         pack(system.B, B);
+        add_column_squares(squares, T);
         for (Index i = 0; i < n_; ++i) {
             scale(T[i], 1 / norms[i], n_);
             if (system.is_tall) scale(B[i], 1 / norms[i], k);
@@ -142,12 +143,30 @@ private:
         if (rank != n_) return rank == declined ? declined : 0;
         // The estimate and the residuals would be those of the scaled system.
         if (wishes.facts.columns || system.squared_residuals.columns) return declined;
+        if (system.is_tall && !fits_heavy_rows(T, B, x, norms, squares))
+            return unscaled_rank == n_ ? 0 : declined;
         for (Index i = 0; i < n_; ++i) {
             if (!system.is_tall) scale(x[i], 1 / norms[i], k);
             if (!system.holds(squared_norm(x[i], k))) return declined;
         }
         unpack(x, system.x);
         return n_;
+    }
+
+    // A residual that is small beside its own row may still be far above QR's in a heavy one. T and
+    // B were divided by the rows' `norms`, and `squares` are the columns' before. B is overwritten.
+    bool fits_heavy_rows(Block<S> T, Block<S> B, Block<S> x, const double* norms,
+                         const double* squares) const {
+        multiply(B, -1.0, as_is(T), x);
+        for (Index c = 0; c < B.columns; ++c) {
+            double left = 0, size = 0;
+            for (Index i = 0; i < n_; ++i) {
+                left += abs2(norms[i]) * abs2(B[i][c]);
+                size += squares[i] * abs2(x[i][c]);
+            }
+            if (!(left <= abs2(limits_.wide_rounding) * size)) return false;
+        }
+        return true;
     }
 
     const Limits& limits_;
