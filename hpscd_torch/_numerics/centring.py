@@ -67,6 +67,13 @@ def typical_distance(sample: Tensor, origin: Tensor) -> Tensor:
     return distances[min(max(1, len(sample) // 4), len(sample) - 1)]
 
 
+def far_rows(X: Tensor, weights: Tensor | None) -> Tensor:
+    """Return a mask of the rows that must not move the mean of the others."""
+    sample = X[typical_places(len(X), weights)]
+    origin = typical_row(sample)
+    return largest(X - origin, 1) > FAR * typical_distance(sample, origin)
+
+
 class Intercept(NamedTuple):
     """What gives the intercept once the coefficients are known. Tensors are in double precision.
 

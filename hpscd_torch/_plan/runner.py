@@ -17,6 +17,7 @@ from .facts import Facts
 from .steps import needs_sample, plan
 
 ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse", "constrained")
+NARROW_ROUTES = ("gram", "lu", "cg")  # that may multiply in single precision
 
 # The tests' hook. It gets a problem's facts and steps, and returns the steps to take instead.
 override: Callable[[Facts, Sequence[Step]], Sequence[Step]] | None = None

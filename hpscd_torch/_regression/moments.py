@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .._matrix.group import Group
-from .._numerics.centring import FAR, typical_distance, typical_places, typical_row
-from .._numerics.scaling import largest
+from .._numerics.centring import far_rows
 from .._support.devices import is_single
 from .summary import PANEL_ROWS, Summary
 
@@ -145,9 +144,7 @@ class Moments:
         if not self.centre or self._rough or not self.n:
             return None
         if self._summary is None:
-            sample = X[typical_places(len(X), weights)]
-            origin = typical_row(sample)
-            is_far = largest(X - origin, 1) > FAR * typical_distance(sample, origin)
+            is_far = far_rows(X, weights)
             return is_far if 0 < is_far.sum() < len(X) else None
         is_far = self._summary.is_far(X)
         return is_far if is_far.any() else None

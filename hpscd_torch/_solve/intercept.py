@@ -13,6 +13,7 @@ from .._numerics.centring import (
     FAR,
     Intercept,
     centre_,
+    far_rows,
     typical_distance,
     typical_places,
     typical_row,
@@ -69,10 +70,9 @@ def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
     n, weights = problem.X.shape[1], problem.weights
     X = problem.matrix(tall=True).read(slice(None)).to(Y.device)
     rows = torch.cat([X.to(Y.dtype), Y], 1)
-    weights = Y.real.new_ones(len(Y)) if weights is None else weights.to(Y.device)
-    sample = rows[typical_places(len(rows), problem.weights), :n]
-    origin = typical_row(sample)
-    is_far = largest(rows[:, :n] - origin, 1) > FAR * typical_distance(sample, origin)
+    weights = None if weights is None else weights.to(Y.device)
+    is_far = far_rows(rows[:, :n], weights)
+    weights = Y.real.new_ones(len(Y)) if weights is None else weights
     is_far &= weights > 0
     near, far = rows[~is_far], rows[is_far]
     origin, shift = centre_(near, weights[~is_far])

@@ -25,9 +25,6 @@ _WEIGHT_CHANGE = 64 * epsilon(torch.float64)
 # The difference is one random draw, which may be this many times too small.
 _SAFETY = 100
 _PANEL_ROWS = 1 << 12
-# These routes may work in single precision. They would round the weights to 1, and so repeat the
-# first solution bit for bit.
-_NARROW_ROUTES = ("gram", "cg", "lu")
 
 
 def reconsider(outcome: Outcome, problem: Problem) -> None:
@@ -41,7 +38,8 @@ def reconsider(outcome: Outcome, problem: Problem) -> None:
     changes = private_rng(Stream.SECOND_OPINION, problem.group.rank).random(len(problem.Y))
     weights = send(torch.from_numpy(1 - _WEIGHT_CHANGE * changes), device, torch.float64)
     weights = weights if problem.weights is None else weights * problem.weights
-    skipped = _NARROW_ROUTES if is_single(problem.dtype) else ()
+    # Single precision would round the weights to 1, and so repeat the first solution bit for bit.
+    skipped = _plan.NARROW_ROUTES if is_single(problem.dtype) else ()
     other = _plan.run(replace(problem, weights=weights, tried=skipped))
     if other.rank != outcome.rank:
         return
