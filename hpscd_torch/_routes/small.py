@@ -57,9 +57,9 @@ def limits(rule: RankRule, dtype: torch.dtype) -> Any:
     found.null_level, found.resolved_residual = rule.null_level, _RESOLVED_RESIDUAL
     found.wide_rounding = decision.wide_rounding(rule.dtype)
     found.long_sum_level = error_model.long_sum_level(rule.rows)
-    found.gram_resolves = is_single(dtype) and bool(error_model.gram_resolves(rule))
+    found.gram_resolves = by_gram = is_single(dtype) and bool(error_model.gram_resolves(rule))
     lossless = error_model.LOSSLESS_GRAM_CONDITION
-    found.stiffness_shows = lossless if found.gram_resolves else error_model.STIFFNESS_SHOWS
+    found.stiffness_shows = lossless if by_gram else error_model.STIFFNESS_SHOWS
     found.unrefined_amplification = lossless if is_single(dtype) else 0
     return found
 
