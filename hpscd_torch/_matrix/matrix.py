@@ -34,6 +34,11 @@ class GramSums(NamedTuple):
     cross: Tensor  # Xᴴ W Y
     squares: Tensor  # the diagonal of Yᴴ W Y
 
+    @staticmethod
+    def of(sums: Tensor) -> "GramSums":
+        n = sums.shape[-2] - 1
+        return GramSums(sums[..., :n, :n], sums[..., :n, n:], sums[..., n, n:].real)
+
 
 class Centre(NamedTuple):
     """The columns' means in double, as a part that working precision holds and the rest."""
@@ -257,15 +262,19 @@ class Matrix:
         return sums
 
     def gram(self, Y: Tensor, in_float64: bool) -> GramSums:
-        """With `in_float64`, from products in double precision. See `Kernels.gram`."""
+        """With `in_float64`, from products in double precision."""
+        return GramSums.of(self.joint_gram(Y, in_float64))
+
+    def joint_gram(self, Y: Tensor, in_float64: bool) -> Tensor:
+        """Return them in one tensor, as `Kernels.gram` does, which a GPU sends in one piece."""
         n, k = self.columns, Y.shape[-1]
         if in_float64 and self.scale == 1 and self._centre and self._centre[0] == 0:
             high, low, weight = self._centre[1]
             if weight is not None:  # Y is centred, so its products need no correction
                 raw, means = copy.copy(self), high + low
                 raw._centre = None
-                sums = raw.gram(Y, in_float64)
-                sums.G.addr_(means.conj(), means, alpha=-weight)
+                sums = raw.joint_gram(Y, in_float64)
+                sums[:n, :n].addr_(means.conj(), means, alpha=-weight)
                 return sums
         # A panel with fewer rows would take less time than adding its sums to the others.
         panels = self.beside(Y, in_float64, 1 if self.streamed or not self.data.is_cpu else 4 * n)
@@ -273,8 +282,8 @@ class Matrix:
         total = self._total(
             parts, (n + 1, n + k), self.double_device if in_float64 else self.device
         )
-        G = self._completed(total[..., :n, :n])
-        return GramSums(G, total[..., :n, n:], total[..., n, n:].real)
+        self._completed(total[..., :n, :n])
+        return total
 
     def _completed(self, G: Tensor) -> Tensor:
         """Give the data's Gram matrix the scales and the ridge, in place."""

@@ -23,6 +23,8 @@ _ROUNDINGS = 100
 # column, and of a far target.
 _NULL, _DOUBTFUL = 10, 1000
 _MOST_ERROR = 1e-4
+# From this size of a fit over its residual, single precision's rounding of it may be that error.
+CLOSE = _MOST_ERROR / epsilon(torch.float32)
 _LOST = (
     "A few rows lie so far from the others that rounding hides those. Drop or mask them if they "
     "hold fill values."

@@ -155,6 +155,10 @@ class ByGram(Reduced):
             C = U.mH @ self.C
         return ByQR(R, C, self._outside(C), Rows(None, len(R)))
 
+    def hides_residual(self) -> bool:
+        """Tell whether some target is fitted so closely that the squares lose what is left."""
+        return bool((self.as_rows().outside < _RESOLVED * self.squares).any())
+
     def _outside(self, c: Tensor) -> Tensor:
         return (self.squares - abs2(c).sum(-2)).clamp(min=0)
 

@@ -23,8 +23,6 @@ from .held_out import equal_levels, weight_levels
 # Rows are factorised this many at a time. That is enough for an efficient product, and it bounds
 # the rounding of a sum, which matters because a stream cannot be asked again about its rank.
 PANEL_ROWS = 1024
-# A Gram matrix gives a few digits of a squared residual that is this share of the target's squares.
-_RESOLVED_RESIDUAL = 1e-10
 # Fading takes no weight under this, so that sums of weights can be divided by.
 _LEAST_WEIGHT = 1e-280
 
@@ -232,11 +230,7 @@ class Summary:
         )
 
     def hides_residual(self) -> bool:
-        """Tell whether some target is fitted so closely that a Gram matrix loses what is left."""
-        if self.gram is None:
-            return False
-        normal = self._normal_equations()
-        return bool((normal.as_rows().outside < _RESOLVED_RESIDUAL * normal.squares).any())
+        return self.gram is not None and self._normal_equations().hides_residual()
 
     def in_gram_matrix(self, dtype: torch.dtype) -> "Summary":
         """Return it with all rows added to the Gram matrix, by products in `dtype`."""

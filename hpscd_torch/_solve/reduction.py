@@ -26,7 +26,10 @@ def reduce(problem: Problem, intercept: Intercept | None) -> "OfRows":
     form, group, weights = TallForm(problem, rescale=True), problem.group, problem.weights
     reduced: Reduced
     expand: Callable[[Tensor], Tensor]
-    if found := gram.reduce(form) if is_single(problem.dtype) else None:
+    found = gram.reduce(form) if is_single(problem.dtype) else None
+    if found and form.is_tall and group.agreed(found[0].hides_residual()):
+        found = None  # A penalty is chosen by the residual.
+    if found:
         reduced = found[0]
         if not form.is_tall:
             R, U = found[0].root()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import _plan
-from .._numerics.centring import FAR, Intercept, typical_places, typical_row
+from .._numerics.centring import Intercept, typical_places, typical_row
 from .._numerics.estimate import solution_size
-from .._numerics.far_rows import error_of_usual_rows, usual_sizes, with_error_of_usual_rows
+from .._numerics.far_rows import CLOSE, error_of_usual_rows, usual_sizes, with_error_of_usual_rows
 from .._numerics.scaling import safe_norms
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Problem
@@ -58,7 +58,7 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
     assert accuracy is not None
     is_known = intercept is not None and intercept.is_dragged
     # A far target that is fitted leaves a residual that is tiny beside it.
-    if problem.is_tall and (is_known or group.agreed(accuracy.closeness > FAR)):
+    if problem.is_tall and (is_known or group.agreed(accuracy.closeness > CLOSE)):
         Y = to_double(problem.Y if len(problem.Y) else problem.Y.new_zeros(1, problem.Y.shape[1]))
         own = None if weights is None or not len(weights) else weights.to(Y.device)
         root = group.sum(Y.real.new_full((), len(Y)) if own is None else own.sum()).sqrt()
@@ -66,7 +66,7 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
         sample = None if intercept is None else intercept.y_sample
         sample = Y[typical_places(len(Y), own)] if sample is None else to_double(sample)
         of_Y = _excess(norms / root, sample, problem)
-        if is_known or of_Y.max() > FAR:
+        if is_known or of_Y.max() > CLOSE:
             sample = problem.matrix(tall=True).typical_rows()
             of_X = _excess(_column_norms(problem) / root, sample, problem)
             excess = torch.cat([of_X, of_Y])

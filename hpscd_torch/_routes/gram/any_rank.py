@@ -2,6 +2,7 @@
 
 import math
 
+from ..._matrix.matrix import GramSums
 from ..._matrix.sample import row_cap, sampled_row_norms
 from ..._numerics import error_model
 from ..._numerics.conditioning import Conditioning
@@ -24,8 +25,8 @@ def reduce(form: TallForm) -> tuple[ByGram, Conditioning] | None:
     problem, matrix, group = form.problem, form.matrix, form.problem.group
     # A sample is taken in case it is needed, so that a GPU is waited for only once.
     sample = sampled_row_norms(matrix) if form.is_tall and matrix.device.type != "cpu" else None
-    *sums, sample = form.move_to_host(*matrix.gram(form.Y, in_float64=True), sample)
-    reduced, rule = ByGram(*sums), form.rule
+    sums, sample = form.move_to_host(matrix.joint_gram(form.Y, in_float64=True), sample)
+    reduced, rule = ByGram(*GramSums.of(sums)), form.rule
     total = reduced.column_squares().sum()
     if not math.isfinite(group.agree(total + reduced.squares.sum() + form.short.y.abs().sum())):
         raise NonFiniteError
