@@ -23,6 +23,7 @@ using Clock = std::chrono::steady_clock;
 constexpr std::chrono::milliseconds between_checks{100};
 
 thread_local void (*check_for_interrupt)() = nullptr;
+// NOLINTNEXTLINE(bugprone-throwing-static-initialization,cert-err58-cpp): it only stores a zero
 thread_local Clock::time_point next_check;
 // Set once another task of this thread's job has thrown.
 thread_local const std::atomic<bool>* job_has_failed = nullptr;
@@ -90,8 +91,8 @@ public:
         }
         try {
             for (; started_ + 1 < workers; ++started_) std::thread([this] { serve(); }).detach();
-        } catch (
-            const std::exception&) {  // NOLINT(bugprone-empty-catch): those that started will do
+        } catch (const std::exception&) {
+            workers = started_ + 1;  // Those that started will do.
         }
         job_ = &job;
         wanted_ = workers - 1;
@@ -125,6 +126,7 @@ private:
     Index started_ = 0, wanted_ = 0, busy_ = 0;
 };
 
+// NOLINTNEXTLINE(bugprone-throwing-static-initialization,cert-err58-cpp): a few bytes, at import
 Helpers* helpers = new Helpers();
 
 }  // namespace

@@ -106,17 +106,17 @@ void multiply(Block<T> C, Real<T> factor, Scalars<T> A, Block<T> B, Ahead&& ahea
             const Index vectors = ceil_divide(C.columns - j, lanes<T>);
             for (Index i = 0; i < C.rows; i += tile_rows) {
                 // A's real parts multiply B, and its imaginary parts multiply i B.
-                Scalars<Real<T>> a{reinterpret_cast<const Real<T>*>(A.from(i, t).data),
-                                   parts<T> * A.down, parts<T> * A.across};
+                const Scalars<Real<T>> a{reinterpret_cast<const Real<T>*>(A.from(i, t).data),
+                                         parts<T> * A.down, parts<T> * A.across};
                 Real<T>* const c = sums[i] + parts<T> * j;
                 const Real<T>* const b = rows[t] + parts<T> * j;
                 multiply_tile(C.rows - i, vectors, c, sums.stride, factor, a, b, rows.stride, depth,
                               ahead);
                 if constexpr (is_complex<T>) {
-                    ++a.data;
+                    const Scalars<Real<T>> imaginary{a.data + 1, a.down, a.across};
                     multiply_tile<true>(C.rows - i, vectors, c, sums.stride,
-                                        A.is_conjugated ? -factor : factor, a, b, rows.stride,
-                                        depth, ahead);
+                                        A.is_conjugated ? -factor : factor, imaginary, b,
+                                        rows.stride, depth, ahead);
                 }
             }
         }

@@ -14,6 +14,7 @@ struct Complex {
     T re, im;
 
     Complex() = default;
+    // NOLINTNEXTLINE(misc-explicit-constructor): code for both scalars writes real constants
     Complex(T real, T imaginary = T{}) : re(real), im(imaginary) {}
 
     friend Complex operator-(Complex a) { return {-a.re, -a.im}; }

@@ -137,7 +137,7 @@ private:
     T weighted_squares(const T* line, const T* weights) const {
         Vector<T> total{};
         for (Index j = 0; j < lines_.columns; j += lanes<T>) {
-            Vector<T> factors = load(weights + j);
+            Vector<T> factors = load(weights + j);  // NOLINT(misc-const-correctness): if complex
             if constexpr (is_complex<T>) factors += swap_parts<Real<T>>(factors);
             total += factors * load(line + j) * load(line + j);
         }

@@ -51,7 +51,7 @@ public:
         }
         take(matter ? most : sure);
         solve(C, X);
-        if (chosen_->rank() < pivots_.n && !has_like_columns()) keep_the_fit(C, left, X);
+        if (chosen().rank() < pivots_.n && !has_like_columns()) keep_the_fit(C, left, X);
     }
 
     // Y has the targets of `Tᴴ a = Y`, in the pivots' order.
@@ -84,12 +84,15 @@ public:
 
     void solve(Block<S> C, Block<S> X) const {
         for_each_block(
-            threads_, C.columns, pivots_.n * chosen_->size(), [&](Index left, Index width) {
-                chosen_->unwhiten(C.some_columns(left, width), X.some_columns(left, width));
+            threads_, C.columns, pivots_.n * chosen().size(), [&](Index left, Index width) {
+                chosen().unwhiten(C.some_columns(left, width), X.some_columns(left, width));
             });
     }
 
 private:
+    // NOLINTNEXTLINE(bugprone-unchecked-optional-access): `take` always comes first
+    const Truncated<S>& chosen() const { return *chosen_; }
+
     double harmless_rounding() const { return abs2(limits_.harmless_roundings * limits_.data_eps); }
 
     double widest() const {
@@ -141,7 +144,7 @@ private:
                        [&](Index left, Index width) {
                            const Matrix<S> miss(pivots_.count, width);
                            const Block<S> own = X.some_columns(left, width);
-                           copy(C.some_rows(0, chosen_->rank()).some_columns(left, width), miss);
+                           copy(C.some_rows(0, chosen().rank()).some_columns(left, width), miss);
                            multiply(miss, -1.0, as_is(pivots_.R), own);
                            add_column_squares(costs + left, miss);
                            add_scaled_squares(costs + left, abs2(limits_.data_eps), own);
@@ -154,7 +157,7 @@ private:
 
     // Gives up the least norm in the caller's units, which X has, if it costs the fit.
     void keep_the_fit(Block<S> C, const double* left, Block<S> X) {
-        const Index rank = chosen_->rank(), k = C.columns;
+        const Index rank = chosen().rank(), k = C.columns;
         const Matrix<double> sums(3, k);
         double *costs = sums[0], *allowed = sums[1], *other_costs = sums[2];
         const auto harms = [&] {
@@ -183,11 +186,11 @@ private:
 
     void find_wide_costs(Block<S> Y, double* costs) const {
         const double rounding = abs2(limits_.wide_rounding) * widest();
-        for_each_block(threads_, Y.columns, pivots_.n * chosen_->size(),
+        for_each_block(threads_, Y.columns, pivots_.n * chosen().size(),
                        [&](Index left, Index width) {
-                           const Matrix<S> whitened(chosen_->size(), width);
+                           const Matrix<S> whitened(chosen().size(), width);
                            const Matrix<double> sizes(1, width);
-                           chosen_->whiten(Y.some_columns(left, width), whitened, costs + left);
+                           chosen().whiten(Y.some_columns(left, width), whitened, costs + left);
                            add_column_squares(sizes[0], whitened);
                            for (Index c = 0; c < width; ++c)
                                costs[left + c] += rounding * sizes[0][c];

@@ -7,6 +7,7 @@
 
 namespace hpscd::HPSCD_ISA {
 
+// NOLINTBEGIN(misc-no-recursion): a system with scaled rows is not scaled again
 template <class S>
 class Factor {
 public:
@@ -176,5 +177,6 @@ private:
     std::optional<Inverse<S>> inverse_;
     std::optional<Pivoted<S>> pivoted_;
 };
+// NOLINTEND(misc-no-recursion)
 
 }  // namespace hpscd::HPSCD_ISA

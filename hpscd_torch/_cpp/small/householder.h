@@ -41,6 +41,7 @@ struct Reflectors {
     }
 
     // V holds tails, and R their heads, with a real diagonal. It leaves the triangle in R.
+    // NOLINTNEXTLINE(misc-no-recursion): it goes down to a block, and then by halves
     void factorise(Block<S> R, int threads) const {
         const Index n = V.rows, width = n > 2 * block ? block : round_up(n / 2, unblocked);
         if (n <= unblocked) return factorise_unblocked(R);

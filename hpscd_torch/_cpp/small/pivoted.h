@@ -65,8 +65,8 @@ private:
         } else if (!truncated_ && system.is_tall == limits_.is_wide) {
             decision.take(limits_.is_wide ? pivots_.most : pivots_.sure);
         }
-        return !limits_.has_cutoff ||
-               truncated_->cut_off(limits_.level, wishes.decided, wishes.spectrum, threads_);
+        if (!limits_.has_cutoff || !truncated_) return true;
+        return truncated_->cut_off(limits_.level, wishes.decided, wishes.spectrum, threads_);
     }
 
     bool do_targets_decide(const System& system, const Wishes& wishes) const {

@@ -45,7 +45,7 @@ public:
 
     // Returns -1 if all from `first` on are null, or if the best may be one that is not resolved.
     static Index next_pivot(const Column* columns, Index first, Index n) {
-        for (double Column::* noise : {&Column::doubt, &Column::null}) {
+        for (double Column::* const noise : {&Column::doubt, &Column::null}) {
             Index best = -1;
             double highest = 1;
             for (Index c = first; c < n; ++c) {

@@ -253,7 +253,8 @@ private:
                 if (--last % 64 == 63) poll();
                 continue;
             }
-            if ((steps += last - first) > most_rotations(n_)) return false;
+            steps += last - first;
+            if (steps > most_rotations(n_)) return false;
             if (first > 0) e[first - 1] = 0;
             smallest <= eps* std::abs(d[first]) ? unshifted_step(first, last)
                                                 : shifted_step(first, last);
