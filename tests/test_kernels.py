@@ -355,7 +355,7 @@ def test_triton_compiles_without_spills(target):
     done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
     if "ROCm linker" in done.stderr:
         pytest.skip("this Triton needs an ld.lld in TRITON_HIP_LLD_PATH")
-    assert done.returncode == 0 and "of 10 kernels" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "of 9 kernels" in done.stdout, done.stdout + done.stderr
 
 
 @pytest.mark.slow

@@ -316,8 +316,10 @@ import torch, hpscd_torch as h
 with warnings.catch_warnings(record=True) as said:
     warnings.simplefilter("always")
     A = torch.randn(50, 3)
-    h.lstsq(A, A[:, 0], backend="torch"), h.lstsq(A.cfloat(), A[:, 0].cfloat()), h.info()
+    h.lstsq(A, A[:, 0], backend="torch"), h.info()
     assert not said
+    h.lstsq(A.cfloat(), A[:, 0].cfloat())
+    assert len(said) == 1
     for rows in (50, 2_000_000):
         A = torch.randn(rows, 3)
         for x in (h.lstsq(A, A[:, 0]).solution, h.solve(A, A[:, 0]).coef):

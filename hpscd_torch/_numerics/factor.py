@@ -163,8 +163,11 @@ def at_cutoff(pivots: Pivots, rule: RankRule, of_gram: bool) -> Factor:
     r, most = whole.R.shape[-1], pivots.most
     S = pivots.R[..., :r, :] * leading(most, r)[..., None] * pivots.norms[..., None, :]
     gain = torch.linalg.matrix_norm(pivots.inverse / pivots.norms[..., None])
+    unscaled = torch.linalg.matrix_norm(S) * gain
+    # The step to the least norm is not blind to the columns' units, and rounds as an SVD does.
+    whole.condition = whole.condition.fmax(unscaled * (most < S.shape[-1]))
     assert whole.U is not None and whole.V is not None
-    if (rule.rcond * torch.linalg.matrix_norm(S) * gain >= 1).any():
+    if (rule.rcond * unscaled >= 1).any():
         U, values, Vh = svd(S)
         rank = (values > rule.rcond * values[..., :1]).sum(-1)
         rank = (rank if rule.decided is None else rule.decided[..., 0]).minimum(most)

@@ -22,6 +22,7 @@ public:
     bool in_units() const { return shortest_.in_units; }
 
     double cutoff_gap = 0;  // what pivoting left out, over the weakest value that is kept
+    double unscaled = 0;    // a bound on the pivots' condition number in the caller's units
 
     // Drops the singular values up to `rcond` times the largest, or else all but `decided` of them
     // if that is not negative. They go to `spectrum`, if it has a column. Returns false if the SVD
@@ -31,7 +32,8 @@ public:
         double squares = 0, inverse = 0;
         for (Index j = 0; j < pivots_.n; ++j) squares += pivots_.columns[j].square;
         for (Index k = 0; k < r; ++k) inverse += squared_norm(pivots_.V[k], k + 1);
-        const bool may_cut = rcond > 0 && !(rcond * std::sqrt(squares) * std::sqrt(inverse) < 1);
+        unscaled = std::sqrt(squares) * std::sqrt(inverse);
+        const bool may_cut = rcond > 0 && !(rcond * unscaled < 1);
         const Matrix<double> values(1, pivots_.n);
         if (r && (may_cut || spectrum.columns)) {
             const Svd<S>& svd = svd_.emplace(r, may_cut);
@@ -130,6 +132,8 @@ public:
         }
         if (W.columns)
             found.spread = in_units() ? std::max(1.0, std::sqrt(longest / narrowest)) : 1;
+        // See `at_cutoff` in `factor.py`.
+        if (rank_ < pivots_.n) found.condition = std::max(found.condition, unscaled);
         return found;
     }
 
