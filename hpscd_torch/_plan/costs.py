@@ -9,6 +9,8 @@ from .facts import Facts
 _STREAMING = {True: 8, False: 50}
 # Of the Python work of one pass, for all rows: on the host, and on other devices.
 _OVERHEAD = {True: 5e6, False: 2e8}
+# That was fitted on two threads. Each further one idles so long between an iteration's passes.
+_IDLE = 2e7
 # Of double precision on a GPU, beyond its size. It runs from 1 on server cards to 32, and guessing
 # too low costs far more than guessing too high.
 _GPU_DOUBLE = 16
@@ -42,12 +44,11 @@ class Costs:
             _STREAMING[facts.on_host] * self._words if facts.streamed and not facts.cached else 0
         )
         vectors = facts.targets + 1
-        self.one_pass = self._fetch + speeds.fused_pass(
-            self._backend, self._n, vectors, self._itemsize
-        )
+        reading = self._fetch + speeds.fused_pass(self._backend, self._n, vectors, self._itemsize)
+        self.one_pass = reading + _IDLE * max(0, facts.threads - 2) / self._m
         # A wide system's targets are in no product, and its coefficients take a pass of their own.
         is_tall = facts.rows >= facts.columns
-        self._carried, self._forming = (facts.targets, 0.0) if is_tall else (0, self.one_pass)
+        self._carried, self._forming = (facts.targets, 0.0) if is_tall else (0, reading)
 
     def _gram(self, rows: float, in_float64: bool, density: float = 1.0) -> float:
         """A Gram matrix of so many rows, and its Cholesky factor."""

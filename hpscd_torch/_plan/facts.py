@@ -29,6 +29,7 @@ class Facts(NamedTuple):
     streamed: bool = False
     cached: bool = False  # if it is streamed from a file, only the first pass reads the disk
     ranks: int = 0  # 0 without a process group
+    threads: int = 2  # of the extension, if it runs a problem that is not shared
     papers_method: bool = False
     nonzeros: int | None = None  # of a sparse X
     has_cutoff: bool = False

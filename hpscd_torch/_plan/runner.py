@@ -4,6 +4,8 @@ import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import torch
+
 from .. import _kernels
 from .._matrix.sample import sample_facts
 from .._matrix.streaming import fits_page_cache
@@ -62,6 +64,7 @@ def facts_of(problem: Problem) -> Facts:
     columns = X.shape[-1]
     streamed = problem.device is not None or problem.mapped
     is_whole = not (streamed or group.shared) and problem.sparse is None
+    kernels = _kernels.preferred(problem.backend, device, problem.dtype, X.numel(), batch)
     return Facts(
         rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
         columns=columns,
@@ -72,7 +75,7 @@ def facts_of(problem: Problem) -> Facts:
         on_host=device.type == "cpu",
         # MPS does not count: it has no float64, so its factors live on the host.
         on_gpu=is_whole and device.type != "cpu" and has_double(device),
-        kernels=_kernels.preferred(problem.backend, device, problem.dtype, X.numel(), batch),
+        kernels=kernels,
         named_kernels=problem.backend in _kernels.COMPILED,
         reduced_matmul=single and not group.shared and matmul_is_reduced(device),
         penalised=problem.rule.penalised,
@@ -88,6 +91,7 @@ def facts_of(problem: Problem) -> Facts:
         streamed=streamed,
         cached=problem.device is None and not group.shared and fits_page_cache(X),
         ranks=group.size if group.shared else 0,
+        threads=torch.get_num_threads() if kernels == "native" and not group.shared else 2,
         papers_method=problem.schedule is not None,
         row_major=X.stride(-2) >= X.stride(-1),
     )

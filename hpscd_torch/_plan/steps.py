@@ -227,9 +227,11 @@ def _quickest_dense_step(facts: Facts) -> Step | None:
 def _large_steps(facts: Facts) -> tuple[Step, ...]:
     """Return the iterations that are cheaper than a factorisation in float64, and then that."""
     costs, last = Costs(facts), _last_steps(facts)
+    last_cost = costs.gram(in_float64=True) if facts.single else costs.householder()
     if _suits_compiled_solver(facts) and not facts.named_kernels:
         last = [Step("small"), *last]
-    last_cost = costs.gram(in_float64=True) if facts.single else costs.householder()
+        # In double precision it starts as the iteration on a Gram matrix would, with no Python.
+        last_cost = last_cost if facts.single else costs.refined_gram()
     if facts.want_spectrum:
         return tuple(last)
     by_columns = Step("cg", "columns")

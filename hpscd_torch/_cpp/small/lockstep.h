@@ -42,6 +42,8 @@ public:
     // Solves up to `width` systems. Returns a bit for each one that it proved to have full rank.
     std::uint64_t solve_systems(Index first, Index count) {
         const Place place{count, call_.B.step, call_.x.step, call_.squared_residuals.step};
+        prefetch(call_.A[first], call_.A.step);
+        prefetch(call_.B[first], call_.B.step);
         Mask is_good = factorise(first, count);
         for (Index c = 0; c < call_.B.first.columns; ++c) is_good &= solve(first, c, place);
         return bits(is_good);
@@ -69,6 +71,16 @@ private:
     struct Place {
         Index count, b_step, x_step, residual_step;
     };
+
+    // Gathering jumps between the lanes' systems, which the processor does not foresee. So this
+    // asks for a later group's, if they lie close together.
+    static void prefetch(const View& first, Index step) {
+        constexpr Index groups_ahead = 2, most_bytes = 4096;
+        const auto start = reinterpret_cast<std::uintptr_t>(first.data);
+        for (Index at = 0; at < width * step && step <= most_bytes; at += cache_line)
+            __builtin_prefetch(
+                reinterpret_cast<const void*>(start + groups_ahead * width * step + at));
+    }
 
     static std::uint64_t bits(Mask mask) {
         return nonzero_lanes<double>(mask ? Reals{} + 1 : Reals{});
