@@ -269,6 +269,20 @@ def test_the_same_bits_on_any_number_of_threads(dtype, shape, k, driver, set_thr
         assert_close(tuple(lstsq(A, B, driver=driver)), tuple(alone), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("shape", [(400_000, 100), (100, 400_000)], ids=str)
+def test_a_large_solve_is_as_accurate_on_any_number_of_threads(shape, set_threads):
+    """Many threads would idle between an iteration's passes, so they take another route."""
+    X, y = torch.randn(shape), torch.randn(shape[0])
+    y = y if shape[0] < shape[1] else y + X.sum(1)
+    wanted, methods = solve(X.double(), y.double()).coef, set()
+    for threads in (1, 3, 16, 96):
+        set_threads(threads)
+        found = solve(X, y)
+        methods.add(found.method)
+        assert distance(found.coef, wanted) < 5 * eps(F32)
+    assert "cholesky" in methods
+
+
 def test_kernels_follow_set_num_threads(set_threads, request):
     asked = []
     signature = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 2)

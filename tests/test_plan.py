@@ -46,9 +46,13 @@ def test_many_targets_take_one_pass():
     assert hpscd_torch.solve(X, observe(X, 100)).sweeps == 1
 
 
-def test_float64_takes_no_qr_where_refinement_will_do():
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_float64_takes_no_qr_where_refinement_will_do(backend):
     X = matrix(60_000, 80, 30, F64)
-    assert hpscd_torch.solve(X, observe(X)).method.startswith("cg")
+    # The extension refines from its own Cholesky factor, and plain torch iterates with one.
+    is_compiled = backend == "auto" and hpscd_torch.info()["native_isa"]
+    method = hpscd_torch.solve(X, observe(X), backend=backend).method
+    assert method.startswith("cholesky" if is_compiled else "cg")
 
 
 @pytest.mark.parametrize("kind", ["correlated", "dummies", "streamed"])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._numerics.rank import RankRule
 from .._support.devices import abs2, to_double, to_host
+from .group import Group
 from .matrix import Matrix
 
 SAMPLE_ROWS = 256
@@ -16,20 +17,27 @@ _DEPENDENT = 1e-10
 
 
 class SampleFacts(NamedTuple):
-    correlation: float  # the variance of the eigenvalues of the columns' correlation matrix
-    density: float  # the share of the entries that are not zero
+    correlation: float
+    density: float
 
 
-def sample_facts(matrix: Matrix) -> SampleFacts:
-    """For independent standardised rows z and z', the mean of `<z, z'>²` is the trace of C².
+def density(sample: Tensor, group: Group) -> float:
+    """Return the share of all ranks' sampled entries that are not zero. Collective."""
+    counts = group.exchange((int(sample.count_nonzero()), sample.numel()))
+    nonzero, total = map(sum, zip(*counts))
+    return nonzero / total if total else 1.0
 
-    So a sample measures the spread of C's eigenvalues even if it has fewer rows than columns.
+
+def correlation(sample: Tensor, group: Group) -> float:
+    """Return the variance of the eigenvalues of the columns' correlation matrix C. Collective.
+
+    For independent standardised rows z and z', the mean of `<z, z'>²` is the trace of C². So a
+    sample measures it even if it has fewer rows than columns.
     """
-    X = to_double(matrix.sample(SAMPLE_ROWS))
+    X = to_double(sample)
     s, n = X.shape
-    sums = X.real.new_zeros(3)
+    sums = X.real.new_zeros(2)
     if s > 2:
-        density = (X != 0).sum() / X.numel()
         dependent = has_dependent_columns(X)
         X = X - X.mean(0)
         norms = abs2(X).sum(0).sqrt()
@@ -40,13 +48,9 @@ def sample_facts(matrix: Matrix) -> SampleFacts:
         # Centring correlates the rows, which adds `varying / s²` to each pair's mean.
         spread = (between * s / (s - 1) - (varying / (s - 1)) ** 2) / varying - 1
         spread = torch.where(dependent > 0, math.inf, spread)
-        sums = s * torch.stack([spread, density, torch.ones_like(spread)])
-    spread, density, count = matrix.group.agree(matrix.group.sum(sums)).tolist()
-    if not count:
-        return SampleFacts(math.inf, 1.0)
-    return SampleFacts(
-        max(0.0, spread / count) if math.isfinite(spread) else math.inf, density / count
-    )
+        sums = s * torch.stack([spread, torch.ones_like(spread)])
+    spread, count = group.agree(group.sum(sums)).tolist()
+    return max(0.0, spread / count) if count and math.isfinite(spread) else math.inf
 
 
 def has_dependent_columns(X: Tensor, counts_zeros: bool = False) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from .. import _kernels
-from .._matrix.sample import sample_facts
+from .._matrix.sample import SAMPLE_ROWS, SampleFacts, correlation, density
 from .._matrix.streaming import fits_page_cache
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
@@ -28,7 +28,7 @@ override: Callable[[Facts, Sequence[Step]], Sequence[Step]] | None = None
 def run(problem: Problem) -> Outcome:
     facts = facts_of(problem)
     if needs_sample(facts):
-        facts = facts._replace(sample=sample_facts(problem.matrix()))
+        facts = _with_sample(facts, problem)
     planned = plan(facts) if override is None else override(facts, plan(facts))
     steps = [step for step in planned if step.route not in problem.tried]
     if problem.needs_factor:
@@ -40,6 +40,16 @@ def run(problem: Problem) -> Outcome:
         if outcome is not None and (step is steps[-1] or not _is_worth_more(problem, outcome)):
             return outcome
     raise AssertionError("the last step of a plan never gives up")
+
+
+def _with_sample(facts: Facts, problem: Problem) -> Facts:
+    """The correlation takes far longer to find, and can only rule out steps by columns."""
+    sample, group = problem.matrix().sample(SAMPLE_ROWS), problem.group
+    share = density(sample, group)
+    hopeful = facts._replace(sample=SampleFacts(0.0, share))
+    if all(step.variant != "columns" for step in plan(hopeful)):
+        return hopeful
+    return facts._replace(sample=SampleFacts(correlation(sample, group), share))
 
 
 def first_step(problem: Problem) -> Step:
