@@ -11,7 +11,19 @@ import differential
 import numpy as np
 import pytest
 import torch
-from oracles import C64, F32, F64, assert_like_qr, distance, eps, matrix, observe, run, truncated
+from oracles import (
+    C64,
+    F32,
+    F64,
+    assert_like_qr,
+    distance,
+    eps,
+    exact,
+    matrix,
+    observe,
+    run,
+    truncated,
+)
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
@@ -104,6 +116,21 @@ def test_a_large_repeated_column_takes_no_svd(shape, dtype, monkeypatch):
     found = lstsq(X, Y)
     assert found.rank == min(shape) - 1
     assert distance(found.solution, truncated(X, Y, min(shape) - 1)) < 1000 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64, C64])
+@pytest.mark.parametrize("n", [193, 384, 601])
+@pytest.mark.parametrize("gap", [1, 1e-2, 1e-4])
+def test_a_weak_direction_across_the_triangles_blocks_is_seen(gap, n, dtype):
+    # Each diagonal block is well conditioned but for its pivot, so only the probes see the size.
+    X = torch.randn(n + 200, n, dtype=dtype)
+    X[:, -1] = gap * X[:, -1] + X[:, : n // 2].sum(1) / (n // 2) ** 0.5
+    Y = observe(X)
+    found = solve(X, Y)
+    assert (found.rank, found.backend) == (n, "native")
+    assert_like_qr(X, Y, found.coef)
+    assert_like_qr(X.mT, Y[:n], lstsq(X.mT, Y[:n]).solution)
+    assert distance(found.coef, exact(X, Y), X) <= found.error_estimate
 
 
 @pytest.mark.parametrize("rows", [9, 12, 13])

@@ -318,7 +318,7 @@ void shape_columns(Random& random, const View& T, Index distinct, bool has_no_ga
 }
 
 void check_small(Random& random) {
-    const Index side = random.size(1, 260), k = random.size(1, 300),
+    const Index side = random.size(1, 420), k = random.size(1, 300),
                 count = side < 40 && random.one_in(2) ? random.size(0, 30) : 1;
     const Index length =
         side + random.size(0, 3'000'000 / ((count + 1) * (side + 10) * (side + k + 10)) + 20) +

@@ -1,20 +1,19 @@
-// The inverse of the Gram matrix `Tᴴ T + ridge I`, where a bound shows that every direction is
+// The inverse of the Gram matrix `Tᴴ T + ridge I`, where its size shows that every direction is
 // sure.
 //
 // It is held as `Vᴴ V`, so that `T Vᴴ` has orthonormal columns. Columns of zeros are left out.
 #pragma once
 
-#include "cholesky.h"
 #include "rule.h"
 #include "system.h"
+#include "triangle.h"
 
 namespace hpscd::HPSCD_ISA {
 
 template <class S>
 class Inverse {
 public:
-    Inverse(Index n, const Limits& limits)
-        : limits_(limits), n_(n), V_(n, n, Fill::nothing), columns_(4, n) {}
+    Inverse(Index n, const Limits& limits) : limits_(limits), n_(n), triangle_(n), columns_(4, n) {}
 
     // Returns whether the rank rule has no choice. G's upper triangle is read.
     bool prove(Block<S> G, const Wishes& wishes, int threads) {
@@ -23,16 +22,13 @@ public:
             norms()[j] = square > 0 ? std::sqrt(square) : 1;
             rank_ += square > 0;
         }
-        const Matrix<S> R(n_, n_, Fill::nothing);
         const double most = limits_.gram_condition;
-        if (!rank_ || !cholesky(G, R, 1 / (most * most), threads)) return false;
-        invert_adjoint(R, V_, 0, n_, threads);
-        for (Index j = 0; j < n_; ++j)
-            add_column_squares(sensitivities(), V_.some_rows(j, 1).some_columns(0, j + 1));
+        if (!rank_ || !triangle_.factorise(G, 1 / (most * most), threads)) return false;
+        triangle_.add_sensitivities(sensitivities(), threads);
         amplification = std::sqrt(dot(squares(), sensitivities(), n_));
         // An error estimate wants the condition number even where a bound would do.
-        condition = condition_of(R, norms(), wishes.facts.columns ? 0 : most);
-        return condition <= most && is_sure(R);
+        condition = condition_of(norms(), wishes.facts.columns ? 0 : most);
+        return condition <= most && is_sure();
     }
 
     Index rank() const { return rank_; }
@@ -47,16 +43,15 @@ public:
     void whiten(Block<S> G, Block<S> C) const {
         C.clear();
         conjugate(G);
-        for_each_band([&](Index top, Block<S> band) { dots(C.columns_from(top), 1.0, G, band); });
+        triangle_.divide(G, C);
     }
 
     // Adds Vᴴ times the conjugate of each row of C to Z.
     void add_unwhitened(Block<S> C, Block<S> Z) const {
-        conjugate(Z);
-        for_each_band([&](Index top, Block<S> band) {
-            multiply(Z.some_columns(0, band.columns), 1.0, as_is(C).from(0, top), band);
-        });
-        conjugate(Z);
+        const Matrix<S> step(C.rows, n_);
+        triangle_.divide_by_adjoint(C, step);
+        conjugate<S>(step);
+        for (Index c = 0; c < C.rows; ++c) add_multiple(Z[c], S(1), step[c], n_);
     }
 
     // Of T with unit columns: the Frobenius norm of its pseudoinverse, and an upper estimate of its
@@ -68,19 +63,9 @@ private:
     double* sensitivities() const { return columns_[2]; }  // the diagonal of `Vᴴ V`
     double* scales() const { return columns_[3]; }
 
-    // Bands of V's rows, without the zeros above its diagonal.
-    template <class Run>
-    void for_each_band(const Run& run) const {
-        constexpr Index height = 24;
-        for (Index top = 0; top < n_; top += height) {
-            const Index end = std::min(n_, top + height);
-            run(top, V_.some_rows(top, end - top).some_columns(0, end));
-        }
-    }
-
-    // Of R with its columns divided by `by`: a bound, or else if that is over `enough`, an upper
-    // estimate.
-    double condition_of(Block<S> R, const double* by, double enough) const {
+    // Of R with its columns divided by `by`: by Frobenius norms, or else if that is over `enough`,
+    // an upper estimate by power iteration.
+    double condition_of(const double* by, double enough) const {
         double size = 0, inverse = 0;
         for (Index j = 0; j < n_; ++j) {
             size += squares()[j] / (by[j] * by[j]);
@@ -94,12 +79,12 @@ private:
         if (size * inverse < enough || !(size * inverse < reach)) return size * inverse;
         const Matrix<double> reciprocals(1, n_);
         for (Index j = 0; j < n_; ++j) reciprocals[0][j] = 1 / by[j];
-        size = std::min(size, limits_.power_shortfall * two_norm(R, reciprocals[0]));
+        size = std::min(size, limits_.power_shortfall * triangle_.norm(reciprocals[0]));
         if (size * inverse < enough) return size * inverse;
-        return size * std::min(inverse, limits_.power_shortfall * two_norm(Block<S>(V_), by));
+        return size * std::min(inverse, limits_.power_shortfall * triangle_.inverse_norm(by));
     }
 
-    bool is_sure(Block<S> R) const {
+    bool is_sure() const {
         // No scale is over this multiple of the largest norm, so most matrices need no median.
         double largest = 0, inverse = 0;
         for (Index j = 0; j < n_; ++j) {
@@ -111,12 +96,12 @@ private:
         const double level = rank_ == n_ ? limits_.full_rank_level : limits_.level;
         if (bound * level < 1) return true;
         find_scales(squares(), n_, limits_, scales());
-        return condition_of(R, scales(), 1 / level) * level < 1;
+        return condition_of(scales(), 1 / level) * level < 1;
     }
 
     const Limits& limits_;
     Index n_, rank_ = 0;
-    KeptMatrix<S> V_;
+    Triangle<S> triangle_;
     KeptMatrix<double> columns_;
 };
 

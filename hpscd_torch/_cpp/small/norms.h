@@ -7,31 +7,37 @@
 
 namespace hpscd::HPSCD_ISA {
 
-// A lower bound on the 2-norm of M with its columns times `factors`, by power iteration from a few
-// fixed vectors without structure.
+// Fills Z with numbers that are spread evenly from -1 to 1, and are the same on every call.
 template <class S>
-double two_norm(Block<S> M, const double* factors) {
-    constexpr Index vectors = 3, steps = 7;
-    const Index n = M.columns;
-    const Matrix<S> Z(vectors, n), images(vectors, M.rows);
+void fill_without_structure(Block<S> Z) {
     std::uint64_t state = 0;
-    for (Index v = 0; v < vectors; ++v) {
-        for (Index j = 0; j < n; ++j) {
+    for (Index v = 0; v < Z.rows; ++v) {
+        for (Index j = 0; j < Z.columns; ++j) {
             state = state * 6364136223846793005U + 1442695040888963407U;  // Knuth's MMIX generator
             Z[v][j] = static_cast<double>(state >> 40) * 0x1p-23 - 1;
         }
     }
+}
+
+// A lower bound on the 2-norm of an n x n matrix with its columns times `factors`, by power
+// iteration. `apply(from, to)` and `apply_adjoint` take vectors as rows, and `to` holds zeros.
+template <class S, class Apply, class ApplyAdjoint>
+double two_norm(Index n, const double* factors, const Apply& apply,
+                const ApplyAdjoint& apply_adjoint) {
+    constexpr Index vectors = 3, steps = 7;
+    const Matrix<S> Z(vectors, n), images(vectors, n);
+    fill_without_structure<S>(Z);
     double largest = 0;
     for (Index step = 0; step < steps; ++step) {
         for (Index v = 0; v < vectors; ++v) multiply_entries(Z[v], Z[v], factors, n);
         images.clear();
-        dots(images, 1.0, Z, M);
+        apply(Z, images);
         for (Index v = 0; v < vectors; ++v) {
-            const double size = std::sqrt(squared_norm(images[v], M.rows));
-            scale(images[v], size > 0 ? 1 / size : 0.0, M.rows);
+            const double size = std::sqrt(squared_norm(images[v], n));
+            scale(images[v], size > 0 ? 1 / size : 0.0, n);
         }
         Z.clear();
-        multiply(Z, 1.0, as_is(images), M);
+        apply_adjoint(images, Z);
         for (Index v = 0; v < vectors; ++v) {
             multiply_entries(Z[v], Z[v], factors, n);
             largest = std::max(largest, std::sqrt(squared_norm(Z[v], n)));
