@@ -63,7 +63,7 @@ public:
         : rank(rank),
           in_units(in_units),
           W(rank, pivots.n - rank),
-          L(W.columns ? rank : 0, rank),
+          L(are_zeros_from(pivots, rank) ? 0 : rank, rank),
           tails_(rank, W.columns),
           numbers_(2, pivots.n),
           Z_{tails_, numbers_[0]} {
@@ -122,7 +122,7 @@ public:
                 add_multiple(U[i], S(-1), X[i], U.columns);
                 scale(U[i], 1 / inverse_scales()[i], U.columns);
             }
-            solve_lower(adjoint(L), U);
+            if (L.rows) solve_lower(adjoint(L), U);
             add_rotated(U, X);
         }
     }
@@ -137,7 +137,7 @@ public:
             for (Index i = 0; i < rank && round; ++i) add_multiple(rest[i], S(-1), B[i], B.columns);
             if (round) multiply(rest.some_rows(rank, W.columns), -1.0, adjoint(W), B);
             rotate(rest, U, round + 1 == rounds_ ? outside : nullptr);
-            solve_upper(L, U);
+            if (L.rows) solve_upper(L, U);
             for (Index i = 0; i < rank; ++i)
                 add_multiple(B[i], S(1 / inverse_scales()[i]), U[i], B.columns);
         }
@@ -145,9 +145,15 @@ public:
 
     const Index rank;
     const bool in_units;
-    const KeptMatrix<S> W, L;  // L has no rows at full rank, where it is the identity.
+    const KeptMatrix<S> W, L;  // L has no rows where it is the identity.
 
 private:
+    // Columns of zeros, such as a layer's dead units, depend on no pivot.
+    static bool are_zeros_from(const Pivots<S>& pivots, Index first) {
+        while (first < pivots.n && pivots.columns[first].square == 0) ++first;
+        return first == pivots.n;
+    }
+
     double* inverse_scales() const { return numbers_[1]; }
 
     KeptMatrix<S> tails_;
