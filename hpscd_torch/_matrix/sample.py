@@ -18,14 +18,7 @@ _DEPENDENT = 1e-10
 
 class SampleFacts(NamedTuple):
     correlation: float
-    density: float
-
-
-def density(sample: Tensor, group: Group) -> float:
-    """Return the share of all ranks' sampled entries that are not zero. Collective."""
-    counts = group.exchange((int(sample.count_nonzero()), sample.numel()))
-    nonzero, total = map(sum, zip(*counts))
-    return nonzero / total if total else 1.0
+    density: float  # the share of the entries that are not zero
 
 
 def correlation(sample: Tensor, group: Group) -> float:

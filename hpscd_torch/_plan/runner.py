@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from .. import _kernels
-from .._matrix.sample import SAMPLE_ROWS, SampleFacts, correlation, density
+from .._matrix.sample import SAMPLE_ROWS, SampleFacts, correlation
 from .._matrix.streaming import fits_page_cache
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
@@ -45,7 +45,9 @@ def run(problem: Problem) -> Outcome:
 def _with_sample(facts: Facts, problem: Problem) -> Facts:
     """The correlation takes far longer to find, and can only rule out steps by columns."""
     sample, group = problem.matrix().sample(SAMPLE_ROWS), problem.group
-    share = density(sample, group)
+    # Only the extension skips zeros, and counting them on a device would be a wait.
+    skips_zeros = facts.kernels == "native" and not facts.ranks
+    share = int(sample.count_nonzero()) / max(1, sample.numel()) if skips_zeros else 1.0
     hopeful = facts._replace(sample=SampleFacts(0.0, share))
     if all(step.variant != "columns" for step in plan(hopeful)):
         return hopeful
