@@ -299,8 +299,11 @@ void check_gradients(Random& random, const hpscd::Small& call) {
             miss += std::conj(in_bar.values[i]) * in.values[i];
         for (std::size_t i = 0; i < out.values.size(); ++i)
             miss -= std::conj(out_bar.values[i]) * out.values[i];
-        expect(std::abs(miss) <=
-                   1e4 * eps(x.type) * (in_bar.norm() * in.norm() + out_bar.norm() * out.norm()),
+        // Refinement rounds the map and its adjoint apart, each by eps times the condition number.
+        const double condition = Numbers(call.A[item]).norm() * out.norm() / in.norm();
+        const double apart = eps(Type::float64) * std::fmin(condition, call.limits->gram_condition);
+        expect(std::abs(miss) <= (1e4 * eps(x.type) + apart) *
+                                     (in_bar.norm() * in.norm() + out_bar.norm() * out.norm()),
                "the gradient of B");
     }
 }
