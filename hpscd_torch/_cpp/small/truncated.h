@@ -141,7 +141,8 @@ private:
     // `[R11 R12] = K Zᴴ`, for the square `K = R11 Lᴴ`.
     void fill_square(Block<S> K, int threads) const {
         const Index r = size();
-        if (!shortest_.L.rows) return copy(pivots_.R.some_rows(0, r), K);
+        if (!shortest_.L.rows)
+            return void(pack(pivots_.R.some_rows(0, r).some_columns(0, r).view(), K));
         K.clear();
         for_each_block(threads, r, r * r / 2, [&](Index left, Index width) {
             const Matrix<S> part(r - left, width, Fill::nothing);
