@@ -23,6 +23,7 @@ from oracles import (
     observe,
     run,
     truncated,
+    wide,
 )
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
@@ -131,6 +132,22 @@ def test_a_weak_direction_across_the_triangles_blocks_is_seen(gap, n, dtype):
     assert_like_qr(X, Y, found.coef)
     assert_like_qr(X.mT, Y[:n], lstsq(X.mT, Y[:n]).solution)
     assert distance(found.coef, exact(X, Y), X) <= found.error_estimate
+
+
+@pytest.mark.parametrize("dtype", [F32, F64, C64])
+@pytest.mark.parametrize("is_tall", [True, False])
+@pytest.mark.parametrize("options", [{"driver": "gelsd"}, {"rcond": 0.3}, {}], ids=str)
+@pytest.mark.parametrize("dead", [1, 45])
+def test_lines_of_zeros_are_left_out(dead, options, is_tall, dtype, isa):
+    T = torch.randn(150, 70, dtype=dtype)
+    T[:, torch.randperm(70)[:dead]] = 0
+    X = T if is_tall else T.mT
+    Y = torch.randn(len(X), 3, dtype=dtype)
+    found = lstsq(X, Y, **options)
+    coef, _, rank, values = np.linalg.lstsq(wide(X), wide(Y), options.get("rcond", 1e-9))
+    assert found.rank == rank and distance(found.solution, torch.tensor(coef)) < 1000 * eps(dtype)
+    if "driver" in options:
+        assert abs(found.singular_values.numpy() - values).max() < 50 * eps(dtype) * values[0]
 
 
 @pytest.mark.parametrize("rows", [9, 12, 13])
