@@ -145,7 +145,9 @@ def test_lines_of_zeros_are_left_out(dead, options, is_tall, dtype, isa):
     Y = torch.randn(len(X), 3, dtype=dtype)
     found = lstsq(X, Y, **options)
     coef, _, rank, values = np.linalg.lstsq(wide(X), wide(Y), options.get("rcond", 1e-9))
-    assert found.rank == rank and distance(found.solution, torch.tensor(coef)) < 1000 * eps(dtype)
+    assert found.rank == rank and distance(found.solution, torch.as_tensor(coef)) < 1000 * eps(
+        dtype
+    )
     if "driver" in options:
         assert abs(found.singular_values.numpy() - values).max() < 50 * eps(dtype) * values[0]
 
