@@ -108,6 +108,13 @@ def test_the_intercept_copies_no_x(offset):
     assert peak < X.nbytes / 3 and float(found.coef[0]) == pytest.approx(1, abs=1e-4)
 
 
+def test_the_check_of_a_close_fit_for_far_rows_copies_no_target():
+    X = torch.randn(2_000_000, 4)
+    y = X.sum(1)
+    found, peak = peak_bytes(lambda: solve(X, y))
+    assert peak < y.nbytes and distance(found.coef, torch.ones(4)) < 1e-6
+
+
 def test_the_intercept_alone_and_its_absence():
     y = torch.tensor([1.0, 2.0, 6.0])
     assert float(solve(torch.empty(3, 0), y, fit_intercept=True).intercept) == 3

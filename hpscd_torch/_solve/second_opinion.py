@@ -15,6 +15,7 @@ from .. import _plan
 from .._numerics.centring import Intercept, typical_places, typical_row
 from .._numerics.estimate import solution_size
 from .._numerics.far_rows import CLOSE, error_of_usual_rows, usual_sizes, with_error_of_usual_rows
+from .._numerics.products import slices
 from .._numerics.scaling import safe_norms
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Problem
@@ -25,6 +26,7 @@ _WEIGHT_CHANGE = 64 * epsilon(torch.float64)
 # The difference is one random draw, which may be this many times too small.
 _SAFETY = 100
 _PANEL_ROWS = 1 << 12
+_TARGET_ROWS = 1 << 17
 
 
 def reconsider(outcome: Outcome, problem: Problem) -> None:
@@ -59,13 +61,13 @@ def allow_for_far_rows(outcome: Outcome, problem: Problem, intercept: Intercept 
     is_known = intercept is not None and intercept.is_dragged
     # A far target that is fitted leaves a residual that is tiny beside it.
     if problem.is_tall and (is_known or group.agreed(accuracy.closeness > CLOSE)):
-        Y = to_double(problem.Y if len(problem.Y) else problem.Y.new_zeros(1, problem.Y.shape[1]))
-        own = None if weights is None or not len(weights) else weights.to(Y.device)
-        root = group.sum(Y.real.new_full((), len(Y)) if own is None else own.sum()).sqrt()
-        norms = safe_norms(group.gather(safe_norms(Y if own is None else Y * own.sqrt()[:, None])))
+        Y = problem.Y if len(problem.Y) else problem.Y.new_zeros(1, problem.Y.shape[1])
+        own = None if weights is None or not len(weights) else weights.to(double_device(Y.device))
+        norms = safe_norms(group.gather(_target_norms(Y, own)))
+        root = group.sum(norms.new_full((), len(Y)) if own is None else own.sum()).sqrt()
         sample = None if intercept is None else intercept.y_sample
-        sample = Y[typical_places(len(Y), own)] if sample is None else to_double(sample)
-        of_Y = _excess(norms / root, sample, problem)
+        sample = Y[typical_places(len(Y), own)] if sample is None else sample
+        of_Y = _excess(norms / root, to_double(sample), problem)
         if is_known or of_Y.max() > CLOSE:
             sample = problem.matrix(tall=True).typical_rows()
             of_X = _excess(_column_norms(problem) / root, sample, problem)
@@ -86,6 +88,15 @@ def _excess(sizes: Tensor, sample: Tensor, problem: Problem) -> Tensor:
     sample = problem.group.concatenate(sample)
     sample = sample if problem.centre is None else sample - typical_row(sample)
     return problem.group.agree(sizes / usual_sizes(sample)).cpu()
+
+
+def _target_norms(Y: Tensor, weights: Tensor | None) -> Tensor:
+    """Return those of the weighted Y, with no widened copy of it."""
+    parts = []
+    for rows in slices(len(Y), _TARGET_ROWS):
+        part = to_double(Y[rows])
+        parts.append(safe_norms(part if weights is None else part * weights[rows, None].sqrt()))
+    return safe_norms(torch.stack(parts))
 
 
 def _column_norms(problem: Problem) -> Tensor:
