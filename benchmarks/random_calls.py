@@ -122,6 +122,10 @@ def run(device, scale):
 
 
 def compare(A, B, driver):
+    """Where torch's driver misses the fit, as its default does on dead units, `gelsd` is timed."""
     calls = [partial(f, A, B, driver=driver) for f in (hpscd_torch.lstsq, torch.linalg.lstsq)]
+    ours, theirs = ((A @ call().solution - B).norm() for call in calls)
+    if A.is_cpu and not theirs <= 2 * ours + 0.01 * B.norm():
+        calls[1] = partial(torch.linalg.lstsq, A, B, driver="gelsd")
     turns = [[timed(call, A.device, 0.02)[0] for call in calls] for _ in range(3)]
     return map(statistics.median, zip(*turns))
