@@ -120,7 +120,7 @@ def test_a_large_repeated_column_takes_no_svd(shape, dtype, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [F32, F64, C64])
-@pytest.mark.parametrize("n", [193, 384, 601])
+@pytest.mark.parametrize("n", [193, 384, pytest.param(601, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gap", [1, 1e-2, 1e-4])
 def test_a_weak_direction_across_the_triangles_blocks_is_seen(gap, n, dtype):
     # Each diagonal block is well conditioned but for its pivot, so only the probes see the size.
