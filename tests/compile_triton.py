@@ -16,6 +16,7 @@ import torch
 from ptx import compiler
 
 from hpscd_torch._kernels import plain, triton_gpu
+from hpscd_torch._numerics.clear import Limits
 from hpscd_torch._support.devices import working
 
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
@@ -58,8 +59,15 @@ def sweep(block):
     return job
 
 
-def batch(X, extras):
-    triton_gpu.solve_batch(X[None], X[None], extras, extras)
+def small(k, is_wide=False, count=1):
+    def job(X, extras):
+        T = X.expand(count, -1, -1)
+        Y = X.new_zeros(count, X.shape[is_wide], k)
+        operands = T, Y, Y[..., 0] if extras else None, Y[:, 0, 0] if extras else None
+        solver = triton_gpu.small_solver(*operands, is_wide, Limits(1.0, 1.0, 0.0, False), True)
+        solver(operands, (Y, None, torch.zeros(1, dtype=torch.long), None), None)
+
+    return job
 
 
 def threshold(X, extras):
@@ -78,7 +86,8 @@ JOBS += [
     (centred_gram, 64, 64),
 ]
 JOBS += [(sweep(block), m, 32) for m in (64, 2 * plain.SHORT_SWEEP_ROWS) for block in (1, 7)]
-JOBS += [(batch, 64, n) for n in (2, 4, 8, 16)]
+JOBS += [(small(1, count=64), 16, 4), (small(3, True, 64), 16, 2), (small(16, True), 64, 16)]
+JOBS += [(small(1), 64, 128), (small(2, True), 4096, 32), (small(8), 4096, 64)]
 JOBS += [(threshold, 4, n) for n in (64, 4096)]
 
 

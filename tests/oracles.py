@@ -201,7 +201,7 @@ def override_plan(patch, choose):
 
 
 def _without_small_solver(facts, steps):
-    return [step for step in steps if step.route != "small" or facts.kernels == "triton"]
+    return [step for step in steps if step.route != "small"]
 
 
 def without_small_solver(patch):

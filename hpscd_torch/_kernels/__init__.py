@@ -20,13 +20,15 @@ _NATIVE = {name: native.Native(name) for name in ("native", "numba")}
 COMPILED = (*_NATIVE, "triton")
 # Triton's thresholded sweep holds so many coefficients in registers.
 MOST_SWEPT = 4096
+# Its small solver holds a Gram matrix of so many columns.
+MOST_SMALL_COLUMNS = 128
 _TRITON_DEVICES = {"cuda"}
-# Smaller problems, and shorter batches, never wait for Triton's compiler.
-_TRITON_FROM_ELEMENTS, _TRITON_FROM_BATCH = 1 << 20, 1 << 13
+# Triton's passes do not repay their compilation on smaller problems.
+_TRITON_FROM_ELEMENTS = 1 << 20
 
 
 def preferred(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0, batch: int = 0
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0
 ) -> str:
     """Return the kernels that `choose` would try: "torch", "native" or "triton"."""
     if backend == "torch" or (dtype.is_complex and (backend == "triton" or device.type != "cpu")):
@@ -35,7 +37,7 @@ def preferred(
         return "native" if backend in _NATIVE else backend
     if device.type == "cpu":
         return "native" if native.is_loaded_or_warn() else "torch"
-    is_large = elements >= _TRITON_FROM_ELEMENTS or batch >= _TRITON_FROM_BATCH
+    is_large = elements >= _TRITON_FROM_ELEMENTS
     return "triton" if device.type in _TRITON_DEVICES and is_large and _has_triton() else "torch"
 
 
@@ -48,10 +50,10 @@ def check(backend: str, device: torch.device) -> None:
 
 
 def choose(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0, batch: int = 0
+    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0
 ) -> Kernels:
     """Return the kernels to run. Those that `"auto"` picks fall back on torch; named ones raise."""
-    name = preferred(backend, device, dtype, elements, batch)
+    name = preferred(backend, device, dtype, elements)
     if name == "torch":
         return plain
     if backend != "auto":

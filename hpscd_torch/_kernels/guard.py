@@ -8,11 +8,12 @@ or if it disagrees, there is one warning, and from then on torch does the work.
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import epsilon, plain_arithmetic, send, working
+from .._numerics.clear import Limits
+from .._numerics.rank import RankRule
+from .._support.devices import epsilon, is_capturing, plain_arithmetic, send, working
 from .._support.errors import warn
 from .._support.randomness import Stream, private_rng
 from . import plain
@@ -39,7 +40,9 @@ class Guarded:
         if self.name != plain.name:
             try:
                 kernels = self._load()
-                if (method, variant) not in self._passed:
+                variant = variant(kernels) if callable(variant) else variant
+                # A trial waits, so a capture relies on its warm-up for that.
+                if (method, variant) not in self._passed and not is_capturing(arguments[0]):
                     with plain_arithmetic(self._device):
                         _compare(trial(kernels), working(arguments[0].dtype))
                     self._passed.add((method, variant))
@@ -147,17 +150,29 @@ class Guarded:
         variant = (len(G) - 1).bit_length()
         return self._run("threshold_sweeps", variant, trial, G, dots, a, terms, sweeps)
 
-    def solve_batch(
-        self, A: Tensor, B: Tensor, *rest: bool
-    ) -> tuple[Tensor, Tensor, np.ndarray] | None:
-        def trial(kernels: Kernels) -> Iterable[tuple[Tensor, Tensor]]:
-            X = self._draw(A.dtype, 5, 60, A.shape[-1])
-            Y = self._draw(B.dtype, 5, 60, 2)
-            if found := kernels.solve_batch(X, Y, *rest):
-                X, Y = X.double(), Y.double()
-                yield found[0], torch.linalg.solve(X.mT @ X, X.mT @ Y)
+    def small_solver(
+        self, T: Tensor, Y: Tensor, weights: Tensor | None, ridges: Tensor | None, *rest: Any
+    ) -> Any:
+        is_wide, n, k = rest[0], T.shape[-1], min(Y.shape[-1], _MOST_WIDTH)
 
-        return self._run("solve_batch", (A.dtype, A.shape[-1]), trial, A, B, *rest)
+        def variant(kernels: Any) -> Hashable:
+            dtypes = (t if t is None else t.dtype for t in (T, weights, ridges))
+            return kernels.choose_variant(T, Y.shape[-1], is_wide), *dtypes
+
+        def trial(kernels: Any) -> Iterable[tuple[Tensor, Tensor]]:
+            A, B = self._like(T, _ROWS), self._draw(Y.dtype, n if is_wide else _ROWS, k)
+            # Equal weights leave the solution as it is.
+            w = None if weights is None else weights.new_ones(1, len(B))
+            operands = A[None], B[None], w, None if ridges is None else ridges.new_zeros(1)
+            limits = Limits.of(RankRule(working(T.dtype), _ROWS, n))
+            chosen = kernels.choose_variant(T, Y.shape[-1], is_wide)
+            x, rank = B.new_empty(_ROWS if is_wide else n, k), B.new_empty(1, dtype=torch.int64)
+            solver = kernels.small_solver(*operands, is_wide, limits, False, chosen)
+            solver(operands, (x, None, rank, None), None)
+            A, B = (t.cpu().double() for t in (A.mT if is_wide else A, B))
+            yield x.cpu(), torch.linalg.pinv(A) @ B
+
+        return self._run("small_solver", variant, trial, T, Y, weights, ridges, *rest)
 
 
 def _reduced(width: int) -> int:
@@ -167,5 +182,5 @@ def _reduced(width: int) -> int:
 def _compare(pairs: Iterable[tuple[Tensor, Tensor]], dtype: torch.dtype) -> None:
     for ours, theirs in pairs:
         miss = float((ours - theirs).norm() / theirs.norm())
-        if not miss <= _TOLERANCE * epsilon(dtype):
+        if not miss <= max(_TOLERANCE * epsilon(dtype), torch.finfo(ours.dtype).eps):
             raise ArithmeticError(f"the result differs from torch's by {miss:.1e}")

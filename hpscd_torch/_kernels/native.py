@@ -38,7 +38,7 @@ def is_loaded_or_warn() -> bool:
 class Native:
     """Has the methods of `Kernels`. Plain torch takes the operands that C++ cannot read."""
 
-    solve_batch = staticmethod(plain.solve_batch)
+    small_solver = staticmethod(plain.small_solver)
     centred_gram = staticmethod(plain.centred_gram)
     threshold_sweeps = staticmethod(plain.threshold_sweeps)
 

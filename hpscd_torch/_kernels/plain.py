@@ -33,8 +33,8 @@ SHORT_SWEEP_ROWS = 1 << 14
 _SWEEP_BLOCK = 32
 
 
-def solve_batch(A: Tensor, B: Tensor, refine: bool, residuals: bool) -> None:
-    """The dense routes are plain torch already."""
+def small_solver(*_: object) -> None:
+    """Plain torch's version is `_lstsq/normal.py`, which needs no preparing."""
 
 
 def _panels(X: Tensor, vectors: int, on_host: int) -> list[slice]:

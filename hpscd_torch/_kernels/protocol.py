@@ -1,9 +1,10 @@
 """What a back end provides."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
-import numpy as np
 from torch import Tensor
+
+from .._numerics.clear import Limits
 
 
 class Kernels(Protocol):
@@ -44,16 +45,18 @@ class Kernels(Protocol):
         to 11 bits. Those with Y have full precision.
         """
 
-    def solve_batch(
-        self, A: Tensor, B: Tensor, refine: bool, residuals: bool
-    ) -> tuple[Tensor, Tensor, np.ndarray] | None:
-        """Tiny tall systems by Cholesky in double precision; None if there is no such kernel.
-
-        Returns the solutions, the residual norms if wanted, and four facts of each system: its
-        amplification, the bound of `RankRule.clear_below`, the refinement's step over the
-        solution's size, and the largest coefficient. The first is NaN or Inf for a system that is
-        singular or out of range.
-        """
+    def small_solver(
+        self,
+        T: Tensor,
+        Y: Tensor,
+        weights: Tensor | None,
+        ridges: Tensor | None,
+        is_wide: bool,
+        limits: Limits,
+        has_residuals: bool,
+        /,
+    ) -> Any:
+        """Return a `SmallSolver` for operands like these, or None if there is no such kernel."""
 
     def sweep(
         self, X: Tensor, E: Tensor, inverse_squares: Tensor, order: Tensor | None, block: int

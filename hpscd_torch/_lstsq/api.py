@@ -1,5 +1,6 @@
 """`lstsq`: the contract of `torch.linalg.lstsq` around our operator."""
 
+import math
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -12,11 +13,12 @@ from .. import _kernels
 from .._routes.small import DECLINED
 from .._support import checks
 from .._support.devices import is_capturing
-from . import weighted
+from . import queued, weighted
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Kept, Operands, Solved
 from .compute import compute
 from .derivatives import (
+    PLAIN_TYPES,
     all_equal,
     attach_derivatives,
     is_recorded_only,
@@ -30,6 +32,7 @@ from .options import Options
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
+_REALS = frozenset(REAL.values())
 _REAL_MODELS = {dtype: torch.empty(0, dtype=real, device="cpu") for dtype, real in REAL.items()}
 _Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
@@ -76,7 +79,7 @@ def lstsq(
         out is None and tol is None and weights is None and type(ridge) is float and ridge == 0
     )
     if is_usual and is_unobserved(input, b, None):
-        call, has_rank = _remembered_call(input, b, rcond, driver, backend)
+        call, has_rank, _ = _remembered_call(input, b, rcond, driver, backend)
         is_tracked = (input.requires_grad or b.requires_grad) and torch.is_grad_enabled()
         kept = Kept(True) if is_tracked else None
         lowest, found = (None, None) if call is None else call(input, b, 0.0, None, kept)
@@ -91,6 +94,10 @@ def lstsq(
                 return _direct_result(found, has_rank, is_full_rank)
             else:
                 partly = found._replace(x=found.x[..., None]) if call.options.vector else found
+    elif out is None and tol is None and is_recorded_only(input, b) and not input.is_cpu:
+        result = _by_kernel(input, b, weights, ridge, (rcond, driver, backend), check_errors)
+        if result is not None:
+            return result
     if any(isinstance(t, Proxy) for t in (input, b, ridge, weights)):
         # torch.fx knows no shapes, so it records this call as a whole.
         given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
@@ -143,6 +150,8 @@ def _solve(
         return compute(Operands(A, B, ridges, None), options, None, partly)
     x, residuals, rank, values, decision = call_operator(A, B, ridges, None, *options)
     is_cut = options.rcond is not None and (differentiable or is_transformed())
+    # A captured solve drops only null directions, which need no derivatives of their own.
+    is_cut = is_cut and (torch.compiler.is_compiling() or not is_capturing(A))
     if is_cut and A.numel() and not all_equal(rank, min(A.shape[-2:])):
         x = through_cutoff(x, operands, rank, options)
     return Solved(x, residuals, rank, values, decision)
@@ -172,35 +181,71 @@ def _solve_weighted(
 
 # Calls that have passed their checks, by all that the checks depend on. A tiny system takes less
 # time to solve than to check.
-_remembered: dict[Hashable, tuple[DirectCall | None, bool]] = {}
+_remembered: dict[Hashable, tuple[DirectCall | None, bool, Options | None]] = {}
 _MOST_REMEMBERED = 1024
 
 
 def _remembered_call(
     A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any
-) -> tuple[DirectCall | None, bool]:
-    """Return the direct call if there is one, and whether the driver reports a rank.
+) -> tuple[DirectCall | None, bool, Options | None]:
+    """Return the host's direct call if there is one, and whether the driver reports a rank.
 
-    Any error is left for the general path to raise.
+    The last value has the options of a plain stack of systems. Any error is left for the general
+    path to raise.
     """
     try:
         # A matrix that is expanded over the batch is better prepared once.
         if not A.stride(0) or not (rcond is None or type(rcond) is float):
-            return None, False
-        key = (A.shape, b.shape, A.dtype, b.dtype, rcond, driver, backend)
+            return None, False, None
+        key = (A.shape, b.shape, A.dtype, b.dtype, A.is_cuda, rcond, driver, backend)
         known = _remembered.get(key)
         if known is None:
             _kernels.check(backend, A.device)
             _, _, vector = as_operands(A, b)
             options, driver = as_options(A, vector, rcond, driver, None, backend)
-            is_stack = vector or A.dim() == b.dim()
-            call = direct_call(A.shape, b.shape, A.dtype, False, options) if is_stack else None
+            is_stack = (vector or A.dim() == b.dim()) and A.dim() <= 3 and A.dtype == b.dtype
+            is_stack = is_stack and b.shape[: A.dim() - 1] == A.shape[:-1]
+            is_direct = is_stack and not A.is_cuda
+            call = direct_call(A.shape, b.shape, A.dtype, False, options) if is_direct else None
             if len(_remembered) >= _MOST_REMEMBERED:
                 _remembered.clear()
-            known = _remembered[key] = call, driver != "gels"
+            known = _remembered[key] = call, driver != "gels", options if is_stack else None
     except (TypeError, ValueError, IndexError, RuntimeError):
-        return None, False
+        return None, False, None
     return known
+
+
+def _by_kernel(
+    A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, ...], check_errors: Any
+) -> Any:
+    """Return the result if Triton's small solver gives it from the operands as they are.
+
+    The kernel declines bad values, and so leaves their errors to the general path too.
+    """
+    ridges = ridge if isinstance(ridge, Tensor) else None
+    is_tracked, device = torch.is_grad_enabled(), A.device
+    for t in (A, b, weights, ridges):
+        if t is None:
+            continue
+        is_plain = type(t) in PLAIN_TYPES and t.layout == torch.strided and not t.is_nested
+        if not (is_plain and t.device == device) or t.is_neg() or (is_tracked and t.requires_grad):
+            return None
+    _, has_rank, options = _remembered_call(A, b, *given)
+    if options is None or options.spectrum or A.is_meta:
+        return None
+    if weights is not None and (weights.shape != A.shape[:-1] or weights.dtype not in _REALS):
+        return None
+    if ridges is None and (type(ridge) not in (float, int) or not 0 <= ridge < math.inf):
+        return None
+    if ridges is not None and (ridges.shape not in ((), A.shape[:-2]) or ridge.dtype not in _REALS):
+        return None
+    if not (check_errors is False or (check_errors is True and not is_capturing(A))):
+        return None
+    call = queued.kernel_call(A, b, weights, ridges, options)
+    if call is None:
+        return None
+    status, found = call(A, b, weights, float(ridge) if ridges is None else ridges)
+    return _direct_result(found, has_rank, True) if status.is_solved else None
 
 
 def _direct_result(found: Solved, has_rank: bool, is_full_rank: bool) -> Any:

@@ -1,6 +1,7 @@
 """What the operator does with tensors that have values."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,12 +15,14 @@ from .._support.devices import (
     abs2,
     all_finite,
     double_device,
+    is_capturing,
     is_quicker_on_host,
     send,
     to_host,
     working,
 )
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
+from . import queued
 from .batching import Kept, Operands, Solved, solve_apart, solve_broadcast
 from .direct import direct_call
 from .options import Options
@@ -34,10 +37,12 @@ def compute(
     there does the solving. `partly` is what a direct call has made of a stack so far.
     """
     A, B, ridge, _ = operands
-    targets = B.numel() * A.shape[-1] // max(1, A.numel())
-    if is_quicker_on_host(A, targets, options.backend) and not (kept and kept.is_needed):
-        found = compute(Operands(*to_host(*operands)), options, kept and Kept(False))
-        return Solved(*(t if t is None else send(t, A.device, t.dtype) for t in found))  # type: ignore[arg-type]
+    if is_capturing(A) and not (options.lenient and A.numel() and queued.can_answer(options)):
+        raise RuntimeError(
+            "lstsq waits for the device to check its answer, which a CUDA graph cannot capture. "
+            "Pass check_errors=False, with no tol and no singular values: a system whose rank is "
+            "in doubt then gives NaN. Or call it outside the graph."
+        )
 
     def solve(stack: Operands) -> Solved:
         if partly is not None:
@@ -82,10 +87,32 @@ def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Sol
         if x is not None and (options.lenient or all_finite(x)):
             return Solved(x, None, decision[..., 0].clone(), None, decision)
         kept = Kept(False)  # A fresh solve names a NaN, and takes targets that are out of range.
+    if A.is_cpu and options.backend != "triton":
+        return _by_rule(operands, options, kept)
+    tried = queued.solve(operands, options, kept)
+    if tried is None:
+        return _by_rule(operands, options, kept)
+    status, found = tried
+    if status.is_solved:
+        return found
+    return _mended(
+        found,
+        found.x.isnan().any(-1).any(-1),
+        operands,
+        lambda rest: _by_rule(rest, options, kept and Kept(False)),
+    )
+
+
+def _by_rule(operands: Operands, options: Options, kept: Kept | None) -> Solved:
+    """Solve one matrix or a stack, of any rank."""
+    A, B, ridges, decided = operands
+    if is_quicker_on_host(A, B.shape[-1], options.backend) and not (kept and kept.is_needed):
+        found = _by_rule(Operands(*to_host(*operands)), options, kept and Kept(False))
+        return Solved(*(t if t is None else send(t, A.device, t.dtype) for t in found))  # type: ignore[arg-type]
     least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges, options.lenient)
     if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
         return solve_apart(
-            operands, ridges > 0, lambda part: _solve_stack(part, options, kept and Kept(False))
+            operands, ridges > 0, lambda part: _by_rule(part, options, kept and Kept(False))
         )
     ridge = most if ridges is None or least == most else ridges
     call = direct_call(A.shape, B.shape, A.dtype, most > 0, options) if A.is_cpu else None
@@ -99,14 +126,28 @@ def _solve_declined(
     operands: Operands, ridge: float | Tensor, options: Options, found: Solved
 ) -> Solved:
     """Hand the matrices that the compiled solver declined to the rest of the plan."""
-    declined, kept = found.rank == small.DECLINED, None if found.decision is None else Kept(False)
-    if declined.all():
-        return _by_plan(operands, ridge, options, kept, tried=("small",))
-    rest = Operands(*(t if t is None else t[declined] for t in operands))  # type: ignore[arg-type]
-    ridge = ridge[declined] if isinstance(ridge, Tensor) else ridge
-    for whole, part in zip(found, _by_plan(rest, ridge, options, kept, tried=("small",))):
+    kept = None if found.decision is None else Kept(False)
+
+    def solve(rest: Operands) -> Solved:
+        own = rest.ridge if isinstance(ridge, Tensor) and rest.ridge is not None else ridge
+        return _by_plan(rest, own, options, kept, tried=("small",))
+
+    return _mended(found, found.rank == small.DECLINED, operands, solve)
+
+
+def _mended(
+    found: Solved, declined: Tensor, operands: Operands, solve: Callable[[Operands], Solved]
+) -> Solved:
+    """Return what was found, with the matrices that were declined solved anew."""
+    if not declined.dim():
+        return solve(operands)
+    (places,) = declined.nonzero().T
+    if len(places) == len(declined):
+        return solve(operands)
+    rest = solve(Operands(*(t if t is None else t[places] for t in operands)))  # type: ignore[arg-type]
+    for whole, part in zip(found, rest):
         if whole is not None and part is not None:
-            whole[declined] = part
+            whole[places] = part
     return found
 
 

@@ -30,13 +30,13 @@ from torch.autograd import forward_ad
 
 from .._numerics.products import longest_sum, matmul
 from .._numerics.triangles import with_ridge
-from .._support.devices import HALVES, autocasting, is_capturing, matmul_dtype, no_autocast
+from .._support.devices import CPU, HALVES, autocasting, is_capturing, matmul_dtype, no_autocast
 from .batching import Kept, Solved
 from .direct import DirectCall
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
 
-_PLAIN = (Tensor, torch.nn.Parameter)
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def is_transformed() -> bool:
@@ -46,13 +46,13 @@ def is_transformed() -> bool:
 
 def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
     """Whether nothing but autograd records, traces, casts or overrides this call on the host."""
-    is_plain = is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in _PLAIN)
+    is_plain = is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in PLAIN_TYPES)
     return is_plain and not torch._C._is_any_autocast_enabled()
 
 
 def is_recorded_only(A: Tensor, B: Tensor) -> bool:
     """Tell whether nothing but autograd records, traces or overrides it, on any device."""
-    if torch.compiler.is_compiling() or not (type(A) in _PLAIN and type(B) in _PLAIN):
+    if torch.compiler.is_compiling() or not (type(A) in PLAIN_TYPES and type(B) in PLAIN_TYPES):
         return False
     C = torch._C
     return not (
@@ -70,14 +70,16 @@ def apply(
     A: Tensor, B: Tensor, ridge: Tensor | None, *rest: Any, kept: Kept | None = None
 ) -> Outputs:
     """Call the operator, with every mode of differentiation. `kept` may hold the factor of A."""
-    has_factor = kept and kept.again and is_recorded_only(A, B) and not is_capturing(A)
+    is_eager = is_recorded_only(A, B) and (ridge is None or type(ridge) in PLAIN_TYPES)
     # The dispatcher would lose the factor, and would take longer than a small problem.
-    if has_factor or is_unobserved(A, B, ridge):
+    if is_eager and not A.is_meta:
         tracked = A.requires_grad or B.requires_grad or (ridge is not None and ridge.requires_grad)
-        with no_autocast(A.device):
+        if not (kept and (kept.again or kept.is_clear)) or is_capturing(A):
+            kept = None
+        with no_autocast(A.device), no_autocast(CPU):
             if tracked and torch.is_grad_enabled():
-                return _Eager.apply(A, B, ridge, *rest, kept if has_factor else Kept(True))
-            return evaluate(A, B, ridge, *rest, kept=kept if has_factor else None)
+                return _Eager.apply(A, B, ridge, *rest, kept or Kept(A.is_cpu))
+            return evaluate(A, B, ridge, *rest, kept=kept)
     if not is_transformed():
         return operator(A, B, ridge, *rest)
     # An operator can register a backward formula only.
@@ -128,15 +130,19 @@ class _Point:
         m, n = A.shape[-2:]
         self.is_tall = forward.is_tall(m, n)
         # Which terms of dx there are.
-        is_full = all_equal(rank, min(m, n))
+        kept: Kept | None = getattr(ctx, "kept", None)
+        self._is_clear = bool(kept and kept.is_clear)
+        is_full = kept.is_full_rank if kept and kept.is_clear else all_equal(rank, min(m, n))
         has_ridge = self.ridge is not None
         self.has_residual = not is_full or m > n or (has_ridge and self.is_tall)
         self.has_null_space = not is_full or m < n or (has_ridge and not self.is_tall)
-        self._kept = None if is_half else getattr(ctx, "kept", None)
+        self._kept = None if is_half else kept
         self.x = self.pinv(self.B) if is_half else x  # the saved one was rounded
 
     def _solve(self, A: Tensor, V: Tensor, ridge: Tensor | None, adjoint: bool) -> Tensor:
         M, kept = A.mH if adjoint else A, self._kept if A is self.A else None
+        if kept is None and self._is_clear:  # Widening it, or stacking its ridge, keeps it so.
+            kept = Kept(False, is_clear=True)
         rcond, tol, backend = self._forward[:3]
         options = Options(
             rcond, tol, backend, lenient=True, adjoint=self._forward.adjoint != adjoint

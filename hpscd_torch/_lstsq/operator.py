@@ -13,9 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.devices import is_capturing, plain_arithmetic
+from .._support.devices import plain_arithmetic
 from .batching import Kept, Operands, Solved
-from .captured import without_waiting
 from .compute import compute
 from .options import Options
 
@@ -113,16 +112,7 @@ def inside_operator(device: torch.device) -> Iterator[None]:
 
 def implementation(A: Tensor, B: Tensor, ridge: Any, decided: Any, *rest: Any) -> Outputs:
     with inside_operator(A.device):
-        if not is_capturing(A):
-            return evaluate(A, B, ridge, decided, *rest)
-        options = Options(*rest)
-        if options.lenient and not (options.tol or options.spectrum) and A.numel():
-            return _outputs(without_waiting(A, B, ridge, options), A)
-    raise RuntimeError(
-        "lstsq waits for the device to check its answer, which a CUDA graph cannot capture. Pass "
-        "check_errors=False, with no tol and no singular values: a system that is not well "
-        "conditioned then gives NaN. Or call it outside the graph."
-    )
+        return evaluate(A, B, ridge, decided, *rest)
 
 
 torch.library.impl(NAME, "CompositeExplicitAutograd", implementation)

@@ -76,7 +76,7 @@ def facts_of(problem: Problem) -> Facts:
     columns = X.shape[-1]
     streamed = problem.device is not None or problem.mapped
     is_whole = not (streamed or group.shared) and problem.sparse is None
-    kernels = _kernels.preferred(problem.backend, device, problem.dtype, X.numel(), batch)
+    kernels = _kernels.preferred(problem.backend, device, problem.dtype, X.numel())
     return Facts(
         rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
         columns=columns,

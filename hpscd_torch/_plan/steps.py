@@ -31,8 +31,6 @@ _MANY_TARGETS, _MANY_TARGETS_ELEMENTS, _OWN_QR_ROWS = 4, 1 << 17, 4096
 _SMALL_COLUMNS = 1200
 # Up to this many rows, the compiled QR sums so few panels that it needs no check on the data.
 _COMPILED_QR_ROWS = 1 << 21
-# Triton's batch kernel holds a whole system in registers.
-_KERNEL_COLUMNS, _KERNEL_ELEMENTS = 16, 4096
 # Up to this many columns, a GPU forms the Gram matrix in the time of about a dozen reads.
 _GPU_GRAM_COLUMNS = 2048
 # From this many columns a GPU's Gram matrix takes longer than several passes with their launches.
@@ -67,8 +65,6 @@ def plan(facts: Facts) -> tuple[Step, ...]:
         return (_sweeps(facts),)
     if facts.nonzeros is not None:
         return _sparse_steps(facts, facts.nonzeros)
-    if _suits_batch_kernel(facts):  # It declines only what any other Cholesky would.
-        return Step("small"), Step("qr")
     first = [Step("small", counts_passes=False)] if starts_small(facts) else []
     first += _gpu_steps(facts)
     if facts.on_gpu and first and facts.single and not facts.batch:
@@ -191,14 +187,6 @@ def _dense_steps(facts: Facts) -> list[Step]:
         # This spares most matrices the last step's pivoting.
         steps.append(_FULL_RANK_GRAM if facts.single else _FULL_RANK_QR)
     return steps + _last_steps(facts)
-
-
-def _suits_batch_kernel(facts: Facts) -> bool:
-    tiny = facts.columns <= _KERNEL_COLUMNS and facts.rows * facts.columns <= _KERNEL_ELEMENTS
-    plain = not (facts.penalised or facts.want_error or facts.want_spectrum)
-    few = facts.targets <= _KERNEL_COLUMNS
-    tall = facts.rows >= facts.columns
-    return facts.batch > 1 and facts.kernels == "triton" and tiny and plain and few and tall
 
 
 def _quickest_dense_step(facts: Facts) -> Step | None:

@@ -123,8 +123,7 @@ class Problem:
     @property
     def kernels(self) -> _kernels.Kernels:
         device = self.device or self.X.device
-        count = len(self.X) if self.X.dim() == 3 else 0
-        return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel(), count)
+        return _kernels.choose(self.backend, device, self.stored_dtype, self.X.numel())
 
     def _matrix(self, data: Tensor, dim: int, conjugated: bool = False, **rest: Any) -> Matrix:
         """`data` has the rows of X along `dim`, and may have them `conjugated`."""

@@ -1,8 +1,7 @@
-"""The compiled solvers for systems and batches that are factorised whole: C++, and Triton's kernel.
+"""The compiled solver, for systems and batches on the host that are factorised whole.
 
-The first declines a matrix only for its range or its stiff rows, and the second unless it is an
-easy case. Every tolerance comes from here, so that the rank rule and the error model each stay in
-one place.
+It declines a matrix only for its range or its stiff rows. Every tolerance comes from here, so that
+the rank rule and the error model each stay in one place.
 """
 
 import functools
@@ -81,34 +80,6 @@ def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
 
 
 def solve(problem: Problem, step: Step) -> Outcome | None:
-    return _by_triton(problem) if problem.kernels.name == "triton" else _by_extension(problem)
-
-
-def _by_triton(problem: Problem) -> Outcome | None:
-    """Solve a long batch of tiny tall systems. Which solutions to trust is decided here."""
-    A, B, kernels = problem.X.resolve_neg(), problem.Y.resolve_neg(), problem.kernels
-    n, single = A.shape[-1], is_single(problem.dtype)
-    found = kernels.solve_batch(A, B, not single, problem.want_residual)
-    if found is None:
-        return None
-    x, norms, (amplification, bound, step_over_size, top) = found
-    limit = error_model.GRAM_CONDITION if single else error_model.refinable_condition(A.dtype)
-    with np.errstate(all="ignore"):
-        condition = n**0.5 * amplification
-        good = (condition <= limit) & (bound < problem.rule.clear_below)
-        good &= error_model.is_refined(condition**2, step_over_size, 1.0)
-    if not good.any():
-        return None
-    outcome = Outcome(x, n, "cholesky", backend=kernels.name)
-    outcome.unsolved = None if good.all() else ~good
-    outcome.largest = float(top[good].max())
-    outcome.residual_norm = norms if problem.want_residual else None
-    return outcome
-
-
-def _by_extension(problem: Problem) -> Outcome | None:
-    if problem.kernels.name == "torch":  # Triton failed its check.
-        return None
     A, B = _operands(problem)
     batch, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
     rule, short = problem.rule, n if problem.is_tall else m

@@ -50,6 +50,17 @@ def _makes_double(device: torch.device) -> bool:
     return True
 
 
+@functools.cache
+def has_fast_double(device: torch.device) -> bool:
+    """Tell whether it is a server's GPU. Others run double precision at 1/32 of single, or less."""
+    if device.type != "cuda":
+        return False
+    if torch.version.hip is not None:
+        name = str(torch.cuda.get_device_properties(device).gcnArchName)
+        return name.startswith(("gfx90a", "gfx94", "gfx95"))
+    return torch.cuda.get_device_capability(device) in ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
+
+
 def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype that long sums are kept in."""
     return double(dtype) if has_double(device) else working(dtype)

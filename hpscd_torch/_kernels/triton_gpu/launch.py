@@ -17,6 +17,7 @@ from ..layout import layout_of
 MOST_PROGRAMS = 512
 # Left to itself, NVIDIA's assembler spills a few registers in order to fit more warps.
 _MOST_REGISTERS = 255
+_WARPS = 8
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -88,8 +89,7 @@ def interpreted() -> bool:
 
 def options(on_amd: bool, registers: int) -> dict[str, int]:
     # Products fused into a sum across threads would leave each with its own rounding of that sum.
-    common = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": False}
-    return common | ({} if on_amd else {"maxnreg": registers})
+    return {"enable_fp_fusion": False} | ({} if on_amd else {"maxnreg": registers})
 
 
 def require(condition: bool, precondition: str) -> None:
@@ -113,13 +113,45 @@ def _short_integers(kernel: Any) -> list[str]:
     return [name for name, p in parameters.items() if p.annotation is tl.int32]
 
 
-def launch(kernel: Any, programs: int, registers: int = _MOST_REGISTERS, **arguments: Any) -> None:
-    """Run on the device of the tensors, in that device's current stream."""
+def launch(
+    kernel: Any,
+    programs: int,
+    registers: int = _MOST_REGISTERS,
+    warps: int = _WARPS,
+    stages: int = 1,
+    **arguments: Any,
+) -> Any:
+    """Run on the device of the tensors, in its current stream. Returns the compiled kernel."""
     require(0 < programs < 2**31, "the grid has a size that the device allows")
     for name in _short_integers(kernel):
         require(abs(arguments[name]) < 2**31, f"{name} fits in 32 bits")
     device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
     if device.type == "meta":  # There is nothing to compute.
-        return
+        return None
+    chosen = options(torch.version.hip is not None, registers)
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(programs,)](**arguments, **options(torch.version.hip is not None, registers))
+        return kernel[(programs,)](**arguments, **chosen, num_warps=warps, num_stages=stages)
+
+
+class Launch:
+    """A launch that is repeated with the same last arguments, and the same types of the first.
+
+    Triton takes longer to look up the compiled kernel than a small one takes to run, so that is
+    done once. The tensors' device must be the current one.
+    """
+
+    def __init__(
+        self, kernel: Any, programs: int, last: tuple[Any, ...], warps: int = 4, stages: int = 1
+    ) -> None:
+        self.kernel, self._programs, self._last = kernel, programs, last
+        self._options = _MOST_REGISTERS, warps, stages
+        self._run: Callable[..., None] | None = None
+
+    def __call__(self, *first: Any) -> None:
+        if self._run is not None:
+            self._run(*first, *self._last)
+            return
+        named = dict(zip(self.kernel.arg_names, (*first, *self._last), strict=True))
+        compiled = launch(self.kernel, self._programs, *self._options, **named)
+        if compiled is not None:  # The interpreter has none.
+            self._run = compiled[self._programs, 1, 1]

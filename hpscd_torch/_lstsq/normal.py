@@ -1,0 +1,108 @@
+"""Clear systems of any size, by the normal equations in double precision, with no wait.
+
+This is plain torch's version of Triton's small solver. A target that is not solved gets NaN.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._numerics import clear
+from .._numerics.products import hermitian, slices
+from .._support.devices import abs2, double, is_single, working
+from .batching import Kept, Solved
+from .options import Options
+
+# Of a panel in double precision, and the columns of the blocks by which one triangle is multiplied.
+_PANEL_ELEMENTS, _BLOCK = 1 << 24, 512
+# Each gains a factor of about 1e-4 at the worst.
+_REFINEMENTS = 3
+
+
+def solve(A: Tensor, B: Tensor, ridge: Tensor | None, options: Options, kept: Kept | None) -> Solved:
+    """Solve one matrix, or a stack of them."""
+    (m, n), is_tall = A.shape[-2:], options.is_tall(*A.shape[-2:])
+    limits = clear.Limits.of(options.rule(m, n, working(A.dtype), False))
+    T = A if is_tall else A.mH
+    G, cross, total = _sums(T, B if is_tall else None)
+    inverse = clear.invert(G, ridge, T, limits)
+    if is_single(A.dtype):
+        z = inverse.times(cross if is_tall else B.to(G.dtype))
+        x, is_solved = z if is_tall else _product(T, z, A.dtype), inverse.is_clear[..., None]
+        rest = total - (z.conj() * (2 * cross - G @ z)).real.sum(-2) if options.residuals else None
+        if kept is not None:
+            kept.again = functools.partial(_again, inverse)
+    else:
+        x, rest, is_solved = _refined(T, B, cross, ridge, is_tall, G, inverse, limits)
+    x = x.to(A.dtype)
+    is_solved = is_solved & x.isfinite().all(-2)
+    if rest is not None:
+        rest = rest.clamp(min=0).where(is_solved, torch.nan).to(A.dtype.to_real())
+    rank = inverse.rank * inverse.is_clear
+    decision = None if kept is None else torch.stack([rank, torch.ones_like(rank)], -1)
+    x = x.where(is_solved[..., None, :], torch.nan)
+    return Solved(x, rest if options.residuals else None, rank, None, decision)
+
+
+def _again(inverse: clear.Inverse, A: Tensor, B: Tensor, is_tall: bool, *_: object) -> Tensor:
+    """See `Again`."""
+    if not is_tall:
+        return _product(A.mH, inverse.times(B.to(inverse.root.dtype)), A.dtype)
+    cross = functools.reduce(torch.add, (a.mH @ b for a, b in _panels(A, B)))
+    return inverse.times(cross).to(A.dtype)
+
+
+def _panels(*tensors: Tensor) -> Iterator[list[Tensor]]:
+    """Yield the same rows of each, in double precision."""
+    m = tensors[0].shape[-2]
+    for rows in slices(m, max(1, _PANEL_ELEMENTS * m // max(t.numel() for t in tensors))):
+        yield [t[..., rows, :].to(double(t.dtype)) for t in tensors]
+
+
+def _sums(T: Tensor, Y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `Tᴴ T`, `Tᴴ Y`, and the squares of Y's columns."""
+    Y = T[..., :0] if Y is None else Y
+    (*batch, _, n), k = T.shape, Y.shape[-1]
+    G, cross = (T.new_zeros(*batch, n, size, dtype=double(T.dtype)) for size in (n, k))
+    total = G.real.new_zeros(*batch, k)
+    add_product = Tensor.baddbmm_ if batch else Tensor.addmm_
+    for a, y in _panels(T, Y):
+        for block in slices(n, _BLOCK):
+            add_product(G[..., block, : block.stop], a[..., block].mH, a[..., : block.stop])
+        if k:
+            add_product(cross, a.mH, y)
+            total += torch.linalg.vector_norm(y, dim=-2).square()
+    return hermitian(G) if n > _BLOCK else G, cross, total
+
+
+def _product(T: Tensor, z: Tensor, dtype: torch.dtype) -> Tensor:
+    return torch.cat([(a @ z).to(dtype) for (a,) in _panels(T)], -2)
+
+
+def _refined(
+    T: Tensor,
+    B: Tensor,
+    cross: Tensor,
+    ridge: Tensor | None,
+    is_tall: bool,
+    G: Tensor,
+    inverse: clear.Inverse,
+    limits: clear.Limits,
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Return the solution for double-precision data, its residual, and which targets it is for."""
+    penalty = 0 if ridge is None else ridge[..., None, None]
+    z = inverse.times(cross if is_tall else B)
+    x, probe = z if is_tall else T @ z, inverse.probe
+    for _ in range(_REFINEMENTS):
+        step = inverse.times((T.mH @ (B - T @ x) if is_tall else B - T.mH @ x) - penalty * z)
+        z, x = z + step, x + (step if is_tall else T @ step)
+    probe = probe - inverse.times(T.mH @ (T @ probe))
+    size = abs2(G.diagonal(0, -2, -1).real.sqrt()[..., None] * probe).sum(-2)
+    is_null = abs2(T @ probe).sum(-2) <= limits.null_square * size
+    # The products with smaller targets may have underflowed.
+    largest = B.abs().amax(-2)
+    is_safe = (largest == 0) | (largest * clear.SAFE_SQUARES > 1)
+    rest = abs2(B - T @ x).sum(-2) if is_tall else None
+    return x, rest, inverse.is_clear[..., None] & is_null & is_safe

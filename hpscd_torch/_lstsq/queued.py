@@ -1,0 +1,193 @@
+"""A GPU's first try: a solve that is queued whole, and at most one wait to learn whether it held.
+
+It answers clear systems only (see `_numerics/clear.py`), and gives the others NaN. While a CUDA
+graph is captured that is the result. Otherwise `compute` hands them to the rank rule.
+"""
+
+import sys
+import threading
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._numerics.clear import Limits
+from .._plan import runner
+from .._support.devices import HALVES, has_fast_double, is_capturing, is_single, working
+from . import normal
+from .batching import Kept, Operands, Solved
+from .options import Options
+
+# Multiplications in double precision that take under a millisecond, with and without fast units.
+_BRIEF_WORK = {True: 1 << 33, False: 1 << 28}
+# The kernel repeats its Gram matrix for each block of about so many targets.
+_BLOCK_TARGETS = 16
+# `normal` adds about ten products of n x n matrices, which matter unless T is this much longer.
+_LEAST_ASPECT = 8
+_MOST_REMEMBERED = 1024
+
+
+class Status(NamedTuple):
+    is_solved: bool  # for every target of every matrix, or not known under capture
+    is_full_rank: bool  # known to be so for every matrix
+
+
+_UNASKED = Status(True, False)
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.status: dict[torch.device, tuple[Tensor, Any]] = {}
+        self.ready: set[torch.device] = set()
+
+
+_thread = _PerThread()
+_calls: dict[Hashable, "KernelCall | None"] = {}
+
+
+class KernelCall:
+    """Holds all that is the same for every call of Triton's small solver on like operands."""
+
+    def __init__(self, solver: Any, A: Tensor, b: Tensor, options: Options) -> None:
+        *batch, _, n = A.shape
+        targets = b.shape[len(batch) + 1 :]  # empty for a vector
+        self._solver, self._batch, self._shape = solver, batch, (*batch, n, *targets)
+        self._residuals = (*batch, *(targets or [1])) if options.residuals else None
+        # The general path warns of a half-precision solution that underflows.
+        self._smallest = torch.finfo(A.dtype).tiny * (A.dtype in HALVES)
+
+    def __call__(
+        self,
+        A: Tensor,
+        b: Tensor,
+        weights: Tensor | None,
+        ridge: float | Tensor,
+        kept: Kept | None = None,
+    ) -> tuple[Status, Solved]:
+        device = A.device
+        if A.is_cuda and device.index != torch.cuda.current_device():
+            with torch.cuda.device(device):
+                return self(A, b, weights, ridge, kept)
+        x, rank = A.new_empty(self._shape), A.new_empty(self._batch, dtype=torch.int64)
+        residuals = None if self._residuals is None else A.new_empty(self._residuals)
+        decision = None if kept is None else rank.new_empty((*self._batch, 2))
+        ridges, ridge = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
+        given = (A, b, weights, ridges), (x, residuals, rank, decision)
+        found, is_known = Solved(x, residuals, rank, None, decision), bool(kept and kept.is_clear)
+        if is_known or is_capturing(A):
+            self._solver(*given, None, ridge, 0.0, is_known)
+            return _UNASKED, found
+        status, flags = _thread.status.get(device) or _new_status(device)
+        flags.fill(0)
+        self._solver(*given, status, ridge, self._smallest)
+        _wait(device)
+        is_declined, is_deficient = flags.tolist()
+        return Status(not is_declined, not is_deficient), found
+
+
+def _new_status(device: torch.device) -> tuple[Tensor, Any]:
+    """A kernel writes to pinned memory directly, which spares it a copy and a launch to clear it."""
+    status = torch.zeros(2, dtype=torch.int64, device="cpu", pin_memory=device.type == "cuda")
+    return _thread.status.setdefault(device, (status, status.numpy()))
+
+
+def _wait(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.current_stream(device.index).synchronize()
+
+
+def kernel_call(
+    A: Tensor, b: Tensor, weights: Tensor | None, ridges: Tensor | None, options: Options
+) -> KernelCall | None:
+    """Return the call for a matrix or a stack, if the kernel suits it.
+
+    b has A's batch shape, and may lack its last dimension. The others broadcast to theirs.
+    """
+    if runner.override is not None or A.is_neg() or b.is_neg():
+        return None
+    key = (
+        A.shape, A.stride(), A.dtype, A.device, A.data_ptr() % 16, b.shape, b.stride(), options,
+        weights is None or (weights.shape, weights.stride(), weights.dtype),
+        ridges is None or (ridges.shape, ridges.stride(), ridges.dtype),
+    )  # fmt: skip
+    if key not in _calls:
+        if len(_calls) >= _MOST_REMEMBERED:
+            _calls.clear()
+        _calls[key] = _new_call(A, b, weights, ridges, options)
+    return _calls.get(key)
+
+
+def _new_call(
+    A: Tensor, b: Tensor, weights: Tensor | None, ridges: Tensor | None, options: Options
+) -> KernelCall | None:
+    (m, n), k = A.shape[-2:], b.shape[-1] if b.dim() == A.dim() else 1
+    short, count = min(m, n), len(A) if A.dim() == 3 else 1
+    if short > _kernels.MOST_SMALL_COLUMNS or A.is_complex() or not (A.numel() and k):
+        return None
+    is_fast, repeats = has_fast_double(A.device), -(-k // _BLOCK_TARGETS)
+    is_worth_it = A.numel() * short * repeats <= _BRIEF_WORK[is_fast] or (is_fast and repeats <= 2)
+    if not (is_worth_it or options.backend == "triton"):
+        return None
+    is_tall, stack = options.is_tall(m, n), A.expand(count, m, n)
+    operands = (
+        stack if is_tall else stack.mT,
+        (b if b.dim() == A.dim() else b[..., None]).expand(count, m, k),
+        None if weights is None else weights.expand(count, m),
+        None if ridges is None else ridges.expand(count),
+    )
+    limits = Limits.of(options.rule(m, n, working(A.dtype), False))
+    kernels = _kernels.choose(options.backend, A.device, A.dtype, sys.maxsize)
+    solver = kernels.small_solver(*operands, not is_tall, limits, options.residuals)
+    return None if solver is None else KernelCall(solver, A, b, options)
+
+
+def can_answer(options: Options) -> bool:
+    """It makes no error estimate, and finds no singular values."""
+    return not (options.tol or options.spectrum)
+
+
+def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Status, Solved] | None:
+    """Try one matrix, or a stack of them. Returns None if the plan should come first."""
+    A, B, ridges, _ = operands
+    is_captured = is_capturing(A)
+    if not can_answer(options) or (kept and kept.is_needed):
+        return None
+    if call := kernel_call(A, B, None, ridges, options):
+        status, found = call(A, B, None, 0.0 if ridges is None else ridges, kept)
+    elif is_captured:
+        status, found = _UNASKED, normal.solve(A, B, ridges, options, kept and Kept(False))
+    elif _suits_normal_equations(A):
+        again = kept and Kept(False)
+        found = normal.solve(A, B, ridges, options, again)
+        flags = torch.stack([found.x.isnan().any(), (found.rank < min(A.shape[-2:])).any()])
+        status = Status(*(not flag for flag in flags.tolist()))
+        if kept and again and status.is_solved:
+            kept.again, kept.decision = again.again, found.decision
+        return status, found
+    else:
+        _load_libraries(A.device)
+        return None
+    if kept and status.is_solved and not (is_captured or kept.is_clear):
+        kept.is_clear, kept.is_full_rank = True, status.is_full_rank
+    return status, found
+
+
+def _suits_normal_equations(A: Tensor) -> bool:
+    short, long = sorted(A.shape[-2:])
+    is_plain = is_single(A.dtype) and A.dtype not in HALVES and runner.override is None
+    is_large = short > _kernels.MOST_SMALL_COLUMNS and long >= _LEAST_ASPECT * short
+    return is_plain and is_large and has_fast_double(A.device)
+
+
+def _load_libraries(device: torch.device) -> None:
+    """Make this thread's cuBLAS and cuSOLVER handles, which `normal` needs and no capture can make.
+
+    The warm-up before a capture may take a route that uses neither.
+    https://github.com/pytorch/pytorch/issues/99397
+    """
+    if device.type == "cuda" and device not in _thread.ready:
+        identity = torch.eye(2, dtype=torch.float64, device=device)
+        torch.linalg.cholesky_ex(identity @ identity)
+        _thread.ready.add(device)

@@ -1,0 +1,143 @@
+"""Clear systems: those whose rank the Gram matrix shows so plainly that no rule is needed.
+
+A GPU solves these without asking the host. The tests here are sufficient conditions for what
+`rank.py` would decide, and a system that fails one goes to that rule. A system is clear if
+
+- its independent columns pass `RankRule.clear_below`, and the normal equations keep their digits;
+- and each other column is zero, or depends on columns of like size to within half the null level,
+  with no stiff rows beside which a real direction could look null.
+
+`_kernels/triton_gpu/elimination.py` is this module's twin.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.devices import abs2, is_single
+from .error_model import GRAM_CONDITION, LOSSLESS_GRAM_CONDITION
+from .rank import LIKE_SIZE, STIFF, RankRule
+
+# Sums of squares between the inverse of this and this can be multiplied with each other.
+SAFE_SQUARES = 2.0**300
+# Rows that are looked at for stiffness.
+SAMPLE_ROWS = 256
+# Refinement does not reach null vectors, so they keep an error of eps cond². Double-precision data
+# is clearly deficient only if the diagonal of its unit Gram matrix's inverse has at most this mean.
+MOST_INFLATION = 256
+# A probe's entry for a column with no squares. It brings out one whose squares only underflowed.
+MAGNIFIER = 2.0**800
+# Its multiples' fractional parts weight the null vectors in a probe, so that none cancel.
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+# The shift that makes a singular Gram matrix definite, over its largest entry. It is 70 times the
+# null level of single precision, and may be this share of an eigenvalue that is kept.
+_SHIFT, _MOST_BIAS = 1e-12, 1e-4
+
+
+class Limits(NamedTuple):
+    """What the tests need of the rank rule."""
+
+    clear_below: float
+    clear_below_penalised: float
+    null_square: float  # the most that a null direction may keep of unit columns' squares
+    is_square: bool
+
+    @staticmethod
+    def of(rule: RankRule) -> "Limits":
+        """Return them for a rule that has no penalty."""
+        null = min(rule.null_level, rule.level) / 2
+        penalised = rule._replace(penalised=True).clear_below
+        return Limits(rule.clear_below, penalised, null * null, rule.rows == rule.columns)
+
+
+class Inverse(NamedTuple):
+    """The pseudo-inverse `rootᴴ root` of a Gram matrix plus a ridge."""
+
+    root: Tensor
+    rank: Tensor
+    is_clear: Tensor
+    probe: Tensor  # (*, n, 1): a mixture of the directions that were dropped
+
+    def times(self, V: Tensor) -> Tensor:
+        return self.root.mH @ (self.root @ V)
+
+
+def invert(G: Tensor, ridge: Tensor | None, T: Tensor, limits: Limits) -> Inverse:
+    """Invert `G + ridge`, where `G = Tᴴ T`, in a fixed sequence of operations.
+
+    With a small shift δ, `E = δ (G + δ)⁻¹` has eigenvalues near 1 on the null space and near 0
+    elsewhere. `F = (I - E²)⁸` sharpens that to a projector on the range, and the pseudo-inverse is
+    `F (G + δ)⁻¹ (I + E) F` to second order in E.
+
+    The Gram matrix cannot show that a direction of double-precision data is null. There the caller
+    must try the probe on T itself.
+    """
+    n, single = G.shape[-1], is_single(T.dtype)
+    penalty = G.real.new_zeros(()) if ridge is None else ridge
+    squares = G.diagonal(0, -2, -1).real + penalty[..., None]
+    is_live, largest = squares != 0, squares.amax(-1)
+    identity = torch.eye(n, dtype=G.dtype, device=G.device)
+
+    def factorise(shift: Tensor) -> tuple[Tensor, Tensor]:
+        shifted = G.clone()
+        shifted.diagonal(0, -2, -1).copy_((squares + shift[..., None]).where(is_live, 1))
+        return torch.linalg.cholesky_ex(shifted)
+
+    shift = _SHIFT * largest * (penalty == 0)
+    if limits.clear_below * _SHIFT > _MOST_BIAS:  # The shift would shut out some regular systems.
+        L, failed = factorise(torch.zeros_like(shift))
+        pivots = abs2(L.diagonal(0, -2, -1))
+        shift = shift * ((failed != 0) | (pivots * LOSSLESS_GRAM_CONDITION**2 < squares).any(-1))
+    L, failed = factorise(shift)
+    root = torch.linalg.solve_triangular(L, identity, upper=False) * is_live[..., None, :]
+    E = (root.mH @ root).mul_(shift[..., None, None])
+    null = E @ E
+    F = identity - null
+    for _ in range(3):
+        F = F @ F
+    root = root @ (F @ E).mul_(0.5).add_(F)
+
+    inverse, shares = abs2(root).sum(-2), abs2(null).sum(-2)
+    nullity, trace = shares.sum(-1).round(), inverse.sum(-1)
+    inflation = (squares * inverse).sum(-1)
+    is_even, is_lossless = has_even_rows(T, G, limits), inflation <= LOSSLESS_GRAM_CONDITION**2
+    is_clear = (failed == 0) & (penalty >= 0) & (largest < SAFE_SQUARES)
+    is_clear &= ((squares * SAFE_SQUARES > 1) | ~is_live).all(-1) & (shift * trace <= _MOST_BIAS)
+    spread = largest * trace
+    is_clear &= (spread < limits.clear_below) | (
+        (penalty > 0) & (spread < limits.clear_below_penalised)
+    )
+    is_clear &= is_lossless | (is_even & (inflation <= GRAM_CONDITION**2))
+
+    sizes = squares * shares
+    rounding = limits.null_square * sizes.sum(-1)
+    takes_part = sizes * n > rounding[..., None]
+    narrowest = squares.where(takes_part, math.inf).amin(-1)
+    is_null = is_even & ((squares * takes_part).amax(-1) <= LIKE_SIZE**2 * narrowest)
+    if single:
+        is_null &= is_lossless & ((G.conj() * null).real.sum((-2, -1)) <= rounding)
+    else:
+        is_null &= inflation <= MOST_INFLATION * n
+    is_clear &= (nullity == 0) | is_null
+
+    mixture = torch.arange(n, dtype=squares.dtype, device=G.device).mul_(GOLDEN_RATIO).frac_() + 1
+    probe = (null * mixture).sum(-1, keepdim=True) * (nullity > 0)[..., None, None]
+    rank = is_live.sum(-1) - nullity.nan_to_num(0, 0, 0).long()
+    return Inverse(root, rank, is_clear, probe.masked_fill_(~is_live[..., None], MAGNIFIER))
+
+
+def has_even_rows(T: Tensor, G: Tensor, limits: Limits) -> Tensor:
+    """Tell whether a sample shows that T's rows are not stiff; see `RankRule.row_cap`.
+
+    By Markov's inequality the median size is at least half the harmonic mean, which needs no sort.
+    A square matrix is judged by its lightest row.
+    """
+    m = T.shape[-2]
+    sample = T[..., :: 1 if limits.is_square else m // SAMPLE_ROWS | 1, :]
+    sizes = torch.linalg.vector_norm(sample, dim=-1, dtype=G.dtype)
+    count, inverses = (sizes > 0).sum(-1), sizes.reciprocal().where(sizes > 0, 0)
+    lightness = inverses.amax(-1) if limits.is_square else inverses.sum(-1) / count
+    mean_square = G.diagonal(0, -2, -1).real.sum(-1) * sizes.shape[-1] / (m * count)
+    return 2 * lightness * mean_square.sqrt() <= STIFF
