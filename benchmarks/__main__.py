@@ -1,52 +1,24 @@
 """Run the benchmarks. Each writes its results, with hardware and versions, and its plot."""
 
 import argparse
+import importlib
 import json
 import pathlib
+import traceback
 
 import torch
 
-from . import (
-    answers,
-    calls,
-    claims,
-    encoder,
-    out_of_core,
-    peers,
-    penalised,
-    penalties,
-    plots,
-    pretrained,
-    probe,
-    random_calls,
-    real,
-    selection,
-    sparse,
-    warm_start,
-)
+from . import plots
 from .measure import machine
 
-SUITES = {
-    "answers": answers.run,
-    "real": real.run,
-    "peers": peers.run,
-    "random_calls": random_calls.run,
-    "backward": calls.backward,
-    "reuse": calls.reuse,
-    "first_call": calls.first_call,
-    "grid": claims.grid,
-    "linearity": claims.linearity,
-    "tradeoff": claims.tradeoff,
-    "warm_start": warm_start.run,
-    "probe": probe.run,
-    "encoder": encoder.run,
-    "pretrained": pretrained.run,
-    "sparse": sparse.run,
-    "penalised": penalised.run,
-    "penalties": penalties.run,
-    "selection": selection.run,
-    "out_of_core": out_of_core.run,
-}
+# Each suite's module and function. A module is imported only to run, as it may need a data set.
+SUITES = {name: (name, "run") for name in ("answers", "steps", "real", "peers", "random_calls")}
+SUITES |= {name: ("calls", name) for name in ("backward", "reuse", "first_call")}
+SUITES |= {name: ("claims", name) for name in ("grid", "linearity", "tradeoff")}
+SUITES |= {name: (name, "run") for name in ("warm_start", "probe", "encoder", "pretrained")}
+SUITES |= {name: (name, "run") for name in ("sparse", "penalised", "penalties", "selection")}
+SUITES |= {"out_of_core": ("out_of_core", "run")}
+ON_A_GPU = ("answers", "steps", "real", "peers")
 
 
 def main():
@@ -55,7 +27,7 @@ def main():
         "suites",
         nargs="*",
         metavar="SUITE",
-        help=f"of {', '.join(SUITES)}; by default all, or on a GPU answers, real and peers",
+        help=f"of {', '.join(SUITES)}; by default all, or on a GPU the first four",
     )
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument(
@@ -69,20 +41,25 @@ def main():
     folder = args.out or pathlib.Path(__file__).parent / "results" / args.device.type
     folder.mkdir(parents=True, exist_ok=True)
     wrong = []
-    for name in args.suites or (
-        SUITES if args.device.type == "cpu" else ["answers", "real", "peers"]
-    ):
-        path = folder / f"{name}.jsonl"
+    for name in args.suites or (SUITES if args.device.type == "cpu" else ON_A_GPU):
+        path, (module, function) = folder / f"{name}.jsonl", SUITES[name]
         if not args.replot:
             print(f"# {name}", flush=True)
-            lines = [machine(args.device), *SUITES[name](args.device, args.scale)]
+            try:
+                run = getattr(importlib.import_module(f".{module}", __package__), function)
+                lines = [machine(args.device), *run(args.device, args.scale)]
+            except Exception:  # The other suites still run.
+                traceback.print_exc()
+                wrong.append(f"{name} did not finish")
+                continue
             path.write_text("".join(json.dumps(line) + "\n" for line in lines))
             wrong += [f"{name}: {line['case']}" for line in lines if line.get("right") is False]
+            print(f"{len(lines) - 1} rows")
         if hasattr(plots, name):
             rows = [json.loads(line) for line in path.read_text().splitlines()[1:]]
             getattr(plots, name)(rows).savefig(path.with_suffix(".png"), dpi=100)
     if wrong:
-        raise SystemExit("\n".join(["These answers are wrong:", *wrong]))
+        raise SystemExit("These are wrong: " + "; ".join(wrong))
 
 
 if __name__ == "__main__":

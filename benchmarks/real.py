@@ -72,7 +72,11 @@ def median_seconds(calls, device, budget):
 
 def run(device, scale):
     for case, (load, deficient) in PROBLEMS.items():
-        X, Y = (t[:: max(1, round(1 / scale))].contiguous() for t in load())
+        try:
+            X, Y = (t[:: max(1, round(1 / scale))].contiguous() for t in load())
+        except ImportError as missing:
+            print(f"{case} is left out: {missing}")
+            continue
         exact, operands = reference(X, Y), (X.to(device), Y.to(device))
         calls = {
             name: partial(solver, *operands) for name, solver in solvers(device, deficient).items()

@@ -65,7 +65,7 @@ def small(k, is_wide=False, count=1):
         Y = X.new_zeros(count, X.shape[is_wide], k)
         operands = T, Y, Y[..., 0] if extras else None, Y[:, 0, 0] if extras else None
         solver = triton_gpu.small_solver(*operands, is_wide, Limits(1.0, 1.0, 0.0, False), True)
-        solver(operands, (Y, None, torch.zeros(1, dtype=torch.long), None), None)
+        solver(operands, (Y, None, torch.zeros(1, dtype=torch.long), None, None))
 
     return job
 

@@ -27,6 +27,20 @@ settings.load_profile("quick")
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
 
 
+def pytest_itemcollected(item):
+    """Mark what runs on the best device that is present, or would run there with Triton."""
+    given = getattr(item, "callspec", None)
+    given = given.params if given else {}
+    if given.get("device") == DEVICES[-1] or given.get("backend") == "triton":
+        item.add_marker("device")
+    if (
+        item.path.name == "test_kernels.py"
+        and "triton" in item.name
+        and "compiles" not in item.name
+    ):
+        item.add_marker("device")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

@@ -24,7 +24,14 @@ _NONDETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue", "histc", "put_",
 # Kernels and copies that one call starts on CUDA, by a reading of torch's source, if more than one.
 # LAPACK's operands are copied into its layout first, and its status is cleared.
 _LAUNCHES = {"linalg_cholesky_ex": 4, "linalg_lu_factor_ex": 3, "linalg_lu_solve": 5, "sort": 3}
-_LAUNCHES |= dict.fromkeys(("geqrf", "ormqr", "eye", "constant_pad_nd", "addmm", "topk"), 2)
+_LAUNCHES |= dict.fromkeys(("eye", "constant_pad_nd", "addmm", "topk"), 2)
+# cuSOLVER's `ormqr` asks for about this much workspace for each row, and counts it in 32 bits.
+_ORMQR_ROW_BYTES, _MOST_WORKSPACE = 2048, 1 << 27
+# cuBLAS factorises a batch only up to so many rows, and with a matrix for every 16 of them.
+_BATCHED_QR_ROWS = 256
+# What needs a handle of cuBLAS or cuSOLVER, which cannot be made during a capture.
+HANDLES = dict.fromkeys((*_PRODUCTS, "baddbmm_", "linalg_solve_triangular"), "cuBLAS")
+HANDLES |= dict.fromkeys(("linalg_cholesky_ex", "geqrf", "linalg_lu_factor_ex"), "cuSOLVER")
 _lacking = set()
 
 
@@ -39,6 +46,10 @@ def launches(name, args):
         parts = [t for t in args[0] if t.numel()]
         is_plain = len({t.dtype for t in parts}) == 1 and all(t.is_contiguous() for t in parts)
         return 1 if is_plain else len(parts)
+    if name in ("geqrf", "linalg_qr", "ormqr"):
+        count, rows = args[0].shape[:-2].numel(), args[0].shape[-2]
+        is_batched = name != "ormqr" and rows <= _BATCHED_QR_ROWS and count >= max(2, rows // 16)
+        return 2 if is_batched else 2 * count
     if name == "linalg_solve_triangular":
         return 2 + (not (args[0].is_contiguous() or args[0].mT.is_contiguous()))
     return _LAUNCHES.get(name, 1)
@@ -53,6 +64,7 @@ def check_mps(func, args, kwargs):
     if not _lacking:
         _lacking.update(_STORED.read_text().split())
     assert _name(func) not in _lacking, f"MPS has no {_name(func)} in torch 2.7"
+    assert name != "segment_reduce", "MPS has no segment_reduce"
     assert not any(word in name for word in _FACTORISATIONS), f"MPS has no {name}"
     if name == "linalg_solve_triangular":
         assert all(t.is_contiguous() and not t.is_complex() for t in args[:2])
@@ -71,7 +83,9 @@ def check_cuda(func, args, kwargs):
         or (name == "bincount" and len(args) > 1 and args[1] is not None)
         or (name.startswith("scatter_reduce") and "prod" in args[4:])
     )
-    assert "sparse" not in name, "cuSPARSE sums in no fixed order"
+    assert "sparse" not in name, "cuSPARSE sums in no fixed order, and may lack resources"
+    if name in ("ormqr", "linalg_householder_product"):
+        assert args[0].shape[-2] * _ORMQR_ROW_BYTES <= _MOST_WORKSPACE, f"{name} has too many rows"
     assert not is_nondeterministic, f"{name} raises in deterministic mode"
     assert name != "_linalg_eigh" or args[0].shape[:-2].numel() < _EIGH_BATCH, "too many for eigh"
 

@@ -7,37 +7,51 @@ take several launches, which `device_limits.py` estimates. With `triton` its lau
 kernel's sums are filled in by torch on the host, uncounted.
 """
 
+import contextlib
 import math
 import sys
 import types
+from unittest import mock
 
 import stand_in
 import torch
-from oracles import F64, centred_gram_in_tf32, distance, matrix, observe
+from oracles import F32, F64, centred_gram_in_tf32, distance, matrix, observe
 from stand_in import DEVICE, Device, Literals, Remote, back, there
 from torch.utils._python_dispatch import _disable_current_modes
 
 import hpscd_torch as hp
 from hpscd_torch import _kernels
+from hpscd_torch._lstsq import api, derivatives, normal, queued, shortcuts
+from hpscd_torch._lstsq.batching import Kept
+from hpscd_torch._lstsq.options import Options
 
 TRITON = "triton" in sys.argv
 
 
-def solve_batch(A, B, refine, residuals):
-    """What Triton's batch kernel computes. See `Kernels.solve_batch`."""
-    X, Y = A.double(), B.double()
-    G = X.mT @ X
-    L, failed = torch.linalg.cholesky_ex(G)
-    root = torch.linalg.solve_triangular(L, torch.eye(G.shape[-1], dtype=F64), upper=False)
-    x = root.mT @ (root @ (X.mT @ Y))
-    step = root @ (X.mT @ (Y - X @ x)) * refine
-    x += root.mT @ step
-    squares, inverse = G.diagonal(0, -2, -1), root.square().sum(-2)
-    moved = step.norm(dim=-2) / (squares[..., None].sqrt() * x).norm(dim=-2)
-    amplification = (squares * inverse).sum(-1).sqrt().masked_fill(failed > 0, torch.inf)
-    bound, top = squares.amax(-1) * inverse.sum(-1), x.abs().amax((-2, -1))
-    facts = torch.stack([amplification, bound, moved.amax(-1), top])
-    return x.to(A.dtype), (Y - X @ x).norm(dim=-2), facts.numpy()
+def small_solver(T, Y, weights, ridges, is_wide, limits, has_residuals):
+    """Triton's small solver, whose launches are counted and whose results come from its twin."""
+    from hpscd_torch._kernels import triton_gpu
+
+    real = triton_gpu.small_solver(T, Y, weights, ridges, is_wide, limits, has_residuals)
+    shape = T.mT.shape if is_wide else T.shape
+
+    def run(operands, outputs, ridge, *rest):
+        real(operands, outputs, ridge, *rest)
+        with _disable_current_modes():
+            given = stand_in.each(Remote, lambda t: t.inner, (*operands, *outputs))
+            A, B, weights, ridges, x, residuals, rank, decision, status = given
+            A, B = A.reshape(shape), B.reshape(Y.shape)
+            root = 1 if weights is None else weights[..., None].sqrt()
+            ridges = torch.tensor(ridge, dtype=F64) if ridges is None else ridges
+            options = Options(residuals=has_residuals, adjoint=is_wide and shape[1] == shape[2])
+            found = normal.solve(root * A, root * B, ridges.expand(len(A)), options, Kept(False))
+            for target, value in zip((x, residuals, rank, decision), (*found[:3], found.decision)):
+                if target is not None:
+                    target.copy_(value.view(target.shape))
+            if status is not None:
+                status[0], status[1] = found.x.isnan().any(), (found.rank < T.shape[2]).any()
+
+    return run
 
 
 def use_triton():
@@ -58,17 +72,29 @@ def use_triton():
     def launch(kernel, *_, **arguments):
         stand_in.operations.append((kernel.fn.__name__, 1))
 
-    for name in ("fused", "products", "batch"):
+    for name in ("fused", "products", "launch"):
         sys.modules[f"{triton_gpu.__name__}.{name}"].launch = launch
     kernels = types.SimpleNamespace(
         name="triton",
         gram=twin("gram", plain.gram),
         centred_gram=twin("centred_gram", centred_gram_in_tf32),
         fused_pass=twin("fused_pass", plain.fused_pass),
-        solve_batch=twin("solve_batch", solve_batch),
+        small_solver=small_solver,
     )
+    queued._wait = lambda device: stand_in.waits.append("status")
     _kernels._TRITON_DEVICES.add(DEVICE.type)
     _kernels._guarded_triton = lambda device: kernels
+
+
+@contextlib.contextmanager
+def as_eager_calls():
+    """The stand-in's tensors would otherwise look traced, and so go through the operator."""
+    with contextlib.ExitStack() as stack:
+        for module in (api, derivatives):
+            stack.enter_context(mock.patch.object(module, "is_recorded_only", return_value=True))
+        for module in (shortcuts, derivatives):
+            stack.enter_context(mock.patch.object(module, "PLAIN_TYPES", (torch.Tensor, Remote)))
+        yield
 
 
 def count(name, X, Y, call=lambda X, Y: hp.lstsq(X, Y).solution, near=1e-4, most=math.inf):
@@ -100,6 +126,41 @@ def check_small_calls():
             for call in (by_lstsq, solver())[: 4 - len(shape)]:
                 _, waits, _ = count(f"{shape}, {dtype}", X, X[..., :1] + 1, call, most=10)
                 assert waits == 1
+
+
+def check_the_small_solver():
+    """On a server's card it takes one launch, or a few for a long system, and nothing else."""
+
+    def weighted(X, Y):
+        return hp.lstsq(X, Y, weights=X[..., 0], ridge=2.0).solution
+
+    def backward(X, Y):
+        x = hp.lstsq(X.requires_grad_(), Y).solution
+        return torch.autograd.grad(x, X, x.detach())[0]
+
+    for shape, dtype, k, call, most in (
+        ((200, 20), F32, 1, by_lstsq, 1),
+        ((200, 20), F64, 1, by_lstsq, 1),
+        ((20, 200), torch.half, 1, by_lstsq, 1),
+        ((300, 128), F32, 100, by_lstsq, 1),
+        ((80_000, 12, 3), F32, 1, by_lstsq, 1),
+        ((500, 200, 8), F32, 2, weighted, 1),
+        ((200_000, 100), F32, 1, by_lstsq, 3),
+        ((200_000, 16), F32, 1, weighted, 3),
+        ((100, 200_000), F32, 1, by_lstsq, 4),
+        ((200_000, 16), F64, 1, by_lstsq, 6),
+        ((500, 64, 16), F32, 1, backward, 12),
+    ):
+        for is_deficient in (False, True):
+            X = torch.randn(shape).abs().to(dtype)
+            T = X if shape[-2] > shape[-1] else X.mT
+            T[..., 1] = T[..., 1 + is_deficient]
+            Y, limit = torch.randn(*shape[:-1], k).to(dtype), most + 6 * is_deficient * (most > 6)
+            name = f"{shape}, {dtype}, {call.__name__}{', deficient' * is_deficient}"
+            assert count(name, X, Y, call, 2e-3, limit)[1] == 1 and stand_in.waits[0] == "status"
+    X = torch.randn(8000, 300)
+    X[:, 0] = X[:, 1]
+    assert count("8000 x 300, deficient", X, observe(X, 40), most=220)[1] == 1
 
 
 def check_one_system():
@@ -217,6 +278,7 @@ def check_reduced_precision_costs_nothing():
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    queued._thread.ready.add(DEVICE)
     if TRITON:
         use_triton()
     check_one_system()
@@ -226,4 +288,8 @@ if __name__ == "__main__":
     if TRITON:
         check_reduced_precision_costs_nothing()
     check_small_calls()
+    if TRITON:
+        queued._calls.clear()
+        with mock.patch.object(queued, "has_fast_double", return_value=True), as_eager_calls():
+            check_the_small_solver()
     print("passed")

@@ -6,6 +6,7 @@ import sys
 import weakref
 
 import numpy as np
+import pytest
 import scipy.linalg
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -198,6 +199,9 @@ def override_plan(patch, choose):
     from hpscd_torch._plan import runner
 
     patch(runner, "override", choose)
+
+
+needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
 
 
 def _without_small_solver(facts, steps):

@@ -15,7 +15,7 @@ from unittest import mock
 
 import pytest
 import torch
-from device_limits import check_cuda, check_mps, launches
+from device_limits import HANDLES, check_cuda, check_mps, launches
 from oracles import (
     C64,
     F32,
@@ -36,6 +36,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 import hpscd_torch as hp
 from hpscd_torch._lstsq.operator import implementation
 from hpscd_torch._lstsq.truncation import _basis
+from hpscd_torch._lstsq.weighted import _checked_one
 from hpscd_torch._matrix import streaming
 from hpscd_torch._matrix.sparse import Sparse
 
@@ -49,11 +50,18 @@ WAITS = (
     "_linalg_svd",
     "_linalg_eigh",
 )
+OPERATORS = {
+    "lstsq_v2": implementation,
+    "_right_singular_vectors": _basis,
+    "_check_weights": _checked_one,
+}
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 ALLOCATIONS = ("empty", "new_empty", "empty_strided", "empty_like", "_unsafe_view")
 # What has been asked of the device. Operations are noted with the launches that they take, and
 # products with their dtype and multiplications.
 waits, operations, products = [], [], []
+# The libraries that have made their handles, and whether a graph is being captured.
+handles, capturing = set(), []
 
 
 class Remote(torch.Tensor):
@@ -99,7 +107,7 @@ def dispatch(func, args, kwargs):
     if func.namespace == "hpscd_torch":  # look inside our own operators
         before = len(waits)
         with Device(), Literals():
-            result = (implementation if name == "lstsq_v2" else _basis)(*args)
+            result = OPERATORS[name](*args)
         is_tagged = torch.Tag.cudagraph_unsafe in func.tags
         assert is_tagged or len(waits) == before, f"{name} waits, so a CUDA graph must leave it out"
         return result
@@ -113,6 +121,9 @@ def dispatch(func, args, kwargs):
             f"{name} mixes devices"
         )
     (check_mps if LIKE_MPS else check_cuda)(func, args, kwargs)
+    if library := HANDLES.get(name):
+        assert library in handles or not capturing, f"a capture is the first to need {library}"
+        handles.add(library)
     masked = indexing and any(t is not None and t.dtype == torch.bool for t in args[1])
     if (
         name in WAITS
@@ -123,7 +134,7 @@ def dispatch(func, args, kwargs):
         waits.append(name)
     if not (func.is_view or name in ALLOCATIONS):
         operations.append((name, launches(name, args)))
-    if name in ("mm", "bmm", "addmm", "baddbmm"):
+    if name in ("mm", "bmm", "addmm", "baddbmm", "baddbmm_"):
         products.append((args[-1].dtype, args[-2].numel() * args[-1].shape[-1]))
     inner_args, values = each(Remote, lambda t: t.inner, (args, list(kwargs.values())))
     inner_kwargs = dict(zip(kwargs, values))
@@ -394,31 +405,72 @@ def check_weights_and_a_kept_factor():
         assert (back(got) - expected).norm() < 1e-4 * expected.norm()
 
 
+@contextlib.contextmanager
+def capture():
+    """Nothing may wait in here."""
+    with contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("hpscd_torch.") and hasattr(module, "is_capturing"):
+                stack.enter_context(mock.patch.object(module, "is_capturing", return_value=True))
+        waits.clear()
+        capturing.append(True)
+        stack.callback(capturing.clear)
+        yield
+    assert not waits, waits
+
+
 def check_a_captured_graph():
-    """Nothing may wait. A system that the first route would pass on gives NaN."""
+    """A clear deficiency is solved, and a system that is in doubt gives NaN."""
     if LIKE_MPS:
         return
-    for shape in ((3, 50, 6), (3, 6, 50)):
+    for shape, rcond in (((4, 50, 6), None), ((4, 6, 50), None), ((4, 50, 6), 1e-4)):
         A, b = torch.randn(shape), torch.randn(*shape[:2], 2)
-        A[1, 0], A[1, :, 0] = A[1, 1].clone(), A[1, :, 1].clone()
-        A[1, :2, :2], A[2, 3, 3] = 1, torch.inf
+        T = A if shape[1] > shape[2] else A.mT
+        T[1, :, 0], T[2, :, 0], T[3, 3, 3] = T[1, :, 1], T[2, :, 1] + 3e-6 * T[2, :, 0], torch.inf
         X, y, weights = there(A, b, torch.ones(shape[:2]))
-        with contextlib.ExitStack() as stack:
-            for module in ("api", "derivatives", "operator"):
-                name = f"hpscd_torch._lstsq.{module}.is_capturing"
-                stack.enter_context(mock.patch(name, return_value=True))
-            waits.clear()
-            x = hp.lstsq(X.requires_grad_(), y, check_errors=False).solution
-            (gradient,) = torch.autograd.grad(x[0].sum(), X)
-            weighted = hp.lstsq(X.detach(), y, weights=weights, check_errors=False).solution
-            assert not waits, waits
+        hp.lstsq(X[:2], y[:2])  # the warm-up, which goes to the host
+        with capture():
+            x = hp.lstsq(X.requires_grad_(), y, rcond, check_errors=False).solution
+            (gradient,) = torch.autograd.grad(x[:2].sum(), X)
+            weighted = hp.lstsq(X.detach(), y, rcond, weights=weights, check_errors=False).solution
             with pytest.raises(RuntimeError, match="check_errors=False"):
                 hp.lstsq(X, y)
-        first = A[0].clone().requires_grad_()
-        expected = hp.lstsq(first, b[0]).solution
+        clear = A[:2].clone().requires_grad_()
+        expected = hp.lstsq(clear, b[:2], rcond).solution
         for found in map(back, (x, weighted)):
-            assert distance(found[0], expected) < 1e-5 and found[1:].isnan().all()
-        assert distance(back(gradient)[0], torch.autograd.grad(expected.sum(), first)[0]) < 1e-4
+            assert distance(found[:2], expected) < 1e-5 and found[2:].isnan().all()
+        assert distance(back(gradient)[:2], torch.autograd.grad(expected.sum(), clear)[0]) < 1e-4
+
+
+def check_long_columns_in_float64():
+    if LIKE_MPS:
+        return
+    X = torch.randn(70_000, 3, dtype=F64)
+    X[:, 0], y = X[:, 1], observe(X, 1)
+    for call in (
+        lambda X, y: hp.lstsq(X, y, driver="gelsd").solution,
+        lambda X, y: hp.lstsq(X.mT, y[:3], driver="gelsd").solution,
+        lambda X, y: hp.factor(X).solve(y),
+        lambda X, y: hp.solve(X, y, ridge="auto").coef,
+        lambda X, y: hp.solve(X[:, 1:], y, statistics=True).statistics.coef_errors,
+    ):
+        assert distance(back(call(*there(X, y))), call(X, y)) < 1e-10
+
+
+def check_host_data_with_a_named_device():
+    X, y = torch.randn(300, 6).relu(), torch.randn(300)
+    for given, options in ((X.to_sparse_csr(), {"lasso": "auto"}), (X.to_sparse_csr(), {})):
+        found = hp.solve(given, y, device=DEVICE, **options)
+        assert distance(found.predict(X), hp.solve(X, y, **options).predict(X)) < 1e-4
+    assert distance(back(hp.solve(*there(X, y)).predict(given)), hp.solve(X, y).predict(X)) < 1e-4
+    for shape in ((300, 6), (8, 300)):
+        X, y, weights = torch.randn(shape), torch.randn(shape[0]), torch.rand(shape[0])
+        X[3], weights[3] = torch.nan, 0
+        for options in ({}, {"fit_intercept": True}, {"lasso": "auto"}, {"method": "hpscd"}):
+            expected = hp.solve(X, y, weights=weights, **options).coef
+            for target in (y, y.to(DEVICE)):
+                found = hp.solve(X, target, weights=weights, device=DEVICE, **options).coef
+                assert (found.cpu() - expected).norm() <= 1e-3 * expected.norm() + 1e-6
 
 
 def check_the_stand_in_itself():
@@ -439,6 +491,7 @@ def check_the_stand_in_itself():
         faults += [
             lambda: x.median(0),
             lambda: x.nanmedian(0),
+            lambda: torch.linalg.householder_product(long.T.repeat(3, 1), x[:1]),
             lambda: torch.linalg.eigh(long.T[..., None]),
         ]
     for fault in faults:
@@ -455,6 +508,7 @@ if __name__ == "__main__":
     torch.autograd.set_multithreading_enabled(False)
     with Device(), Literals():
         # Small systems are solved on the host. Every check then runs with that turned off.
+        check_a_captured_graph()
         check_lstsq()
         check_the_intercept_and_positive()
         check_weights_and_a_kept_factor()
@@ -463,7 +517,8 @@ if __name__ == "__main__":
             check_the_stand_in_itself,
             check_lstsq,
             check_weights_and_a_kept_factor,
-            check_a_captured_graph,
+            check_long_columns_in_float64,
+            check_host_data_with_a_named_device,
             check_the_intercept_and_positive,
             check_constraints_and_sparse_rows,
             check_the_accumulator_and_penalties,

@@ -3,25 +3,24 @@
 With no GPU the kernel runs in Triton's interpreter.
 """
 
-import sys
-
 import differential
 import pytest
 import torch
-from oracles import C64, F32, F64, LAYOUTS, eps, matrix, wide
+from oracles import C64, F32, F64, LAYOUTS, eps, matrix, needs_triton, wide
 
 from hpscd_torch import lstsq
 from hpscd_torch._lstsq import normal, queued
 from hpscd_torch._lstsq.options import Options
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+pytestmark = pytest.mark.device
 
 
 def by_kernel(A, B, weights=None, ridge=0.0, rcond=None):
     options = Options(rcond, backend="triton", residuals=A.shape[-2] > A.shape[-1])
     ridges = ridge if torch.is_tensor(ridge) else None
-    status, found = queued.kernel_call(A, B, weights, ridges, options)(A, B, weights, ridge)
+    call = queued.kernel_call(A, B, weights, ridges, options)
+    found, status = call.start(A, B, weights, ridge, False), call.finish()
     assert status.is_solved == (not found.x.isnan().any())
     assert status.is_full_rank == (found.rank == min(A.shape[-2:])).all()
     return found

@@ -19,13 +19,18 @@ from oracles import (
     truncated,
 )
 from torch.testing import assert_close
-from torch.testing._internal.opinfo.definitions.linalg import op_db
 
 from hpscd_torch import ConvergenceWarning, lstsq
 from hpscd_torch._kernels.native import extension
 
 DRIVERS = [None, "gels", "gelsy", "gelsd", "GELSS"]
-OP = next(op for op in op_db if op.name == "linalg.lstsq")
+
+
+def torchs_own_cases():
+    pytest.importorskip("expecttest")
+    from torch.testing._internal.opinfo.definitions.linalg import op_db
+
+    return next(op for op in op_db if op.name == "linalg.lstsq")
 
 
 def reference(A, b, rcond=None, driver=None):
@@ -38,7 +43,7 @@ def reference(A, b, rcond=None, driver=None):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_torch_samples(dtype, device):
-    for sample in OP.sample_inputs("cpu", dtype):
+    for sample in torchs_own_cases().sample_inputs("cpu", dtype):
         found = lstsq(sample.input.to(device), sample.args[0].to(device), **sample.kwargs)
         assert type(found) is torch.return_types.linalg_lstsq
         expected = reference(sample.input, *sample.args, **sample.kwargs)
@@ -52,7 +57,7 @@ def test_torch_samples(dtype, device):
 
 
 def test_torch_error_samples():
-    for case in OP.error_inputs("cpu"):
+    for case in torchs_own_cases().error_inputs("cpu"):
         with pytest.raises(case.error_type, match=case.error_regex):
             lstsq(case.sample_input.input, *case.sample_input.args)
 

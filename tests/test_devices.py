@@ -27,7 +27,7 @@ def run(script, argument):
 @pytest.mark.slow
 @pytest.mark.parametrize("like", ["mps", "cuda"])
 def test_every_public_function_on_a_stand_in_device(like):
-    assert run("stand_in.py", like).count("passed") == 15
+    assert run("stand_in.py", like).count("passed") == 16
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def test_cuda_graphs_leave_every_operator_out():
         for n in torch._C._dispatch_get_all_op_names()
         if n.startswith("hpscd_torch::")
     ]
-    assert len(names) == 3
+    assert len(names) == 4
     assert all(
         torch.Tag.cudagraph_unsafe in getattr(torch.ops.hpscd_torch, n).default.tags for n in names
     )

@@ -9,7 +9,6 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
@@ -17,6 +16,7 @@ import torch
 
 from hpscd_torch import init, select_features, solve
 
+pl = pytest.importorskip("polars")
 RNG = np.random.default_rng(0)
 FLAGS, OTHER = RNG.integers(2, size=(40, 2)), RNG.normal(size=40)
 Y = FLAGS @ [2.0, -3] + OTHER + 5

@@ -7,7 +7,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from mlxtend.data import mnist_data
 from oracles import F32, F64, distance, refit
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Ridge
@@ -362,7 +361,7 @@ def test_an_error_says_why_and_leaves_the_model(make, data, options, phrase):
 
 @pytest.mark.slow
 def test_a_warm_start_on_mnist_survives_training():
-    X, y = mnist_data()
+    X, y = pytest.importorskip("mlxtend.data").mnist_data()
     order = torch.randperm(5000)
     X, y = torch.tensor(X / 255, dtype=F32)[order], torch.tensor(y)[order]
     model = nn.Sequential(nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 10))

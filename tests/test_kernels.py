@@ -17,6 +17,7 @@ from oracles import (
     assert_like_qr,
     distance,
     eps,
+    needs_triton,
     observe,
     paper_sweeps,
     thresholded,
@@ -27,7 +28,6 @@ from hpscd_torch import _kernels, lstsq, solve
 from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.guard import Guarded
 
-needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
 BACKENDS = pytest.mark.parametrize(
     "backend", ["native", pytest.param("triton", marks=needs_triton)]
 )
@@ -179,7 +179,7 @@ def test_offsets_beyond_32_bits(backend, transpose):
 @pytest.fixture
 def launches(monkeypatch):
     names = []
-    for name in ("batch", "fused", "products", "sweep"):
+    for name in ("fused", "products", "sweep"):
         module = importlib.import_module(f"hpscd_torch._kernels.triton_gpu.{name}")
 
         def counted(kernel, *args, launch=module.launch, **named):
@@ -319,20 +319,6 @@ def test_tritons_products(m, n, k, layout, dtype):
     assert_near(got, expected, F32)
 
 
-@needs_triton
-@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
-def test_tritons_batch_kernel_leaves_hard_matrices_to_the_plan(dtype, launches):
-    A, B = (torch.randn(70, 9, n, dtype=dtype, device=TRITON_DEVICE) for n in (3, 2))
-    A[5, :, 0], A[6] = A[5, :, 1], A[6] * torch.finfo(dtype).tiny ** 0.9
-    found = lstsq(A, B, backend="triton")
-    expected = torch.linalg.lstsq(wide(A), wide(B), driver="gelsd").solution
-    assert_near(found.solution[:6], expected[:6], dtype)
-    assert distance(
-        found.solution[6] * A[6].abs().max(), expected[6] * wide(A[6]).abs().max()
-    ) < 50 * eps(dtype)
-    assert launches == ["_batch_kernel"] and found.rank.tolist() == [3] * 5 + [2] + [3] * 64
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300_000, 3), (40_000, 100), (5000, 400)], ids=str)
 def test_native_gives_the_same_bits_on_any_number_of_threads(shape, request):
@@ -355,7 +341,7 @@ def test_triton_compiles_without_spills(target):
     done = subprocess.run([sys.executable, script, target], capture_output=True, text=True)
     if "ROCm linker" in done.stderr:
         pytest.skip("this Triton needs an ld.lld in TRITON_HIP_LLD_PATH")
-    assert done.returncode == 0 and "of 9 kernels" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "of 10 kernels" in done.stdout, done.stdout + done.stderr
 
 
 @pytest.mark.slow

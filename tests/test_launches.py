@@ -9,7 +9,7 @@ import torch
 from oracles import F32, F64, centred_gram_in_tf32, wide
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
-LAUNCHERS = ("batch", "fused", "products", "sweep")
+LAUNCHERS = ("fused", "products", "sweep")
 
 
 @pytest.fixture
@@ -167,11 +167,6 @@ def test_programs_of_a_long_sweep_and_a_long_batch(kernels, some_programs):
     for part in chosen:
         rows = slice(part * height, (part + 1) * height)
         assert_near(seen[0][part, 0, 1:6], (wide(X[rows]).T @ before[rows])[:, 0])
-    A, B = torch.randn(300_001, 6, 3), torch.randn(300_001, 6, 1)
-    x, _, _ = kernels.solve_batch(A, B, False, False)
-    arguments, _, chosen = some_programs[-1]
-    for items in (slice(p * arguments["SYSTEMS"], (p + 1) * arguments["SYSTEMS"]) for p in chosen):
-        assert_near(x[items], torch.linalg.lstsq(wide(A[items]), wide(B[items])).solution)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -16,6 +16,8 @@ from oracles import F32, F64, LAYOUTS, eps, thresholded, wide
 
 from hpscd_torch._kernels import plain
 from hpscd_torch._kernels.guard import Guarded
+from hpscd_torch._numerics.clear import Limits
+from hpscd_torch._numerics.rank import RankRule
 
 pytestmark = [
     pytest.mark.slow,
@@ -153,21 +155,34 @@ def test_the_pass_over_a_batch(K):
 
 
 @pytest.mark.parametrize(
-    "count, m, n, dtype, layout",
-    [(300, 5, 2, "float32", "rows"), (70, 7, 3, "float64", "columns"), (5, 30, 13, "half", "rows")],
+    "count, m, n, k, is_wide, dtype, layout, target",
+    [
+        (40, 7, 3, 2, False, "float32", "rows", "sm_90"),
+        (33, 9, 4, 1, True, "float64", "columns", "sm_80"),
+        (2, 40, 13, 1, False, "half", "rows", "sm_90"),
+        (2, 50, 20, 3, True, "float32", "rows", "sm_80"),
+        (1, 90, 40, 1, False, "float64", "strided", "sm_90"),
+        (1, 150, 70, 1, False, "float32", "rows", "sm_90"),
+        (1, 1000, 6, 1, False, "float64", "columns", "sm_80"),
+        (1, 1000, 20, 2, True, "bfloat16", "rows", "sm_90"),
+    ],
 )
 @compiled
-def test_a_batch_of_small_systems(count, m, n, dtype, layout):
-    A, B, _ = operands(m, n, 2, dtype, layout, (count,))
-    A[1, :, 0] = 0
-    with compiler.simulated():
-        x, norms, facts = kernels.solve_batch(A, B, dtype == "float64", True)
-    regular = torch.arange(count) != 1
-    A, B = wide(A[regular]), wide(B[regular])
-    expected = torch.linalg.lstsq(A, B, driver="gels").solution
-    amplification = torch.linalg.pinv(A / A.norm(dim=1, keepdim=True)).norm(dim=(1, 2))
-    assert_near([x[regular], norms[regular]], [expected, (B - A @ expected).norm(dim=1)], x.dtype)
-    assert facts[0, regular] == pytest.approx(amplification.numpy()) and not facts[0, 1] < 1e30
+def test_the_small_solver(count, m, n, k, is_wide, dtype, layout, target):
+    """The first matrix is deficient, and all have weights."""
+    T = operands(m, n, k, dtype, layout, (count,))[0]
+    T[0, :, 0] = T[0, :, 1]
+    A, Y = T.mT if is_wide else T, torch.randn(count, n if is_wide else m, k).to(T.dtype)
+    weights, x = (torch.rand(Y.shape[:2]) + 0.5).to(T.dtype), Y.new_empty(count, A.shape[2], k)
+    rank, status = torch.empty(count, dtype=torch.long), torch.zeros(2, dtype=torch.long)
+    limits = Limits.of(RankRule(F64 if dtype == "float64" else F32, *A.shape[1:]))
+    with compiler.simulated(target):
+        given = T, Y, weights, None
+        kernels.small_solver(*given, is_wide, limits, False)(given, (x, None, rank, None, status))
+    root = wide(weights).sqrt()[..., None]
+    expected = torch.linalg.pinv(root * wide(A), rtol=1e-12) @ (root * wide(Y))
+    assert (wide(x) - expected).norm() <= max(100 * eps(F64), torch.finfo(x.dtype).eps) * x.norm()
+    assert rank.tolist() == [n - 1] + [n] * (count - 1) and status.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("many_programs", [False, True])

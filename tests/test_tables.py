@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from oracles import distance, refit
@@ -14,6 +13,7 @@ from torch import nn
 
 from hpscd_torch import init, select_features, solve
 
+pl = pytest.importorskip("polars")
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.normal(size=50), RNG.integers(2, size=50), RNG.integers(9, size=50)]
 Y = X @ [1, 2, 3.0] + 0.1 * RNG.normal(size=50)

@@ -20,16 +20,12 @@ _NATIVE = {name: native.Native(name) for name in ("native", "numba")}
 COMPILED = (*_NATIVE, "triton")
 # Triton's thresholded sweep holds so many coefficients in registers.
 MOST_SWEPT = 4096
-# Its small solver holds a Gram matrix of so many columns.
-MOST_SMALL_COLUMNS = 128
 _TRITON_DEVICES = {"cuda"}
 # Triton's passes do not repay their compilation on smaller problems.
 _TRITON_FROM_ELEMENTS = 1 << 20
 
 
-def preferred(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0
-) -> str:
+def preferred(backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0) -> str:
     """Return the kernels that `choose` would try: "torch", "native" or "triton"."""
     if backend == "torch" or (dtype.is_complex and (backend == "triton" or device.type != "cpu")):
         return "torch"
@@ -49,9 +45,7 @@ def check(backend: str, device: torch.device) -> None:
         _require(backend, device)
 
 
-def choose(
-    backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0
-) -> Kernels:
+def choose(backend: str, device: torch.device, dtype: torch.dtype, elements: int = 0) -> Kernels:
     """Return the kernels to run. Those that `"auto"` picks fall back on torch; named ones raise."""
     name = preferred(backend, device, dtype, elements)
     if name == "torch":

@@ -168,7 +168,8 @@ class Guarded:
             chosen = kernels.choose_variant(T, Y.shape[-1], is_wide)
             x, rank = B.new_empty(_ROWS if is_wide else n, k), B.new_empty(1, dtype=torch.int64)
             solver = kernels.small_solver(*operands, is_wide, limits, False, chosen)
-            solver(operands, (x, None, rank, None), None)
+            for _ in range(2):  # The second launch takes a quicker way.
+                solver(operands, (x.zero_(), None, rank, None, None))
             A, B = (t.cpu().double() for t in (A.mT if is_wide else A, B))
             yield x.cpu(), torch.linalg.pinv(A) @ B
 

@@ -1,8 +1,7 @@
 """`lstsq`: the contract of `torch.linalg.lstsq` around our operator."""
 
-import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,31 +9,20 @@ from torch import Tensor
 from torch.fx import Proxy
 
 from .. import _kernels
-from .._routes.small import DECLINED
 from .._support import checks
 from .._support.devices import is_capturing
-from . import queued, weighted
+from . import shortcuts, weighted
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
-from .batching import Kept, Operands, Solved
+from .batching import Operands, Solved
 from .compute import compute
-from .derivatives import (
-    PLAIN_TYPES,
-    all_equal,
-    attach_derivatives,
-    is_recorded_only,
-    is_transformed,
-    is_unobserved,
-)
-from .direct import DirectCall, direct_call
+from .derivatives import all_equal, is_recorded_only, is_transformed, is_unobserved
 from .entry import call_operator
 from .operator import detached
 from .options import Options
+from .shortcuts import Result
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0
-_REALS = frozenset(REAL.values())
-_REAL_MODELS = {dtype: torch.empty(0, dtype=real, device="cpu") for dtype, real in REAL.items()}
-_Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 
 
 def lstsq(
@@ -75,27 +63,13 @@ def lstsq(
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
     partly = None
-    is_usual = (
-        out is None and tol is None and weights is None and type(ridge) is float and ridge == 0
-    )
-    if is_usual and is_unobserved(input, b, None):
-        call, has_rank, _ = _remembered_call(input, b, rcond, driver, backend)
-        is_tracked = (input.requires_grad or b.requires_grad) and torch.is_grad_enabled()
-        kept = Kept(True) if is_tracked else None
-        lowest, found = (None, None) if call is None else call(input, b, 0.0, None, kept)
-        if call is not None and found is not None and lowest is not None:
-            is_full_rank = lowest == call.full_rank
-            if kept is not None:
-                # What a cut-off drops has derivatives of its own.
-                if is_full_rank or (lowest != DECLINED and call.options.rcond is None):
-                    found = attach_derivatives(input, b, found, call, kept)
-                    return _direct_result(found, has_rank, is_full_rank)
-            elif lowest != DECLINED:
-                return _direct_result(found, has_rank, is_full_rank)
-            else:
-                partly = found._replace(x=found.x[..., None]) if call.options.vector else found
-    elif out is None and tol is None and is_recorded_only(input, b) and not input.is_cpu:
-        result = _by_kernel(input, b, weights, ridge, (rcond, driver, backend), check_errors)
+    if out is None and tol is None and is_recorded_only(input, b):
+        result = None
+        if not input.is_cpu:
+            given = rcond, driver, backend, check_errors
+            result = shortcuts.on_device(input, b, weights, ridge, given)
+        elif weights is None and type(ridge) is float and ridge == 0:
+            result, partly = shortcuts.on_host(input, b, rcond, driver, backend)
         if result is not None:
             return result
     if any(isinstance(t, Proxy) for t in (input, b, ridge, weights)):
@@ -113,7 +87,9 @@ def lstsq(
         checks.one_of(check_errors, "check_errors", (False, True))
         options = options._replace(lenient=not check_errors)
     if weights is not None:
-        weights = weighted.as_weights(weights, A, B, check_errors)
+        weights = weighted.as_weights(weights, A, B)
+        if check_errors and not (is_recorded_only(A, B) and A.numel() and B.numel()):
+            weights = weights * weighted.checked_one(weights.detach())
         A = A.expand(*torch.broadcast_shapes(A.shape[:-2], weights.shape[:-2]), m, n)
     B = B[(None,) * (A.dim() - B.dim())] if B.dim() < A.dim() else B
     ridges = None if type(ridge) is float and ridge == 0 else as_ridges(ridge, A)
@@ -126,7 +102,12 @@ def lstsq(
     if weights is None:
         x, residuals, rank, values, _ = _solve(operands, options, differentiable, partly)
     else:
-        x, residuals, rank, values, _ = _solve_weighted(operands, weights, options, differentiable)
+        try:
+            found = _solve_weighted(operands, weights, options, differentiable)
+        except torch.linalg.LinAlgError:
+            weighted.check_values(weights)
+            raise
+        x, residuals, rank, values, _ = found
     is_deficient = options.spectrum and all_equal(rank, n) is False
     if residuals is None or not options.residuals or is_deficient:
         residuals = x.new_empty(0, dtype=REAL[x.dtype])
@@ -138,7 +119,7 @@ def lstsq(
         rank.new_empty(0) if driver == "gels" else rank.contiguous(),
         values.contiguous(),
     )
-    return _Result(fields if out is None else _write(out, fields))
+    return Result(fields if out is None else _write(out, fields))
 
 
 def _solve(
@@ -177,85 +158,6 @@ def _solve_weighted(
     residuals = None if residuals is None else (residuals / unit / unit).to(REAL[A.dtype])
     values = None if values is None else (values / unit).to(REAL[A.dtype])
     return Solved(x.to(A.dtype), residuals, rank, values, decision)
-
-
-# Calls that have passed their checks, by all that the checks depend on. A tiny system takes less
-# time to solve than to check.
-_remembered: dict[Hashable, tuple[DirectCall | None, bool, Options | None]] = {}
-_MOST_REMEMBERED = 1024
-
-
-def _remembered_call(
-    A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any
-) -> tuple[DirectCall | None, bool, Options | None]:
-    """Return the host's direct call if there is one, and whether the driver reports a rank.
-
-    The last value has the options of a plain stack of systems. Any error is left for the general
-    path to raise.
-    """
-    try:
-        # A matrix that is expanded over the batch is better prepared once.
-        if not A.stride(0) or not (rcond is None or type(rcond) is float):
-            return None, False, None
-        key = (A.shape, b.shape, A.dtype, b.dtype, A.is_cuda, rcond, driver, backend)
-        known = _remembered.get(key)
-        if known is None:
-            _kernels.check(backend, A.device)
-            _, _, vector = as_operands(A, b)
-            options, driver = as_options(A, vector, rcond, driver, None, backend)
-            is_stack = (vector or A.dim() == b.dim()) and A.dim() <= 3 and A.dtype == b.dtype
-            is_stack = is_stack and b.shape[: A.dim() - 1] == A.shape[:-1]
-            is_direct = is_stack and not A.is_cuda
-            call = direct_call(A.shape, b.shape, A.dtype, False, options) if is_direct else None
-            if len(_remembered) >= _MOST_REMEMBERED:
-                _remembered.clear()
-            known = _remembered[key] = call, driver != "gels", options if is_stack else None
-    except (TypeError, ValueError, IndexError, RuntimeError):
-        return None, False, None
-    return known
-
-
-def _by_kernel(
-    A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, ...], check_errors: Any
-) -> Any:
-    """Return the result if Triton's small solver gives it from the operands as they are.
-
-    The kernel declines bad values, and so leaves their errors to the general path too.
-    """
-    ridges = ridge if isinstance(ridge, Tensor) else None
-    is_tracked, device = torch.is_grad_enabled(), A.device
-    for t in (A, b, weights, ridges):
-        if t is None:
-            continue
-        is_plain = type(t) in PLAIN_TYPES and t.layout == torch.strided and not t.is_nested
-        if not (is_plain and t.device == device) or t.is_neg() or (is_tracked and t.requires_grad):
-            return None
-    _, has_rank, options = _remembered_call(A, b, *given)
-    if options is None or options.spectrum or A.is_meta:
-        return None
-    if weights is not None and (weights.shape != A.shape[:-1] or weights.dtype not in _REALS):
-        return None
-    if ridges is None and (type(ridge) not in (float, int) or not 0 <= ridge < math.inf):
-        return None
-    if ridges is not None and (ridges.shape not in ((), A.shape[:-2]) or ridge.dtype not in _REALS):
-        return None
-    if not (check_errors is False or (check_errors is True and not is_capturing(A))):
-        return None
-    call = queued.kernel_call(A, b, weights, ridges, options)
-    if call is None:
-        return None
-    status, found = call(A, b, weights, float(ridge) if ridges is None else ridges)
-    return _direct_result(found, has_rank, True) if status.is_solved else None
-
-
-def _direct_result(found: Solved, has_rank: bool, is_full_rank: bool) -> Any:
-    x, residuals, rank, values, _ = found
-    empty = _REAL_MODELS[x.dtype].new if x.is_complex() else x.new
-    # The drivers that give singular values give residuals only at full rank.
-    if residuals is None or not (values is None or is_full_rank):
-        residuals = empty()
-    values = empty() if values is None else values
-    return _Result((x, residuals, rank if has_rank else rank.new(), values))
 
 
 def _write(out: Sequence[Tensor], fields: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -80,7 +80,7 @@ def compute(
 
 def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     """Solve one matrix, or a stack of them."""
-    A, B, ridges, decided = operands
+    A, B, _, decided = operands
     if kept and kept.again and kept.decision is not None:
         decision = (kept.decision if decided is None else decided).contiguous().clone()
         x = kept.again(A, B, options.is_tall(*A.shape[-2:]), decision, decided is not None)

@@ -16,12 +16,16 @@ from .batching import Kept, Solved
 from .options import Options
 
 # Of a panel in double precision, and the columns of the blocks by which one triangle is multiplied.
-_PANEL_ELEMENTS, _BLOCK = 1 << 24, 512
+_PANEL_ELEMENTS, _BLOCK = 1 << 25, 256
+# Of a result whose tiles fill a large GPU, and of a row at which the matrix units read fastest.
+_RESULT_ELEMENTS, _ALIGNMENT = 1 << 23, 2
 # Each gains a factor of about 1e-4 at the worst.
 _REFINEMENTS = 3
 
 
-def solve(A: Tensor, B: Tensor, ridge: Tensor | None, options: Options, kept: Kept | None) -> Solved:
+def solve(
+    A: Tensor, B: Tensor, ridge: Tensor | None, options: Options, kept: Kept | None
+) -> Solved:
     """Solve one matrix, or a stack of them."""
     (m, n), is_tall = A.shape[-2:], options.is_tall(*A.shape[-2:])
     limits = clear.Limits.of(options.rule(m, n, working(A.dtype), False))
@@ -62,19 +66,32 @@ def _panels(*tensors: Tensor) -> Iterator[list[Tensor]]:
 
 
 def _sums(T: Tensor, Y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `Tᴴ T`, `Tᴴ Y`, and the squares of Y's columns."""
+    """Return `Tᴴ T`, `Tᴴ Y`, and the squares of Y's columns.
+
+    They are the lower blocks of the Gram matrix of `[T Y]`, so a few targets cost no product.
+    """
     Y = T[..., :0] if Y is None else Y
-    (*batch, _, n), k = T.shape, Y.shape[-1]
-    G, cross = (T.new_zeros(*batch, n, size, dtype=double(T.dtype)) for size in (n, k))
-    total = G.real.new_zeros(*batch, k)
-    add_product = Tensor.baddbmm_ if batch else Tensor.addmm_
-    for a, y in _panels(T, Y):
-        for block in slices(n, _BLOCK):
-            add_product(G[..., block, : block.stop], a[..., block].mH, a[..., : block.stop])
-        if k:
-            add_product(cross, a.mH, y)
-            total += torch.linalg.vector_norm(y, dim=-2).square()
-    return hermitian(G) if n > _BLOCK else G, cross, total
+    (m, n), k, count = T.shape[-2:], Y.shape[-1], T.shape[:-2].numel()
+    # A product with a small result would leave most of a GPU idle, so runs of rows form a batch.
+    runs = max(1, min(_RESULT_ELEMENTS // (count * n * n), m // max(n, _BLOCK)))
+    width = n + k + -(n + k) % _ALIGNMENT
+    panels = -(-count * m * width // _PANEL_ELEMENTS)
+    height = -(-m // (panels * runs))
+    Z = T.new_empty(count, runs * height, width, dtype=double(T.dtype))
+    sums, total = Z.new_zeros(count * runs, width, n), Z.real.new_zeros(count, k)
+    Z[..., n + k :] = 0
+    for rows in slices(m, runs * height):
+        filled = rows.stop - rows.start
+        Z[:, :filled, :n], Z[:, :filled, n : n + k] = T[..., rows, :], Y[..., rows, :]
+        Z[:, filled:] = 0
+        stack = Z.view(-1, height, width)
+        for block in slices(width, _BLOCK):
+            before = slice(min(n, block.stop))
+            sums[:, block, before].baddbmm_(stack[..., block].mH, stack[..., before])
+        total += torch.linalg.vector_norm(Z[..., n : n + k], dim=-2).square()
+    sums = sums.view(*T.shape[:-2], runs, width, n).sum(-3)
+    G, cross = hermitian(sums[..., :n, :]), sums[..., n : n + k, :].mH
+    return G, cross, total.view(*T.shape[:-2], k)
 
 
 def _product(T: Tensor, z: Tensor, dtype: torch.dtype) -> Tensor:

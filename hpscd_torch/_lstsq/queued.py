@@ -15,13 +15,15 @@ from torch import Tensor
 from .. import _kernels
 from .._numerics.clear import Limits
 from .._plan import runner
-from .._support.devices import HALVES, has_fast_double, is_capturing, is_single, working
+from .._support.devices import HALVES, has_double, has_fast_double, is_capturing, is_single, working
 from . import normal
 from .batching import Kept, Operands, Solved
 from .options import Options
 
 # Multiplications in double precision that take under a millisecond, with and without fast units.
 _BRIEF_WORK = {True: 1 << 33, False: 1 << 28}
+# The kernel's largest Gram matrix. The second takes more shared memory than a consumer card has.
+_MOST_COLUMNS = {False: 64, True: 128}
 # The kernel repeats its Gram matrix for each block of about so many targets.
 _BLOCK_TARGETS = 16
 # `normal` adds about ten products of n x n matrices, which matter unless T is this much longer.
@@ -53,49 +55,59 @@ class KernelCall:
     def __init__(self, solver: Any, A: Tensor, b: Tensor, options: Options) -> None:
         *batch, _, n = A.shape
         targets = b.shape[len(batch) + 1 :]  # empty for a vector
-        self._solver, self._batch, self._shape = solver, batch, (*batch, n, *targets)
+        self._solver, self._device = solver, A.device
+        self._batch, self._shape = batch, (*batch, n, *targets)
         self._residuals = (*batch, *(targets or [1])) if options.residuals else None
         # The general path warns of a half-precision solution that underflows.
         self._smallest = torch.finfo(A.dtype).tiny * (A.dtype in HALVES)
 
-    def __call__(
+    def start(
         self,
         A: Tensor,
         b: Tensor,
         weights: Tensor | None,
         ridge: float | Tensor,
+        is_final: bool,
+        has_rank: bool = True,
         kept: Kept | None = None,
-    ) -> tuple[Status, Solved]:
-        device = A.device
-        if A.is_cuda and device.index != torch.cuda.current_device():
-            with torch.cuda.device(device):
-                return self(A, b, weights, ridge, kept)
-        x, rank = A.new_empty(self._shape), A.new_empty(self._batch, dtype=torch.int64)
+    ) -> Solved:
+        """Queue the solve. Unless it `is_final`, `finish` tells how it went."""
+        x, status = A.new_empty(self._shape), None
         residuals = None if self._residuals is None else A.new_empty(self._residuals)
-        decision = None if kept is None else rank.new_empty((*self._batch, 2))
-        ridges, ridge = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
-        given = (A, b, weights, ridges), (x, residuals, rank, decision)
-        found, is_known = Solved(x, residuals, rank, None, decision), bool(kept and kept.is_clear)
-        if is_known or is_capturing(A):
-            self._solver(*given, None, ridge, 0.0, is_known)
-            return _UNASKED, found
-        status, flags = _thread.status.get(device) or _new_status(device)
-        flags.fill(0)
-        self._solver(*given, status, ridge, self._smallest)
-        _wait(device)
-        is_declined, is_deficient = flags.tolist()
-        return Status(not is_declined, not is_deficient), found
+        if not is_final:
+            status, flags = _thread.status.get(self._device) or _new_status(self._device)
+            flags.fill(0)
+        rank = A.new_empty(self._batch, dtype=torch.int64) if has_rank or is_final else None
+        decision = None if kept is None else A.new_empty((*self._batch, 2), dtype=torch.int64)
+        ridges, ridge = (None, ridge) if isinstance(ridge, float) else (ridge, 0.0)
+        smallest, is_known = 0.0 if is_final else self._smallest, kept is not None and kept.is_clear
+        outputs = x, residuals, rank, decision, status
+        self._solver((A, b, weights, ridges), outputs, ridge, smallest, is_known)
+        return Solved(x, residuals, rank, None, decision)  # type: ignore[arg-type]
+
+    def finish(self) -> Status:
+        _wait(self._device)
+        is_declined, is_deficient = _thread.status[self._device][1].tolist()
+        return Status(not is_declined, not is_deficient)
 
 
 def _new_status(device: torch.device) -> tuple[Tensor, Any]:
-    """A kernel writes to pinned memory directly, which spares it a copy and a launch to clear it."""
+    """A kernel writes to pinned memory directly, which spares a copy and a launch to clear it."""
     status = torch.zeros(2, dtype=torch.int64, device="cpu", pin_memory=device.type == "cuda")
     return _thread.status.setdefault(device, (status, status.numpy()))
 
 
 def _wait(device: torch.device) -> None:
-    if device.type != "cpu":
+    if device.type == "cuda":
         torch.accelerator.current_stream(device.index).synchronize()
+
+
+def signature(*operands: Tensor | None) -> Hashable:
+    """Return all that a `KernelCall` depends on, beside the options."""
+    facts = [
+        t if t is None else (t.shape, t.stride(), t.dtype, t.device, t.is_neg()) for t in operands
+    ]
+    return *facts, operands[0].data_ptr() % 16  # type: ignore[union-attr]
 
 
 def kernel_call(
@@ -105,18 +117,13 @@ def kernel_call(
 
     b has A's batch shape, and may lack its last dimension. The others broadcast to theirs.
     """
-    if runner.override is not None or A.is_neg() or b.is_neg():
-        return None
-    key = (
-        A.shape, A.stride(), A.dtype, A.device, A.data_ptr() % 16, b.shape, b.stride(), options,
-        weights is None or (weights.shape, weights.stride(), weights.dtype),
-        ridges is None or (ridges.shape, ridges.stride(), ridges.dtype),
-    )  # fmt: skip
-    if key not in _calls:
+    key = signature(A, b, weights, ridges), options
+    call = _calls.get(key, False)
+    if call is False:
         if len(_calls) >= _MOST_REMEMBERED:
             _calls.clear()
-        _calls[key] = _new_call(A, b, weights, ridges, options)
-    return _calls.get(key)
+        call = _calls[key] = _new_call(A, b, weights, ridges, options)
+    return call  # type: ignore[return-value]
 
 
 def _new_call(
@@ -124,9 +131,12 @@ def _new_call(
 ) -> KernelCall | None:
     (m, n), k = A.shape[-2:], b.shape[-1] if b.dim() == A.dim() else 1
     short, count = min(m, n), len(A) if A.dim() == 3 else 1
-    if short > _kernels.MOST_SMALL_COLUMNS or A.is_complex() or not (A.numel() and k):
-        return None
     is_fast, repeats = has_fast_double(A.device), -(-k // _BLOCK_TARGETS)
+    is_lazy = any(t is not None and t.is_neg() for t in (A, b, weights, ridges))
+    if short > _MOST_COLUMNS[is_fast or A.is_cpu] or is_lazy or not (A.numel() and k):
+        return None
+    if count > 1 and not A.stride(0):  # An expanded matrix is better prepared once.
+        return None
     is_worth_it = A.numel() * short * repeats <= _BRIEF_WORK[is_fast] or (is_fast and repeats <= 2)
     if not (is_worth_it or options.backend == "triton"):
         return None
@@ -154,8 +164,12 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
     is_captured = is_capturing(A)
     if not can_answer(options) or (kept and kept.is_needed):
         return None
+    if runner.override is not None and not is_captured:
+        return None
     if call := kernel_call(A, B, None, ridges, options):
-        status, found = call(A, B, None, 0.0 if ridges is None else ridges, kept)
+        is_final = is_captured or bool(kept and kept.is_clear)
+        found = call.start(A, B, None, 0.0 if ridges is None else ridges, is_final, True, kept)
+        status = _UNASKED if is_final else call.finish()
     elif is_captured:
         status, found = _UNASKED, normal.solve(A, B, ridges, options, kept and Kept(False))
     elif _suits_normal_equations(A):
@@ -176,8 +190,8 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
 
 def _suits_normal_equations(A: Tensor) -> bool:
     short, long = sorted(A.shape[-2:])
-    is_plain = is_single(A.dtype) and A.dtype not in HALVES and runner.override is None
-    is_large = short > _kernels.MOST_SMALL_COLUMNS and long >= _LEAST_ASPECT * short
+    is_plain = is_single(A.dtype) and A.dtype not in HALVES
+    is_large = short > _MOST_COLUMNS[True] and long >= _LEAST_ASPECT * short
     return is_plain and is_large and has_fast_double(A.device)
 
 
@@ -187,7 +201,7 @@ def _load_libraries(device: torch.device) -> None:
     The warm-up before a capture may take a route that uses neither.
     https://github.com/pytorch/pytorch/issues/99397
     """
-    if device.type == "cuda" and device not in _thread.ready:
+    if device.type != "cpu" and has_double(device) and device not in _thread.ready:
         identity = torch.eye(2, dtype=torch.float64, device=device)
         torch.linalg.cholesky_ex(identity @ identity)
         _thread.ready.add(device)

@@ -18,11 +18,12 @@ from .._numerics.triangles import with_ridge
 from .._problem.problem import Problem
 from .._problem.weights import apply_weights
 from .._support import checks
-from .._support.devices import HALVES, is_single, plain_arithmetic, working
+from .._support.devices import HALVES, abs2, is_single, plain_arithmetic, working
 from .._support.errors import NonFiniteError
 from .batching import Solved
 from .derivatives import known, product
 from .entry import call_operator
+from .operator import WAITS
 from .options import Options
 
 # A weight under this share of the largest is light: its root's derivative would magnify rounding.
@@ -31,7 +32,7 @@ _LIGHT, _ORDERS = 1e-4, 2
 _LARGE = 1 << 20
 
 
-def as_weights(weights: Any, A: Tensor, B: Tensor, check_errors: bool) -> Tensor:
+def as_weights(weights: Any, A: Tensor, B: Tensor) -> Tensor:
     """Return them as `(*, m, 1)`, with at least as many dimensions as A."""
     if not isinstance(weights, Tensor):
         raise TypeError(f"lstsq: argument 'weights' must be Tensor, not {type(weights).__name__}")
@@ -46,19 +47,38 @@ def as_weights(weights: Any, A: Tensor, B: Tensor, check_errors: bool) -> Tensor
         )
     if weights.device != A.device:
         raise RuntimeError(f"lstsq: weights are on {weights.device}, but input is on {A.device}")
-    values = known(weights) if check_errors else None
-    if values is not None and values.numel():
-        with torch._C._DisableFuncTorch():
-            least, most = torch.stack(values.detach().aminmax()).tolist()
-        if not 0 <= least <= most < math.inf:
-            error = ValueError if least < 0 else torch.linalg.LinAlgError
-            raise error(
-                "lstsq: weights must be finite and at least 0, but one is "
-                f"{least if least < 0 else most}. With check_errors=False its system gives NaN."
-            )
     real = torch.float32 if is_single(A.dtype) else torch.float64
     weights = weights.to(torch.promote_types(weights.dtype, real))
     return weights[(None,) * (A.dim() - 1 - weights.dim())][..., None]
+
+
+def check_values(weights: Tensor) -> None:
+    """Raise if a weight is bad. Such a one makes its row NaN, so a solve that fails is the cue."""
+    values = known(weights)
+    if values is None or not values.numel():
+        return
+    with torch._C._DisableFuncTorch():
+        least, most = torch.stack(values.detach().aminmax()).tolist()
+    if not 0 <= least <= most < math.inf:
+        error = ValueError if least < 0 else torch.linalg.LinAlgError
+        raise error(
+            "lstsq: weights must be finite and at least 0, but one is "
+            f"{least if least < 0 else most}. With check_errors=False its system gives NaN."
+        ) from None
+
+
+def _checked_one(weights: Tensor) -> Tensor:
+    check_values(weights)
+    return weights.new_ones(())
+
+
+# A traced program catches no errors, so it asks this operator first, and multiplies by its result.
+_CHECK = "hpscd_torch::_check_weights"
+torch.library.define(_CHECK, "(Tensor weights) -> Tensor", tags=WAITS)
+torch.library.impl(_CHECK, "CompositeExplicitAutograd", _checked_one)
+torch.library.register_fake(_CHECK, lambda weights: weights.new_empty(()))
+checked_one = torch.ops.hpscd_torch._check_weights
+torch.library.register_vmap(_CHECK, lambda info, dims, weights: (checked_one(weights), None))
 
 
 def normaliser(weights: Tensor) -> Tensor:
@@ -93,23 +113,37 @@ def through_light_rows(
     (A, B, weights), (x, squares, *_), is_light = given, found, _is_light(given[2])
     if (values := known(is_light)) is not None and not values.any():
         return found
-    # A row of weight zero that holds NaN or Inf is padding, and no weight can bring it in.
-    is_sound = is_light & A.isfinite().all(-1, True) & B.isfinite().all(-1, True)
+    # A row of weight zero with NaN, or too large to square, is padding. No weight can bring it in.
+    is_sound = is_light & _has_squares(A.to(x.dtype)) & _has_squares(B.to(x.dtype))
     A, B = (t.where(is_sound, 0).to(x.dtype) for t in (A, B))
     change = ((weights - weights.detach()) * is_sound).to(x.dtype)
     T, decided = scaled[0], found.decision
-    if ridge is not None:
+    is_dual = ridge is not None and not options.is_tall(*A.shape[-2:])
+    if ridge is not None and not is_dual:
         T, decided = with_ridge(T, ridge, is_tall=True), None
     forward = Options(*options[:3], lenient=True)
     for _ in range(_ORDERS):
-        pull = product(A.mH, change * (B - product(A, x)))
-        half = call_operator(T.mH, pull, None, decided, *forward._replace(adjoint=True))[0]
-        x = found.x + call_operator(T, half, None, decided, *forward)[0]
+        pull = change * (B - product(A, x))
+        if ridge is not None and is_dual:
+            # `K Tᴴ` is the damped inverse, and `K = (I - K Tᴴ T) / ridge`. So nothing is n x n.
+            is_zero, roots = weights == 0, weights.detach().sqrt().to(x.real.dtype)
+            inverse = (ridge > 0) / ridge.where(ridge > 0, 1)
+            free = product(A.mH, pull * is_zero) * inverse[..., None, None].to(x.real.dtype)
+            source = pull / roots.masked_fill(roots == 0, math.inf) - product(T, free)
+            x = found.x + free + call_operator(T, source, ridge, decided, *forward)[0]
+        else:
+            pull, adjoint = product(A.mH, pull), Options(*options[:3], lenient=True, adjoint=True)
+            half = call_operator(T.mH, pull, None, decided, *adjoint)[0]
+            x = found.x + call_operator(T, half, None, decided, *forward)[0]
     if options.residuals:
         heavy, light = scaled[1] - product(scaled[0], x), B - product(A, x)
         exact = (heavy.conj() * heavy + change * light.conj() * light).real.sum(-2)
         squares = squares.detach() + (exact - exact.detach())  # type: ignore[union-attr]
     return found._replace(x=x, residuals=squares)
+
+
+def _has_squares(t: Tensor) -> Tensor:
+    return abs2(t.detach()).sum(-1, keepdim=True).isfinite()
 
 
 def in_place(

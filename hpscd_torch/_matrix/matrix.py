@@ -121,6 +121,7 @@ class Matrix:
     def read(self, rows: slice | Tensor) -> Tensor:
         """Return some rows as they are stored: not yet centred, scaled or weighted."""
         dim, index = self._kept or (None, None)
+        rows = rows if isinstance(rows, slice) else rows.to(self.data.device)
         rows = index[rows] if index is not None and dim == 0 else rows
         if self._sparse is not None:
             part = self._sparse.panel(rows)
@@ -128,7 +129,7 @@ class Matrix:
             part = (
                 self.data[..., rows, :]
                 if isinstance(rows, slice)
-                else self.data.index_select(0, rows.to(self.data.device))
+                else self.data.index_select(0, rows)
             )
         return part[:, index] if dim == 1 else part
 

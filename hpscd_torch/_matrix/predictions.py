@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._numerics.products import slices
 from .._support import checks, tables
-from .._support.devices import FLOATS, plain_arithmetic, widest
+from .._support.devices import FLOATS, double_device, plain_arithmetic, widest
 from .sparse import Sparse, is_sparse
 
 _PANEL_ELEMENTS = 1 << 20
@@ -28,7 +28,8 @@ def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None
     matrix = coef.reshape(n, intercept.numel()).to(wide)
     with plain_arithmetic(device):
         if isinstance(X, Sparse):
-            fit = X.with_values(X.values.to(device).to(wide)).times(matrix)
+            where = double_device(device)  # MPS has no sum by segments either.
+            fit = X.with_values(X.values.to(where).to(wide)).times(matrix.to(where)).to(device)
         else:
             rows = X.reshape(X.shape[:-1].numel(), n)
             spans = slices(len(rows), max(1, _PANEL_ELEMENTS // max(1, n)))

@@ -1,5 +1,6 @@
 """Moving a host matrix through a device in panels of bounded size."""
 
+import collections
 import contextlib
 import functools
 import mmap
@@ -13,6 +14,8 @@ import torch
 from torch import Tensor
 
 PANEL_BYTES = 1 << 25
+# The host runs no further ahead of the device, which bounds the memory of both.
+_PANELS_AHEAD = 2
 
 
 def is_memory_mapped(X: Any) -> bool:
@@ -62,46 +65,29 @@ def _memory_bytes() -> int:
 
 
 def stream(parts: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
-    """Each part, on `device`, valid until the next is asked for. None is larger than the first two.
+    """Yield each part on `device`, in memory that is reused only once the caller lets go of it.
 
     Work on a panel is queued without waiting, so the host goes on to stage the next part, whose
-    copy runs on a side stream. On the CPU the streams and events do nothing.
+    copy runs on a side stream.
     """
-    if device.type not in ("cpu", "cuda"):  # MPS shares its memory and has one stream
+    if device.type != "cuda":  # MPS shares its memory and has one stream
         yield from (part.to(device) for part in parts)
         return
-    api = torch.get_device_module(device)
-    main = api.current_stream(device)
-    side = api.Stream(device) if device.type == "cuda" else api.Stream()
-    slots: list[_Slot] = []
-    for index, part in enumerate(parts):
-        if index < 2:
-            slots.append(_Slot(api, part.numel(), part.dtype, device))
-            slots[index].used.record(main)  # the allocator may hand out memory still in use there
-        slot = slots[index % 2]
-        slot.copied.synchronize()
-        staged, panel = _shaped_like(slot.host, part), _shaped_like(slot.remote, part)
-        staged.copy_(part)
-        slot.used.wait(side)
-        with api.stream(side):
-            panel.copy_(staged, non_blocking=True)
-        slot.copied.record(side)
-        slot.copied.wait(main)
+    main, side = torch.cuda.current_stream(device), _side_stream(device)
+    used: collections.deque[torch.cuda.Event] = collections.deque()
+    for part in parts:
+        if len(used) == _PANELS_AHEAD:
+            used.popleft().synchronize()
+        staged = torch.empty_like(part, pin_memory=True).copy_(part)
+        with torch.cuda.stream(side):
+            panel = staged.to(device, non_blocking=True)
+        main.wait_stream(side)
+        panel.record_stream(main)
         yield panel
-        slot.used.record(main)
+        used.append(main.record_event())
 
 
-class _Slot:
-    def __init__(self, api: Any, size: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.host = torch.empty(size, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
-        self.remote = self.host
-        if device.type != "cpu":
-            self.remote = torch.empty(size, dtype=dtype, device=device)
-        self.copied, self.used = api.Event(), api.Event()
-
-
-def _shaped_like(buffer: Tensor, part: Tensor) -> Tensor:
-    """A view in the part's own layout, so that the copy reads it in memory order."""
-    if part.stride(0) < part.stride(1):
-        return buffer[: part.numel()].view(part.shape[::-1]).mT
-    return buffer[: part.numel()].view(part.shape)
+@functools.cache
+def _side_stream(device: torch.device) -> torch.cuda.Stream:
+    """It is kept, since the allocator holds freed memory for each stream apart."""
+    return torch.cuda.Stream(device)

@@ -131,13 +131,12 @@ def invert(G: Tensor, ridge: Tensor | None, T: Tensor, limits: Limits) -> Invers
 def has_even_rows(T: Tensor, G: Tensor, limits: Limits) -> Tensor:
     """Tell whether a sample shows that T's rows are not stiff; see `RankRule.row_cap`.
 
-    By Markov's inequality the median size is at least half the harmonic mean, which needs no sort.
-    A square matrix is judged by its lightest row.
+    No more than half of them may be light beside the root mean square, and in a square matrix none.
     """
     m = T.shape[-2]
-    sample = T[..., :: 1 if limits.is_square else m // SAMPLE_ROWS | 1, :]
-    sizes = torch.linalg.vector_norm(sample, dim=-1, dtype=G.dtype)
-    count, inverses = (sizes > 0).sum(-1), sizes.reciprocal().where(sizes > 0, 0)
-    lightness = inverses.amax(-1) if limits.is_square else inverses.sum(-1) / count
-    mean_square = G.diagonal(0, -2, -1).real.sum(-1) * sizes.shape[-1] / (m * count)
-    return 2 * lightness * mean_square.sqrt() <= STIFF
+    squares = (
+        torch.linalg.vector_norm(T[..., :: m // SAMPLE_ROWS | 1, :], dim=-1, dtype=G.dtype) ** 2
+    )
+    least = G.diagonal(0, -2, -1).real.sum(-1, keepdim=True) / (m * STIFF**2)
+    light = ((squares > 0) & (squares < least)).sum(-1)
+    return light * (m if limits.is_square else 2) < (squares > 0).sum(-1)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._support.devices import abs2, fetch, on_host
 from .conditioning import EXPLICIT_INVERSE, Conditioning, power_norms, probing_matrix, two_norm
@@ -17,6 +18,11 @@ from .rank import RankRule
 
 # Up to this size the Frobenius norm is within a small factor of the 2-norm.
 _FROBENIUS_IS_SHARP = 16
+# CUDA factorises a batch of longer matrices one by one. So they are cut into a tree of panels.
+_BATCHED_ROWS = 256
+# cuSOLVER's `ormqr` takes one matrix at a time, and about 2 KB of workspace for each row. It fails
+# from 8.3 million rows. So Q is multiplied out for a batch, and beyond this many rows.
+_MOST_REFLECTED_ROWS = 1 << 14
 
 
 class Triangle:
@@ -167,13 +173,29 @@ class Householder:
             sizes = torch.linalg.vector_norm(own, dim=-1).maximum(cap[..., None])
             self._order = sizes.argsort(stable=True, dim=-1, descending=True)[..., None]
             T = T.take_along_dim(self._order, -2)
-        self._packed, self._tau = torch.geqrf(T.resolve_conj())
-        self.R = self._packed[..., : T.shape[-1], :].triu()
-        self._explicit = explicit
+        self._rows, n = T.shape[-2:]
+        self._explicit, self._tree = explicit, None
+        if T.dim() > 2 and not T.is_cpu and 2 * n <= _BATCHED_ROWS < self._rows:
+            padding = (0, 0, 0, -self._rows % _BATCHED_ROWS)
+            leaves = Householder(pad(T, padding).unflatten(-2, (-1, _BATCHED_ROWS)))
+            self._tree = leaves, Householder(leaves.R.flatten(-3, -2), cap)
+            self.R: Tensor = self._tree[1].R
+        else:
+            self._packed, self._tau = torch.geqrf(T.resolve_conj())
+            self.R = self._packed[..., :n, :].triu()
 
     @functools.cached_property
     def _Q(self) -> Tensor | None:
-        if self.R.dim() > 2 and not self.R.is_cpu:  # CUDA applies reflectors matrix by matrix.
+        R, n = self.R, self.R.shape[-1]
+        if self._tree is not None:
+            leaves, top = self._tree
+            stacked = top.expand(
+                torch.eye(n, dtype=R.dtype, device=R.device)[(None,) * (R.dim() - 2)]
+            )
+            return leaves.expand(stacked.unflatten(-2, (-1, n))).flatten(-3, -2)[
+                ..., : self._rows, :
+            ]
+        if not R.is_cpu and (R.dim() > 2 or self._rows > _MOST_REFLECTED_ROWS):
             return _multiplied_out(self._packed, self._tau)
         return torch.linalg.householder_product(self._packed, self._tau) if self._explicit else None
 
@@ -203,7 +225,7 @@ class Householder:
         """`Q W`."""
         if self._Q is None:
             padding = (0, 0, 0, self._packed.shape[-2] - W.shape[-2])
-            x = torch.ormqr(self._packed, self._tau, torch.nn.functional.pad(W, padding))
+            x = torch.ormqr(self._packed, self._tau, pad(W, padding))
         else:
             x = self._Q @ W
         if self._order is None:
@@ -232,7 +254,7 @@ def svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def at_least_square(T: Tensor, n: int) -> Tensor:
     """T, with rows of zeros added if it has fewer than n."""
     missing = n - T.shape[-2]
-    return torch.nn.functional.pad(T, (0, 0, 0, missing)) if missing > 0 else T
+    return pad(T, (0, 0, 0, missing)) if missing > 0 else T
 
 
 def with_ridge(A: Tensor, ridge: float | Tensor, is_tall: bool) -> Tensor:

@@ -71,7 +71,8 @@ def _times(problem: Problem, rows: Tensor, coef: Tensor) -> Tensor:
     """Return these rows of X times the coefficients, in double precision."""
     if problem.sparse is not None:
         X = problem.sparse.take(rows)
-        return X.with_values(to_double(X.values.to(problem.dtype))).times(coef)
+        X = X.with_values(to_double(X.values.to(problem.dtype)))
+        return X.times(coef.to(X.values.device)).to(coef.device)
     used, matrix = coef.any(1).nonzero()[:, 0], problem.matrix(tall=True)
     used = used if 2 * len(used) < len(coef) else slice(None)  # type: ignore[assignment]
     spans = slices(len(rows), matrix.panel_height(matrix.columns))

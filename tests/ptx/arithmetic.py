@@ -3,6 +3,7 @@
 import operator
 
 import numpy as np
+import torch
 
 TYPES = {f"{kind}{8 * size}": np.dtype(f"u{size}") for kind in "bu" for size in (1, 2, 4, 8)}
 TYPES |= {f"s{8 * size}": np.dtype(f"i{size}") for size in (1, 2, 4, 8)}
@@ -32,6 +33,7 @@ ELEMENTWISE = {
     "abs": np.abs,
     "sqrt": np.sqrt,
     "rcp": np.reciprocal,
+    "popc": lambda a: np.unpackbits(a[:, None].view("u1"), 1).sum(1).astype("u4"),
     "cvta": lambda a: a,
 }
 COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
@@ -54,19 +56,32 @@ def compute(name, modifiers, sources, read):
 
 
 def _compare(modifiers, sources, read):
-    how, _ = modifiers
-    a, b = map(read, sources)
+    how, kind = modifiers
+    a, b = (_as_number(read(source), kind) for source in sources)
     unordered = (a != a) | (b != b)
+    if how in ("nan", "num"):
+        return unordered == (how == "nan")
     return np.where(unordered, how.endswith("u"), COMPARISONS[how[:2]](a, b))
 
 
 def _convert(modifiers, sources, read):
     *rounding, target, source = modifiers
-    assert target != "bf16" and not set(rounding) - {"rn"}, f"cvt.{modifiers} is not simulated"
-    value = read(sources[0])
-    if source == "bf16":
-        value = (value.astype("u4") << 16).view("f4")
+    assert not set(rounding) - {"rn", "rzi"}, f"cvt.{modifiers} is not simulated"
+    value = _as_number(read(sources[0]), source)
+    if target == "bf16":
+        return torch.from_numpy(value).bfloat16().view(torch.uint16).numpy()
     return value.astype(TYPES[target])
+
+
+def _as_number(value, kind):
+    return (value.astype("u4") << 16).view("f4") if kind == "bf16" else value
+
+
+def _across_warp(modifiers, sources, read):
+    how = {"add": np.sum, "max": np.max, "min": np.min}[modifiers[1]]
+    value = read(sources[0])
+    assert (read(sources[1], "s32") == -1).all(), "only whole warps are simulated"
+    return how(value.reshape(-1, 32), 1).repeat(32).astype(value.dtype)
 
 
 def _shift(direction):
@@ -78,9 +93,11 @@ def _shift(direction):
 
 
 def _bit_field(modifiers, sources, read):
-    value, (start, length) = read(sources[0]), map(int, sources[1:])
+    value, (start, length) = read(sources[0]), (read(t, "u32") for t in sources[1:])
     bits = 8 * value.itemsize
-    return value << (bits - start - length) >> (bits - length)
+    return (
+        value << (bits - start - length).astype(value.dtype) >> (bits - length).astype(value.dtype)
+    )
 
 
 def _permute_bytes(modifiers, sources, read):
@@ -106,4 +123,5 @@ SPECIAL = {
     "bfe": _bit_field,
     "prmt": _permute_bytes,
     "shfl": _shuffle,
+    "redux": _across_warp,
 }

@@ -12,7 +12,6 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from hpscd_torch._kernels.triton_gpu import products
-from hpscd_torch._kernels.triton_gpu.launch import options
 
 from . import machine
 
@@ -43,9 +42,10 @@ def intercepted(target, on_launch):
     run = triton.runtime.JITFunction.run
 
     def compile_only(kernel, *, grid, warmup, maxnreg, **named):
-        named |= options(TARGETS[target].backend == "hip", maxnreg)
+        named |= {} if TARGETS[target].backend == "hip" else {"maxnreg": maxnreg}
         compiled = run(kernel, grid=grid, warmup=True, **named)
-        on_launch(compiled, grid[0], [named[p.name] for p in kernel.params if not p.is_constexpr])
+        values = (named[p.name] for p in kernel.params if not p.is_constexpr)
+        on_launch(compiled, grid[0], [value for value in values if value is not None])
 
     with (
         mock.patch.object(triton.runtime.JITFunction, "run", compile_only),

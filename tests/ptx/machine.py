@@ -52,7 +52,7 @@ def _map_tensors(arguments):
             torch.from_numpy(memory.allowed).as_strided((*t.shape, t.itemsize), steps, value).fill_(
                 1
             )
-        values.append(value)
+        values.append(np.float64(value).view("u8").item() if isinstance(value, float) else value)
     return memory, values, regions.values()
 
 
@@ -61,6 +61,7 @@ class Program:
         self.moment, self.parameters, self.spaces = moment, parameters, (memory, shared)
         self.thread = np.arange(threads)
         self.active = np.ones(threads, bool)
+        self.copies = [[]]  # that are under way, by their groups
         self.registers = {
             "%tid.x": self.thread.astype("u4"),
             "%laneid": (self.thread % 32).astype("u4"),
@@ -144,26 +145,52 @@ class Program:
         values = [self.read(source, modifiers[-1]) for source in _each(sources)]
         self._store(*self._address(where, modifiers), values)
 
+    def _cp(self, modifiers, *operands):
+        """An asynchronous copy spoils its target at once, and fills it when it is waited for."""
+        if "commit_group" in modifiers:
+            self.copies.append([])
+        elif "wait_group" in modifiers:
+            while len(self.copies) > int(operands[0]) + 1:
+                for copy in self.copies.pop(0):
+                    self.spaces[1].store(*copy, self.moment)
+        else:
+            size, who = int(operands[2], 0), self.thread[self.active]
+            reads = self.read(operands[-1], "s32")[who] > 0
+            (shared, to), (memory, start) = map(self._address, operands[:2], (["shared"], []))
+            data = np.zeros((len(who), size), "u1")
+            if reads.any():
+                data[reads] = memory.load(start[who][reads], size, who[reads] // 32, self.moment)
+            shared.store(to[who], np.full_like(data, 0xFF), who // 32, self.moment)
+            self.copies[-1].append((to[who], data, who // 32))
+
     def _fragment(self, modifiers, where, index):
         """Eight lanes name the rows of each 8 x 8 matrix, and four lanes share a row."""
-        assert "trans" not in modifiers
         (space, rows), lane = self._address(where, modifiers), self.thread % 32
         return space, rows[self.thread - lane + 8 * index + lane // 4] + lane % 4 * 4
 
     def _ldmatrix(self, modifiers, targets, where):
         places = [self._fragment(modifiers, where, i) for i in range(len(_each(targets)))]
         for target, place in zip(_each(targets), places):
-            self.write(target, self._load(*place, "b32", 1)[0])
+            value = self._load(*place, "b32", 1)[0]
+            if "trans" in modifiers:
+                value = value.copy().view("u2").reshape(-1, 8, 8).swapaxes(1, 2).ravel().view("u4")
+            self.write(target, value)
 
     def _stmatrix(self, modifiers, where, sources):
+        assert "trans" not in modifiers
         for index, source in enumerate(_each(sources)):
             self._store(*self._fragment(modifiers, where, index), [self.read(source, "b32")])
 
     def _mma(self, modifiers, targets, a, b, c):
-        assert {"m8n8k4", "f64"} <= set(modifiers), "only float64 may use the tensor cores"
-        left, right = (self.read(t[0], "f64").reshape(-1, 8, 4) for t in (a, b))
-        products = np.einsum("wik,wjk->wij", left, right).reshape(-1, 2).T
-        for target, total in zip(targets, products + [self.read(t, "f64") for t in c]):
+        """A thread has every fourth term of one row in eight of A, and of one column of B."""
+        assert "f64" in modifiers, "only float64 may use the tensor cores"
+        halves = len(targets) // 2  # of eight rows each
+        totals = np.stack([self.read(t, "f64") for t in c]).reshape(halves, 2, -1)
+        for place, source in enumerate(a):
+            operands = source, b[place // halves]
+            left, right = (self.read(t, "f64").reshape(-1, 8, 4) for t in operands)
+            totals[place % halves] += np.einsum("wik,wjk->wij", left, right).reshape(-1, 2).T
+        for target, total in zip(targets, totals.reshape(len(targets), -1)):
             self.write(target, total)
 
     def _mov(self, modifiers, target, source):

@@ -71,10 +71,11 @@ class Memory:
     def store(self, addresses, values, warps, moment):
         """Triton lets threads that hold copies of a value all store it, which is harmless."""
         places, warps = self._places(addresses, values.shape[1]), warps[:, None]
-        for earlier in (self._reads, self._writes):
-            self._require(earlier.by_another_program(places, moment), "between programs")
-        self._require(self._reads.by_another_warp(places, warps, moment), "write after read")
         changes = self.bytes[places] != values
+        # Programs may all raise one flag.
+        clashes = self._writes.by_another_program(places, moment) & (changes | (len(places) > 1))
+        self._require(clashes | self._reads.by_another_program(places, moment), "between programs")
+        self._require(self._reads.by_another_warp(places, warps, moment), "write after read")
         self._require(changes & self._writes.by_another_warp(places, warps, moment), "two writes")
         self.bytes[places] = values
         self._require(self.bytes[places] != values, "two writes at once")

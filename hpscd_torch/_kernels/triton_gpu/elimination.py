@@ -78,19 +78,17 @@ def eliminate(
     squares `rest`, and which columns were pivots. Among those the matrix holds minus their inverse.
     Beside them it says how the others depend on them, and has the others' leftover squares.
     """
-    N: tl.constexpr = G.shape[0]
     eye, is_live = down(j) == across(j), squares > 0
     scale = tl.where(is_live, 1 / tl.sqrt(squares), 0.0)
     G, B = tl.where(eye, 1.0, G * down(scale) * across(scale)), B * down(scale)
     left = tl.where(is_live, 1.0, -1.0).to(tl.float64)  # negative once a column had its turn
     taken = squares != squares
     for _ in range(n):
-        # The low bits of the key name the column, so one reduction finds the pivot.
-        key = tl.max(left.to(tl.float32).to(tl.int32, bitcast=True) & -N | ~j & (N - 1), 0)
-        is_pivot = j == ~key & (N - 1)
-        pivot = tl.sum(tl.where(is_pivot, left, 0.0), 0)
+        pivot, place = tl.max(left, 0, return_indices=True)
+        is_pivot = j == place
         step = tl.where(pivot > _LEAST_PIVOT, -1 / pivot, 0.0)
-        u = column(G, is_pivot) - is_pivot.to(tl.float64)
+        # G is finite unless the system is lost anyway, and a product is quicker than `column`.
+        u = tl.sum(G * across(is_pivot.to(tl.float64)), 1) - is_pivot.to(tl.float64)
         b = tl.sum(tl.where(down(is_pivot), B, 0.0), 0)
         v = u * step
         G, B, rest = _add_outer(G, v, u), _add_outer(B, v, b), rest + b * b * step

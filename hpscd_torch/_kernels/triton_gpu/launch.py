@@ -17,7 +17,8 @@ from ..layout import layout_of
 MOST_PROGRAMS = 512
 # Left to itself, NVIDIA's assembler spills a few registers in order to fit more warps.
 _MOST_REGISTERS = 255
-_WARPS = 8
+# Products fused into a sum across threads would leave each with its own rounding of that sum.
+_OPTIONS = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": False}
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -87,11 +88,6 @@ def interpreted() -> bool:
     return not isinstance(tile, triton.runtime.JITFunction)
 
 
-def options(on_amd: bool, registers: int) -> dict[str, int]:
-    # Products fused into a sum across threads would leave each with its own rounding of that sum.
-    return {"enable_fp_fusion": False} | ({} if on_amd else {"maxnreg": registers})
-
-
 def require(condition: bool, precondition: str) -> None:
     """Refuse a launch that would be wrong. Under `backend="auto"`, torch then does the work."""
     if not condition:
@@ -113,14 +109,7 @@ def _short_integers(kernel: Any) -> list[str]:
     return [name for name, p in parameters.items() if p.annotation is tl.int32]
 
 
-def launch(
-    kernel: Any,
-    programs: int,
-    registers: int = _MOST_REGISTERS,
-    warps: int = _WARPS,
-    stages: int = 1,
-    **arguments: Any,
-) -> Any:
+def launch(kernel: Any, programs: int, registers: int = _MOST_REGISTERS, **arguments: Any) -> Any:
     """Run on the device of the tensors, in its current stream. Returns the compiled kernel."""
     require(0 < programs < 2**31, "the grid has a size that the device allows")
     for name in _short_integers(kernel):
@@ -128,30 +117,30 @@ def launch(
     device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
     if device.type == "meta":  # There is nothing to compute.
         return None
-    chosen = options(torch.version.hip is not None, registers)
+    options = _OPTIONS | ({"maxnreg": registers} if torch.version.hip is None else {})
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        return kernel[(programs,)](**arguments, **chosen, num_warps=warps, num_stages=stages)
+        return kernel[(programs,)](**options | arguments)
 
 
 class Launch:
-    """A launch that is repeated with the same last arguments, and the same types of the first.
+    """A launch that is repeated with the same last arguments, and the same types of the others.
 
-    Triton takes longer to look up the compiled kernel than a small one takes to run, so that is
-    done once. The tensors' device must be the current one.
+    Triton takes longer to look up the compiled kernel than a small one takes to run. So from the
+    second time on its launcher is called directly, as Inductor does, on the current device.
     """
 
-    def __init__(
-        self, kernel: Any, programs: int, last: tuple[Any, ...], warps: int = 4, stages: int = 1
-    ) -> None:
-        self.kernel, self._programs, self._last = kernel, programs, last
-        self._options = _MOST_REGISTERS, warps, stages
-        self._run: Callable[..., None] | None = None
+    def __init__(self, kernel: Any, programs: int, last: tuple[Any, ...], **options: Any) -> None:
+        self.kernel, self._programs, self._last, self._options = kernel, programs, last, options
+        self._compiled: Any = None
 
-    def __call__(self, *first: Any) -> None:
-        if self._run is not None:
-            self._run(*first, *self._last)
+    def __call__(self, tensors: tuple[Tensor | None, ...], numbers: tuple[Any, ...]) -> None:
+        compiled = self._compiled
+        if compiled is None:  # as it stays in the interpreter
+            named = dict(zip(self.kernel.arg_names, (*tensors, *numbers, *self._last), strict=True))
+            self._compiled = launch(self.kernel, self._programs, **self._options, **named)
             return
-        named = dict(zip(self.kernel.arg_names, (*first, *self._last), strict=True))
-        compiled = launch(self.kernel, self._programs, *self._options, **named)
-        if compiled is not None:  # The interpreter has none.
-            self._run = compiled[self._programs, 1, 1]
+        stream = torch._C._cuda_getCurrentRawStream(tensors[0].get_device())  # type: ignore[union-attr]
+        compiled.run(
+            self._programs, 1, 1, stream, compiled.function, compiled.packed_metadata, None, None,
+            None, *[t if t is None else t.data_ptr() for t in tensors], *numbers, *self._last,
+        )  # fmt: skip

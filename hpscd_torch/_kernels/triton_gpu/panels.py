@@ -26,7 +26,7 @@ def places(COUNT: tl.constexpr, LANES: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _widened(x: tl.tensor) -> tl.tensor:
-    """Triton 3.6 and 3.7 cannot compile a float64 dot of widened halves, unless a sum hides them."""
+    """Triton 3.6 and 3.7 compile a float64 dot of widened halves only if a sum hides them."""
     if x.dtype.primitive_bitwidth < 32 and len(x.shape) == 2:
         x = tl.sum(x.to(tl.float32)[:, :, None], 2)
     return x.to(tl.float64)
@@ -37,7 +37,7 @@ def _weighted(x: tl.tensor, weights: tl.tuple, place: tl.tensor, size: tl.tensor
     """Return x in double precision, times the roots of the weights at these places."""
     wide = _widened(x)
     if len(weights) > 0:
-        w = tl.load(weights[0] + place * weights[1], place < size, 0.0).to(tl.float64)
+        w = _widened(tl.load(weights[0] + place * weights[1], place < size, 0.0))
         root = tl.sqrt(w)  # NaN for a bad weight, so the system is declined
         if x.dtype != tl.float64:  # which has no probe to notice a column that underflows
             root = tl.where(root * SAFE_SQUARES < 1, 1 / SAFE_SQUARES, root)
@@ -116,8 +116,8 @@ def gram(
 
 @triton.jit
 def gradient(
-    matrix: tl.tuple, targets: tl.tuple, weights: tl.tuple, span: tl.tuple, x: tl.tensor, step: tl.tensor,
-    ROWS: tl.constexpr, LANES: tl.constexpr,
+    matrix: tl.tuple, targets: tl.tuple, weights: tl.tuple, span: tl.tuple,
+    x: tl.tensor, step: tl.tensor, ROWS: tl.constexpr, LANES: tl.constexpr,
     UNIT: tl.constexpr, VECTOR: tl.constexpr, WIDE: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """With `E = Y - T (x + step)`, return `Tᵀ E` and the squares of E. If it is wide, Y is 0."""
@@ -135,8 +135,8 @@ def gradient(
 
 @triton.jit
 def expand(
-    matrix: tl.tuple, solution: tl.tuple, weights: tl.tuple, span: tl.tuple, z: tl.tensor, step: tl.tensor,
-    ROWS: tl.constexpr, LANES: tl.constexpr,
+    matrix: tl.tuple, solution: tl.tuple, weights: tl.tuple, span: tl.tuple,
+    z: tl.tensor, step: tl.tensor, ROWS: tl.constexpr, LANES: tl.constexpr,
     UNIT: tl.constexpr, VECTOR: tl.constexpr, DOUBLE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Store `T (z + step)`, the solution of a wide system. It is addressed as targets are."""
@@ -166,14 +166,11 @@ def has_even_rows(
     """See `clear.has_even_rows`. `total` is the sum of T's squares."""
     m = matrix[3]
     stride = m // _SAMPLE_ROWS | 1
-    taken = tl.cdiv(m, stride)
-    count, inverses, lightest = tl.zeros_like(total), tl.zeros_like(total), tl.zeros_like(total)
-    for top in range(0, taken, ROWS):
-        rows = (top + places(ROWS, LANES)) * stride
-        a = _panel(matrix, weights, rows, places(N, LANES), -1, 1, WIDE)
+    rows, light = tl.zeros_like(total).to(tl.int32), tl.zeros_like(total).to(tl.int32)
+    for top in range(0, tl.cdiv(m, stride), ROWS):
+        chosen = (top + places(ROWS, LANES)) * stride
+        a = _panel(matrix, weights, chosen, places(N, LANES), -1, 1, WIDE)
         squares = tl.sum(a * a, 1)
-        inverse = tl.where(squares > 0, 1 / tl.sqrt(squares), 0.0)
-        count, inverses = count + count_of(squares > 0), inverses + tl.sum(inverse, 0)
-        lightest = tl.maximum(lightest, tl.max(inverse, 0))
-    lightness = tl.where(is_square != 0, lightest, inverses / count)
-    return 2 * lightness * tl.sqrt(total * taken / (m * count)) <= _STIFF
+        rows += count_of(squares > 0)
+        light += count_of((squares > 0) & (squares * m * _STIFF * _STIFF < total))
+    return light * tl.where(is_square != 0, m, 2) < rows

@@ -72,7 +72,9 @@ def _finish(
     rest -= penalty * tl.sum(x * x, 0)
     x = tl.where(across(is_safe) | (is_known != 0), x, float("nan"))
     if DOUBLE:
-        x = tl.where(across(t == K - 1), down(elimination.with_dead_columns(probe, squares, j < n)), x)
+        x = tl.where(
+            across(t == K - 1), down(elimination.with_dead_columns(probe, squares, j < n)), x
+        )
     rank = tl.where(is_clear | (is_known != 0), rank, -1)
     return G, x, rest, rank, squares, inflation <= _LOSSLESS
 
@@ -112,7 +114,7 @@ def solve_kernel(
     T_ptr: tl.tensor, Y_ptr: tl.tensor, W_ptr: tl.tensor, ridge_ptr: tl.tensor, x_ptr: tl.tensor,
     residuals_ptr: tl.tensor, rank_ptr: tl.tensor, decision_ptr: tl.tensor, status_ptr: tl.tensor,
     scratch_ptr: tl.tensor, ridge: tl.float64, smallest: tl.float64,
-    has_decision: tl.int32, has_status: tl.int32, is_known: tl.int32,
+    has_rank: tl.int32, has_decision: tl.int32, has_status: tl.int32, is_known: tl.int32,
     T_item: tl.int64, T_row: tl.int64, T_column: tl.int64,
     Y_item: tl.int64, Y_row: tl.int64, Y_column: tl.int64,
     W_item: tl.int64, W_row: tl.int64, ridge_item: tl.int64,
@@ -162,13 +164,19 @@ def solve_kernel(
         rank_kept, squares_kept = own + SIZE, own + 3 * SIZE - N + j
 
     if STAGE == WHOLE or STAGE == REDUCE:  # noqa: SIM109
-        G, B, rest = panels.gram(matrix, targets, weights, span, N, K, ROWS, LANES, UNIT, VECTOR, WIDE)
+        G, B, rest = panels.gram(
+            matrix, targets, weights, span, N, K, ROWS, LANES, UNIT, VECTOR, WIDE
+        )
     if STAGE == REDUCE:
         tl.store(G_part, G)
         tl.store(B_part, B)
         tl.store(rest_part, rest)
     if STAGE == FINISH:
-        G, B, rest = _as_product(tl.load(G_sum), n), _as_product(tl.load(B_sum), n), tl.load(rest_sum)
+        G, B, rest = (
+            _as_product(tl.load(G_sum), n),
+            _as_product(tl.load(B_sum), n),
+            tl.load(rest_sum),
+        )
     y = 0.0
     if WIDE:
         y = panels.target_rows(targets, weights, j, n)
@@ -205,7 +213,7 @@ def solve_kernel(
         step, rest = _refine(_as_product(tl.load(H_kept), n), x, step, g + y, rest, penalty, t)
         rank, squares = tl.load(rank_kept).to(tl.int32), tl.load(squares_kept)
 
-    if STAGE == WHOLE or STAGE == (REFINE if DOUBLE else FINISH):
+    if STAGE == WHOLE or (REFINE if DOUBLE else FINISH) == STAGE:
         scaled = x * down(tl.sqrt(squares))
         scaled = tl.sum(scaled * scaled, 0)
         if DOUBLE:
@@ -223,7 +231,7 @@ def solve_kernel(
         rest = tl.where(is_solved, tl.maximum(rest, 0.0), float("nan"))
         panels.store(residuals_ptr + item * k + target, rest, is_target & (has_residuals != 0))
         is_first = (block == 0) & is_own
-        tl.store(rank_ptr + item, tl.maximum(rank, 0), is_first)
+        tl.store(rank_ptr + item, tl.maximum(rank, 0), is_first & (has_rank != 0))
         tl.store(decision_ptr + 2 * item, tl.maximum(rank, 0), is_first & (has_decision != 0))
         tl.store(decision_ptr + 2 * item + 1, 1, is_first & (has_decision != 0))
         # Programs may race here, but all write the same value.

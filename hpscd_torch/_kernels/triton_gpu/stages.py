@@ -23,15 +23,17 @@ class Tiling(NamedTuple):
     stages: int  # of the pipeline that loads the panels
     programs: int  # that fill a large GPU
     targets: int  # the most that the registers hold
+    registers: int = 255  # of a thread. With fewer, more programs hide each other's latency.
 
 
 # By the padded short side, as measured on an H100.
 _TILINGS = {
-    16: Tiling(32, 1, 2, 2112, 16),
-    32: Tiling(32, 1, 2, 1056, 16),
-    64: Tiling(16, 4, 2, 528, 32),
-    128: Tiling(16, 8, 2, 132, 16),
+    16: Tiling(32, 1, 3, 1056, 16),
+    32: Tiling(32, 2, 2, 1056, 16),
+    64: Tiling(32, 4, 3, 264, 16),
+    128: Tiling(32, 8, 3, 132, 16),
 }
+_LANE_TILING = Tiling(2, 1, 1, 0, _LANE_TARGETS)
 # A job is split if that takes at least so many panels off each program, for the launches' sake.
 _SAVED_PANELS, _LEAST_PANELS = 24, 4
 _SUM_PARTS, _SUM_PLACES = 64, 16
@@ -85,7 +87,7 @@ class SmallSolver:
         (count, m, n), k, (N, K, lanes, layout, is_wide, is_split) = T.shape, Y.shape[2], variant
         require(n <= N, "a program holds a whole Gram matrix")
         is_double = T.dtype == torch.float64
-        tiling = _TILINGS[N] if lanes == 1 else Tiling(2, 1, 1, 0, K)
+        tiling = _TILINGS[N] if lanes == 1 else _LANE_TILING
         jobs = triton.cdiv(count, lanes) * triton.cdiv(k, K - is_double)
         height = panels = triton.cdiv(m, tiling.rows)
         if is_split:
@@ -100,13 +102,16 @@ class SmallSolver:
 
         def stage(name: Any, programs: int) -> Launch:
             constants = name.value, N, K, tiling.rows, lanes, *layout, is_wide
-            return Launch(
-                small.solve_kernel, programs, (*fixed, *constants), tiling.warps, tiling.stages
-            )
+            options = {"num_warps": tiling.warps, "num_stages": tiling.stages}
+            # A product with a mask then picks a column in one instruction for each entry.
+            options |= {"enable_fp_fusion": True, "registers": tiling.registers}
+            return Launch(small.solve_kernel, programs, (*fixed, *constants), **options)
 
         def total(length: int) -> Launch:
             programs = jobs * triton.cdiv(length, _SUM_PLACES)
-            return Launch(small.sum_kernel, programs, (parts, length, size, _SUM_PARTS, _SUM_PLACES))
+            return Launch(
+                small.sum_kernel, programs, (parts, length, size, _SUM_PARTS, _SUM_PLACES)
+            )
 
         self._launches = [stage(small.WHOLE, jobs)]
         if is_split:
@@ -121,26 +126,35 @@ class SmallSolver:
     def __call__(
         self,
         operands: tuple[Tensor, Tensor, Tensor | None, Tensor | None],
-        outputs: tuple[Tensor, Tensor | None, Tensor, Tensor | None],
-        status: Tensor | None,
+        outputs: tuple[Any, ...],
         ridge: float = 0.0,
         smallest: float = 0.0,
         is_known: bool = False,
     ) -> None:
-        """Fill the contiguous solution, residuals, rank and decision; see `small.solve_kernel`.
+        """Fill the contiguous solution, residuals, rank, decision and status; see `solve_kernel`.
 
-        Only the operands' addresses are read, so they may be any views that start there.
+        Any but the first may be None, but not both the rank and the status. Only the operands'
+        addresses are read, so they may be any views that start there.
         """
-        x, residuals, rank, decision = outputs
+        x, residuals, rank, decision, status = outputs
+        if x.is_cuda and x.get_device() != torch.cuda.current_device():
+            with torch.cuda.device_of(x):
+                return self(operands, outputs, ridge, smallest, is_known)
         scratch = x.new_empty(self._scratch, dtype=torch.float64) if self._scratch else None
         # What is not wanted is masked, so another tensor of its dtype can stand in.
-        arguments = (
-            *operands, x, x if residuals is None else residuals, rank,
-            rank if decision is None else decision, rank if status is None else status, scratch,
-            ridge, smallest, int(decision is not None), int(status is not None), int(is_known),
+        spare = status if rank is None else rank
+        tensors = (
+            *operands, x, x if residuals is None else residuals, spare,
+            spare if decision is None else decision, spare if status is None else status, scratch,
         )  # fmt: skip
+        flags = int(rank is not None), int(decision is not None), int(status is not None)
+        numbers = ridge, smallest, *flags, int(is_known)
         for launch in self._launches:
-            launch(*(arguments if launch.kernel is small.solve_kernel else (scratch,)))
+            if launch.kernel is small.solve_kernel:
+                launch(tensors, numbers)
+            else:
+                launch((scratch,), ())
+        return None
 
 
 def small_solver(

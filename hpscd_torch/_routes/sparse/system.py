@@ -88,7 +88,8 @@ class SparseSystem:
         X, count = self.X, len(self.X.values)
         products = float(X.starts.diff().double().square().sum())
         pays = X.shape[1] ** 2 <= _GRAM_SIZE * count and products <= _GRAM_PRODUCTS * count
-        if not (pays and (HAS_MKL or X.values.is_cuda)):  # torch has no such product otherwise
+        # Only MKL is sure to have this product. cuSPARSE's may fail for lack of resources.
+        if not (pays and HAS_MKL and X.values.is_cpu):
             return None
         G = self.adjoint.tensor @ X.tensor
         return Sparse(G.crow_indices(), G.col_indices(), G.values(), X.shape[1])
