@@ -20,6 +20,8 @@ from hpscd_torch._numerics.clear import Limits
 from hpscd_torch._support.devices import working
 
 DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+# Its tiles fill the registers, and the code for deficient systems and refinement needs more.
+SMALL_SOLVERS_SPILLS = 4096
 LAYOUTS = {
     "rows": lambda m, n: ((m, n), (n, 1)),
     "odd rows": lambda m, n: ((m, n - 1), (n - 1, 1)),
@@ -105,7 +107,8 @@ def main(target):
     for compiled in found.values():
         first = next(iter(compiled.src.signature.values()))
         what = f"{compiled.name} {first} {[*compiled.src.constants.values()]}"
-        if (spills := compiler.resources(compiled)[1]) > (0 if compiler.IS_PINNED else 64):
+        allowed = SMALL_SOLVERS_SPILLS * (compiled.name == "solve_kernel")
+        if (spills := compiler.resources(compiled)[1]) > allowed + 64 * (not compiler.IS_PINNED):
             faults.append(f"{what}: spills {spills} bytes")
         if "tt.atomic" in compiled.asm["ttir"]:
             faults.append(f"{what}: has an atomic")

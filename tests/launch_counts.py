@@ -44,7 +44,9 @@ def small_solver(T, Y, weights, ridges, is_wide, limits, has_residuals):
             root = 1 if weights is None else weights[..., None].sqrt()
             ridges = torch.tensor(ridge, dtype=F64) if ridges is None else ridges
             options = Options(residuals=has_residuals, adjoint=is_wide and shape[1] == shape[2])
-            found = normal.solve(root * A, root * B, ridges.expand(len(A)), options, Kept(False))
+            found = normal.NormalEquations(
+                root * A, root * B, ridges.expand(len(A)), options
+            ).solve(Kept(False))
             for target, value in zip((x, residuals, rank, decision), (*found[:3], found.decision)):
                 if target is not None:
                     target.copy_(value.view(target.shape))
@@ -159,8 +161,9 @@ def check_the_small_solver():
             name = f"{shape}, {dtype}, {call.__name__}{', deficient' * is_deficient}"
             assert count(name, X, Y, call, 2e-3, limit)[1] == 1 and stand_in.waits[0] == "status"
     X = torch.randn(8000, 300)
+    assert count("8000 x 300", X, observe(X, 40), most=70)[1] == 1
     X[:, 0] = X[:, 1]
-    assert count("8000 x 300, deficient", X, observe(X, 40), most=220)[1] == 1
+    assert count("8000 x 300, deficient", X, observe(X, 40), most=200)[1] == 2
 
 
 def check_one_system():
@@ -248,9 +251,9 @@ def check_correlated_columns_take_no_bulk_float64():
 
 
 def check_batches():
-    for m, n, short in ((20_000, 64, 4), (16_000, 64, 4), (12, 3, 10_000), (3, 12, 50)):
+    for m, n, short in ((20_000, 64, 4), (16_000, 64, 8), (12, 3, 40_000), (3, 12, 50)):
         for hard in (False, True):
-            counts = []
+            counts, launched = [], []
             for length in (short, 8 * short):
                 A = torch.randn(length, m, n)
                 if hard:  # a dependent, an ill-conditioned and a stiff matrix in every four
@@ -260,10 +263,17 @@ def check_batches():
                     T[3::4, 0] *= 1e9
                 name = f"{length} of {m} x {n}{', hard' * hard}"
                 counts.append(count(name, A, A @ torch.randn(n, 1), near=1e-1)[:2])
+                launched.append(sum(launches for _, launches in stand_in.operations))
             (few, waits), (more, later_waits) = counts
+            assert launched[1] <= 1.02 * launched[0], "a library call goes matrix by matrix"
             # Sums are blocked differently at different sizes, which takes a call more or less.
             assert more <= 1.02 * few and later_waits <= waits
-            assert (few <= 120 and waits <= 3) if hard else (few <= 100 and waits <= 2)
+            # After the kernel it takes two waits to learn that some are hard, and which.
+            assert (
+                (few <= 130 and waits <= 3 + 2 * (TRITON and m * n < 100))
+                if hard
+                else (few <= 100 and waits <= 2)
+            )
 
 
 def check_reduced_precision_costs_nothing():

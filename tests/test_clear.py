@@ -10,6 +10,7 @@ from oracles import C64, F32, F64, LAYOUTS, eps, matrix, needs_triton, wide
 
 from hpscd_torch import lstsq
 from hpscd_torch._lstsq import normal, queued
+from hpscd_torch._lstsq.batching import Kept, Operands
 from hpscd_torch._lstsq.options import Options
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -30,7 +31,9 @@ def by_torch(A, B, weights=None, ridge=0.0, rcond=None):
     if weights is not None:
         A, B = (t.where(weights[..., None] != 0, 0) * weights[..., None].sqrt() for t in (A, B))
     ridge = torch.as_tensor(ridge, dtype=F64, device=A.device).expand(A.shape[:-2])
-    return normal.solve(A, B, ridge, Options(rcond, residuals=A.shape[-2] > A.shape[-1]), None)
+    return normal.NormalEquations(
+        A, B, ridge, Options(rcond, residuals=A.shape[-2] > A.shape[-1])
+    ).solve(None)
 
 
 @pytest.fixture(params=[pytest.param(by_kernel, marks=needs_triton), by_torch])
@@ -235,3 +238,22 @@ def test_gradients_through_the_kernel(kind, is_wide):
         found.append(torch.autograd.grad(x.square().sum(), (A, B, ridge)[: 2 + (kind == "ridge")]))
     for ours, theirs in zip(*found):
         assert (ours.cpu() - theirs).norm() < 1e-5 * theirs.norm()
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("kind", ["regular", "dead", "dependent", "doubtful"])
+def test_a_servers_card_takes_many_columns_by_the_normal_equations(kind, is_wide, monkeypatch):
+    monkeypatch.setattr(queued, "has_fast_double", lambda _: True)
+    T = torch.randn(1700, 400)
+    if kind != "regular":
+        T[:, 0] = (kind != "dead") * T[:, 1] + (kind == "doubtful") * 1e-5 * T[:, 0]
+    A, B = system(T, 3, is_wide)
+    operands, kept = Operands(A.to(DEVICE), B.to(DEVICE), None, None), Kept(False)
+    status, found = queued.solve(operands, Options(residuals=not is_wide), kept)
+    assert status == (kind != "doubtful", kind == "regular")
+    if status.is_solved:
+        found = found._make(t if t is None else t.cpu() for t in found)
+        assert_solved(found, A, B, rank=400 - (kind != "regular"))
+        V = torch.randn(A.shape[1], 2)
+        again = kept.again(operands.A.mT, V.to(DEVICE), is_wide, None, True).cpu()
+        assert (again - least_norm(A.mT, V)[0]).norm() < 1e-6 * again.norm()

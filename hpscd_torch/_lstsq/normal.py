@@ -4,6 +4,7 @@ This is plain torch's version of Triton's small solver. A target that is not sol
 """
 
 import functools
+import math
 from collections.abc import Iterator
 
 import torch
@@ -16,38 +17,67 @@ from .batching import Kept, Solved
 from .options import Options
 
 # Of a panel in double precision, and the columns of the blocks by which one triangle is multiplied.
-_PANEL_ELEMENTS, _BLOCK = 1 << 25, 256
+_PANEL_ELEMENTS, _BLOCK = 1 << 25, 384
 # Of a result whose tiles fill a large GPU, and of a row at which the matrix units read fastest.
-_RESULT_ELEMENTS, _ALIGNMENT = 1 << 23, 2
+_RESULT_ELEMENTS, _ALIGNMENT = 1 << 20, 8
 # Each gains a factor of about 1e-4 at the worst.
 _REFINEMENTS = 3
 
 
-def solve(
-    A: Tensor, B: Tensor, ridge: Tensor | None, options: Options, kept: Kept | None
-) -> Solved:
-    """Solve one matrix, or a stack of them."""
-    (m, n), is_tall = A.shape[-2:], options.is_tall(*A.shape[-2:])
-    limits = clear.Limits.of(options.rule(m, n, working(A.dtype), False))
-    T = A if is_tall else A.mH
-    G, cross, total = _sums(T, B if is_tall else None)
-    inverse = clear.invert(G, ridge, T, limits)
-    if is_single(A.dtype):
-        z = inverse.times(cross if is_tall else B.to(G.dtype))
-        x, is_solved = z if is_tall else _product(T, z, A.dtype), inverse.is_clear[..., None]
-        rest = total - (z.conj() * (2 * cross - G @ z)).real.sum(-2) if options.residuals else None
-        if kept is not None:
-            kept.again = functools.partial(_again, inverse)
-    else:
-        x, rest, is_solved = _refined(T, B, cross, ridge, is_tall, G, inverse, limits)
-    x = x.to(A.dtype)
-    is_solved = is_solved & x.isfinite().all(-2)
-    if rest is not None:
-        rest = rest.clamp(min=0).where(is_solved, torch.nan).to(A.dtype.to_real())
-    rank = inverse.rank * inverse.is_clear
-    decision = None if kept is None else torch.stack([rank, torch.ones_like(rank)], -1)
-    x = x.where(is_solved[..., None, :], torch.nan)
-    return Solved(x, rest if options.residuals else None, rank, None, decision)
+class NormalEquations:
+    """Those of one matrix, or of a stack of them."""
+
+    def __init__(self, A: Tensor, B: Tensor, ridge: Tensor | None, options: Options) -> None:
+        m, n = A.shape[-2:]
+        self._B, self._ridge, self._options = B, ridge, options
+        self._is_tall = options.is_tall(m, n)
+        self._limits = clear.Limits.of(options.rule(m, n, working(A.dtype), False))
+        self._T = A if self._is_tall else A.mH
+        self._G, self._cross, self._total = _sums(self._T, B if self._is_tall else None)
+        self._gram = clear.Gram(self._G, ridge, self._limits)
+
+    def solve(self, kept: Kept | None, any_rank: bool = True) -> Solved:
+        """Double-precision data needs `any_rank`."""
+        T, cross, rest = self._T, self._cross, None
+        inverse = self._gram.pseudo_inverse(T) if any_rank else self._gram.regular_inverse()
+        if is_single(T.dtype):
+            z = inverse.times(cross if self._is_tall else self._B.to(cross.dtype))
+            x, is_solved = (
+                z if self._is_tall else _product(T, z, T.dtype),
+                inverse.is_clear[..., None],
+            )
+            if self._options.residuals:  # This form has no error of first order in that of z.
+                rest = self._total - (z.conj() * (2 * cross - self._G @ z)).real.sum(-2)
+            if kept is not None:
+                kept.again = functools.partial(_again, inverse)
+        else:
+            x, is_solved = self._refined(inverse)
+            rest = abs2(self._B - T @ x).sum(-2) if self._options.residuals else None
+        x = x.to(T.dtype)
+        is_solved = is_solved & (x.abs().amax(-2) < math.inf)
+        if rest is not None:
+            rest = rest.clamp(min=0).where(is_solved, torch.nan).to(T.dtype.to_real())
+        rank = inverse.rank * inverse.is_clear
+        decision = None if kept is None else torch.stack([rank, torch.ones_like(rank)], -1)
+        return Solved(x.where(is_solved[..., None, :], torch.nan), rest, rank, None, decision)
+
+    def _refined(self, inverse: clear.Inverse) -> tuple[Tensor, Tensor]:
+        """Return the solution for double-precision data, and which targets it is right for."""
+        T, B, is_tall = self._T, self._B, self._is_tall
+        penalty = 0 if self._ridge is None else self._ridge[..., None, None]
+        z = inverse.times(self._cross if is_tall else B)
+        x = z if is_tall else T @ z
+        for _ in range(_REFINEMENTS):
+            step = inverse.times((T.mH @ (B - T @ x) if is_tall else B - T.mH @ x) - penalty * z)
+            z, x = z + step, x + (step if is_tall else T @ step)
+        assert inverse.probe is not None
+        probe = inverse.probe - inverse.times(T.mH @ (T @ inverse.probe))
+        size = abs2(self._G.diagonal(0, -2, -1).real.sqrt()[..., None] * probe).sum(-2)
+        is_null = abs2(T @ probe).sum(-2) <= self._limits.null_square * size
+        # The products with smaller targets may have underflowed.
+        largest = B.abs().amax(-2)
+        is_safe = (largest == 0) | (largest * clear.SAFE_SQUARES > 1)
+        return x, inverse.is_clear[..., None] & is_null & is_safe
 
 
 def _again(inverse: clear.Inverse, A: Tensor, B: Tensor, is_tall: bool, *_: object) -> Tensor:
@@ -83,7 +113,8 @@ def _sums(T: Tensor, Y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     for rows in slices(m, runs * height):
         filled = rows.stop - rows.start
         Z[:, :filled, :n], Z[:, :filled, n : n + k] = T[..., rows, :], Y[..., rows, :]
-        Z[:, filled:] = 0
+        if filled < runs * height:
+            Z[:, filled:] = 0
         stack = Z.view(-1, height, width)
         for block in slices(width, _BLOCK):
             before = slice(min(n, block.stop))
@@ -96,30 +127,3 @@ def _sums(T: Tensor, Y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
 
 def _product(T: Tensor, z: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.cat([(a @ z).to(dtype) for (a,) in _panels(T)], -2)
-
-
-def _refined(
-    T: Tensor,
-    B: Tensor,
-    cross: Tensor,
-    ridge: Tensor | None,
-    is_tall: bool,
-    G: Tensor,
-    inverse: clear.Inverse,
-    limits: clear.Limits,
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """Return the solution for double-precision data, its residual, and which targets it is for."""
-    penalty = 0 if ridge is None else ridge[..., None, None]
-    z = inverse.times(cross if is_tall else B)
-    x, probe = z if is_tall else T @ z, inverse.probe
-    for _ in range(_REFINEMENTS):
-        step = inverse.times((T.mH @ (B - T @ x) if is_tall else B - T.mH @ x) - penalty * z)
-        z, x = z + step, x + (step if is_tall else T @ step)
-    probe = probe - inverse.times(T.mH @ (T @ probe))
-    size = abs2(G.diagonal(0, -2, -1).real.sqrt()[..., None] * probe).sum(-2)
-    is_null = abs2(T @ probe).sum(-2) <= limits.null_square * size
-    # The products with smaller targets may have underflowed.
-    largest = B.abs().amax(-2)
-    is_safe = (largest == 0) | (largest * clear.SAFE_SQUARES > 1)
-    rest = abs2(B - T @ x).sum(-2) if is_tall else None
-    return x, rest, inverse.is_clear[..., None] & is_null & is_safe

@@ -16,8 +16,8 @@ from .. import _kernels
 from .._numerics.clear import Limits
 from .._plan import runner
 from .._support.devices import HALVES, has_double, has_fast_double, is_capturing, is_single, working
-from . import normal
 from .batching import Kept, Operands, Solved
+from .normal import NormalEquations
 from .options import Options
 
 # Multiplications in double precision that take under a millisecond, with and without fast units.
@@ -26,8 +26,10 @@ _BRIEF_WORK = {True: 1 << 33, False: 1 << 28}
 _MOST_COLUMNS = {False: 64, True: 128}
 # The kernel repeats its Gram matrix for each block of about so many targets.
 _BLOCK_TARGETS = 16
-# `normal` adds about ten products of n x n matrices, which matter unless T is this much longer.
-_LEAST_ASPECT = 8
+# Nearer to square than this, a matrix is seldom clear, and its factor is most of the work.
+_LEAST_ASPECT = 4
+# From this many multiplications on, allowing for any rank costs less than it may save: a wait.
+_LONG_WORK = 1 << 38
 _MOST_REMEMBERED = 1024
 
 
@@ -171,20 +173,32 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
         found = call.start(A, B, None, 0.0 if ridges is None else ridges, is_final, True, kept)
         status = _UNASKED if is_final else call.finish()
     elif is_captured:
-        status, found = _UNASKED, normal.solve(A, B, ridges, options, kept and Kept(False))
+        return _UNASKED, NormalEquations(A, B, ridges, options).solve(kept and Kept(False))
     elif _suits_normal_equations(A):
-        again = kept and Kept(False)
-        found = normal.solve(A, B, ridges, options, again)
-        flags = torch.stack([found.x.isnan().any(), (found.rank < min(A.shape[-2:])).any()])
-        status = Status(*(not flag for flag in flags.tolist()))
-        if kept and again and status.is_solved:
-            kept.again, kept.decision = again.again, found.decision
-        return status, found
+        return _by_normal_equations(operands, options, kept)
     else:
         _load_libraries(A.device)
         return None
     if kept and status.is_solved and not (is_captured or kept.is_clear):
         kept.is_clear, kept.is_full_rank = True, status.is_full_rank
+    return status, found
+
+
+def _by_normal_equations(
+    operands: Operands, options: Options, kept: Kept | None
+) -> tuple[Status, Solved]:
+    A, B, ridges, _ = operands
+    equations, short = NormalEquations(A, B, ridges, options), min(A.shape[-2:])
+    is_long = A.numel() * (short + 2 * B.shape[-1]) >= _LONG_WORK
+    for any_rank in (True,) if is_long else (False, True):
+        own = kept and Kept(False)
+        found = equations.solve(own, any_rank)
+        flags = torch.stack([found.x.isnan().any(), (found.rank < short).any()])
+        status = Status(*(not flag for flag in flags.tolist()))
+        if status.is_solved:
+            break
+    if kept and own and status.is_solved:
+        kept.again, kept.decision = own.again, found.decision
     return status, found
 
 
@@ -196,7 +210,7 @@ def _suits_normal_equations(A: Tensor) -> bool:
 
 
 def _load_libraries(device: torch.device) -> None:
-    """Make this thread's cuBLAS and cuSOLVER handles, which `normal` needs and no capture can make.
+    """Make this thread's cuBLAS and cuSOLVER handles, which a capture needs and cannot make.
 
     The warm-up before a capture may take a route that uses neither.
     https://github.com/pytorch/pytorch/issues/99397

@@ -58,74 +58,98 @@ class Inverse(NamedTuple):
     root: Tensor
     rank: Tensor
     is_clear: Tensor
-    probe: Tensor  # (*, n, 1): a mixture of the directions that were dropped
+    probe: Tensor | None = None  # (*, n, 1): a mixture of the directions that were dropped
 
     def times(self, V: Tensor) -> Tensor:
         return self.root.mH @ (self.root @ V)
 
 
-def invert(G: Tensor, ridge: Tensor | None, T: Tensor, limits: Limits) -> Inverse:
-    """Invert `G + ridge`, where `G = Tᴴ T`, in a fixed sequence of operations.
+class Gram:
+    """`G + ridge`, for a Gram matrix G in double precision."""
 
-    With a small shift δ, `E = δ (G + δ)⁻¹` has eigenvalues near 1 on the null space and near 0
-    elsewhere. `F = (I - E²)⁸` sharpens that to a projector on the range, and the pseudo-inverse is
-    `F (G + δ)⁻¹ (I + E) F` to second order in E.
+    def __init__(self, G: Tensor, ridge: Tensor | None, limits: Limits) -> None:
+        self._G, self._ridge, self._limits = G, ridge, limits
+        squares = G.diagonal(0, -2, -1).real
+        self._squares = squares if ridge is None else squares + ridge[..., None]
+        self._is_live, self._largest = self._squares != 0, self._squares.amax(-1)
+        self._identity = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device)
 
-    The Gram matrix cannot show that a direction of double-precision data is null. There the caller
-    must try the probe on T itself.
-    """
-    n, single = G.shape[-1], is_single(T.dtype)
-    penalty = G.real.new_zeros(()) if ridge is None else ridge
-    squares = G.diagonal(0, -2, -1).real + penalty[..., None]
-    is_live, largest = squares != 0, squares.amax(-1)
-    identity = torch.eye(n, dtype=G.dtype, device=G.device)
+    def _factorise(self, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        """A column of zeros stands apart, so any entry will do for it."""
+        G = self._G.clone()
+        G.diagonal(0, -2, -1).copy_(diagonal.where(self._is_live, 1))
+        return torch.linalg.cholesky_ex(G)
 
-    def factorise(shift: Tensor) -> tuple[Tensor, Tensor]:
-        shifted = G.clone()
-        shifted.diagonal(0, -2, -1).copy_((squares + shift[..., None]).where(is_live, 1))
-        return torch.linalg.cholesky_ex(shifted)
+    def _inverted(self, L: Tensor) -> Tensor:
+        root = torch.linalg.solve_triangular(L, self._identity, upper=False)
+        return root.mul_(self._is_live[..., None, :])
 
-    shift = _SHIFT * largest * (penalty == 0)
-    if limits.clear_below * _SHIFT > _MOST_BIAS:  # The shift would shut out some regular systems.
-        L, failed = factorise(torch.zeros_like(shift))
-        pivots = abs2(L.diagonal(0, -2, -1))
-        shift = shift * ((failed != 0) | (pivots * LOSSLESS_GRAM_CONDITION**2 < squares).any(-1))
-    L, failed = factorise(shift)
-    root = torch.linalg.solve_triangular(L, identity, upper=False) * is_live[..., None, :]
-    E = (root.mH @ root).mul_(shift[..., None, None])
-    null = E @ E
-    F = identity - null
-    for _ in range(3):
-        F = F @ F
-    root = root @ (F @ E).mul_(0.5).add_(F)
+    def _is_sure(self, inverse: Tensor, failed: Tensor) -> Tensor:
+        """Tell from the diagonal of the pseudo-inverse whether all its directions are sure."""
+        spread, limits, ridge = self._largest * inverse.sum(-1), self._limits, self._ridge
+        is_sure = spread < limits.clear_below
+        if ridge is not None:
+            is_sure = (is_sure & (ridge == 0)) | (
+                (spread < limits.clear_below_penalised) & (ridge > 0)
+            )
+        exponents = self._squares.where(self._is_live, 1).log2().abs().amax(-1)
+        return is_sure & (failed == 0) & (exponents < math.log2(SAFE_SQUARES))
 
-    inverse, shares = abs2(root).sum(-2), abs2(null).sum(-2)
-    nullity, trace = shares.sum(-1).round(), inverse.sum(-1)
-    inflation = (squares * inverse).sum(-1)
-    is_even, is_lossless = has_even_rows(T, G, limits), inflation <= LOSSLESS_GRAM_CONDITION**2
-    is_clear = (failed == 0) & (penalty >= 0) & (largest < SAFE_SQUARES)
-    is_clear &= ((squares * SAFE_SQUARES > 1) | ~is_live).all(-1) & (shift * trace <= _MOST_BIAS)
-    spread = largest * trace
-    is_clear &= (spread < limits.clear_below) | (
-        (penalty > 0) & (spread < limits.clear_below_penalised)
-    )
-    is_clear &= is_lossless | (is_even & (inflation <= GRAM_CONDITION**2))
+    def regular_inverse(self) -> Inverse:
+        """Invert it in few operations. Only columns of zeros may be dependent."""
+        L, failed = self._factorise(self._squares)
+        root = self._inverted(L)
+        inverse = abs2(root).sum(-2)
+        is_lossless = (self._squares * inverse).sum(-1) <= LOSSLESS_GRAM_CONDITION**2
+        return Inverse(root, self._is_live.sum(-1), self._is_sure(inverse, failed) & is_lossless)
 
-    sizes = squares * shares
-    rounding = limits.null_square * sizes.sum(-1)
-    takes_part = sizes * n > rounding[..., None]
-    narrowest = squares.where(takes_part, math.inf).amin(-1)
-    is_null = is_even & ((squares * takes_part).amax(-1) <= LIKE_SIZE**2 * narrowest)
-    if single:
-        is_null &= is_lossless & ((G.conj() * null).real.sum((-2, -1)) <= rounding)
-    else:
-        is_null &= inflation <= MOST_INFLATION * n
-    is_clear &= (nullity == 0) | is_null
+    def pseudo_inverse(self, T: Tensor) -> Inverse:
+        """Invert `Tᴴ T + ridge` at any rank, in a fixed sequence of operations.
 
-    mixture = torch.arange(n, dtype=squares.dtype, device=G.device).mul_(GOLDEN_RATIO).frac_() + 1
-    probe = (null * mixture).sum(-1, keepdim=True) * (nullity > 0)[..., None, None]
-    rank = is_live.sum(-1) - nullity.nan_to_num(0, 0, 0).long()
-    return Inverse(root, rank, is_clear, probe.masked_fill_(~is_live[..., None], MAGNIFIER))
+        With a small shift δ, `E = δ (G + δ)⁻¹` has eigenvalues near 1 on the null space and near 0
+        elsewhere. `F = (I - E²)⁸` sharpens that to a projector on the range, and the pseudo-inverse
+        is `F (G + δ)⁻¹ (I + E) F` to second order in E.
+
+        The Gram matrix cannot show that a direction of double-precision data is null. There the
+        caller must try the probe on T itself.
+        """
+        G, squares, limits, n = self._G, self._squares, self._limits, T.shape[-1]
+        shift = _SHIFT * self._largest
+        shift = shift if self._ridge is None else shift * (self._ridge == 0)
+        if limits.clear_below * _SHIFT > _MOST_BIAS:  # It would shut out some regular systems.
+            L, failed = self._factorise(squares)
+            is_weak = abs2(L.diagonal(0, -2, -1)) * LOSSLESS_GRAM_CONDITION**2 < squares
+            shift = shift * ((failed != 0) | is_weak.any(-1))
+        L, failed = self._factorise(squares + shift[..., None])
+        root = self._inverted(L)
+        E = (root.mH @ root).mul_(shift[..., None, None])
+        null = E @ E
+        F = self._identity - null
+        for _ in range(3):
+            F = F @ F
+        root = root @ (F @ E).mul_(0.5).add_(F)
+
+        inverse, shares = abs2(root).sum(-2), abs2(null).sum(-2)
+        nullity, inflation = shares.sum(-1).round(), (squares * inverse).sum(-1)
+        is_even, is_lossless = has_even_rows(T, G, limits), inflation <= LOSSLESS_GRAM_CONDITION**2
+        is_clear = self._is_sure(inverse, failed) & (shift * inverse.sum(-1) <= _MOST_BIAS)
+        is_clear &= is_lossless | (is_even & (inflation <= GRAM_CONDITION**2))
+
+        sizes = squares * shares
+        rounding = limits.null_square * sizes.sum(-1)
+        takes_part = sizes * n > rounding[..., None]
+        narrowest = squares.where(takes_part, math.inf).amin(-1)
+        is_null = is_even & ((squares * takes_part).amax(-1) <= LIKE_SIZE**2 * narrowest)
+        is_clear &= (nullity == 0) | is_null
+        rank, probe = self._is_live.sum(-1) - nullity.nan_to_num(0, 0, 0).long(), None
+        if is_single(T.dtype):
+            is_null = is_lossless & ((G.conj() * null).real.sum((-2, -1)) <= rounding)
+        else:
+            is_null = inflation <= MOST_INFLATION * n
+            mixture = torch.arange(n, dtype=squares.dtype, device=G.device) * GOLDEN_RATIO % 1 + 1
+            probe = (null * mixture).sum(-1) * (nullity > 0)[..., None]
+            probe = probe.where(self._is_live, MAGNIFIER)[..., None]
+        return Inverse(root, rank, is_clear & ((nullity == 0) | is_null), probe)
 
 
 def has_even_rows(T: Tensor, G: Tensor, limits: Limits) -> Tensor:

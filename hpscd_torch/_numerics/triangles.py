@@ -178,7 +178,8 @@ class Householder:
         if T.dim() > 2 and not T.is_cpu and 2 * n <= _BATCHED_ROWS < self._rows:
             padding = (0, 0, 0, -self._rows % _BATCHED_ROWS)
             leaves = Householder(pad(T, padding).unflatten(-2, (-1, _BATCHED_ROWS)))
-            self._tree = leaves, Householder(leaves.R.flatten(-3, -2), cap)
+            # The heaviest rows are in the first leaf, so they lead the stack too.
+            self._tree = leaves, Householder(leaves.R.flatten(-3, -2))
             self.R: Tensor = self._tree[1].R
         else:
             self._packed, self._tau = torch.geqrf(T.resolve_conj())

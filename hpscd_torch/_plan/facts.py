@@ -16,7 +16,6 @@ class Facts(NamedTuple):
     real: bool = True
     on_host: bool = True
     on_gpu: bool = False  # all of a dense X is in the memory of one GPU, which has float64
-    fast_double: bool = False  # that GPU multiplies as fast in double precision as in single
     kernels: str = "torch"  # the back end that passes would run on
     named_kernels: bool = False  # the caller asked for that back end, so it must run
     reduced_matmul: bool = False  # TF32 or the like is on

@@ -13,7 +13,7 @@ from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Passes, Problem
 from .._routes.step import Step
-from .._support.devices import has_double, has_fast_double, is_single, matmul_is_reduced
+from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches
 from .facts import Facts
 from .steps import needs_sample, plan
@@ -87,7 +87,6 @@ def facts_of(problem: Problem) -> Facts:
         on_host=device.type == "cpu",
         # MPS does not count: it has no float64, so its factors live on the host.
         on_gpu=is_whole and device.type != "cpu" and has_double(device),
-        fast_double=has_fast_double(device),
         kernels=kernels,
         named_kernels=problem.backend in _kernels.COMPILED,
         reduced_matmul=single and not group.shared and matmul_is_reduced(device),

@@ -73,7 +73,7 @@ def plan(facts: Facts) -> tuple[Step, ...]:
         steps = dict.fromkeys(first + _dense_steps(facts))
         return tuple(step._replace(counts_passes=step.route == "cg") for step in steps)
     if facts.on_gpu and first and (facts.single or facts.batch):
-        return tuple(dict.fromkeys((*first, *_last_steps(facts))))
+        return (*first, *_last_steps(facts))
     return (*first, *(() if facts.batch else _large_steps(facts)))
 
 
@@ -139,8 +139,6 @@ def _gpu_steps(facts: Facts) -> list[Step]:
         return widened
     if _suits_lu(facts):
         return [Step("lu", in_float64=False, refinements=3)]
-    if facts.fast_double and facts.single and facts.long >= _LEAST_ASPECT * facts.short:
-        return [in_double]
     has_few_targets = facts.targets <= _ROUGH_TARGETS * facts.short
     if facts.kernels == "triton" and _suits_matrix_units(facts) and has_few_targets:
         return [Step("gram", "rough", False, any_rank=False, refinements=_ROUGH_REFINEMENTS)]
@@ -150,7 +148,7 @@ def _gpu_steps(facts: Facts) -> list[Step]:
 
 def _instead_of_float64(facts: Facts) -> list[Step]:
     """Return the iteration that a GPU tries before a Gram matrix in double precision, if any."""
-    if facts.fast_double or not _suits_matrix_units(facts):
+    if not _suits_matrix_units(facts):
         return []
     costs = Costs(facts)
     rows, limit = costs.sketch_rows(), costs.gram(in_float64=True)

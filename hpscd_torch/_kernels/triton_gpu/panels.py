@@ -78,7 +78,7 @@ def _add_products(total: tl.tensor, a: tl.tensor, b: tl.tensor) -> tl.tensor:
     if len(a.shape) > 2:
         total += tl.sum(tl.expand_dims(a, 2) * down(b), 0)
     else:
-        total = tl.dot(tl.trans(a), b, total, out_dtype=tl.float64)
+        total = tl.dot(tl.trans(a), b, total, input_precision="ieee", out_dtype=tl.float64)
     return total
 
 
@@ -87,7 +87,7 @@ def _product(a: tl.tensor, z: tl.tensor) -> tl.tensor:
     if len(a.shape) > 2:
         product = tl.sum(tl.expand_dims(a, 2) * across(z), 1)
     else:
-        product = tl.dot(a, z, out_dtype=tl.float64)
+        product = tl.dot(a, z, input_precision="ieee", out_dtype=tl.float64)
     return product
 
 

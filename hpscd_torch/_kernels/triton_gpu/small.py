@@ -106,7 +106,7 @@ def _as_product(tile: tl.tensor, n: tl.tensor) -> tl.tensor:
     """
     zero = (n < 0).to(tl.float64)
     left, right = panels.zeros(tile.shape[0], 16, 1), panels.zeros(16, tile.shape[1], 1)
-    return tl.dot(left + zero, right + zero, tile, out_dtype=tl.float64)
+    return tl.dot(left + zero, right + zero, tile, input_precision="ieee", out_dtype=tl.float64)
 
 
 @kernel

@@ -28,10 +28,10 @@ class Tiling(NamedTuple):
 
 # By the padded short side, as measured on an H100.
 _TILINGS = {
-    16: Tiling(32, 1, 3, 1056, 16),
+    16: Tiling(32, 1, 3, 1056, 16, registers=128),
     32: Tiling(32, 2, 2, 1056, 16),
     64: Tiling(32, 4, 3, 264, 16),
-    128: Tiling(32, 8, 3, 132, 16),
+    128: Tiling(64, 8, 2, 132, 16),
 }
 _LANE_TILING = Tiling(2, 1, 1, 0, _LANE_TARGETS)
 # A job is split if that takes at least so many panels off each program, for the launches' sake.

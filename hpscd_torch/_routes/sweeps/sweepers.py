@@ -1,6 +1,7 @@
 """Two ways to take the same sweep. Both carry a probe as their last column."""
 
 import math
+from dataclasses import replace
 from typing import Protocol
 
 import torch
@@ -47,6 +48,9 @@ class ColumnSweeper:
     """The paper's form: the residual e is kept, and each column meets it in turn."""
 
     def __init__(self, problem: Problem) -> None:
+        is_sequential = problem.schedule is not None and problem.schedule.method == "hpscd"
+        if is_sequential and problem.backend == "auto" and problem.kernels.name == "triton":
+            problem = replace(problem, backend="torch")  # On an H100 that takes half the time.
         self._columns = matrix = problem.columns()
         self.backend, dtype = matrix.kernels.name, problem.dtype
         self._Y, scale = problem.scaled_targets()
