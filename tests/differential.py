@@ -4,12 +4,13 @@
 
 The oracle is SciPy's SVD and QR in double precision, and for double-precision data a solution in
 exact rational arithmetic. It shares no code with the package. Each case also runs one of
-`regressions.py`, and `--tall` draws from `tall_tables.py` instead.
+`regressions.py` and one of `constrained.py`, and `--tall` draws from `tall_tables.py` instead.
 """
 
 import sys
 import warnings
 
+import constrained
 import numpy as np
 import pytest
 import regressions
@@ -171,6 +172,9 @@ def check(seed):
 def check_with_regression(seed):
     check(seed)
     regressions.check(seed)
+    constrained.check(seed)
+    if seed % 5 == 0:
+        constrained.check_rounding_is_not_fitted(seed // 5)
 
 
 def judge(name, X, Y, coef, rank, estimate, complex_qr=()):

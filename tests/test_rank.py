@@ -302,3 +302,14 @@ def test_a_slightly_wide_matrix_has_full_rank_unless_a_row_is_dependent(backend)
     X = torch.randn(300, 305)
     X[0] = X[1] * (1 + 60 * eps(F32) * torch.randn(305))
     assert lstsq(X, Y, backend=backend).rank == 299
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("n, light", [(3, 1), (8, 1), (20, 3), (40, 1)])
+def test_a_singular_square_system_keeps_its_equations_in_small_units(n, light, backend):
+    unit = torch.randint(-4, 5, (n, n)).double() + 9 * torch.eye(n)
+    unit[0], x = unit[1], torch.randint(1, 4, (n,)).double()
+    A = (unit * torch.where(torch.arange(n) < n - light, 2.0**22, 1)[:, None]).float()
+    found = lstsq(A, (A.double() @ x).float(), backend=backend)
+    assert found.rank == n - 1
+    assert distance(found.solution, torch.linalg.pinv(unit, 1e-10) @ unit @ x) < 1e-4

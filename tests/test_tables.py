@@ -5,13 +5,14 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 from oracles import distance, refit
 from sklearn.model_selection import KFold, TimeSeriesSplit
 from torch import nn
 
-from hpscd_torch import init, select_features, solve
+from hpscd_torch import Accumulator, init, select_features, solve
 
 pl = pytest.importorskip("polars")
 RNG = np.random.default_rng(0)
@@ -142,3 +143,56 @@ def test_the_callers_folds(splitter):
     assert found.cv_history[0] == pytest.approx(sum(errors))
     with pytest.raises(ValueError, match="both train and test"):
         select_features(X, Y, cv=[(range(30), range(20, 50))])
+
+
+@pytest.mark.parametrize("index", [None, "day"])
+def test_a_pandas_index_that_arrow_stored_is_no_column(index):
+    frame = pd.DataFrame(X, columns=NAMES).iloc[[3, 1, *range(5, 50)]].rename_axis(index)
+    table, y = pa.Table.from_pandas(frame), Y[frame.index]
+    for given in [table] + [pl.from_arrow(table)] * (index is None):
+        found = solve(given, y)
+        assert found.names == list(NAMES) and torch.equal(found.coef, solve(frame, y).coef)
+        assert distance(found.predict(given), found.predict(frame)) < 1e-14
+        assert select_features(given, y, len(NAMES)).transform(given).shape == frame.shape
+
+
+def test_predict_takes_exactly_the_columns_of_the_fit():
+    names, y = ["*", "^b$", "c"], X[:, :3] @ [1.0, 2, 3]
+    frame = pl.DataFrame(X[:, :3], names)
+    found = solve(frame, y)
+    assert distance(found.predict(pl.DataFrame(frame.get_columns()[::-1])), torch.tensor(y)) < 1e-12
+    with pytest.raises(ValueError, match="unknown labels.*'new'"):
+        found.predict(frame.with_columns(new=1.0))
+    twice = pa.table(list(X[:, :3].T), names=["a", "a", "b"])
+    assert distance(solve(twice, y).predict(twice), torch.tensor(y)) < 1e-12
+    with pytest.raises(ValueError, match="repeated.*'a'"):
+        solve(twice, y).predict(twice.select([2, 0, 1]))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_series_as_the_only_column(library):
+    dose = library.Series(name="dose", **{"data" if library is pd else "values": [1.0, 2.0, 4.0]})
+    with pytest.raises(ValueError, match=r"X\.to_frame\(\)"):
+        solve(dose, [3.0, 6, 12])
+    found = solve(dose.to_frame(), [3.0, 6, 12])
+    assert found.predict(dose).tolist() == pytest.approx([3, 6, 12])
+    assert found.predict(dose[1:2]).tolist() == pytest.approx([6])
+    with pytest.raises(ValueError, match="dose"):
+        found.predict(dose.rename("weight"))
+
+
+def test_bounds_that_could_be_read_two_ways_are_refused():
+    A, y = X[:, [0, 2]], X[:, [0, 2]] @ [0.3, 0.6]
+    ranges = [(0, 1), (0, 1)], ((0, 1), (2, 3)), np.array([[0, 1], [0, 1]]), [(0, None), (0, None)]
+    for bounds in (*ranges, ([0, 1], [0, 1]), {0: (0, 1), 1: (0, 1)}, {0, 1}):
+        with pytest.raises(ValueError, match="bounds"):
+            solve(A, y, bounds=bounds)
+    for bounds in ((0, 1), ([0, 0.1], [1, 2]), [[0, 0], [1, 1]], ((0, 0), (1, 1))):
+        assert solve(A, y, bounds=bounds).coef.tolist() == pytest.approx([0.3, 0.6])
+
+
+def test_an_error_about_a_batchs_labels_names_them():
+    frame, fit = pd.DataFrame(X[:, :2], columns=["age", "size"]), Accumulator()
+    fit.update(frame, Y)
+    with pytest.raises(ValueError, match="'size' is in place 0, and not 'age'"):
+        fit.update(frame[["size", "age"]], Y)

@@ -269,3 +269,55 @@ def test_patches_end_in_any_order_and_pass_on_what_is_not_ours(monkeypatch):
         torch.testing.assert_close(ours(A, b=b, driver="gels").solution, torch.full((2, 1), 0.5))
         assert ours(A.to_sparse(), b) == ours(A.long(), b.long()) == "torch's"
     assert torch.linalg.lstsq is original and ours(A, b) == "torch's"
+
+
+@pytest.mark.parametrize("padding", [torch.finfo().min, 1e25, torch.nan])
+def test_any_padding_is_harmless_under_vmap_and_with_learned_weights(padding):
+    A, b, weights = torch.randn(3, 9, 2) / 9, torch.randn(3, 9), torch.rand(3, 9) + 0.1
+    expected = lstsq(A[:, :7], b[:, :7], weights=weights[:, :7]).solution
+    A[:, 7:], b[:, 7:], weights[:, 7:] = padding, padding, 0
+    mapped = torch.vmap(lambda A, b, w: lstsq(A, b, weights=w).solution)(A, b, weights)
+    learned = lstsq(A, b, weights=weights.requires_grad_()).solution
+    torch.testing.assert_close([mapped, learned], [expected] * 2)
+    assert torch.autograd.grad(learned.sum(), weights)[0].isfinite().all()
+
+
+def test_light_weights_of_a_wide_ridge_fit_have_two_derivatives_and_no_square_matrix():
+    def dual(A, b, w, ridge):
+        return A.T @ torch.linalg.solve(w[:, None] * (A @ A.T) + ridge * torch.eye(len(A)), w * b)
+
+    found, weights = [], torch.tensor([0, 1e-7, 1, 2], dtype=F64)
+    given = torch.randn(4, 5000, dtype=F64), torch.randn(4, dtype=F64), weights, weights[3] * 99
+    for solver in (lambda A, b, w, ridge: lstsq(A, b, weights=w, ridge=ridge).solution, dual):
+
+        def derivatives(solver=solver):
+            inputs = [t.clone().requires_grad_() for t in given]
+            first = torch.autograd.grad(solver(*inputs).square().sum(), inputs, create_graph=True)
+            return *first, *torch.autograd.grad(first[2].square().sum(), inputs)
+
+        values, peak = peak_bytes(derivatives)
+        found.append(values)
+        assert peak < 200 * given[0].nbytes
+    for ours, theirs in zip(*found):
+        assert (ours - theirs).norm() < 1e-7 * theirs.norm()
+
+
+def test_compiled_code_names_a_bad_weight():
+    call = torch.compile(
+        lambda A, w: lstsq(A, A[:, 0], weights=w)[0], fullgraph=True, backend="aot_eager"
+    )
+    assert call(torch.eye(3), torch.ones(3)).tolist() == [1, 0, 0]
+    with pytest.raises(ValueError, match="weights must be"):
+        call(torch.eye(3), torch.tensor([1.0, -1, 1]))
+
+
+def test_a_patch_around_a_wrapper_of_an_earlier_patch(monkeypatch):
+    calls, original = [], torch.linalg.lstsq
+    monkeypatch.setattr(torch.linalg, "lstsq", original)
+    with patch():
+        inner = torch.linalg.lstsq
+        torch.linalg.lstsq = wrapper = lambda *operands: calls.append(1) or inner(*operands)
+    with patch():
+        assert torch.linalg.lstsq(torch.eye(2).half(), torch.ones(2).half())[0].tolist() == [1, 1]
+    assert torch.linalg.lstsq is wrapper
+    assert torch.linalg.lstsq(torch.eye(2), torch.ones(2))[0].tolist() == [1, 1] and calls == [1]

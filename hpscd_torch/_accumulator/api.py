@@ -24,6 +24,9 @@ from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ran
 from .solving import fit_summary
 from .state import restored, stored
 
+# Sparse rows are written out, which their own size gives no warning of. This is 8 GiB.
+_MOST_ELEMENTS = 1 << 30
+
 
 class Accumulator:
     """A least-squares fit that sees its rows one batch at a time, in O(n (n + k)) memory.
@@ -72,6 +75,8 @@ class Accumulator:
         """
         given = Given.read(*as_rows(X, y, weights))
         form, X, weights = form_of(given), given.X, given.weights
+        if given.sparse is not None:
+            _require_room(self.samples + len(X), form.columns)
         all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
         given.require_finite()
         places = None if weights is None or all_count else weights.nonzero()[:, 0]
@@ -174,12 +179,12 @@ class Accumulator:
         with plain_arithmetic(device):
             moments = moments or form.no_moments(self._fit_intercept)
             moments = moments.over(group, double_device(device))
-            if not (moments.count and form.columns and math.prod(shape)):
+            if not (moments.count and (form.columns or self._fit_intercept) and math.prod(shape)):
                 raise ValueError("There is nothing to fit: no rows with weight, or no columns")
             if moments.holds_all_rows:
                 return self._solve_rows(Gathered(form, moments, device), options)
             summary = moments.summary()
-            found = fit_summary(summary, form, self._fit_intercept, wanted)
+            found = fit_summary(summary, form, self._fit_intercept, wanted, moments.remembered)
             found.outcome.coef = group.agree(found.outcome.coef)
             intercept = summary.intercept if self._fit_intercept else None
             return report(found, intercept, layout, None, [])
@@ -217,4 +222,12 @@ class Accumulator:
             coef=found.coef.to(dtype).to(device),
             intercept=found.intercept.to(dtype).to(device),
             residual_norm=found.residual_norm.to(real).to(device),
+        )
+
+
+def _require_room(rows: int, columns: int) -> None:
+    if min(rows, columns) * columns > _MOST_ELEMENTS:
+        raise ValueError(
+            f"An Accumulator writes sparse rows out, and {rows} rows of {columns} columns would "
+            "take over 8 GiB. Pass the sparse matrix to solve, whose memory follows the non-zeros."
         )

@@ -77,10 +77,16 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
         ours, theirs = ("(m,)" if k is None else f"(m, {k})" for k in (new.targets, old.targets))
         raise ValueError(f"{subject} has a y of shape {ours}, but the others have {theirs}")
     if None not in (old.labels, new.labels) and old.labels != new.labels:
-        raise ValueError(f"{subject} has other column labels than the others, or another order")
+        detail = tables.first_difference(new.names, old.names)
+        raise ValueError(
+            f"{subject} has other column labels than the others, or another order{detail}"
+        )
     # Targets from `add_targets` have no labels until a batch gives them some.
     if any(a != b for a, b in zip(old.target_names or (), new.target_names or ())):
-        raise ValueError(f"{subject} has other labels of y than the others, or another order")
+        detail = tables.first_difference(new.target_names, old.target_names)
+        raise ValueError(
+            f"{subject} has other labels of y than the others, or another order{detail}"
+        )
     results = DTYPES[old.result], DTYPES[new.result]
     is_like = working(results[0]) == working(results[1]) and old.data == new.data
     if not is_like or old.single_columns != new.single_columns:

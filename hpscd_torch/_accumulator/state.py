@@ -1,10 +1,11 @@
-"""An accumulator's checkpoint, in today's format and in the first."""
+"""An accumulator's checkpoint, in every format that a release has written."""
 
 import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .._regression.moments import Moments
@@ -13,6 +14,8 @@ from .form import Form, Gathered
 
 # Format 1 had `form`, `moments` and `device` as keys of their own, and no checksum.
 _FORMAT = 2
+# Among several ranks, each also has its content and checksum under a key of its own.
+_SHARDED_FORMAT, _RANK_KEY = 3, "rank "
 _PARTS = ("form", "moments", "device")
 
 
@@ -20,7 +23,7 @@ def stored(fit_intercept: bool, gathered: Gathered | None) -> dict[str, Any]:
     """Return the same keys whatever was gathered.
 
     `torch.distributed.checkpoint` loads only the keys that the receiver has, and into tensors of
-    the receiver's shapes. It takes a tuple whole.
+    the receiver's shapes. It takes a tuple whole. Of ranks' equal keys it saves only one.
     """
     content: tuple[Any, ...] = ()
     if gathered is not None:
@@ -29,24 +32,31 @@ def stored(fit_intercept: bool, gathered: Gathered | None) -> dict[str, Any]:
             sums = _cloned(moments.state())
         # An empty tensor marks the device, so that `map_location` moves that too.
         content = form._asdict(), sums, torch.empty(0, device=device)
-    return {
-        "format": _FORMAT,
-        "fit_intercept": fit_intercept,
-        "content": content,
-        "checksum": _checksum(content),
-    }
+    state: dict[str, Any] = {"format": _FORMAT, "fit_intercept": fit_intercept}
+    state |= {"content": content, "checksum": _checksum(content)}
+    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        key = f"{_RANK_KEY}{dist.get_rank()} of {dist.get_world_size()}"
+        state |= {"format": _SHARDED_FORMAT, key: (content, state["checksum"])}
+    return state
 
 
 def restored(state: Any, fit_intercept: bool) -> Gathered | None:
     """Return what a checkpoint holds. Raises ValueError unless it is whole."""
-    if not isinstance(state, Mapping) or state.get("format") not in (1, _FORMAT):
+    if not isinstance(state, Mapping) or state.get("format") not in (1, _FORMAT, _SHARDED_FORMAT):
         raise ValueError("state must come from Accumulator.state_dict, of no later release")
     if state.get("fit_intercept") != fit_intercept:
         raise ValueError(
             f"The state has fit_intercept={state.get('fit_intercept')}, but this accumulator has "
             f"fit_intercept={fit_intercept}"
         )
+    own = [value for key, value in state.items() if str(key).startswith(_RANK_KEY)]
+    if state["format"] == _SHARDED_FORMAT and not own:
+        raise ValueError(
+            "Several ranks saved this checkpoint, each with its own rows. Load it with as many."
+        )
     try:
+        if state["format"] == _SHARDED_FORMAT:
+            state = {**state, **dict(zip(("content", "checksum"), own[0], strict=True))}
         if state["format"] == 1:
             content = [state[key] for key in _PARTS] if state.keys() & set(_PARTS) else []
         elif _checksum(content := state["content"]) != state["checksum"]:

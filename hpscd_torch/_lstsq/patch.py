@@ -12,7 +12,7 @@ from .api import lstsq
 
 _lock = threading.Lock()
 _handles: set["Patch"] = set()
-_original: Callable[..., Any] = torch.linalg.lstsq
+_originals: dict[Callable[..., Any], Callable[..., Any]] = {}  # by the functions that replace them
 
 
 def patch() -> "Patch":
@@ -28,18 +28,16 @@ class Patch:
     """Handles may be removed in any order. The last to go puts torch's function back."""
 
     def __init__(self) -> None:
-        global _original
         with _lock:
-            if not _handles and torch.linalg.lstsq is not _patched:
-                _original = torch.linalg.lstsq
+            if not _handles or torch.linalg.lstsq not in _originals:
+                torch.linalg.lstsq = _around(_originals.get(torch.linalg.lstsq, torch.linalg.lstsq))
             _handles.add(self)
-            torch.linalg.lstsq = _patched
 
     def remove(self) -> None:
         with _lock:
             _handles.discard(self)
-            if not _handles and torch.linalg.lstsq is _patched:
-                torch.linalg.lstsq = _original
+            if not _handles:
+                torch.linalg.lstsq = _originals.get(torch.linalg.lstsq, torch.linalg.lstsq)
 
     def __enter__(self) -> "Patch":
         return self
@@ -56,12 +54,19 @@ def _is_supported(t: Any) -> bool:
     return t.dtype in FLOATS and (torch.compiler.is_compiling() or is_plain)
 
 
-def _patched(*args: Any, **kwargs: Any) -> Any:
-    operands = [*args[:2], *(kwargs[name] for name in ("input", "b") if name in kwargs)]
-    # A library may have kept this function beyond the last handle.
-    is_ours = len(_handles) > 0 and len(operands) == 2 and all(_is_supported(t) for t in operands)
-    return (lstsq if is_ours else _original)(*args, **kwargs)
+def _around(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the patch of a function. Each has its own, as the function may wrap an earlier one."""
+    for earlier, inner in _originals.items():
+        if inner is original:
+            return earlier
 
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        operands = [*args[:2], *(kwargs[name] for name in ("input", "b") if name in kwargs)]
+        # A library may have kept this function beyond the last handle.
+        is_ours = len(_handles) > 0 and len(operands) == 2 and all(map(_is_supported, operands))
+        return (lstsq if is_ours else original)(*args, **kwargs)
 
-# TorchScript cannot compile ours, so code that is scripted under a patch gets torch's.
-torch.jit._builtins._register_builtin(_patched, "aten::linalg_lstsq")
+    # TorchScript cannot compile ours, so code that is scripted under a patch gets torch's.
+    torch.jit._builtins._register_builtin(patched, "aten::linalg_lstsq")
+    _originals[patched] = original
+    return patched

@@ -15,9 +15,12 @@ _PANEL_ELEMENTS = 1 << 20
 
 def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None) -> Tensor:
     """Return `X @ coef + intercept` on the device of `coef`, from sums in double precision."""
-    labels, n = tables.labels_of(given) or tables.row_labels_of(given), len(coef)
+    n = len(coef)
+    if n == 1 and hasattr(type(given), "to_frame") and _is_column(given, names):
+        given = given.to_frame() if given.name else checks.as_tensor(given, "X")[:, None]
+    labels = tables.labels_of(given) or tables.row_labels_of(given)
     if names is not None and labels is not None:
-        given = tables.some_columns(given, tables.places_of(names, labels, "X", True))
+        given = tables.some_columns(given, tables.places_of(names, labels, "X"))
     X = Sparse.of(given) if is_sparse(given) else checks.as_tensor(tables.with_nan(given), "X")
     if not len(X.shape) or X.shape[-1] != n:
         raise ValueError(f"X must have {n} columns, but has shape {tuple(X.shape)}")
@@ -35,3 +38,8 @@ def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None
             spans = slices(len(rows), max(1, _PANEL_ELEMENTS // max(1, n)))
             fit = torch.cat([matrix[:0], *(rows[s].to(device).to(wide) @ matrix for s in spans)])
         return (fit + intercept.to(wide)).to(dtype).reshape((*X.shape[:-1], *coef.shape[1:]))
+
+
+def _is_column(series: Any, names: list[Any] | None) -> bool:
+    """Tell whether a series is the one column, and not one row of it."""
+    return len(series) != 1 or (names == [series.name] and tables.row_labels_of(series) != names)

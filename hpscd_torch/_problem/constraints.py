@@ -23,3 +23,11 @@ class Constraints(NamedTuple):
         """Return them for row weights that were multiplied by `scale`."""
         ridge, lasso = (None if t is None else t * scale for t in (self.ridge, self.lasso))
         return self._replace(ridge=ridge, lasso=lasso)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.ridge is not None and self.lasso is not None
+
+    def chosen(self, penalties: Tensor) -> "Constraints":
+        """Return them with the penalty that they lack."""
+        return self._replace(**{"lasso" if self.lasso is None else "ridge": penalties})

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._matrix.group import Group
 from .._numerics.centring import far_rows
 from .._support.devices import is_single
-from .summary import PANEL_ROWS, Summary
+from .summary import LEAST_WEIGHT, PANEL_ROWS, Summary
 
 _FAR = "far."  # what the keys of the far rows' summary start with, in a state
 _MOST_FADING = 1e-100
@@ -31,12 +31,23 @@ class Moments:
     _far: Summary | None = None  # of the far rows, which are centred among themselves
     _owed = 1.0  # a factor on the summaries' weights that is yet to be applied
     _idle = 1.0  # the product of the factors since the last row came
+    _forgotten: float | None = None  # see `remembered`; releases to 0.4 did not store it
 
     def __init__(self, n: int, dtype: torch.dtype, centre: bool, rough: bool = False) -> None:
         self.n, self.dtype, self.centre, self._rough = n, dtype, centre, rough
-        self.count = 0
+        self.count, self._forgotten = 0, 0.0
         self._summary: Summary | None = None
         self._held: list[tuple[Tensor, Tensor | None]] = []
+
+    @property
+    def remembered(self) -> float:
+        """The number of rows, each counted by the share of its weight that decay has left it."""
+        if self._forgotten is not None:
+            return self.count - self._forgotten
+        # An old summary has that count too, of the rows that are not zero.
+        parts = [part for part in (self._summary, self._far) if part]
+        counts = (part.count if part.levels is None else float(part.sizes[0]) for part in parts)
+        return self._owed * sum(counts) + self.count - sum(part.count for part in parts)
 
     def copy(self) -> "Moments":
         """Return an accumulator that can go on by itself. No tensor is ever written to."""
@@ -60,11 +71,12 @@ class Moments:
         """Multiply every weight so far by a positive factor. The summaries wait for a flush."""
         # With no new rows only a ridge sees the weights fall, and by now they are nothing to it.
         factor = min(1.0, max(factor, _MOST_FADING / self._idle))
+        self._forgotten = self.count - factor * self.remembered
         self._owed, self._idle = max(self._owed * factor, _MOST_FADING**2), self._idle * factor
         if self._held:
             rows, weights = self._held[0] if len(self._held) == 1 else self.held_rows()
             weights = rows.real.new_ones(len(rows)) if weights is None else weights
-            self._held = [(rows, (weights * factor).clamp(min=_MOST_FADING**2))]
+            self._held = [(rows, (weights * factor).clamp(min=LEAST_WEIGHT))]
 
     def add_targets(self, count: int) -> None:
         self._held = [(torch.nn.functional.pad(rows, (0, count)), w) for rows, w in self._held]
@@ -79,7 +91,8 @@ class Moments:
 
     def merge(self, other: "Moments", device: torch.device) -> None:
         """Add the rows of another accumulator, and keep them on `device`."""
-        other = other.copy()
+        other, remembered = other.copy(), self.remembered + other.remembered
+        self._forgotten = self.count + other.count - remembered
         other._settle()
         self._settle()
         for part, is_far in (other._summary, False), (other._far, True):
@@ -164,12 +177,15 @@ class Moments:
 
     def state(self) -> dict[str, Any]:
         """Return all that it has gathered, as tensors and numbers. Its size is O(n (n + k))."""
+        if not self.count:
+            return {}
+        own = {"forgotten": float(self.count - self.remembered)}
         if self.holds_all_rows:
-            return dict(zip(("held", "weights"), self.held_rows())) if self.count else {}
+            return own | dict(zip(("held", "weights"), self.held_rows()))
         flushed = self.copy()
         flushed._flush()
         parts = {"": flushed._summary, _FAR: flushed._far}
-        return {
+        return own | {
             prefix + name: value
             for prefix, part in parts.items()
             for name, value in (vars(part) if part else {}).items()
@@ -180,6 +196,8 @@ class Moments:
         other = copy.copy(self)
         other.count, other._summary, other._far, other._held = 0, None, None, []
         other._owed = other._idle = 1.0
+        state = dict(state)
+        other._forgotten = state.pop("forgotten", None if state else 0.0)
         if "held" in state:
             other.add(state["held"], state["weights"])
         elif state:

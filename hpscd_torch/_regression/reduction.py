@@ -110,24 +110,28 @@ class Reduction:
         accuracy = _accuracy(findings, z, reduced.squared_errors(z)[0])
         return Outcome(z, int(factor.rank), "svd" if factor.is_pivoted else self.method, accuracy)
 
-    def statistics(self, outcome: Outcome) -> Statistics:
-        """Return those of a fit with no penalty, with a last dimension for the targets."""
+    def statistics(self, outcome: Outcome, rows: float | None = None) -> Statistics:
+        """Return those of a fit with no penalty, with a last dimension for the targets.
+
+        `rows` counts each row by the share of its weight that decay has left it.
+        """
         assert outcome.residual_norm is not None
         (m, n), mean, device = self.rule[1:3], self.mean, self.y_scale.device
         rank = min(m, n) if outcome.rank is None else int(outcome.rank)
-        freedom, residual = max(0, m - rank - (mean is not None)), outcome.residual_norm.to(device)
+        freedom = max(0, (m if rows is None else rows) - rank - (mean is not None))
+        residual, weight = outcome.residual_norm.to(device), float(self.levels[1].sum())
         deviation = residual * math.sqrt(self.weight_scale / freedom if freedom else math.nan)
         spreads = self.y_scale.new_full((n + 1,), math.inf)
         if len(self.reduced.C) == n:  # A wide system determines no error.
             at = spreads.new_zeros(n) if mean is None else mean.to(device) * self.x_scale
-            spreads = spreads_of(self.reduced, self.factor, at)
-        of_intercept = (spreads[n] ** 2 + 1 / float(self.levels[1].sum())).sqrt()
+            spreads = spreads_of(self.reduced, self.factor, at, weight)
+        of_intercept = (spreads[n] ** 2 + 1 / weight).sqrt()
         total = self.reduced.squared_errors(torch.zeros_like(self.reduced.C))[0].sqrt()
         return Statistics(
             spreads[:n, None] * self.x_scale * deviation,
             torch.zeros_like(deviation) if mean is None else of_intercept * deviation,
             1 - (residual / self._norms_in_units(total)).square(),
-            freedom,
+            round(freedom),
         )
 
 

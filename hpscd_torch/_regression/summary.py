@@ -24,7 +24,7 @@ from .held_out import equal_levels, weight_levels
 # the rounding of a sum, which matters because a stream cannot be asked again about its rank.
 PANEL_ROWS = 1024
 # Fading takes no weight under this, so that sums of weights can be divided by.
-_LEAST_WEIGHT = 1e-280
+LEAST_WEIGHT = torch.finfo(torch.float64).tiny
 
 
 @dataclass(frozen=True)
@@ -126,10 +126,10 @@ class Summary:
         count, logs, log_squares = self.sizes
         sizes = torch.stack([count * factor, (logs + count * log / 2) * factor, log_squares + log])
         counts, totals = self.weight_levels()
-        means = (totals / counts.clamp(min=1) * factor).clamp(min=_LEAST_WEIGHT)
+        means = (totals / counts.clamp(min=1) * factor).clamp(min=LEAST_WEIGHT)
         return replace(
             self,
-            weight=(self.weight * factor).clamp(min=_LEAST_WEIGHT),
+            weight=(self.weight * factor).clamp(min=LEAST_WEIGHT),
             rows=self.rows * root,
             outside=self.outside * root,
             sizes=sizes,
@@ -262,7 +262,7 @@ class Summary:
 
     def _typical_size(self) -> Tensor:
         """Return the geometric mean of the rows' sizes, which unlike a median can be merged."""
-        return (self.sizes[1] / self.sizes[0].clamp(min=_LEAST_WEIGHT)).exp()
+        return (self.sizes[1] / self.sizes[0].clamp(min=LEAST_WEIGHT)).exp()
 
     def _is_stiff(self) -> bool:
         count, logs, log_squares = self.sizes.tolist()

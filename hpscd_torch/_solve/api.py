@@ -8,7 +8,7 @@ from .. import _kernels
 from .._solution import Solution
 from .._support.devices import plain_arithmetic
 from .._support.progress import progress_bar
-from .fitting import fit, with_lassos
+from .fitting import fit, with_penalties
 from .intercept import centre
 from .method import Method
 from .options import Options
@@ -95,7 +95,7 @@ def solve(
         naming_faults(request),
     ):
         problem = pose(request, advance)
-        wanted = with_lassos(problem, request.wanted, bool(fit_intercept), advance)
+        wanted = with_penalties(problem, request.wanted, bool(fit_intercept), advance)
         intercept = centre(problem) if fit_intercept else None
         found = fit(problem, wanted, intercept)
         return report(found, intercept, request.layout, problem.tol, problem.passes.history)

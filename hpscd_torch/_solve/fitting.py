@@ -9,6 +9,7 @@ from .. import _plan
 from .._numerics.centring import Intercept
 from .._numerics.verdict import Accuracy, worst
 from .._problem.problem import Outcome, Passes, Problem, by_value
+from .._regression.statistics import without_columns
 from .._support.devices import abs2, to_double
 from .._support.errors import NonFiniteError
 from .options import Wanted
@@ -18,17 +19,17 @@ from .second_opinion import allow_for_far_rows, reconsider
 # What only some calls need is imported where it is used, so that a first call need not load it.
 
 
-def with_lassos(
+def with_penalties(
     problem: Problem, wanted: Wanted, centred: bool, advance: Callable[[str], None]
 ) -> Wanted:
-    """Return it with any lasso penalties chosen. The problem is not centred yet. Collective."""
+    """Return it with a constrained fit's penalties chosen, before centring. Collective."""
     given = wanted.constraints
-    if given is None or given.lasso is not None or problem.is_empty:
+    if given is None or given.is_complete or problem.is_empty:
         return wanted
-    from .lasso import choose_lassos
+    from .cross_validation import choose_penalties
 
-    lassos = choose_lassos(problem, centred, advance)
-    return wanted._replace(constraints=given._replace(lasso=lassos))
+    given = choose_penalties(problem, centred, advance)
+    return wanted._replace(ridges=given.ridge, constraints=given)
 
 
 def fit(problem: Problem, wanted: Wanted, intercept: Intercept | None) -> Fit:
@@ -36,20 +37,33 @@ def fit(problem: Problem, wanted: Wanted, intercept: Intercept | None) -> Fit:
     ridges, given, has_statistics = wanted
     lassos, reduction = None if given is None else given.lasso, None
     if problem.is_empty:
-        return Fit(_empty(problem, wanted), ridges, lassos)
+        outcome, m = _empty(problem, wanted), problem.rule.rows
+        if not has_statistics:
+            return Fit(outcome, ridges, lassos)
+        weights = problem.weights
+        weight = (
+            m if weights is None else float(problem.group.sum(weights.sum())) / problem.weight_scale
+        )
+        return Fit(
+            outcome, ridges, lassos, without_columns(outcome, m, weight, intercept is not None)
+        )
     short = min(problem.rule.rows, problem.rule.columns)
     # The last three say how the system is to be solved, and it is not by one factorisation.
     can_share = short <= _plan.MOST_GRAM_COLUMNS and given is None and problem.rule.rcond is None
     can_share &= problem.schedule is None and problem.passes.limit is None
     if ridges is None or has_statistics or (can_share and (ridges != ridges[0]).any()):
+        from .held_out import without_copies
         from .reduction import reduce
 
         _plan.require_small_factor(short, "statistics=True" if has_statistics else 'ridge="auto"')
-        reduction = reduce(problem, intercept)
+        distinct = without_copies(problem) if ridges is None else problem
+        reduction = reduce(distinct, intercept)
         ridges = reduction.best_ridges() if ridges is None else ridges
+        # The rank rule counts the rows as they were given.
+        reduction = reduction if distinct is problem else None
 
     if given is not None:
-        problem.constraints = given._replace(ridge=ridges)
+        problem.constraints = given
         outcome = _plan.run(problem)
         reconsider(outcome, problem)
     elif reduction and (can_share or has_statistics) and reduction.serves(ridges):
@@ -95,10 +109,10 @@ def _by_plan(problem: Problem, ridges: Tensor) -> Outcome:
 def _empty(problem: Problem, wanted: Wanted) -> Outcome:
     Y, m, n, given = problem.Y, problem.rule.rows, problem.rule.columns, wanted.constraints
     excludes_zero = given and (given.total or given.low.gt(0).any() or given.high.lt(0).any())
-    if wanted.statistics or excludes_zero:
-        raise ValueError(
-            "statistics, total and bounds that exclude 0 need rows, columns and targets"
-        )
+    if excludes_zero:
+        raise ValueError("total and bounds that exclude 0 need rows, columns and targets")
+    if wanted.statistics and not (m and Y.shape[1]):
+        raise ValueError("statistics need rows and targets")
     squares = abs2(to_double(Y.to(problem.dtype)))
     if problem.weights is not None:
         squares = problem.weights[:, None] / problem.weight_scale * squares

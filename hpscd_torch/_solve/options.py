@@ -1,6 +1,7 @@
 """The options that say which fit is wanted, which `solve` and `Accumulator.solve` share."""
 
 import math
+from collections.abc import Mapping, Set
 from typing import Any, NamedTuple
 
 import torch
@@ -79,12 +80,21 @@ class Options(NamedTuple):
 
     def _bounds(self, layout: Layout) -> tuple[Tensor, Tensor]:
         pair = (None, None) if self.bounds is None else self.bounds
-        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-            raise ValueError(f"bounds must be a pair (low, high), but got {pair!r:.80}")
+        is_ordered = not isinstance(pair, str | Mapping | Set) and tables.labels_of(pair) is None
+        if not (is_ordered and hasattr(pair, "__len__") and len(pair) == 2):
+            raise ValueError(
+                "bounds must be a pair (low, high), each a number or one for each column, "
+                f"but got {pair!r:.80}"
+            )
         low, high = (
             _of_columns(value, "bounds", default, layout.columns, layout.names)
             for value, default in zip(pair, (-math.inf, math.inf))
         )
+        if layout.columns == 2 and _may_be_ranges(pair, low, high):
+            raise ValueError(
+                f"bounds={pair!r:.80} could be (low, high), or a range for each of the two "
+                "columns. Write it as a tuple of two lists: ([low0, low1], [high0, high1])."
+            )
         low = low.clamp(min=0) if self.positive else low
         if not (is_sound := (low <= high) & (low < math.inf) & (high > -math.inf)).all():
             at = int((~is_sound).nonzero()[0])
@@ -110,6 +120,17 @@ class Options(NamedTuple):
                 f"{low.sum():g} and {high.sum():g}"
             )
         return total
+
+
+def _may_be_ranges(pair: Any, low: Tensor, high: Tensor) -> bool:
+    """Tell whether 2 x 2 bounds may be meant by columns, as SciPy's `minimize` takes them."""
+    if not all(hasattr(side, "__len__") and len(side) == 2 for side in pair):
+        return False
+    if isinstance(pair, tuple) and not any(isinstance(side, tuple) for side in pair):
+        return bool((low == high).all() and low[0] < low[1])  # This would leave nothing to fit.
+    # None has been read as the side's default, where a range would have its own.
+    ranges = torch.stack([low, high])
+    return bool(((ranges[:, 0] < ranges[:, 1]) | ranges.isinf().any(1)).all() and low[1] != high[0])
 
 
 class _NotRealError(ValueError, TypeError):

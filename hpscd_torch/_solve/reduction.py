@@ -16,9 +16,7 @@ from .._regression.held_out import RowLimits, effective_rows, equal_levels, weig
 from .._regression.reduction import Reduction
 from .._routes import gram, qr
 from .._support.devices import is_single, to_double
-
-# With this many rows for each column, leverages are so small that their mean stands for them all.
-_MEAN_LEVERAGE_ASPECT = 10
+from .held_out import AMPLE_ROWS
 
 
 def reduce(problem: Problem, intercept: Intercept | None) -> "OfRows":
@@ -94,7 +92,8 @@ class OfRows(Reduction):
 
     def _held_out_errors(self) -> Tensor:
         problem = self.form.problem
-        is_long = effective_rows(self.levels) >= _MEAN_LEVERAGE_ASPECT * self.rule.columns
+        is_long = effective_rows(self.levels) >= AMPLE_ROWS * self.rule.columns
+        # Leverages are then so small that their mean stands for them all.
         if is_long or problem.group.shared:
             return super()._held_out_errors()
         Y = to_double(problem.Y)

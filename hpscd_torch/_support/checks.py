@@ -56,9 +56,10 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
     tables.require_aligned(given)
     X, y = as_tensor(tables.unmasked(X), "X"), as_tensor(tables.unmasked(y), "y")
     if X.dim() != 2:
+        column = "X.to_frame()" if hasattr(type(given["X"]), "to_frame") else "X[:, None]"
         raise ValueError(
             f"X must be a matrix (rows, columns), but has shape {tuple(X.shape)}. "
-            "Use X[:, None] for one column. For one fit to all rows of a batch, use "
+            f"Use {column} for one column. For one fit to all rows of a batch, use "
             "X.reshape(-1, X.shape[-1]); for a fit to each matrix, use lstsq or a loop over solve."
         )
     if y.dim() not in (1, 2) or len(y) != len(X):

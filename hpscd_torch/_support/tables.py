@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ _MISSING = ("NoneType", "NAType", "MaskedConstant")
 # How NumPy, pandas, polars and Arrow spell these dtypes.
 _SINGLE = re.compile(r"float(16|32)|complex64|^(half)?float(\[pyarrow\])?$", re.IGNORECASE)
 _CATEGORICAL = re.compile(r"category|Categorical|Enum|dictionary")
+_INDEX = re.compile(r"__index_level_\d+__")  # Arrow's name for an index that has none
 # A frame is held as a sparse matrix if it stores under this share of its entries.
 _MOST_STORED = 0.25
 # Writing out so many entries of a sparse frame deserves a warning.
@@ -35,6 +37,7 @@ def labels_of(value: Any) -> list[Any] | None:
         return value.labels
     if is_lazy(value):
         return None
+    value = _without_index(value)
     # A series answers to the labels of its entries as attributes.
     if hasattr(type(value), "columns") and hasattr(value, "dtypes"):
         return list(value.columns)
@@ -43,6 +46,34 @@ def labels_of(value: Any) -> list[Any] | None:
         if hasattr(type(value), "column_names") and hasattr(value, "schema")
         else None
     )
+
+
+def _without_index(table: Any) -> Any:
+    """Return an Arrow or polars table without the columns that hold a pandas frame's index."""
+    if hasattr(type(table), "get_columns"):
+        names, index = table.columns, []
+    elif hasattr(type(table), "column_names") and hasattr(table, "schema"):
+        names, index = (
+            table.column_names,
+            (table.schema.pandas_metadata or {}).get("index_columns", []),
+        )
+    else:
+        return table
+    places = [i for i, name in enumerate(names) if not (name in index or _INDEX.fullmatch(name))]
+    return table if len(places) == len(names) else _at_places(table, places)
+
+
+def _at_places(table: Any, places: list[int]) -> Any:
+    """Not by name, which may be repeated, and which polars may take for a pattern."""
+    if hasattr(type(table), "get_columns"):
+        return type(table)([table.to_series(place) for place in places])
+    return table.select(places)
+
+
+def first_difference(given: list[Any] | None, wanted: list[Any] | None) -> str:
+    """Return the end of a sentence that says how two lists of labels differ, if they are known."""
+    pairs = enumerate(zip(given or (), wanted or ()))
+    return next((f": {a!r} is in place {i}, and not {b!r}" for i, (a, b) in pairs if a != b), "")
 
 
 def plain_labels(labels: list[Any] | None) -> list[Any] | None:
@@ -72,7 +103,7 @@ def in_order(value: Any, labels: Any, name: str, across: Any = None) -> Any:
     return value
 
 
-def places_of(wanted: Any, own: list[Any], name: str, may_have_more: bool = False) -> list[int]:
+def places_of(wanted: Any, own: list[Any], name: str) -> list[int]:
     """Return where each of the wanted labels is among those that the operand `name` has."""
     wanted, own = plain_labels(list(wanted)) or [], plain_labels(own) or []
     if wanted == own:
@@ -81,10 +112,14 @@ def places_of(wanted: Any, own: list[Any], name: str, may_have_more: bool = Fals
     if missing := [label for label in wanted if label not in places]:
         raise ValueError(f"{name} lacks the labels {missing!s:.200}")
     distinct = set(wanted)
-    if not len(wanted) == len(distinct) == sum(label in distinct for label in own):
-        raise ValueError(f"{name} cannot be matched by name, since some labels are repeated")
-    if len(own) > len(wanted) and not may_have_more:
-        raise ValueError(f"{name} has the unknown labels {places.keys() - set(wanted)!s:.200}")
+    if unknown := [label for label in own if label not in distinct]:
+        raise ValueError(f"{name} has the unknown labels {unknown!s:.200}")
+    if repeated := [
+        label for side in (wanted, own) for label, count in Counter(side).items() if count > 1
+    ]:
+        raise ValueError(
+            f"{name} cannot be matched by name, since some labels are repeated: {repeated!s:.200}"
+        )
     return [places[label] for label in wanted]
 
 
@@ -94,6 +129,7 @@ def is_lazy(value: Any) -> bool:
 
 
 def columns_of(table: Any) -> list[Any]:
+    table = _without_index(table)
     if hasattr(type(table), "get_columns"):
         return list(table.get_columns())
     return [column for _, column in table.items()] if hasattr(table, "items") else table.columns
@@ -105,6 +141,7 @@ def single_columns(value: Any) -> tuple[bool, ...] | None:
         return value.single_columns
     if labels_of(value) is None:
         return None
+    value = _without_index(value)
     dtypes = value.dtypes if hasattr(value, "dtypes") else value.schema.types
     found = tuple(bool(_SINGLE.search(str(dtype))) for dtype in dtypes)
     return found if any(found) else None
@@ -245,12 +282,11 @@ def with_nan(value: Any) -> Any:
 
 def some_columns(table: Any, places: list[int]) -> Any:
     """Return these columns of a table, or these entries of a series."""
-    labels = labels_of(table)
+    if places == list(range(len(labels_of(table) or table))):
+        return table
     if hasattr(type(table), "iloc"):
-        return (
-            table if places == list(range(table.shape[-1])) else table.take(places, table.ndim - 1)
-        )
-    return table.select([(labels or [])[place] for place in places])
+        return table.take(places, table.ndim - 1)
+    return _at_places(_without_index(table), places)
 
 
 def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None:

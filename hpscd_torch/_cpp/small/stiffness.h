@@ -43,17 +43,22 @@ bool has_stiff_columns(const View& T, const Limits& limits) {
 template <class S>
 double find_cap(const View& T, double total, const Limits& limits) {
     constexpr Index sample = 256;
-    const Index step = T.rows / sample | 1;
+    const bool is_square = T.rows == T.columns;
+    const Index step = is_square ? 1 : T.rows / sample | 1;
     View rows = T.some_rows(0, ceil_divide(T.rows, step));
     rows.down *= step;
     const Matrix<double> sizes(1, rows.rows);
     find_row_norms<S>(rows, sizes[0]);
     const double light = std::sqrt(total / static_cast<double>(T.rows)) / limits.stiff;
     Index under = 0, present = 0;
+    double lightest = light;
     for (Index i = 0; i < rows.rows; ++i) {
+        if (sizes[0][i] > 0) lightest = std::min(lightest, sizes[0][i]);
         under += sizes[0][i] > 0 && sizes[0][i] < light;
         present += sizes[0][i] > 0;
     }
+    // In a square matrix every row may be an equation that no other makes up for.
+    if (is_square) return under ? lightest : 0;
     return present && 2 * under >= present ? upper_median(sizes[0], rows.rows, 0) : 0;
 }
 

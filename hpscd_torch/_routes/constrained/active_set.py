@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.scaling import reciprocal
-from .systems import EPS, System, norms
+from .systems import EPS, RAY, System, norms
 from .terms import Terms
 
 # Multiples of rounding: at which a slope frees its column, and at which it fails the last check.
@@ -35,6 +35,11 @@ def violations(system: System, b: Tensor, terms: Terms, a: Tensor) -> tuple[Tens
     left, slopes = norms(e), torch.maximum(*terms.slopes(a, system.dots(e)))
     # A column that depends on others up to its own rounding has a slope of that size.
     allowed = _VIOLATES * rounding(b, a) + system.null_level * left * a.shape[1] ** 0.5
+    if terms.total is not None:
+        # The total's price comes from the free columns' slopes, and cancels against the kinks.
+        lever = terms.shares * reciprocal(norms(terms.shares * terms.is_free(a)))
+        allowed = allowed * (1 + lever) + _VIOLATES * EPS * (terms.kink + terms.ridge * a.abs())
+        slopes = slopes.masked_fill(terms.misses_total(a, _VIOLATES), math.inf)
     return slopes / allowed.clamp(min=1e-300), left[:, 0]
 
 
@@ -59,9 +64,11 @@ def finish(system: System, b: Tensor, terms: Terms, a: Tensor) -> tuple[Tensor, 
     places, stalls = torch.arange(len(a), device=a.device), b.new_zeros(len(a))
     state = _State(places, b, a, terms.is_free(a), a.sign(), none, none, lowest, stalls)
     found, conditions = a.clone(), torch.ones_like(lowest)
-    for _ in range(20 * a.shape[1] + 100):  # Only rounding could make it cycle for so long.
+    for turn in range(20 * a.shape[1] + 100):  # Only rounding could make it cycle for so long.
         step, e, condition = system.newton(state.b, terms, state.a, state.free, state.side)
-        is_blocked = _advance(system, terms, state, step)
+        is_off = terms.misses_total(state.a, ENTERS)[:, 0] & (turn == 0)
+        # A step that also makes up for a start beside the total does not end at a minimum.
+        is_blocked = _advance(system, terms, state, step) | is_off
         is_going = is_blocked | _enter(system, terms, state, e, ~is_blocked)
         found[state.place], conditions[state.place] = state.a, condition
         if system.is_spent or not is_going.any():
@@ -82,7 +89,10 @@ def _advance(system: System, terms: Terms, state: _State, step: Tensor) -> Tenso
     margin = ENTERS * rounding(state.b, a)
     if terms.total is not None:  # This undoes what rounding has added to the total.
         shares = terms.shares * free
-        step = step + terms.lack(a) * shares * reciprocal(norms(shares).square())
+        is_ray = norms(step) > RAY / 2
+        lack = terms.lack(a + step * ~is_ray)
+        step = step + lack * shares * reciprocal(norms(shares).square())
+        margin = margin.minimum(ENTERS * terms.rounding_of_total(a) / terms.shares)
     # A coefficient that only rounding keeps from the end of its segment is at that end.
     is_low = a + step <= low + margin
     blocked, ends = free & (is_low | (a + step >= high - margin)), low.where(is_low, high)

@@ -1,38 +1,101 @@
-"""The lasso's path: from the penalty that leaves nothing downward, each fit starting the next."""
+"""A penalty's path: from where it leaves the least downward, each fit starting the next."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._problem.constraints import Constraints
 from .solver import Found, Posed, minimise
+from .systems import norms
+from .terms import Terms
 
-_PER_DECADE = 10
-# A path covers so many decades. With rows to spare it goes on, and ends with no penalty.
-_DECADES, _TALL_DECADES = 3, 5
-
-
-def lassos(posed: Posed, given: Constraints) -> Tensor:
-    """Return the `(count, k)` penalties of a path, largest first."""
-    # Beyond its largest slope at zero no column enters, if the others have nothing to add.
-    slopes = 2 * posed.system.dots(posed.b).abs() / posed.units / posed.y_scale[:, None]
-    slopes = (slopes.cpu() / given.factor).masked_fill(given.factor == 0, 0)
-    top = slopes.amax(1, keepdim=True)
-    least = (
-        slopes.masked_fill(slopes == 0, torch.inf).nanmedian(1, keepdim=True).values.minimum(top)
-    )
-    is_tall = posed.rows > 2 * len(given.factor)
-    # The end goes by a typical column, so that one in large units does not hide the others.
-    span = (top / least).log10().nan_to_num(0) + (_TALL_DECADES if is_tall else _DECADES) - 1
-    steps = torch.linspace(0, 1, int(_PER_DECADE * span.max().clamp(max=20)) + 1, device="cpu")
-    path = top * 10 ** (-span * steps)
-    return (torch.nn.functional.pad(path, (0, 1)) if is_tall else path).mT
+# A ridge shrinks smoothly, so it needs fewer steps than a lasso.
+_LASSOS_PER_DECADE, _RIDGES_PER_DECADE = 10, 4
+# A path goes so many decades under a typical column's penalty: without rows to spare, and with.
+_DECADES = {False: 2, True: 4}
+# It is at most so long, and may go on for so many more while the error falls.
+_MOST_DECADES, _SPARE_DECADES = 20, 14
+# A ridge of this many times all the columns' squares leaves nothing.
+_LARGEST_RIDGE = 100
+# It is walked so many steps at a time. They are worse, or better, by at least these factors.
+_PATIENCE, _WORSE, _BETTER = 12, 1.01, 0.99
 
 
-def walk(posed: Posed, given: Constraints, penalties: Tensor) -> Iterator[Found]:
-    start = None
-    for lasso in penalties:
-        found = minimise(posed, given._replace(lasso=lasso), start)
-        start = found.a
-        yield found
+class Walk:
+    """Fits with the penalty that `given` lacks."""
+
+    def __init__(self, posed: Posed, given: Constraints) -> None:
+        self.posed, self.given = posed, given
+        self._last: Tensor | None = None
+
+    def to(self, penalties: Tensor) -> Found:
+        found = minimise(self.posed, self.given.chosen(penalties), self._last)
+        self._last = found.a
+        return found
+
+
+class Path(NamedTuple):
+    penalties: Tensor  # (count, k), largest first, on the host
+    usual: Tensor  # how many of them are tried unless the error has risen
+    may_vanish: Tensor  # whether there are rows to spare, so that no penalty is a choice
+
+    @staticmethod
+    def of(walk: Walk) -> "Path":
+        posed, given = walk.posed, walk.given
+        is_tall = posed.rows > 2 * len(given.factor)
+        if given.lasso is None:
+            scales, per_decade = _slopes(walk), _LASSOS_PER_DECADE
+            top = scales.amax(1, keepdim=True)
+        else:
+            scales = posed.units.cpu().pow(-2).expand(len(posed.b), -1)
+            top, per_decade = _LARGEST_RIDGE * scales.sum(1, keepdim=True), _RIDGES_PER_DECADE
+        # The end goes by a typical column, so that one in large units does not hide the others.
+        typical = scales.masked_fill(scales == 0, math.inf).median(1, keepdim=True).values
+        span = (top / typical.minimum(top)).log10().nan_to_num(0) + _DECADES[is_tall]
+        usual = int(per_decade * span.max().clamp(max=_MOST_DECADES))
+        steps = torch.arange(usual + per_decade * _SPARE_DECADES, dtype=top.dtype, device="cpu")
+        penalties = top * 10 ** (-span * steps / usual)
+        return Path(
+            penalties.mT, *(torch.tensor(t, device="cpu") for t in (usual + 1, int(is_tall)))
+        )
+
+    def best(self, errors_at: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return each target's penalty of least error, given the errors of a run of penalties."""
+        errors = self.penalties[:0]
+        for run in self.penalties.split(_PATIENCE):
+            before = errors.amin(0) if len(errors) else math.inf
+            errors = torch.cat([errors, errors_at(run)])
+            latest = errors[-len(run) :].amin(0)
+            # A plateau may be a column in large units, with the others still to come.
+            has_risen = latest > _WORSE * errors.amin(0)
+            is_over = ~(latest < _BETTER * before) & bool(len(errors) >= self.usual)
+            if (has_risen | is_over).all():
+                break
+        tried = self.penalties[: len(errors)]
+        if self.may_vanish and not has_risen.all():
+            none = torch.zeros_like(tried[:1])
+            tried, errors = torch.cat([tried, none]), torch.cat([errors, errors_at(none)])
+        return tried.gather(0, errors.nan_to_num(math.inf).argmin(0, keepdim=True))[0]
+
+
+def _slopes(walk: Walk) -> Tensor:
+    """Return the `(k, n)` lassos under which each column would leave the fit of the largest lasso.
+
+    That fit is not zero if some columns have no penalty, or if the constraints exclude zero.
+    """
+    posed, given = walk.posed, walk.given
+    system, b, zeros = posed.system, posed.b, posed.b.new_zeros(len(posed.b)).cpu()
+
+    def as_lassos(slopes: Tensor) -> Tensor:
+        lassos = (2 * slopes.abs() / posed.units / posed.y_scale[:, None]).cpu() / given.factor
+        return lassos.masked_fill(given.factor == 0, 0)
+
+    terms = Terms.of(given.chosen(zeros), posed.units, posed.y_scale)
+    a = terms.start()
+    if a.any() or terms.total is not None or not given.factor.all():
+        # No unit column has a slope beyond the residual's norm.
+        a = walk.to(2 * as_lassos(norms(b - system.multiply(a))).amax(1)).a
+    return as_lassos(system.dots(b - system.multiply(a)) - terms.ridge * a)

@@ -59,7 +59,7 @@ def pose(problem: Problem, step: Step, by_gram: bool) -> tuple[Posed, ByGram | N
     rule, about = problem.rule, (problem.backend, problem.device or problem.X.device)
     if step.variant == "sparse":
         sparse = SparseSystem(problem)
-        units, b = sparse.inverse_norms[:, 0].masked_fill(sparse.is_zero, 1), sparse.B.mT
+        units, b = _units(sparse.inverse_norms[:, 0].masked_fill(sparse.is_zero, 0)), sparse.B.mT
         parts = b, b.new_zeros(len(b)), units, sparse.y_scale, error_model.Arithmetic(EPS, False)
         return Posed(Iterated(sparse), *parts, rule.rows, *about), None
     if not problem.is_tall:  # A wide matrix is its own factor.
@@ -73,6 +73,12 @@ def pose(problem: Problem, step: Step, by_gram: bool) -> tuple[Posed, ByGram | N
     reduced = qr.reduce(form)[0]
     _, _, x_scale, y_scale, _ = to_host(*form.short)
     return pose_reduced(reduced, rule, x_scale, y_scale, *about), None
+
+
+def _units(inverse_norms: Tensor) -> Tensor:
+    """A column of zeros takes up any share of a total, much as the smallest other one does."""
+    top = inverse_norms.max()
+    return inverse_norms.where(inverse_norms > 0, top.where(top > 0, 1))
 
 
 def _normal(problem: Problem) -> ByGram | None:
@@ -105,7 +111,7 @@ def pose_reduced(
     norms, scale = safe_norms(A), unit_scales(largest(B, 0))
     if not math.isfinite(float(norms.max() + largest(B, (0, 1)))):
         raise NonFiniteError
-    units, lightness = reciprocal(norms).masked_fill(norms == 0, 1), 1.0
+    units, lightness = _units(reciprocal(norms)), 1.0
     step = max(1, A.shape[1] // SAMPLE_ROWS)
     sizes = largest(A[:, ::step] * units[::step], 1)
     is_graded = bool(((sizes > 0) & (sizes < _TOO_LIGHT * sizes.max())).any())

@@ -52,8 +52,11 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     """`start` is the `a` of an earlier solution under the same bounds and total."""
     system, b, scale = posed.system, posed.b, posed.y_scale[:, None]
     terms = Terms.of(given, posed.units, posed.y_scale)
-    a = terms.start() if start is None else start.clone()
-    conditions = _propose(posed, terms, a, start is not None)
+    first = terms.start() if start is None else start
+    conditions = _propose(posed, terms, a := first.clone(), start is not None)
+    # A proposal that failed may have gone far along a null direction, from which no step returns.
+    is_far = norms(a) > error_model.LOSSLESS_GRAM_CONDITION * (norms(b) + norms(first))
+    a = first.where(is_far & ~(conditions <= proposals.MOST_CONDITION)[:, None], a)
     slopes, left = violations(system, b, terms, a)
     is_optimal = slopes.amax(1) <= 1
     if system.is_graded:

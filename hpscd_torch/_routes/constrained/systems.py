@@ -15,7 +15,7 @@ from .terms import Terms
 
 EPS = epsilon(torch.float64)
 # A step along which the fit does not change is this long, so that some bound or kink ends it.
-_RAY = 1e30
+RAY = 1e30
 # In a metric of ridges, a column without one has this share of the largest.
 _LEAST_RIDGE = 1e-10
 # Picking columns out is quicker than a product with so many times as many.
@@ -90,17 +90,18 @@ class Dense:
         has_ridge = bool(ridge.any())
         # Ridges become further rows, unless the columns are so many that they serve as a metric.
         is_metric = has_ridge and index.shape[1] > 2 * self.rows and bool(ridge.any(1).all())
-        scale = used.double()
+        scale = used * (1 + ridge).rsqrt()  # to unit columns, with their ridges
         if is_metric:
-            scale = scale / ridge.maximum(_LEAST_RIDGE * ridge.amax(1, keepdim=True)).sqrt()
+            scale = used / ridge.maximum(_LEAST_RIDGE * ridge.amax(1, keepdim=True)).sqrt()
         M, unit = self.columns(index) * scale[..., None], None
         if has_ridge and not is_metric:
-            M = torch.cat([M, ridge.sqrt().diag_embed()], 2)
+            M = torch.cat([M, (ridge.sqrt() * scale).diag_embed()], 2)
         if terms.total is not None:
             unit = terms.shares[index] * scale
             unit = unit * reciprocal(norms(unit))
         V, S, Uh = svd(_without(M, None if unit is None else unit[..., None]))
-        is_kept = self.null_level < S
+        # With more columns than rows, their roundings add up.
+        is_kept = self.null_level * (used.sum(1, True) / self.rows).clamp(min=1).sqrt() < S
         inverse = 1 / (S.square() + 1) if is_metric else reciprocal(S.square() * is_kept)
         condition = (S[:, 0].square() + is_metric).sqrt() * inverse.amax(1).sqrt()
         condition = (S[:, 0].square() + 1).sqrt() if is_metric else condition.clamp(min=1)
@@ -119,8 +120,10 @@ class Dense:
         e = e - ((S * change)[:, None] @ Uh)[:, 0]
         step = z - a
         if not is_metric:  # The kinks may pull along a direction that the fit does not see.
-            is_ray = norms(unseen) > 100 * EPS * (10 + condition[:, None]) * norms(slope)
-            ray = torch.zeros_like(a).scatter_(1, index, -_RAY * used * unseen / norms(unseen))
+            is_ray = norms(unseen) > 100 * EPS * (10 + condition[:, None]) * norms(scale * slope)
+            ray = torch.zeros_like(a).scatter_(
+                1, index, -RAY * scale * unseen / norms(scale * unseen)
+            )
             step = ray.where(is_ray, step)
         return Newton(step, e[:, : self.rows], condition)
 
@@ -168,7 +171,7 @@ class Iterated:
                 is_ray = is_flat & (size > math.sqrt(EPS) * first) & terms.kink.any(1, True)
                 is_live &= ~is_flat
                 length = (size.square() / squares / curvature).where(is_live, 0)
-                z = z + (length + _RAY * is_ray) * direction
+                z = z + (length + RAY * is_ray) * direction
                 r = _without(r - length * image, unit)
                 top, lengths = top.fmax(curvature), lengths + length
                 size, last = norms(r), size

@@ -64,6 +64,14 @@ class Terms(NamedTuple):
         assert self.total is not None
         return self.total - a @ self.shares[:, None]
 
+    def rounding_of_total(self, a: Tensor) -> Tensor:
+        return torch.finfo(a.dtype).eps * (a.abs() @ self.shares[:, None])
+
+    def misses_total(self, a: Tensor, roundings: float) -> Tensor:
+        if self.total is None:
+            return torch.zeros_like(a[:, :1], dtype=torch.bool)
+        return self.lack(a).abs() > roundings * self.rounding_of_total(a)
+
     def cost(self, a: Tensor) -> Tensor:
         return ((self.ridge * a / 2) * a + self.kink * a.abs()).sum(-1)
 

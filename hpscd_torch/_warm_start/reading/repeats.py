@@ -1,63 +1,24 @@
-"""Telling copies of an example apart from new evidence.
-
-Oversampling and several epochs repeat examples. A copy that stays in the fit would vouch for the
-one that is held out, so copies are held out together.
-"""
+"""Naming each row's example, so that its copies can be held out together."""
 
 import torch
 from torch import Tensor
 
-from ..._support.randomness import Stream, private_rng
+from ..._numerics import copies as counting
+from ..._numerics.copies import fingerprints
 from .rows import Rows
 
-_BLOCK_ELEMENTS = 1 << 18
 _POSITION_STEP = 0x2545F4914F6CDD1D  # any large odd number
-# Inputs with so few distinct values, each this often, are cases that new data will repeat too.
-_FEW_CASES, _OFTEN = 64, 8
-# So are inputs of which this share of the repeats comes with other targets.
-_CONFLICTS = 0.05
 
 
 def row_ids(inputs: list[Tensor], features: Tensor, lead: torch.Size) -> Tensor:
     """A hash of each row's example and position. Features, which dropout varies, come second."""
     if not lead:
         return features.new_zeros(1, dtype=torch.long)
-    examples = _fingerprints([t for t in inputs if t.shape[:1] == lead[:1]] or [features])
+    examples = fingerprints([t for t in inputs if t.shape[:1] == lead[:1]] or [features])
     positions = torch.arange(lead[1:].numel(), device=examples.device)
     return (examples[:, None] + positions * _POSITION_STEP).flatten()
 
 
-def _fingerprints(tensors: list[Tensor]) -> Tensor:
-    """A hash of each index of the first dimension. Integer sums are exact in any order."""
-    total = None
-    for place, t in enumerate(tensors):
-        width = t.shape[1:].numel() * max(1, t.itemsize // 4)
-        factors = torch.from_numpy(
-            private_rng(Stream.FINGERPRINTS, place).integers(2**63, size=width) | 1
-        )
-        factors = factors.to(t.device)
-        height = max(1, _BLOCK_ELEMENTS // max(1, width))
-        hashes = torch.cat(
-            [(_words(part).view(len(part), width) * factors).sum(1) for part in t.split(height)]
-        )
-        total = hashes if total is None else total + hashes.to(total.device)
-    assert total is not None
-    return total
-
-
-def _words(t: Tensor) -> Tensor:
-    kind = {1: torch.int8, 2: torch.int16}.get(t.itemsize, torch.int32)
-    return t.resolve_neg().flatten().clone(memory_format=torch.contiguous_format).view(kind)
-
-
 def copies(rows: Rows) -> Tensor:
     """A number for each row, from 0 up, which its copies share."""
-    distinct, groups = rows.ids.unique(return_inverse=True)
-    repeats = len(groups) - len(distinct)
-    if not repeats:
-        return groups
-    conflicts = len((rows.ids + _fingerprints([rows.targets])).unique()) - len(distinct)
-    is_population = len(distinct) <= min(_FEW_CASES, repeats // _OFTEN)
-    if is_population or conflicts > _CONFLICTS * min(repeats, len(distinct)):
-        return torch.arange(len(groups), device=groups.device)
-    return groups
+    return counting.copies(rows.ids, fingerprints([rows.targets]))

@@ -1,0 +1,89 @@
+"""The rows as cross-validation needs them: each example once, and dealt out to folds."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._numerics.copies import copies, fingerprints
+from .._numerics.products import slices
+from .._problem.problem import Problem
+from .._support.devices import double_device, to_double
+from .._support.randomness import probe
+
+FOLDS = 5
+# With this many distinct rows for each column, no row has much say in its own prediction.
+AMPLE_ROWS = 10
+_SAMPLE_ROWS = 4096
+
+
+def without_copies(problem: Problem) -> Problem:
+    """Return the same problem, with each row's copies merged into its weight. Collective."""
+    group, device = problem.group, double_device(problem.Y.device)
+    rows = torch.arange(len(problem.Y), device=device)
+    weights = rows.new_ones(len(rows), dtype=torch.float64)
+    weights = weights if problem.weights is None else problem.weights.to(device)
+    rows, ample = rows[weights > 0], max(_SAMPLE_ROWS, AMPLE_ROWS * problem.rule.columns)
+    if problem.rule.rows > 2 * ample:
+        sample = rows[:: max(1, problem.rule.rows // (2 * ample))]
+        if len(group.concatenate(_hashes(problem, sample)).unique()) >= ample:
+            return problem
+    own = _hashes(problem, rows), fingerprints([problem.Y[:, :0], problem.Y]).to(device)[rows]
+    inputs, targets = map(group.concatenate, own)
+    distinct, examples = (copies(inputs, targets) + targets).unique(return_inverse=True)
+    if len(distinct) == len(examples):
+        return problem
+
+    # Each example keeps its first row, with the weight of all.
+    order = examples.argsort(stable=True)
+    counts = examples.bincount()
+    totals = torch.segment_reduce(group.concatenate(weights[rows])[order], "sum", lengths=counts)
+    places = order[counts.cumsum(0) - counts] - sum(group.exchange(len(rows))[: group.rank])
+    is_own = (places >= 0) & (places < len(rows))
+    rows, is_tall = rows[places[is_own]], group.shared or len(distinct) >= problem.rule.columns
+    merged = replace(problem, Y=problem.Y[rows.to(problem.Y.device)], weights=totals[is_own])
+    merged.rule, merged.is_tall = problem.rule._replace(rows=len(distinct)), is_tall
+    if problem.sparse is None:
+        rows = rows.to(problem.X.device)
+        merged.kept = rows if problem.kept is None else problem.kept[rows]
+    else:
+        merged.sparse = problem.sparse.take(rows)
+        merged.X = merged.sparse.outline()
+    return merged
+
+
+def _hashes(problem: Problem, rows: Tensor) -> Tensor:
+    """Return those of these rows of X."""
+    if problem.sparse is not None:
+        X = problem.sparse.take(rows)
+        entries = fingerprints([X.values]) * (2 * fingerprints([X.columns] * 2) + 1)
+        return entries.new_zeros(len(rows)).index_add_(0, X.rows, entries).to(rows.device)
+    matrix = problem.matrix(tall=True)
+    spans = slices(len(rows), matrix.panel_height(matrix.columns))
+    return torch.cat(
+        [rows[:0], *(fingerprints([matrix.read(rows[s])]).to(rows.device) for s in spans)]
+    )
+
+
+def deal(problem: Problem, Y: Tensor, weights: Tensor) -> Tensor:
+    """Return each row's fold. It goes by the row's values, so that their order does not matter."""
+    every = torch.arange(len(Y), device=Y.device)
+    mixed = times(problem, every, probe(problem.X.shape[1])[:, :1].to(Y.device).double())[:, 0]
+    order = mixed.argsort(stable=True)
+    # Dealing them out by their targets gives every fold a like share of the extremes.
+    order = order[Y[order, 0].masked_fill(weights[order] == 0, math.inf).argsort(stable=True)]
+    return torch.empty_like(order).scatter_(0, order, (every + problem.group.rank) % FOLDS)
+
+
+def times(problem: Problem, rows: Tensor, coef: Tensor) -> Tensor:
+    """Return these rows of X times the coefficients, in double precision."""
+    if problem.sparse is not None:
+        X = problem.sparse.take(rows)
+        X = X.with_values(to_double(X.values.to(problem.dtype)))
+        return X.times(coef.to(X.values.device)).to(coef.device)
+    used, matrix = coef.any(1).nonzero()[:, 0], problem.matrix(tall=True)
+    used = used if 2 * len(used) < len(coef) else slice(None)  # type: ignore[assignment]
+    spans = slices(len(rows), matrix.panel_height(matrix.columns))
+    parts = [matrix.read(rows[s]).to(coef.device)[:, used].double() @ coef[used] for s in spans]
+    return torch.cat([coef[:0], *parts])
