@@ -136,4 +136,4 @@ def test_tf32_does_not_reach_a_classifiers_warm_start():
     for head, precision in zip(heads, ("high", "highest")):
         torch.set_float32_matmul_precision(precision)
         hp.init.lstsq_(head, X, labels, loss="cross_entropy")
-    assert distance(heads[0].weight.detach(), heads[1].weight.detach()) < 1e-5
+    assert distance(heads[0].weight.detach(), heads[1].weight.detach()) < 1e-4

@@ -61,7 +61,7 @@ def test_a_convolution_under_pruning_masks(groups, masks_bias):
     if masks_bias:
         prune.l1_unstructured(student, "bias", 0.5)
     with pytest.raises(ValueError, match="keep_zeros=True"):
-        refit_(student, teacher, X)
+        refit_(student, teacher, X, keep_zeros=False)
     stored, mask = student.weight_orig, student.weight_mask != 0
     old = student.weight.detach().flatten(1)
     (report,) = refit_(student, teacher, X, keep_zeros=True, ridge=0)
@@ -92,10 +92,10 @@ def test_the_automatic_ridge_does_well_on_new_rows(rows):
     assert report.held_out_loss == pytest.approx(errors["auto"], rel=0.4)
 
 
-def test_a_sparse_layer_that_comes_back_dense_is_said():
+def test_zeros_stay_unless_that_is_turned_off_or_the_layer_is_new():
     teacher = nn.Linear(8, 4)
-    student = copy.deepcopy(teacher)
-    student.weight.data[:, ::2] = 0
-    with pytest.warns(UserWarning, match="now dense. Pass keep_zeros=True"):
-        refit_(student, teacher, torch.randn(100, 8))
-    assert student.weight.all()
+    for step, options, zeros in ((2, {}, 16), (2, {"keep_zeros": False}, 0), (1, {}, 0)):
+        student = copy.deepcopy(teacher)
+        student.weight.data[:, ::step] = 0
+        refit_(student, teacher, torch.randn(100, 8), **options)
+        assert (student.weight == 0).sum() == zeros

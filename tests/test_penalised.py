@@ -196,11 +196,13 @@ def test_predictions_and_options_find_columns_by_name():
     found = pickle.loads(pickle.dumps(solve(table, y, bounds=(None, high))))
     assert found.names == list(table) and found.coef[0] == 1 and found.coef[3] == 0
     wanted = torch.tensor(table.to_numpy(float)) @ found.coef
-    shuffled = table[table.columns[::-1]].assign(note="unused")
+    shuffled = table[table.columns[::-1]]
     for rows in (shuffled, table.to_numpy(float), scipy.sparse.csr_array(table.to_numpy(float))):
         torch.testing.assert_close(found.predict(rows), wanted)
     with pytest.raises(ValueError, match="size"):
         found.predict(table.drop(columns="size"))
+    with pytest.raises(ValueError, match="note"):
+        found.predict(table.assign(note="unused"))
 
 
 @pytest.mark.parametrize("door", ["auto", "sparse", "accumulator"])

@@ -35,7 +35,7 @@ def test_each_layer_makes_up_for_those_before_it(form):
         "mappings": [{"image": x, "label": x[:, 0]} for x in X.split(200)],
     }[form]
     state, rng = copy.deepcopy(teacher.state_dict()), torch.get_rng_state()
-    reports = refit_(student, teacher, data, ridge=0)
+    reports = refit_(student, teacher, data, ridge=0, keep_zeros=False, keep_grid=False)
     assert_close(teacher.state_dict(), state, rtol=0, atol=0)
     assert student.training and teacher.training and torch.equal(rng, torch.get_rng_state())
     assert [(report.layer, report.samples) for report in reports] == [("2", 1500), ("5", 1500)]

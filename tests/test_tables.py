@@ -161,11 +161,11 @@ def test_predict_takes_exactly_the_columns_of_the_fit():
     frame = pl.DataFrame(X[:, :3], names)
     found = solve(frame, y)
     assert distance(found.predict(pl.DataFrame(frame.get_columns()[::-1])), torch.tensor(y)) < 1e-12
-    with pytest.raises(ValueError, match="unknown labels.*'new'"):
+    with pytest.raises(ValueError, match=r"unknown labels.*'new'"):
         found.predict(frame.with_columns(new=1.0))
     twice = pa.table(list(X[:, :3].T), names=["a", "a", "b"])
     assert distance(solve(twice, y).predict(twice), torch.tensor(y)) < 1e-12
-    with pytest.raises(ValueError, match="repeated.*'a'"):
+    with pytest.raises(ValueError, match=r"repeated.*'a'"):
         solve(twice, y).predict(twice.select([2, 0, 1]))
 
 

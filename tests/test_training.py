@@ -15,6 +15,7 @@ from oracles import (
     exact,
     matrix,
     observe,
+    peak_bytes,
     truncated,
     wide,
     without_small_solver,

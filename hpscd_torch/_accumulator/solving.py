@@ -99,7 +99,7 @@ def _best_penalties(walk: Walk, summary: Summary, centred: bool) -> Tensor:
             used[target] -= (
                 (ridge @ L.cholesky_inverse().diagonal()).nan_to_num(0).clamp(0, len(index))
             )
-        used = (used - (terms.total is not None)).clamp(min=0)
+        used = (used - int(terms.total is not None)).clamp(min=0)
         divisors = generalised_divisors(summary.count - centred - used, levels)[:, 0]
         return (2 * (found.residual * posed.y_scale).log() - divisors - offset).exp()
 

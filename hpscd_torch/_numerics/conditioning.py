@@ -1,5 +1,6 @@
-"""Estimating a square factor's condition number without an SVD."""
+"""Estimating norms, and a square factor's condition number, without an SVD."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.devices import column_norms, send
+from .._support.devices import column_norms, send, to_double
 from .._support.randomness import isotropic
 
 Operator = Callable[[Tensor], Tensor]
@@ -16,6 +17,8 @@ Operator = Callable[[Tensor], Tensor]
 EXPLICIT_INVERSE = 64
 # Power iterations from eight random vectors, and what they may still fall short by.
 _POWER_STEPS, POWER_SHORTFALL = 2, 1.15
+# A wider matrix takes so many power iterations, which come within a few percent of its 2-norm.
+_EXACT_COLUMNS, _NORM_STEPS = 128, 12
 
 
 class Conditioning(NamedTuple):
@@ -52,3 +55,19 @@ def two_norm(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         # An iterate of zeros shows nothing, and one that overflowed spoils the estimate.
         ratios = np.where(before == 0, 0, np.where(before < np.inf, after / before, np.nan))
     return POWER_SHORTFALL * ratios.max(-1)
+
+
+def spectral_norm(M: Tensor) -> float:
+    """Return a matrix's 2-norm, from the Gram matrix of its short side if that is small."""
+    M = M if len(M) >= M.shape[1] else M.mT
+    top = float(M.abs().max())
+    if not 0 < top < math.inf:
+        return top if top == 0 else math.inf
+    M = M / top
+    if M.shape[1] <= _EXACT_COLUMNS:
+        return top * math.sqrt(torch.linalg.eigvalsh(to_double(M.mT @ M))[-1])
+    v = M[M.square().sum(1).argmax()]
+    for _ in range(_NORM_STEPS):
+        v = M.mT @ (M @ v)
+        v = v / v.norm()
+    return top * float((M @ v).norm())

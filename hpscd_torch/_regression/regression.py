@@ -60,6 +60,11 @@ class Regression:
             self._normal = ByGram(R.T @ R, R.T @ C, self._y_squares)
         self.width = len(self._normal.column_squares())  # of the coordinates that it is posed in
 
+    @property
+    def deviation(self) -> float:
+        """The root mean square of the targets, about their means if they are centred."""
+        return float(self._y_squares.mean() / self.weight) ** 0.5
+
     def centred(self, X: Tensor) -> Tensor:
         """Return `(m, n)` rows, centred and in the problem's coordinates."""
         return X - self.typical if self._basis is None else (X - self.typical) @ self._basis

@@ -1,10 +1,15 @@
 """The search for a penalty, where each trial is a fit that is judged on held-out rows."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from torch import Tensor
 from torch.linalg import LinAlgError
+
+# A search for a norm ends at this share of it, or after so many steps.
+_NEAR, _MOST_STEPS = 0.9, 8
 
 
 def penalty_unit(squares: Tensor) -> float:
@@ -13,6 +18,28 @@ def penalty_unit(squares: Tensor) -> float:
     if not squares.isfinite().all():
         raise LinAlgError("The layer's inputs are too large to square. Rescale them.")
     return float(squares.clamp(max=100 * squares.median()).mean()) if len(squares) else 1.0
+
+
+def least_penalty(excess: Callable[[float], float], lowest: float) -> float:
+    """Return about the least ridge from `lowest` up at which a norm's `excess` is at most 1.
+
+    A ridge solution's norm falls no faster than the ridge rises, and seldom much slower than its
+    root. So steps by the squared excess soon enclose the answer, and secants then close in.
+    """
+    low, high = (lowest, excess(lowest)), None
+    if not low[1] > 1:
+        return lowest
+    for step in itertools.count():
+        if high is None:
+            ridge = low[0] * min(max(low[1] ** 2, 4.0 ** (step + 1)), 1e30)
+        elif high[1] > _NEAR or step >= _MOST_STEPS:
+            break
+        else:
+            share = 1 / (1 - math.log(max(high[1], 1e-300)) / math.log(low[1]))
+            ridge = low[0] * (high[0] / low[0]) ** min(share + 0.05, 0.95)
+        trial = ridge, excess(ridge)
+        low, high = (trial, high) if trial[1] > 1 else (low, trial)
+    return high[0]
 
 
 class _HasLoss(Protocol):
@@ -60,10 +87,3 @@ class PenaltySearch(Generic[Trial]):
             if there is None or (here is not None and not there.loss < (1 - gain) * here.loss):
                 return taken * step
         return most * step
-
-    def first_within(
-        self, decades: Iterable[float], accepts: Callable[[Trial], bool]
-    ) -> Trial | None:
-        """Return the first of these trials that is good enough."""
-        trials = (self.at(decade) for decade in decades)
-        return next((trial for trial in trials if trial is not None and accepts(trial)), None)

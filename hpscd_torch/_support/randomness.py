@@ -25,6 +25,7 @@ class Stream(enum.IntEnum):
     FINGERPRINTS = 9
     SECOND_OPINION = 10
     MIXTURES = 11
+    SENSITIVITY = 12
 
 
 def private_rng(stream: Stream, *keys: int) -> np.random.Generator:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._matrix import Group
-from .._support.devices import double_device, plain_arithmetic, working
+from .._support.devices import double_device, matmul_dtype, plain_arithmetic, working
 from .fitting.classifier import Classifier
-from .fitting.regressor import Regressor
+from .fitting.regressor import Regressor, Structure
 from .options import Options
-from .reading.affine import Affine, Free, apply
+from .reading.affine import Affine, apply
 from .reading.targets import Examples, as_rows
 
 
@@ -90,6 +90,8 @@ class Fit:
             raise ValueError(
                 f"The layer has {n} inputs and {k} outputs, so there is nothing to fit"
             )
+        if options.loss != "mse":  # Its products are in this dtype, which TF32 must not round.
+            self._dtype = matmul_dtype(self._dtype, double_device(device))
         self.count = 0
         self._adds_on = adds_on
         self._device = double_device(device)
@@ -107,20 +109,23 @@ class Fit:
                 self.count += len(rows.X)
 
     def part(
-        self, affine: Affine, outputs: slice, free: Free | None, earlier: "Fit | None" = None
+        self, affine: Affine, outputs: slice, structure: Structure, earlier: "Fit | None" = None
     ) -> "Fit":
         """Return the regression of one layer on the rows so far. More can be added to this one.
 
-        Only the entries that are `free` are fitted. The part takes its ridge from an `earlier`
+        The layer keeps its `structure`. The part takes its ridge from an `earlier`
         one, which was finished on fewer rows.
         """
         part, tuned = copy.copy(self), earlier._model if earlier else None
         assert isinstance(self._model, Regressor) and not isinstance(tuned, Classifier)
-        part.affine, part._model = affine, self._model.part(outputs, free, tuned)
+        part.affine, part._model = affine, self._model.part(outputs, structure, tuned)
         return part
 
-    def finish(self, name: str, will_train: bool, group: Group) -> Fitted:
-        """Collective. `will_train` says that the layer's inputs will move in training."""
+    def finish(self, name: str, group: Group, limit: float = math.inf) -> Fitted:
+        """Collective. A chosen ridge keeps the weight's spectral norm within the `limit`.
+
+        For a regression that is in units of the targets' deviation.
+        """
         count = sum(group.exchange(self.count))
         model = self._model
         dtype = self.affine.layer.weight.dtype
@@ -134,7 +139,7 @@ class Fit:
             if self.affine.channels is not None:  # a lazy layer has no weights yet
                 old = [t.to(self._device) for t in self.affine.read()]
             with group.together():
-                found = model.solve(cautious=will_train and self._options.ridge == "auto")
+                found = model.solve(limit)
                 exact = found[:2]
                 if old and self._adds_on:
                     exact = (found.weight + old[0], found.bias + old[1])

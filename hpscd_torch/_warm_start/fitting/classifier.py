@@ -68,7 +68,7 @@ class Classifier:
     def loss(self, weight: Tensor, bias: Tensor) -> float:
         return self._judged.mean_loss(self._kind, weight, bias)
 
-    def solve(self, cautious: bool) -> Estimate:
+    def solve(self, limit: float) -> Estimate:
         rows, scatter, groups, basis = self._sample, self._scatter, self._affine.groups, None
         unit = penalty_unit(scatter.products.diagonal())
         count, n = rows.X.shape
@@ -82,7 +82,7 @@ class Classifier:
             block = rows.X.new_ones(n // groups, self._k // groups)
             mask = torch.block_diag(*[block] * groups)
         form = Form(self._kind == "cross_entropy", self._affine.has_bias, mask)
-        found = Search(rows, scatter, form, unit).run(self._options.ridge, cautious)
+        found = Search(rows, scatter, form, unit, limit).run(self._options.ridge)
         weight = found.weight if basis is None else basis @ found.weight
         if groups > 1:  # each output has zeros outside its own group, so they can be added up
             weight = weight.reshape(groups, -1, self._k).sum(0)

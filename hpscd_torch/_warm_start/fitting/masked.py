@@ -107,7 +107,7 @@ def fit(
         trial = _tune(system, regression, sample, ridge)
     weight, converged = system.solve(trial.ridge, earlier.weight if earlier else None)
     if not converged:
-        warn("A fit with keep_zeros=True stopped short of its least error. Raise ridge.")
+        warn("A fit that keeps a layer's zeros stopped short of its least error. Raise ridge.")
     return Estimate(weight, (y_mean - x_mean @ weight) * free.bias, trial.ridge, 1.0, trial.loss)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch import Tensor
@@ -41,9 +41,12 @@ def refine(
     rows: Rows,
     held: Tensor,
     smoothing: Smoothing,
-    cautious: bool,
+    within: Callable[[Tensor], Tensor] | None,
 ) -> Refined:
-    """From the calibrated `point`, on the rows other than those at the places `held`."""
+    """From the calibrated `point`, on the rows other than those at the places `held`.
+
+    If the head must stay small, each point is judged as `within` shrinks it.
+    """
     judge = Objective(rows.take(held), smoothing._replace(rows=len(held)))
     plain = Refined(point, judge(point))
     n, k = point[:-1].shape
@@ -61,7 +64,7 @@ def refine(
         best = plain._replace(loss=float("inf"), decay=decay, curvature=curvature)
         history = []
         points = itertools.islice(_steps(best, start, point, training, smoothing), most)
-        for steps, found in enumerate(points, 1):
+        for steps, found in enumerate(map(within, points) if within else points, 1):
             if (loss := judge(found)) < best.loss:
                 best = best._replace(point=found, loss=loss, steps=steps)
             history.append(best.loss)
@@ -71,12 +74,13 @@ def refine(
 
     # MacKay's (1992) fixed point: the weights that the data determines, over their squared size.
     first = determined * max(1, k - 1) / size * float(rows.weights.mean())
-    search, decade = PenaltySearch(run, first * (_CAUTION if cautious else 1)), 0.0
+    search, decade = PenaltySearch(run, first * (_CAUTION if within else 1)), 0.0
 
     def beats_plain(decade: float) -> Refined | None:
-        return search.first_within([decade], lambda t: t.loss < (1 - _WORTHWHILE) * plain.loss)
+        trial = search.at(decade)
+        return trial if trial and trial.loss < (1 - _WORTHWHILE) * plain.loss else None
 
-    if not (cautious or n > _WIDE):
+    if not (within or n > _WIDE):
         decade = search.walk(-_SPACING, _MOST_MOVES, _WORTHWHILE)
         if not decade and beats_plain(0):
             decade = search.walk(_SPACING, _MOST_MOVES, _WORTHWHILE)

@@ -2,6 +2,7 @@
 
 import copy
 import statistics
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,17 +15,27 @@ from ..reading.affine import Affine, Free
 from ..reading.repeats import copies
 from ..reading.rows import Estimate, Rows
 from . import masked
+from .grid import Grid
 from .reservoir import Reservoir
+from .rounding import rounded
 from .tuning import Tuner
 
 # Rows kept for held-out predictions: at most, at least, and in elements.
 _MOST_ROWS, _LEAST_ROWS, _ELEMENTS = 4096, 256, 1 << 23
 
 
+class Structure(NamedTuple):
+    """What a refit must keep of a layer. With a grid, the fit is a change to the `old` weight."""
+
+    free: Free | None = None
+    grid: Grid | None = None
+    old: Tensor | None = None
+
+
 class Regressor:
     def __init__(self, affine: Affine, like: Tensor, options: Options, k: int) -> None:
         n, groups = like.shape[1], affine.groups
-        self._free: Free | None = None
+        self._structure = Structure()
         self._estimates: list[Estimate] = []  # of the groups, from the last solve
         self._ridge, self._groups, self._device = options.ridge, groups, like.device
         self._single_columns = options.single_columns if not affine.kernel else None
@@ -35,6 +46,9 @@ class Regressor:
     def _by_group(self, X: Tensor, Y: Tensor) -> list[tuple[Tensor, Tensor]]:
         return list(zip(X.chunk(self._groups, -1), Y.chunk(self._groups, -1)))
 
+    def _of_group(self, place: int, *tensors: Tensor) -> list[Tensor]:
+        return [t.chunk(self._groups, -1)[place].to(self._device) for t in tensors]
+
     def add(self, rows: Rows) -> None:
         if rows.skip is not None:
             rows = rows._replace(targets=rows.targets - rows.skip, skip=None)
@@ -43,11 +57,13 @@ class Regressor:
         for moments, parts in zip(self._moments, self._by_group(rows.X, rows.targets)):
             moments.add(torch.cat(parts, 1), weights)
 
-    def part(self, outputs: slice, free: Free | None, earlier: "Regressor | None") -> "Regressor":
+    def part(
+        self, outputs: slice, structure: Structure, earlier: "Regressor | None"
+    ) -> "Regressor":
         """See `Fit.part`."""
         part = copy.copy(self)
         part._moments = [moments.of_targets(outputs) for moments in self._moments]
-        part._reservoir, part._free = self._reservoir.of_targets(outputs), free
+        part._reservoir, part._structure = self._reservoir.of_targets(outputs), structure
         part._estimates = earlier._estimates if earlier else []
         return part
 
@@ -60,16 +76,20 @@ class Regressor:
         sample = self._reservoir.close(group)
         self._sample = sample._replace(X=sample.X.double())
 
-    def solve(self, cautious: bool) -> Estimate:
+    def solve(self, limit: float) -> Estimate:
         sample, shares, found = self._sample, self._shares(), []
         for place, (X, Y) in enumerate(self._by_group(sample.X, sample.targets)):
             regression, rows = self._regressions[place], sample._replace(X=X, targets=Y)
             earlier = self._estimates[place] if self._estimates else None
-            if self._free is None:
-                found.append(self._dense(regression, rows, shares, cautious, earlier))
+            free, grid, old = self._structure
+            free = free and Free(*self._of_group(place, *free))
+            if free is None or grid is not None:
+                found.append(self._dense(regression, rows, shares, limit, earlier))
             else:
-                free = Free(*(t.to(self._device) for t in self._by_group(*self._free)[place]))
                 found.append(masked.fit(regression, rows, free, self._ridge, earlier))
+            if grid is not None and old is not None:
+                old, *parts = self._of_group(place, old, *grid)
+                found[-1] = _on_grid(found[-1], regression, old.double(), free, Grid(*parts))
         self._estimates = found
         weights, biases, *figures = zip(*found)
         return Estimate(torch.cat(weights, 1), torch.cat(biases), *map(statistics.fmean, figures))
@@ -79,14 +99,13 @@ class Regressor:
         regression: Regression,
         rows: Rows,
         shares: Tensor,
-        cautious: bool,
+        limit: float,
         earlier: Estimate | None,
     ) -> Estimate:
         if earlier:
             ridge, loss = earlier.ridge, earlier.held_out_loss
         elif isinstance(self._ridge, str):
-            tuner = Tuner(regression, rows, shares)
-            ridge, _, loss, _ = tuner.cautious() if cautious else tuner.best()
+            ridge, _, loss, _ = Tuner(regression, rows, shares).best(limit)
         else:
             ridge, _, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
         weight = regression.solve(ridge)
@@ -112,3 +131,16 @@ class Regressor:
         parts = zip(self._regressions, self._by_group(weight, bias))
         total = sum(regression.squared_error(*pair) for regression, pair in parts)
         return float(total / first.weight / len(bias))
+
+
+def _on_grid(
+    change: Estimate, regression: Regression, old: Tensor, free: Free | None, grid: Grid
+) -> Estimate:
+    """Round a dense change, so that the layer keeps its grid and its zeros."""
+    is_free = torch.ones_like(old, dtype=torch.bool) if free is None else free.weight
+    G = regression.normal_equations()[0]
+    weight = rounded(old + change.weight, old, is_free, grid, G, change.ridge) - old
+    bias = regression.intercept(weight) * (True if free is None else free.bias)
+    errors = regression.squared_error(weight, bias) - regression.squared_error(*change[:2])
+    loss = change.held_out_loss + float(errors / regression.weight) / len(bias)
+    return change._replace(weight=weight, bias=bias, held_out_loss=loss)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._numerics.conditioning import spectral_norm
 from ..._regression.search import PenaltySearch
 from ..._support.randomness import Stream, private_rng
 from ..reading.repeats import copies
@@ -22,9 +23,6 @@ _FOLDS, _MOST_HELD, _HELD_ELEMENTS, _LEAST_HELD = 5, 2048, 1 << 21, 64
 _ENOUGH_HELD = 400
 # Ridges are searched by decades of the inputs' typical scatter, while that gains this share.
 _HIGHEST, _LOWEST, _WORTH_A_DECADE = 3, -6, 0.01
-# A head with large weights loses its fit at the first step that moves the layers under it. So one
-# that will train gives up this share of its start's gain over guessing, for a larger ridge.
-_SACRIFICE = 0.2
 # The steps are taken again with the held-out rows, if those are over this share of all.
 _WORTH_REPEATING = 0.05
 
@@ -40,7 +38,10 @@ class Trial(NamedTuple):
 
 
 class Search:
-    def __init__(self, rows: Rows, scatter: Scatter, form: Form, unit: float) -> None:
+    """The weight's spectral norm stays within `limit`."""
+
+    def __init__(self, rows: Rows, scatter: Scatter, form: Form, unit: float, limit: float) -> None:
+        self._limit = limit
         self._rows, self._form, self._unit, self._scatter = rows, form, unit, scatter
         self._kind = "cross_entropy" if form.is_softmax else "binary_cross_entropy"
         self._smoothing = Smoothing(
@@ -55,17 +56,16 @@ class Search:
         ]
         self._search = PenaltySearch(self._try, unit)
 
-    def run(self, ridge: Any, cautious: bool) -> Estimate:
-        trial = self._tuned(cautious) if isinstance(ridge, str) else self._fixed(float(ridge))
+    def run(self, ridge: Any) -> Estimate:
+        trial = self._tuned() if isinstance(ridge, str) else self._fixed(float(ridge))
         start, held = self._starts[0], self._held[0]
         terms = self._terms(start, trial)
         point = self._point(terms, trial)
         determined = terms.determined
         del terms
         first = held.mean_loss(self._kind, point[:-1], point[-1])
-        best = refine(
-            start, determined, point, self._rows, self._folds[0], self._smoothing, cautious
-        )
+        within = self._within if self._limit < math.inf else None
+        best = refine(start, determined, point, self._rows, self._folds[0], self._smoothing, within)
         point = best.point
         gain = held.mean_loss(self._kind, point[:-1], point[-1]) / first if first else 1
         if not best.steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
@@ -73,6 +73,7 @@ class Search:
             start = Discriminant(self._scatter, self._form)
             point = self._point(self._terms(start, trial), trial)
             point = repeat(best, start, point, self._rows, self._smoothing)
+        point = self._within(point)
         chosen = trial.ridge if isinstance(ridge, str) else float(ridge)
         return Estimate(
             point[:-1], point[-1], chosen, self._spread(point), trial.reported_loss * gain
@@ -91,33 +92,46 @@ class Search:
         )
         last = next((t.calibration for t in reversed(self._search.trials.values())), None)
         found = calibrate(scores, self._smoothing._replace(rows=len(scores.skip)), last)
-        scale, lean = (t.to(scores.skip.dtype) for t in found[:2])
-        logits = torch.addcmul(scores.skip, scale, scores.evidence).addcmul_(lean, scores.prior)
-        loss = float(scores.weights @ losses(self._kind, logits, scores.targets))
+
+        def loss_at(scale: Tensor, lean: Tensor) -> float:
+            scale, lean = (t.to(scores.skip.dtype) for t in (scale, lean))
+            logits = torch.addcmul(scores.skip, scale, scores.evidence).addcmul_(lean, scores.prior)
+            return float(scores.weights @ losses(self._kind, logits, scores.targets))
+
+        loss = loss_at(*found[:2])
+        share = self._share(terms.evidence[0] * found.scale.to(scores.skip.dtype))
+        if share < 1:
+            scale, lean = share * found.scale, 1 + share * (found.lean - 1)
+            cost = loss_at(scale, lean) - loss
+            found, loss = Calibration(scale, lean, found.loss + cost), loss + cost
         return Trial(ridge, found, loss) if math.isfinite(loss) else None
+
+    def _share(self, weight: Tensor) -> float:
+        """Return the share of a weight that is within the limit."""
+        if self._limit == math.inf:
+            return 1.0
+        # A softmax ignores what all its logits have in common.
+        weight = weight - weight.mean(1, keepdim=True) if self._form.is_softmax else weight
+        return self._limit / max(self._limit, spectral_norm(weight))
+
+    def _within(self, point: Tensor) -> Tensor:
+        """Move a weight and bias toward the classes' prior, until it is within the limit."""
+        if (share := self._share(point[:-1])) == 1:
+            return point
+        prior, point = self._scatter.prior(), share * point
+        if self._form.has_bias:
+            point[-1] += (1 - share) * (prior.log() if self._form.is_softmax else prior.logit())
+        return point
 
     def _fixed(self, ridge: float) -> Trial:
         """Try this ridge, or a slightly larger one if it leaves the matrix singular."""
         return self._search.at_least(ridge, (share * self._unit for share in (1e-12, 1e-6, 1)))
 
-    def _tuned(self, cautious: bool) -> Trial:
-        search, guess = self._search, self._guessing_loss()
-        at_unit = search.at(0)
-        if cautious and at_unit and at_unit.reported_loss <= _SACRIFICE * guess:
-            return at_unit  # even a perfect fit could not gain enough on it
-        decade = search.walk(-1, -_LOWEST, _WORTH_A_DECADE) or search.walk(
-            1, _HIGHEST, _WORTH_A_DECADE
-        )
-        best = search.at(decade) or self._fixed(self._unit)
-        allowed = best.reported_loss + cautious * _SACRIFICE * (guess - best.reported_loss)
-        larger = range(0, int(decade), -1)
-        return search.first_within(larger, lambda trial: trial.reported_loss <= allowed) or best
-
-    def _guessing_loss(self) -> float:
-        p = self._scatter.prior()
-        if self._form.is_softmax:
-            return float(-(p * p.log()).sum())
-        return float(-(p * p.log() + (1 - p) * (-p).log1p()).mean())
+    def _tuned(self) -> Trial:
+        search = self._search
+        decade = search.walk(-1, -_LOWEST, _WORTH_A_DECADE)
+        decade = decade or search.walk(1, _HIGHEST, _WORTH_A_DECADE)
+        return search.at(decade) or self._fixed(self._unit)
 
     def _terms(self, start: Discriminant, trial: Trial) -> Terms:
         terms = start.terms(trial.ridge)

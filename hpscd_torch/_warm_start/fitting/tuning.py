@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..._numerics.centring import typical_places
+from ..._numerics.conditioning import spectral_norm
 from ..._numerics.far_rows import usual_sizes
 from ..._regression.held_out import RowLimits, magnification
 from ..._regression.regression import Regression
-from ..._regression.search import PenaltySearch, penalty_unit
+from ..._regression.search import PenaltySearch, least_penalty, penalty_unit
 from ..._support.devices import is_single
 from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows
@@ -23,9 +24,6 @@ from .reservoir import thinned
 # Ridges are searched by decades of the mean eigenvalue, down to the square of the precision, and
 # then between the best two.
 _HIGHEST, _LOWEST_SINGLE, _LOWEST_DOUBLE = 3, -14, -30
-# A head with large weights loses its fit at the first step that moves the layers under it. So one
-# that will train takes a ridge of up to the mean eigenvalue, if that adds at most this to its loss.
-_SACRIFICE = 0.02
 # Held-out rows cost n² each, so wide layers get fewer. So many errors in all are enough.
 _LEAST_ROWS, _ROW_BUDGET, _ERRORS = 256, 1 << 30, 1 << 16
 # Many outputs are judged on so many sums with random signs, which have their mean square.
@@ -48,7 +46,7 @@ class Tuner:
         outputs = sample.targets.shape[1]
         most = min(_ROW_BUDGET // max(1, regression.width**2), _ERRORS // min(outputs, _MIXTURES))
         rows = thinned(len(sample.X), max(_LEAST_ROWS, most), sample.X.device)
-        self._regression = regression
+        self._regression = self._whole = regression
         self._X = regression.centred(sample.X[rows])
         self._Y = sample.targets[rows] - regression.typical_y
         if outputs > _MIXTURES:
@@ -101,15 +99,20 @@ class Tuner:
         lowest = _LOWEST_SINGLE if is_single(self._regression.dtype) else _LOWEST_DOUBLE
         return lowest + int(math.log10(self._floor / self._unit))
 
-    def best(self) -> Trial:
-        """The lowest held-out loss."""
+    def best(self, limit: float) -> Trial:
+        """The lowest held-out loss, with a norm of at most `limit` deviations of the targets."""
         if self._regression.width > _WIDE:
             self._follow_suggestions()
         else:
             self._scan()
-        return min(
-            self._search.trials.values() or [self.fixed(self._unit)], key=lambda trial: trial.loss
+        trials = self._search.trials.values() or [self.fixed(self._unit)]
+        best, most = min(trials, key=lambda trial: trial.loss), limit * self._whole.deviation
+        if not 0 < most < math.inf:
+            return best
+        ridge = least_penalty(
+            lambda ridge: spectral_norm(self._whole.factorise(ridge)[1]) / most, best.ridge
         )
+        return best if ridge == best.ridge else self.fixed(ridge)
 
     def _scan(self) -> None:
         losses: dict[float, float] = {}
@@ -139,16 +142,3 @@ class Tuner:
             if abs(step) < 0.15:
                 return
             decade = min(_HIGHEST, max(self._lowest(), decade + step))
-
-    def cautious(self) -> Trial:
-        """Return the largest ridge, up to the mean eigenvalue, that costs little."""
-        best = self.best()
-        top = math.log10(best.ridge / self._unit)
-        decades = [decade for decade in self._search.trials if top < decade <= 0]
-        if self._regression.width <= _WIDE:
-            decades = [-half / 2 for half in range(math.ceil(-2 * top))]
-        allowed = (1 + _SACRIFICE) * best.loss
-        found = self._search.first_within(
-            sorted(decades, reverse=True), lambda t: t.loss <= allowed
-        )
-        return found or best

@@ -1,5 +1,6 @@
 """`lstsq_` and `warm_start_`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..reading.targets import Examples
 from ..reading.whole import as_whole
 from .gathering import Gathering
 from .modes import in_other_mode
+from .stability import norm_limit
 from .verification import Audition, objection
 
 
@@ -71,7 +73,7 @@ def lstsq_(
     w = checks.without_masked_rows(w, [*given.values()], X.shape[:-dims])
     with tables.naming_columns(given):
         fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
-    weight, bias, report = fit.finish("", False, ALONE)
+    weight, bias, report = fit.finish("", ALONE)
     if said := shortage(report.classes, affine.outputs, is_cut_short=False):
         warn(f"The fit {said}", UserWarning)
     affine.write(weight, bias)
@@ -95,8 +97,8 @@ def warm_start_(
     """Fit a model's head, in one pass over `data` and in bounded memory.
 
     The model runs in the modes that it is in, as training will run it; call `model.eval()` first
-    to fit it for inference. Nothing but the head's weight and bias changes, and on any error
-    nothing at all. Follow it with a learning-rate warm-up of about 100 steps.
+    to fit it for inference. It sets the head's weight and bias, and gives batch norms that are in
+    training mode the running statistics of the data. On any error nothing changes.
 
     Args:
         model: it may be compiled, wrapped in DDP, sharded by FSDP2, or in half precision.
@@ -105,8 +107,8 @@ def warm_start_(
         layer: a module or its name; the targets are then for that layer's own output. By default,
             the last linear or convolutional layer whose output is the model's.
         loss: see `lstsq_`.
-        ridge: `"auto"` gives up a little fit for small weights, which survive the training of the
-            layers below. `"best"` takes the lowest held-out loss, for a frozen backbone; so does
+        ridge: `"auto"` takes the closest fit whose weights are small enough for the layers below
+            to train. `"best"` takes the lowest held-out loss, for a frozen backbone; so does
             `"auto"` if no other parameter requires a gradient. Or a number.
         process_group: fit on all ranks' batches. A DDP model's own group is the default, so every
             rank must make the call.
@@ -120,8 +122,8 @@ def warm_start_(
 
     Warns:
         ConvergenceWarning: if the model's loss with the fit is worse than before, or far from the
-            report's, or if the targets had one class. The layer is then put back, and `kept` is
-            False.
+            report's, if the targets had one class, or if batch norms met batches that were sorted
+            by their targets. The model is then as it was, and `kept` is False.
         UserWarning: if many classes were missing, or if the layers below will train and the fit
             does not hold in the model's other mode.
     """
@@ -154,9 +156,14 @@ def warm_start_(
             with tables.naming_columns(frames):
                 gathering.read(batches, advance)
         head, fit = gathering.agree(group)
+        is_sorted = gathering.norms.close(group)
         own = {id(p) for p in head.affine.layer.parameters()}
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
-        fitted = fit.finish(head.name, will_train, group)
+        limit = math.inf
+        if will_train and ridge == "auto":
+            samples = [witness.batch for witness in gathering.witnesses]
+            limit = norm_limit(head, samples, loss != "mse", group)
+        fitted = fit.finish(head.name, group, limit)
         report, is_cut_short = fitted.report, any(group.exchange(max_batches is not None))
         missing = shortage(report.classes, head.affine.outputs, is_cut_short)
         audition = Audition(head, gathering.witnesses, fitted, options, group)
@@ -165,12 +172,22 @@ def warm_start_(
     if report.classes == 1:
         warn(f"{left}: the fit {missing}")
         return put_back(report)
+    if is_sorted:
+        warn(
+            f"{left}: the batches are sorted by their targets, so the batch norms, which are in "
+            "training mode, take away what the head should learn. Shuffle the data."
+        )
+        return put_back(report)
     if reason := objection(report, *losses):
         warn(f"{left}: with the fit, {reason}.")
         return put_back(report)
     if missing:
         warn(f"The fit of {head.name!r} {missing}", UserWarning)
-    if said := in_other_mode(audition, losses, will_train, evaluate):
+    with undisturbed(inner, False):
+        gathering.norms.write()
+        said = in_other_mode(audition, losses, will_train, evaluate)
+    if said:
         warn(f"The layer {head.name!r} {said}", UserWarning)
+    gathering.norms.write()
     head.affine.write(fitted.weight, fitted.bias)
     return report

@@ -13,6 +13,7 @@ from ..reading.capture import batch_norms_in_training
 from ..reading.layer import affine_layers, check_writable
 from .discovery import NoHeadError, find_head
 from .head import Head, Link
+from .norms import Norms
 from .verification import Witness, Witnesses
 
 _TOO_FEW_TO_NORMALISE = "Expected more than 1 value per channel"
@@ -25,6 +26,7 @@ class Gathering:
         self._model, self._name, self._options = model, name, options
         self._started: tuple[Head, Fit] | None = None
         self._witnesses = Witnesses()
+        self.norms = Norms(model)
         self.sample: Batch | None = None
 
     @property
@@ -53,9 +55,11 @@ class Gathering:
             self._start(self._find(self.sample or batch))
         assert self._started is not None
         head, fit = self._started
-        examples = head.examples(batch)
+        with self.norms.watching(head.affine.layer):
+            examples = head.examples(batch)
         with naming_batch(index, head.name):
             fit.add(examples)
+        self.norms.add_targets(examples.targets, self._options.loss != "mse", head.affine.outputs)
         if self.sample is None:
             self._witnesses.offer(batch, examples)
 

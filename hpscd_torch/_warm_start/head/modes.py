@@ -1,16 +1,10 @@
 """Checking a fit in the mode that the model was not in."""
 
-from collections.abc import Iterable
-
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
-
 from ..reading.capture import batch_norms_in_training, undisturbed
 from .verification import Audition, Losses, Witness, objection
 
 # The other mode spoils a fit if it takes this share of the gain, and this share of the old loss.
 _LOST, _NOTICEABLE = 0.5, 0.05
-_UPDATE = "call torch.optim.swa_utils.update_bn(loader, model) before the warm start"
 
 
 def in_other_mode(
@@ -28,25 +22,18 @@ def in_other_mode(
     if not will_train:
         return None
     if not model.training:
-        remedy = _UPDATE if _running_means(model.modules()) else "call model.train() first"
         change = _spoilt(fitted_for, _losses(audition, True))
         return change and (
-            f"was fitted in evaluation mode, and after model.train() {change}. To train it, "
-            f"{remedy}. If it will stay in evaluation mode, pass batch_statistics=False."
+            f"was fitted in evaluation mode, and after model.train() {change}. To train it, call "
+            "model.train() first. If it will stay in evaluation mode, pass batch_statistics=False."
         )
-    # New batch norms have no statistics yet, so nobody expects anything of evaluation mode.
-    if any(mean.any() for mean in _running_means(batch_norms_in_training(model))):
+    if batch_norms_in_training(model):
         change = _spoilt(fitted_for, _losses(audition, False))
         return change and (
-            f"was fitted in training mode, and after model.eval() {change}. The batch norms' "
-            f"running statistics are those of other data, so {_UPDATE}."
+            f"was fitted in training mode, and after model.eval() {change}. The batch norms see "
+            "other statistics in a batch than in all the data. Shuffle it, or take larger batches."
         )
     return None
-
-
-def _running_means(modules: Iterable[nn.Module]) -> list[Tensor]:
-    norms = (module for module in modules if isinstance(module, _BatchNorm))
-    return [norm.running_mean for norm in norms if norm.running_mean is not None]
 
 
 def _losses(audition: Audition, training: bool | None) -> tuple[Losses, Losses] | None:

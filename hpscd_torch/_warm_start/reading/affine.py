@@ -81,18 +81,22 @@ class Affine:
         return t.movedim(-1, -1 - len(self.kernel)).contiguous()
 
     def is_plain(self) -> bool:
-        """Whether nothing but torch's own code computes its output."""
+        """Whether nothing but the code of torch or Hugging Face computes its output."""
         own = any(type(self.layer).forward is kind.forward for kind in (nn.Linear, *_CONVOLUTIONS))
+        own |= _is_transposed(self.layer) and type(self.layer).__module__.startswith(
+            "transformers."
+        )
         return own and not self.layer._forward_hooks
 
-    def compute(self, x: Tensor) -> Tensor:
-        """What the layer should give."""
-        layer, x = self.layer, x.to(self.layer.weight.dtype)
+    def compute(self, x: Tensor, parameters: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
+        """What the layer should give, or would with other parameters of the same shapes."""
+        layer = self.layer
+        weight, bias = parameters or (layer.weight, layer.bias)
         if self.is_convolution:
             kind = _CONVOLUTIONS[len(self.kernel) - 1]
-            return kind._conv_forward(layer, x, layer.weight, layer.bias)
-        weight = layer.weight.T if _is_transposed(layer) else layer.weight
-        return nn.functional.linear(x, weight, layer.bias)
+            return kind._conv_forward(layer, x.to(weight.dtype), weight, bias)
+        weight = weight.T if _is_transposed(layer) else weight
+        return nn.functional.linear(x.to(weight.dtype), weight, bias)
 
     def read(self) -> tuple[Tensor, Tensor]:
         """Copies of the weight and the bias, or zeros for none. Collective if sharded."""
@@ -101,10 +105,14 @@ class Affine:
         return weight, _whole(self.layer, "bias") if self.has_bias else torch.zeros_like(weight[0])
 
     def free(self) -> Free | None:
-        """Return the entries that are neither zero weights nor masked, or None if that is all."""
+        """Return the entries that are neither zero weights nor masked, or None if that is all.
+
+        A layer of nothing but zeros is a new one, and no pruned one.
+        """
         weight, bias = self.read()
         mask = mask_of(self.layer, "bias")
-        free = Free(weight != 0, (torch.ones_like(bias) if mask is None else mask) != 0)
+        is_new = not weight.any() and mask_of(self.layer, "weight") is None
+        free = Free((weight != 0) | is_new, (torch.ones_like(bias) if mask is None else mask) != 0)
         return None if free.weight.all() and free.bias.all() else free
 
     def write(self, weight: Tensor, bias: Tensor) -> None:

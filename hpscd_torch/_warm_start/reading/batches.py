@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.linalg import LinAlgError
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..._support import tables
 from ..._support.checks import as_tensor
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -62,6 +63,7 @@ class Caller:
         inner: Any = getattr(model, "get_base_model", lambda: model)()
         found = inspect.signature(inner.forward).parameters.values()
         self._named = {p.name: p for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        self._labels: dict[str, list[Any]] = {}
         self.has_decoder = "decoder_input_ids" in self._named
         self._takes_any_keyword = any(p.kind == p.VAR_KEYWORD for p in found)
         self._takes_any_count = any(p.kind == p.VAR_POSITIONAL for p in found)
@@ -77,9 +79,23 @@ class Caller:
         if isinstance(inputs, Mapping):
             args, kwargs = self._match(dict(inputs))
         else:
-            args = tuple(inputs) if type(inputs) in (tuple, list) else (_array(inputs),)
+            args = (
+                tuple(inputs) if type(inputs) in (tuple, list) else (self._array(inputs, "inputs"),)
+            )
             kwargs = {}
         return Call(*tree_map_only(_ARRAYS, self._move, (args, kwargs)))
+
+    def _in_order(self, value: Any, name: str) -> Any:
+        """Give a table's columns the order of those of the first batch."""
+        labels = tables.labels_of(value)
+        if labels is None:
+            return value
+        first = self._labels.setdefault(name, labels)
+        return tables.some_columns(value, tables.places_of(first, labels, f"A batch of {name}"))
+
+    def _array(self, value: Any, name: str) -> Any:
+        is_table = hasattr(value, "__array__") and not isinstance(value, _ARRAYS)
+        return as_tensor(self._in_order(value, name), name) if is_table else value
 
     def _match(self, inputs: dict[str, Any]) -> Call:
         """By name where `forward` knows the names. Others, such as a file's name, are left out."""
@@ -140,7 +156,7 @@ class Caller:
         if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
             raise TypeError("unpack must return (inputs, targets) or (inputs, targets, weights)")
         call = self.call(parts[0])
-        targets = as_tensor(parts[1], "targets", classes=True)
+        targets = as_tensor(self._in_order(parts[1], "targets"), "targets", classes=True)
         weights = None if len(parts) == 2 or parts[2] is None else as_tensor(parts[2], "weights")
         own = [key for key in _TARGET_KEYS if isinstance(batch, Mapping) and key in batch]
         name = next((key for key in (*own, *_LABEL_PARAMETERS) if key in self._named), None)
@@ -150,11 +166,6 @@ class Caller:
             return Batch(call, call, targets, weights)
         labelled = Call(call.args, call.kwargs | {name: self._move(targets)})
         return Batch(labelled if self._needs(call, name) else call, labelled, targets, weights)
-
-
-def _array(value: Any) -> Any:
-    is_table = hasattr(value, "__array__") and not isinstance(value, _ARRAYS)
-    return as_tensor(value, "inputs") if is_table else value
 
 
 def iterate(data: Any, limit: int | None) -> Iterator[Any]:

@@ -17,9 +17,7 @@ from ..reading.layer import brief
 from .data import Data
 from .model import Model
 from .repair import Repair
-
-# A layer with this share of zeros was pruned. Masks that aim at a half may fall a little short.
-_MOSTLY_SPARSE = 0.45
+from .stage import Keeps
 
 
 def refit_(
@@ -29,7 +27,8 @@ def refit_(
     *,
     layers: Iterable[nn.Module | str] | Mapping[Any, str] | None = None,
     ridge: Ridge = "auto",
-    keep_zeros: bool = False,
+    keep_zeros: bool = True,
+    keep_grid: bool = True,
     max_batches: int | None = None,
     unpack: Callable[[Any], Any] | None = None,
     progress: bool = False,
@@ -47,9 +46,13 @@ def refit_(
             out, by `attention_mask` and for a decoder by its own mask or its labels.
         layers: layers or blocks of the student, or their names. A mapping gives each the name of
             its partner in the teacher. By default, every linear or convolutional layer whose
-            output has the shape of its namesake's, and whose weights differ from those.
+            output has the shape of its namesake's, and whose weights differ from those. The
+            unchanged ones after such a layer follow, for as long as they help.
         ridge: the penalty on the change of a weight; by default that of the lowest held-out loss.
-        keep_zeros: weights that are 0, or under a mask of `torch.nn.utils.prune`, stay 0.
+        keep_zeros: weights that are 0, or under a mask of `torch.nn.utils.prune`, stay 0. A
+            layer of nothing but zeros is fitted whole.
+        keep_grid: a layer whose weights lie on an even grid of up to 256 levels stays on it. The
+            grid may be one for the tensor, each output, or each group of 16 to 256 inputs.
         max_batches: use only so many.
         unpack: maps a batch to the models' inputs.
         progress: show a tqdm bar.
@@ -60,12 +63,13 @@ def refit_(
     Warns:
         ConvergenceWarning: if fits take the student's output further from the teacher's. Those
             layers are put back, and their reports have `kept=False`.
-        UserWarning: if the outputs cannot be compared, if a mostly sparse layer is now dense, or
-            if `layers` is None and a changed parameter is in no layer that can be refitted.
+        UserWarning: if the outputs cannot be compared, or if `layers` is None and a changed
+            parameter is in no layer that can be refitted.
     """
     options = Options("mse", ridge)
     options.check()
     checks.one_of(keep_zeros, "keep_zeros", (False, True))
+    checks.one_of(keep_grid, "keep_grid", (False, True))
     limit = None if max_batches is None else checks.whole_number(max_batches, "max_batches")
     ours, theirs = Model(student), Model(teacher)
     with (
@@ -74,7 +78,7 @@ def refit_(
         undisturbed(theirs.module, True),
     ):
         batches = Data(data, limit, unpack, ours, theirs)
-        repair = Repair(ours, theirs, batches, layers, options, keep_zeros)
+        repair = Repair(ours, theirs, batches, layers, options, Keeps(keep_zeros, keep_grid))
         unfitted = repair.pairing.unfitted()
         if unfitted and layers is None:
             warn(
@@ -88,12 +92,12 @@ def refit_(
         undo.callback(repair.write, repair.old)
         with progress_bar(progress, "refit", " layers", len(repair.old)) as advance:
             reports = repair.run(advance)
-        _comment(repair, reports, keep_zeros)
+        _comment(repair, reports)
         undo.pop_all()
     return [replace(report, unfitted=unfitted) for report in reports]
 
 
-def _comment(repair: Repair, reports: list[Report], keeps_zeros: bool) -> None:
+def _comment(repair: Repair, reports: list[Report]) -> None:
     if harmful := [report.layer for report in reports if not report.kept]:
         warn(
             f"The layers {brief(harmful)} were left as they were: their fits took the student's "
@@ -103,14 +107,5 @@ def _comment(repair: Repair, reports: list[Report], keeps_zeros: bool) -> None:
         warn(
             "The student and the teacher return no finite array of one shape, so the refit could "
             "not be checked on their outputs. Evaluate the student before you use it.",
-            UserWarning,
-        )
-    shares = {name: float((weight == 0).float().mean()) for name, (weight, _) in repair.old.items()}
-    # A layer of nothing but zeros is a new one, and no pruned one.
-    filled = [r.layer for r in reports if r.kept and _MOSTLY_SPARSE <= shares[r.layer] < 1]
-    if filled and not keeps_zeros:
-        warn(
-            f"The layers {brief(filled)} were mostly zeros, and are now dense. Pass "
-            "keep_zeros=True to keep them sparse.",
             UserWarning,
         )

@@ -20,7 +20,11 @@ _ALIKE = 0.6
 
 
 class Pairing:
-    """`partners` maps the chosen layers, in the order that they run, to the teacher's modules."""
+    """`partners` maps the chosen layers, in the order that they run, to the teacher's modules.
+
+    `followers` are those among them that are unchanged, and only there to make up for earlier ones.
+    `after_change` are the followers that come straight after a changed module.
+    """
 
     def __init__(
         self,
@@ -32,7 +36,13 @@ class Pairing:
     ) -> None:
         self._student, self._teacher, self._ours, self._theirs = student, teacher, ours, theirs
         self._unwrapped = {plain_name(name): name for name in theirs if name in teacher.layers}
-        found = self._changed(self._within("", "")) if layers is None else self._named(layers)
+        pairs = self._within("", "") if layers is None else self._named(layers)
+        found = self._changed(pairs) if layers is None else pairs
+        self.followers: set[str] = set()
+        self.after_change: set[str] = set()
+        if layers is None:
+            self._find_followers(pairs, found)
+        found = found | {name: pairs[name] for name in self.followers}
         if layers is None and not found:
             warn(
                 "Nothing was refitted: no layer of the student has the name and output shape of "
@@ -40,6 +50,33 @@ class Pairing:
                 UserWarning,
             )
         self.partners = {name: found[name] for name in ours if name in found}
+
+    def _find_followers(self, pairs: dict[str, str], changed: dict[str, str]) -> None:
+        theirs = {
+            plain_name(name): p
+            for name, p in self._teacher.module.named_parameters(remove_duplicate=False)
+        }
+        shared = {id(p) for p in theirs.values()}
+        has_changed = is_fresh = False
+        for name in self._ours:
+            module = self._student.modules[name]
+            if has_changed and name in pairs and name not in changed:
+                if not any(id(p) in shared for p in module.parameters()) and self._can_set(name):
+                    self.followers.add(name)
+                    self.after_change.update([name] * is_fresh)
+                    is_fresh = False
+                continue
+            own = module.named_parameters(name, recurse=False)
+            if name in changed or any(_is_unlike(p, theirs.get(plain_name(key))) for key, p in own):
+                has_changed = is_fresh = True
+
+    def _can_set(self, name: str) -> bool:
+        affine = self._student.layers[name]
+        try:
+            check_writable(affine.layer, self._student.module)
+        except (TypeError, ValueError):  # as a head that is tied to the embeddings
+            return False
+        return affine.is_plain()
 
     def _named(self, layers: Any) -> dict[str, str]:
         is_container = isinstance(layers, nn.ModuleList | nn.Sequential)
@@ -127,7 +164,7 @@ class Pairing:
                 mask_of(layer, key) is not None for key in ("weight", "bias")
             ):
                 raise ValueError(
-                    f"The layer {name!r} is parametrised by a pruning mask. Pass keep_zeros=True."
+                    f"The layer {name!r} is parametrised by a pruning mask, so it needs keep_zeros=True."
                 )
             try:
                 check_writable(layer, student.module, keeps_zeros)
@@ -143,7 +180,7 @@ class Pairing:
         for name in self.partners:
             affine, course = self._student.layers[name], self._ours[name]
             is_simple = len(course.shapes) == 1 and affine.groups == 1
-            key = (course.source, _geometry(affine)) if is_simple else name
+            key = (course.source, _geometry(affine), name in self.followers) if is_simple else name
             stages.setdefault(key, []).append(name)
         return list(stages.values())
 
@@ -187,6 +224,12 @@ def _name_of(model: Model, key: Any, whose: str) -> str:
     module = find_module(model.module, model.wrapped, key, whose) if isinstance(key, str) else key
     name = next((name for name, found in model.module.named_modules() if found is module), None)
     return find_layer(model.module, model.wrapped, module) if name is None else name
+
+
+def _is_unlike(ours: torch.Tensor, theirs: torch.Tensor | None) -> bool:
+    """Unlike `_is_changed`, this counts a parameter that has lost rows."""
+    is_known = theirs is not None and not (is_lazy(ours) or is_lazy(theirs))
+    return _is_changed(ours, theirs) or (is_known and ours.shape != theirs.shape)  # type: ignore[union-attr]
 
 
 def _is_changed(ours: torch.Tensor, theirs: torch.Tensor | None) -> bool:

@@ -13,17 +13,20 @@ from .judge import Judge, outputs_of
 from .model import Model
 from .pairing import Pairing
 from .replay import Replay
-from .stage import Stage
+from .stage import Keeps, Stage
 
 # The output's error may end this many times above its lowest, which a few batches cannot resolve.
 _SLACK = 1.1
+# An unchanged layer is refitted if that leaves at most this share of the output's error.
+_HELPS = 0.95
 
 Weights = Mapping[str, tuple[Tensor, Tensor]]
 
 
 class _Step(NamedTuple):
     error: float  # of the model's output, after it
-    reports: list[Report]
+    reports: list[Report]  # none for unchanged layers that stayed so
+    has_run: bool = True
 
 
 class Repair:
@@ -36,17 +39,17 @@ class Repair:
         data: Data,
         layers: Any,
         options: Options,
-        keeps_zeros: bool,
+        keeps: Keeps,
     ) -> None:
         self._student, self._teacher, self._data = student, teacher, data
-        self._options, self._keeps_zeros = options, keeps_zeros
+        self._options, self._keeps = options, keeps
         first = data[0]
         self._theirs = teacher.trace(first.teacher)[0]
         self._ours, result = student.trace(first.student)
         self._shapes = {key: t.shape for key, t in outputs_of(result).items()}
         del result
         self.pairing = Pairing(student, teacher, self._ours, self._theirs, layers)
-        self.pairing.check(first.student, keeps_zeros)
+        self.pairing.check(first.student, keeps.zeros)
         self._stages = self.pairing.stages()
         self._decoder_layers, decoder_outputs = self._decoders_side()
         self.judge = Judge(student, teacher, data, self._shapes, decoder_outputs)
@@ -85,7 +88,7 @@ class Repair:
             else:
                 self.write(hoped)
         reports = {report.layer: report for step in steps for report in step.reports}
-        return [reports[name] for name in self.pairing.partners]
+        return [reports[name] for name in self.pairing.partners if name in reports]
 
     def _is_harm(self, error: float, steps: list[_Step]) -> bool:
         lowest = min((step.error for step in steps), default=math.inf)
@@ -101,7 +104,12 @@ class Repair:
             Replay(self._teacher, self._theirs, can_check),
         )
         for names in self._stages[len(steps) :]:
-            steps = [*steps, self._take(names, replays, steps, is_strict)]
+            error = steps[-1].error if steps else self._before
+            is_next = bool(steps and steps[-1].reports) or names[0] in self.pairing.after_change
+            if names[0] not in self.pairing.followers or (is_next and error > self.judge.rounding):
+                steps = [*steps, self._take(names, replays, steps, is_strict)]
+            else:
+                steps = [*steps, _Step(error, [], has_run=False)]
             for name in names:
                 advance(name)
         return steps
@@ -114,7 +122,7 @@ class Repair:
         partners = {name: self.pairing.partners[name] for name in names}
         layers = {name: student.layers[name] for name in names}
         is_decoders = names[0] in self._decoder_layers
-        stage = Stage(layers, partners, is_decoders, self._options, self._keeps_zeros)
+        stage = Stage(layers, partners, is_decoders, self._options, self._keeps)
         ours, theirs = replays
         ours.aim(names, will_change=True)
         theirs.aim(list(partners.values()), will_change=False)
@@ -126,7 +134,7 @@ class Repair:
                 stage.add(index, pair, *seen)
 
         places = list(range(judge.batches, data.held))
-        if len(steps) % 2:  # See `Replay`.
+        if sum(step.has_run for step in steps) % 2:  # See `Replay`.
             places[:2] = reversed(places[:2])
         add(places)
         for index, pair in enumerate(data.others(), data.held):
@@ -141,8 +149,11 @@ class Repair:
         reports = [found.report for found in fitted.values()]
         # No later layer mends an overfitted one, though it would seem so once it saw these batches.
         overfits = any(report.held_out_loss > report.loss_before for report in reports)
+        last = steps[-1].error if steps else self._before
+        if names[0] in self.pairing.followers and (overfits or not error < _HELPS * last):
+            return _Step(last, [])
         if (is_strict or overfits) and self._is_harm(error, steps):
-            return _Step(steps[-1].error if steps else self._before, [*map(put_back, reports)])
+            return _Step(last, [*map(put_back, reports)])
         if is_held_out:
             add(range(judge.batches))
             fitted = stage.solve()

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from ..._matrix import ALONE
 from ..._support.devices import working
 from ..fit import Fit, Fitted
+from ..fitting.grid import find_grid
+from ..fitting.regressor import Structure
 from ..head.head import tensors_of
 from ..options import Options
 from ..reading.affine import Affine
@@ -16,6 +19,18 @@ from ..reading.batches import naming_batch
 from ..reading.targets import Examples
 from .data import Pair, counted
 from .model import Seen
+
+
+class Keeps(NamedTuple):
+    """Which kinds of compression a refit keeps."""
+
+    zeros: bool
+    grid: bool
+
+    def of(self, affine: Affine) -> Structure:
+        weight = affine.read()[0]
+        grid = find_grid(weight) if self.grid else None
+        return Structure(affine.free() if self.zeros else None, grid, grid and weight)
 
 
 class Stage:
@@ -33,11 +48,11 @@ class Stage:
         partners: dict[str, str],
         is_decoders: bool,
         options: Options,
-        keeps_zeros: bool,
+        keeps: Keeps,
     ) -> None:
         self._layers, self._partners, self._is_decoders = layers, partners, is_decoders
         self._name, self._first = next(iter(layers.items()))
-        self._free = {name: a.free() if keeps_zeros else None for name, a in layers.items()}
+        self._structures = {name: keeps.of(affine) for name, affine in layers.items()}
         ends = [0, *itertools.accumulate(affine.outputs for affine in layers.values())]
         self._spans = dict(zip(layers, map(slice, ends, ends[1:])))
         first, dtype = self._first, self._first.layer.weight.dtype
@@ -74,9 +89,10 @@ class Stage:
         found = {}
         for name, affine in self._layers.items():
             earlier = self._parts.pop(name, None)
-            self._parts[name] = self._fit.part(affine, self._spans[name], self._free[name], earlier)
+            own = self._spans[name], self._structures[name]
+            self._parts[name] = self._fit.part(affine, *own, earlier)
             del earlier
-            found[name] = self._parts[name].finish(name, False, ALONE)
+            found[name] = self._parts[name].finish(name, ALONE)
         return found
 
 

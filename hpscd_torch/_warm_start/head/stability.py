@@ -1,0 +1,110 @@
+"""How large a head's weights may be, if the layers under it are to train.
+
+A head W multiplies each step of those layers, and each rounding, by up to its spectral norm. If a
+unit step in their parameters moves the features by s, the loss gets a curvature of about `(s |W|)²`
+in them, which bounds SGD's rate. Adam moves all P parameters by its rate at once, and so the
+outputs by up to `s |W| √P` times that. The limits below keep both safe at usual rates. They were
+set on random networks of the kind in the `starts` benchmark.
+"""
+
+import contextlib
+import functools
+import math
+import statistics
+
+import torch
+from torch import Tensor, nn
+
+from ..._matrix import Group
+from ..._support.devices import plain_arithmetic, to_double
+from ..._support.randomness import Stream, private_rng
+from ..fitting.reservoir import thinned
+from ..reading.affine import Affine
+from ..reading.batches import Batch
+from ..reading.capture import same_randomness
+from ..reading.layer import affine_layers
+from .head import Head
+
+# Limits on `|W|`, `s |W|` and `s |W| √P`. The key tells whether the outputs are logits. Those of a
+# regression are in units of the targets' deviation.
+_LIMITS = {True: (7.0, 22.0, 2000.0), False: (6.5, 22.0, 1200.0)}
+# A default initialisation has about this norm, so a smaller one would make nothing safer.
+_LEAST_NORM = 0.7
+# Trained layers are tuned at lower rates, and the more so the larger they are.
+_LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 256), 50_000, 4
+# A random matrix with unit rows has a 2-norm of `1 + √(rows / columns)`. Training raises it.
+_TRAINED, _BLOCK, _FEWEST_LINES, _LAYERS = 1.15, 256, 16, 16
+# The step that the features are moved by, which half precision resolves. Its signs repeat.
+_STEP, _PERIOD = 1e-3, 65_521
+_ROWS = 256
+
+
+def norm_limit(head: Head, batches: list[Batch], has_logits: bool, group: Group) -> float:
+    """Return the largest safe spectral norm, given this rank's sample batches. Collective."""
+    layers = [
+        Affine(layer)
+        for layer in affine_layers(head.model).values()
+        if layer is not head.affine.layer and layer.weight.requires_grad
+    ]
+    layers = [affine for affine in layers if affine.channels]
+    with group.together():
+        own = [_sensitivity(head, layers, batch) for batch in batches[:1]]
+    found = [value for part in group.exchange(own) for value in part if math.isfinite(value)]
+    count, sensitivity = sum(a.layer.weight.numel() for a in layers), statistics.fmean(found or [0])
+    norm, for_sgd, for_adam = _LIMITS[has_logits]
+    room = min(for_sgd, for_adam / math.sqrt(max(1, count))) / max(sensitivity, 1e-30)
+    if group.agreed(_are_trained(layers)):
+        leeway = min(max(count / _PARAMETERS_FOR_LEEWAY, _LEEWAY[0]), _LEEWAY[1])
+        norm, room = _TRAINED_NORM * norm, leeway * room
+    # In whole half octaves, so that another sample of the same data seldom changes the fit.
+    room = 2 ** (round(2 * math.log2(max(room, _LEAST_NORM))) / 2)
+    inputs = head.affine.row_length(head.affine.channels or 1)
+    return min(norm, room) * (1 + math.sqrt(head.affine.outputs / inputs))
+
+
+def _sensitivity(head: Head, layers: list[Affine], batch: Batch) -> float:
+    """Return s, from one step of random signs in the layers' parameters, which hooks stand in for.
+
+    Each feature's change is then a draw whose covariance over the examples is the tangent kernel.
+    So the changes' 2-norm shows that kernel's largest eigenvalue, with no backward pass.
+    """
+    if not layers:
+        return 0.0
+    signs = private_rng(Stream.SENSITIVITY).choice([-_STEP, _STEP], _PERIOD).astype("f4")
+    signs = torch.from_numpy(signs).to(layers[0].layer.weight.device)
+
+    def features() -> Tensor:
+        with same_randomness(head.model):
+            found, dims, *_ = head.examples(batch)
+        rows = found.reshape(-1, found.shape[-dims:].numel())
+        return to_double(rows[thinned(len(rows), _ROWS, rows.device)])
+
+    def step(place: int, _: nn.Module, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
+        if not (args and isinstance(output, Tensor)) or output.is_nested:
+            return output
+        affine, shape = layers[place], layers[place].layer.weight.shape
+        steps = signs.roll(997 * place).repeat(shape.numel() // _PERIOD + 2).to(output.dtype)
+        weight, bias = steps[: shape.numel()].view(shape), steps[-affine.outputs :]
+        return output + affine.compute(args[0], (weight, bias if affine.has_bias else None))
+
+    before = features()
+    with contextlib.ExitStack() as hooks:
+        for place, affine in enumerate(layers):
+            hooks.enter_context(affine.layer.register_forward_hook(functools.partial(step, place)))
+        change = (features() - before).nan_to_num(0, 0, 0)  # Padding may be NaN.
+    with plain_arithmetic(change.device):
+        return float(torch.linalg.matrix_norm(change, 2)) / (_STEP * math.sqrt(change.numel()))
+
+
+def _are_trained(layers: list[Affine]) -> bool:
+    """Tell whether most layers' weights have more structure than a random draw. Collective."""
+    wide = [
+        a for a in layers if min(a.outputs, a.layer.weight.numel() // a.outputs) >= _FEWEST_LINES
+    ]
+    ratios = []
+    for affine in wide[:: max(1, len(wide) // _LAYERS)]:
+        W = nn.functional.normalize(
+            to_double(affine.read()[0][:_BLOCK, :_BLOCK].mT).nan_to_num(0, 0, 0)
+        )
+        ratios.append(float(torch.linalg.matrix_norm(W, 2)) / (1 + math.sqrt(len(W) / W.shape[1])))
+    return statistics.median(ratios or [0]) > _TRAINED
