@@ -42,10 +42,10 @@ def narrowed(model):
         down.weight, up.nf, down.nx = nn.Parameter(down.weight[kept]), len(kept), len(kept)
 
 
-def rounded(model):
-    """Round every weight in the blocks to four bits, with a scale for each output."""
+def rounded(model, top):
+    """Round every weight in the blocks to the levels from -top to top, scaled for each output."""
     for weight in (p.data for p in model.transformer.h.parameters() if p.dim() == 2):
-        step = weight.abs().amax(0) / 7
+        step = weight.abs().amax(0) / top
         weight.div_(step).round_().mul_(step)
 
 
@@ -55,10 +55,13 @@ def shortened(model):
 
 LANGUAGE = {
     "half of the MLP channels cut": (narrowed, {}),
-    "four bits": (rounded, {}),
+    "four bits": (lambda model: rounded(model, 7), {}),
+    "four bits, zeros free": (lambda model: rounded(model, 7), {"keep_zeros": False}),
+    "three bits": (lambda model: rounded(model, 3), {}),
+    "three bits, zeros free": (lambda model: rounded(model, 3), {"keep_zeros": False}),
     "a block deleted": (shortened, {}),
-    "MLPs 50% sparse": (lambda model: masked(model, False), {"keep_zeros": True}),
-    "MLPs 2:4 sparse": (lambda model: masked(model, True), {"keep_zeros": True}),
+    "MLPs 50% sparse": (lambda model: masked(model, False), {}),
+    "MLPs 2:4 sparse": (lambda model: masked(model, True), {}),
 }
 
 
@@ -117,15 +120,13 @@ def vision(device, scale):
         model = copy.deepcopy(model).train(training)
         return float(torch.cat([model(x).logits.argmax(1) == y for x, y in test]).float().mean())
 
-    for case in ("as loaded", "in training mode", "after update_bn"):
+    for case in ("as loaded", "in training mode"):
         model = copy.deepcopy(fresh).train(case == "in training mode")
-        if case == "after update_bn":
-            torch.optim.swa_utils.update_bn(train, model)
         row = noted(lambda m=model: init.warm_start_(m, train, loss="cross_entropy"))
         row |= {"evaluation": accuracy(model), "training": accuracy(model, True)}
         yield show({"model": name, "case": f"warm start {case}"} | row)
 
-    student = folded(copy.deepcopy(model))
+    student = folded(copy.deepcopy(model.eval()))
     row = {"model": name, "case": "batch norms folded", "changed": accuracy(student)}
     row |= noted(lambda: init.refit_(student, model, train[:4]))
     yield show(row | {"refitted": accuracy(student)})

@@ -24,18 +24,15 @@ def warm(ridge):
     return lambda model, X, y, loss: init.warm_start_(model, (X, y), loss=loss, ridge=ridge)
 
 
-# Name to (initialiser, steps of learning-rate warm-up).
 STARTS = {
-    "default initialisation": (None, 0),
-    "warm start": (warm("auto"), 100),
-    "warm start, no warm-up": (warm("auto"), 0),
-    'ridge="best"': (warm("best"), 100),
-    'ridge="best", no warm-up': (warm("best"), 0),
-    "logistic probe": (probe, 100),
+    "default initialisation": None,
+    "warm start": warm("auto"),
+    'ridge="best"': warm("best"),
+    "logistic probe": probe,
 }
 
 
-def train(X, y, held, width, start, seed, steps):
+def train(X, y, held, width, initialise, seed, steps):
     """Rows of (seconds, held-out loss, accuracy), and the head's norm at the start."""
     torch.manual_seed(seed)
     order, classifies = torch.randperm(len(X)), y.dim() == 1
@@ -45,11 +42,7 @@ def train(X, y, held, width, start, seed, steps):
     ).to(X.device)
     loss = "cross_entropy" if classifies else "mse"
     criterion = nn.functional.cross_entropy if classifies else nn.functional.mse_loss
-    initialise, warm_up = start
     optimizer = torch.optim.Adam(model.parameters(), 1e-3)
-    schedule = torch.optim.lr_scheduler.LinearLR(
-        optimizer, 0.01 if warm_up else 1, total_iters=warm_up or 1
-    )
     curve, spent = [], 0.0
     for step in range(steps + 1):
         began = time.perf_counter()
@@ -58,7 +51,6 @@ def train(X, y, held, width, start, seed, steps):
             optimizer.zero_grad()
             criterion(model(X[rows]), y[rows]).backward()
             optimizer.step()
-            schedule.step()
         elif initialise:
             initialise(model, X, y, loss)
         wait(X.device)
@@ -88,7 +80,7 @@ def run(device, scale):
     seeds, steps = range(max(1, int(5 * min(1, scale)))), max(10, int(300 * scale))
     for task, (X, y, held, width) in tasks.items():
         for name, start in STARTS.items():
-            if start[0] is probe and task != "MNIST":
+            if start is probe and task != "MNIST":
                 continue
             runs = [
                 train(X.to(device), y.to(device), held, width, start, seed, steps) for seed in seeds

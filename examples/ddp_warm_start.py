@@ -41,14 +41,12 @@ report = init.warm_start_(model, loader, loss="cross_entropy")
 evaluate(f"warm start on {report.samples} samples")
 
 optimizer = torch.optim.Adam(model.parameters(), 1e-3)
-warm_up = torch.optim.lr_scheduler.LinearLR(optimizer, start_factor=0.01, total_iters=100)
 for epoch in range(10):
     sampler.set_epoch(epoch)
     for inputs, targets in loader:
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device)).backward()
         optimizer.step()
-        warm_up.step()
 evaluate("trained")
 dist.barrier()
 dist.destroy_process_group()

@@ -65,12 +65,10 @@ def accuracy(model, batches):
 def fine_tune(model, batches, steps, rate=5e-5):
     """Yields after each step."""
     optimizer = torch.optim.AdamW(model.parameters(), rate)
-    warm_up = torch.optim.lr_scheduler.LinearLR(optimizer, 0.01, total_iters=max(1, steps // 4))
     for step in range(steps):
         optimizer.zero_grad()
         model(**batches[step % len(batches)]).loss.backward()
         optimizer.step()
-        warm_up.step()
         yield step + 1
 
 

@@ -36,6 +36,6 @@ for layer in mlp_layers(student):
     prune.l1_unstructured(layer, "weight", amount=0.5)
 print("pruned:  ", describe(student))
 
-for report in init.refit_(student, teacher, train, keep_zeros=True):
+for report in init.refit_(student, teacher, train):
     print(f"{report.layer}: squared error {report.loss_before:.3g} to {report.loss_after:.3g}")
 print("refitted:", describe(student))

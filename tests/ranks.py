@@ -225,6 +225,35 @@ def check_fsdp():
     assert distance(model(X), alone(X)) < 1e-4
 
 
+def check_a_distributed_checkpoint():
+    import torch.distributed.checkpoint as checkpoint
+
+    folder, X = f"{sys.argv[3]}-checkpoint", torch.randn(40 + 30 * RANK, 3, dtype=torch.float64)
+    saved, loaded = Accumulator(), Accumulator()
+    saved.update(X, (1 + RANK) * X.sum(1))
+    checkpoint.save({"fit": saved}, checkpoint_id=folder)
+    checkpoint.load({"fit": loaded}, checkpoint_id=folder)
+    assert loaded.samples == len(X) and torch.equal(loaded.solve().coef, saved.solve().coef)
+    shared_keys = {key: v for key, v in saved.state_dict().items() if not key.startswith("rank")}
+    with pytest.raises(ValueError, match="Several ranks"):
+        loaded.load_state_dict(shared_keys)
+
+    # Release 0.4 wrote only the keys that all ranks have.
+    checkpoint.save({"fit": shared_keys | {"format": 2}}, checkpoint_id=f"{folder}-old")
+    planner = checkpoint.DefaultLoadPlanner(allow_partial_load=True)
+    checkpoint.load({"fit": (old := Accumulator())}, checkpoint_id=f"{folder}-old", planner=planner)
+    assert old.samples in [40 + 30 * rank for rank in range(SIZE)]
+
+
+def check_copies_on_other_ranks():
+    torch.manual_seed(5)
+    X = torch.randn(60, 30, dtype=torch.float64)
+    y = X[:, :3].sum(1) + 2 * torch.randn(60, dtype=torch.float64)
+    for options in ({"ridge": "auto"}, {"lasso": "auto"}):
+        found = solve(X, y, process_group=dist.group.WORLD, **options).coef
+        assert distance(found, solve(X, y, **options).coef) < 0.35
+
+
 def check_a_rank_that_dies():
     def batches():
         yield torch.randn(30, 4), torch.randn(30, 2)
@@ -255,6 +284,8 @@ if __name__ == "__main__":
         check_the_accumulator_and_penalties,
         check_warm_start,
         check_fsdp,
+        check_a_distributed_checkpoint,
+        check_copies_on_other_ranks,
     ]
     for check in [check_a_rank_that_dies] if dies else checks:
         check()

@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections import UserDict
 
+import pandas as pd
 import pytest
 import torch
 from oracles import F64, peak_bytes
@@ -37,9 +38,14 @@ def test_untrained_batch_norm_on_data_sorted_by_class(norm):
     y = torch.arange(3073) // 1025
     X = 0.01 * (torch.eye(3)[y] + 0.3 * torch.randn(3073, 3)) + 5
     model = nn.Sequential(nn.Linear(3, 8), norm(8), nn.ReLU(), nn.Linear(8, 3))
-    state, rng = copy.deepcopy(model[1].state_dict()), torch.get_rng_state()
+    state, rng = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    with pytest.warns(ConvergenceWarning, match="sorted by their targets"):
+        assert not warm_start_(model, list(zip(X.split(100), y.split(100))), **CE).kept
+    assert_close(model.state_dict(), state, rtol=0, atol=0)
     report = warm_start_(model, (X, y), **CE)
-    assert_close(model[1].state_dict(), state, rtol=0, atol=0)
+    moments = model[1].running_var, model[1].running_mean
+    assert_close(moments, torch.var_mean(model[0](X).detach(), 0), rtol=1e-3, atol=0)
+    assert F.cross_entropy(copy.deepcopy(model).eval()(X), y) < 1.1 * report.loss_after
     assert torch.equal(rng, torch.get_rng_state()) and "forward" not in vars(model[1])
     hidden = F.batch_norm(model[0](X), None, None, training=True).relu()
     assert F.cross_entropy(model[3](hidden), y).item() == pytest.approx(report.loss_after, rel=0.1)
@@ -62,7 +68,7 @@ def test_dropout_is_fitted_as_training_will_see_it():
     report = warm_start_(model, (X, y))
     assert F.mse_loss(model(X), y).item() == pytest.approx(report.held_out_loss, rel=0.1)
     with pytest.warns(UserWarning, match="In training mode the model's loss would rise"):
-        warm_start_(model, (X, y), batch_statistics=False)
+        warm_start_(model, (X, y), batch_statistics=False, ridge="best")
     assert F.mse_loss(model.eval()(X), y) < report.held_out_loss / 2
 
 
@@ -350,19 +356,35 @@ def pretrained_norm():
     return model.eval(), 3 + 0.1 * (torch.randn(4, 5)[y] + 0.2 * torch.randn(600, 5)), y
 
 
-@pytest.mark.parametrize("training", [False, True])
-def test_a_fit_that_fails_in_the_other_mode_warns_with_a_remedy_that_works(training):
+def test_a_fit_that_fails_in_training_mode_warns_with_a_remedy_that_works():
     model, X, y = pretrained_norm()
     state = copy.deepcopy(model[1].state_dict())
-    with pytest.warns(UserWarning, match=rf"model.{'eval' if training else 'train'}.*update_bn"):
-        assert warm_start_(model.train(training), (X, y), **CE).kept
+    with pytest.warns(UserWarning, match=r"call model.train\(\) first"):
+        assert warm_start_(model, (X, y), **CE).kept
     assert_close(model[1].state_dict(), state, rtol=0, atol=0)
-    assert {module.training for module in model.modules()} == {training}
-    torch.optim.swa_utils.update_bn([X], model)
+    assert not any(module.training for module in model.modules())
+    model.train()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warm_start_(model, (X, y), **CE)
     assert max(F.cross_entropy(model.train(mode)(X), y) for mode in (False, True)) < 0.3
+
+
+def test_an_error_leaves_the_running_statistics_as_they_were():
+    model, X, y = pretrained_norm()
+    state = copy.deepcopy(model.state_dict())
+    with pytest.raises(torch.linalg.LinAlgError):
+        warm_start_(model.train(), [(X, y), (X / 0, y)], **CE)
+    assert_close(model.state_dict(), state, rtol=0, atol=0)
+
+
+def test_later_frames_may_have_their_columns_in_another_order():
+    X = pd.DataFrame(torch.randn(80, 3).numpy(), columns=list("abc"))
+    Y, layer = X[["a", "c"]].set_axis(["u", "v"], axis=1), nn.Linear(3, 2)
+    warm_start_(layer, [(X[:40], Y[:40]), (X[40:][list("bca")], Y[40:][["v", "u"]])], ridge=0.0)
+    assert_close(layer.weight.detach(), torch.eye(3)[::2], rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match=r"lacks the labels \['c'\]"):
+        warm_start_(layer, [(X, Y), (X.rename(columns={"c": "d"}), Y)])
 
 
 @pytest.mark.filterwarnings("error")

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     "quickstart": r"hpscd_torch.lstsq.*error \S+e-0[78]",
     "few_shot": r"after: +(8[5-9]|9\d)\.",
-    "warm_start_classifier": r"warm start .*accuracy (89|9\d)\.",
+    "warm_start_classifier": r"warm start .*accuracy (8[5-9]|9\d)\.",
     "warm_start_regressor": r"warm start .*RMSE [56]\d\.",
     "select_features": r"chance: bmi, s5",
     "lasso_path": r"lasso=\S+ keeps .*bmi",

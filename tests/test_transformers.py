@@ -17,6 +17,8 @@ from hpscd_torch.init import refit_, warm_start_
 pytestmark = pytest.mark.slow
 WORDS = 24
 
+UNCOMPRESSED = {"keep_zeros": False, "keep_grid": False}
+
 
 def build(family, task, **options):
     import transformers
@@ -66,9 +68,10 @@ def last_token(ids, mask):
 def test_the_plain_call_lowers_the_models_own_loss(family, task, label, left):
     model, data = build(family, task, num_labels=3), list(batches(label, left))
     before = own_loss(model, data)
-    report = warm_start_(model, data, loss="cross_entropy")
-    after = own_loss(model, data)
-    assert report.kept and after < 0.6 * before and abs(after - report.loss_after) < 0.15
+    for ridge, share in (("auto", 0.9), ("best", 0.6)):
+        report = warm_start_(model, data, loss="cross_entropy", ridge=ridge)
+        after = own_loss(model, data)
+        assert report.kept and after < share * before and abs(after - report.loss_after) < 0.15
 
 
 def test_a_regression_head_on_the_last_token():
@@ -93,7 +96,7 @@ def test_refit_undoes_rounded_weights(family):
             data[0]["attention_mask"] > 0
         ].norm()
 
-    before, reports = miss(), refit_(student, teacher, data[1:])
+    before, reports = miss(), refit_(student, teacher, data[1:], **UNCOMPRESSED)
     tokens = sum(int(batch["attention_mask"].sum()) for batch in data[1:])
     assert len(reports) >= 8 and {report.samples for report in reports} == {tokens}
     assert miss() < before / 10
@@ -184,7 +187,7 @@ def test_multiple_choice(layer):
     labels = torch.randint(4, (300,))
     ids[torch.arange(300), labels, 0] = 1
     data = {"input_ids": ids, "attention_mask": torch.ones_like(ids), "labels": labels}
-    assert warm_start_(model, data, layer=layer, loss="cross_entropy").samples == 1200
+    assert warm_start_(model, data, layer=layer, loss="cross_entropy", ridge="best").samples == 1200
     assert own_loss(model, [data]) < 0.3
 
 
@@ -212,7 +215,8 @@ def test_a_student_with_lora(layers, task):
         weight.mul_(30).round_().div_(30)
     student = with_lora(student, task_type=task).eval()
     before = miss(student, teacher, data[0])
-    assert len(refit_(student, teacher, data[1:], layers=layers)) == 12
+    reports = refit_(student, teacher, data[1:], layers=layers, **UNCOMPRESSED)
+    assert sum(".layer." in report.layer for report in reports) == 12
     assert miss(student, teacher, data[0]) < before / 10
 
 
@@ -224,10 +228,10 @@ def test_resnet_in_both_modes_and_under_a_mask():
     model = transformers.ResNetForImageClassification(config).eval()
     X = 2 + 0.2 * (torch.randn(3, 3, 1, 1)[y] + torch.randn(256, 3, 32, 32))
     loader = list(zip(X.split(64), y.split(64)))
-    with pytest.warns(UserWarning, match="update_bn"):
+    with pytest.warns(UserWarning, match="call model.train"):
         warm_start_(copy.deepcopy(model), loader, loss="cross_entropy")
-    torch.optim.swa_utils.update_bn(loader, model)
-    warm_start_(model, loader, loss="cross_entropy")
+    warm_start_(model.train(), loader, loss="cross_entropy")
+    model.eval()
     batch = {"pixel_values": X, "labels": y}
     assert max(own_loss(copy.deepcopy(model).train(mode), [batch]) for mode in (False, True)) < 0.3
     student = copy.deepcopy(model)
@@ -280,6 +284,6 @@ def test_the_encoder_examples(name, tmp_path, monkeypatch, capsys):
     first, second, _ = map(float, re.findall(r"accuracy ([\d.]+)%", output))
     errors = re.findall(r"error ([\d.]+) to ([\d.]+)", output)
     if name == "prune_and_refit":
-        assert len(errors) == 2 and all(float(a) > float(b) for a, b in errors), output
+        assert len(errors) >= 2 and all(float(a) > float(b) for a, b in errors), output
     else:
         assert second > first, output

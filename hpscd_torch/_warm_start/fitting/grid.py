@@ -15,8 +15,8 @@ from ..._support.devices import to_double
 
 # Eight bits, and the sizes of the groups of inputs that may have a scale of their own.
 _MOST_STEPS, _GROUPS = 255, range(256, 15, -1)
-# Any two values lie on a grid. It takes this many more, over all groups, to show one.
-_EVIDENCE = 8
+# A few values lie near some grid by chance. It is believed if the odds of that are under e⁻²⁰.
+_EVIDENCE = 20
 # Values may be so many eps off, in root mean square, but no more than this share of a step. Those
 # that lie anywhere are 0.29 steps off.
 _ROUNDINGS, _MOST_MISS = 0.6, 0.15
@@ -44,11 +44,12 @@ def find_grid(weight: Tensor) -> Grid | None:
     # Under an offset, the zeros of a pruned layer are not on its grid.
     for has_zero in (True, False)[: 1 + bool((W == 0).any())]:
         for lines, size, is_turned in _groupings(W):
-            groups = _grouped(lines, size)
-            sample = groups[:: max(1, len(groups) // _SAMPLE)]
-            if int(((groups != 0).sum(1) - 2).clamp(min=0).sum()) < _EVIDENCE:
+            sample = _grouped(lines[:: max(1, len(lines) // _SAMPLE)], size)[:_SAMPLE]
+            if _fit(sample, has_zero, eps) is None:
                 continue
-            if _fit(sample, has_zero, eps) and (found := _fit(groups, has_zero, eps)):
+            groups = _grouped(lines, size)
+            found = _fit(groups, has_zero, eps)
+            if found and _evidence(groups, found, eps) > _EVIDENCE:
                 parts = (t.expand_as(groups).reshape(len(lines), -1) for t in found)
                 parts = (
                     t[:, : lines.shape[1]].reshape(W.mT.shape if is_turned else W.shape)
@@ -77,6 +78,17 @@ def _grouped(lines: Tensor, size: int) -> Tensor:
     """A short last group is filled up with its last value."""
     filling = lines[:, -1:].expand(-1, -lines.shape[1] % size)
     return torch.cat([lines, filling], 1).view(-1, size)
+
+
+def _evidence(groups: Tensor, grid: Grid, eps: float) -> float:
+    """Return the log odds against values that lie anywhere coming so near to their grids.
+
+    Any two values lie on a grid, and a finer one had more tries.
+    """
+    rounding = _ROUNDINGS * eps * groups.square().mean(1, keepdim=True).sqrt()
+    chance = (rounding / grid.step).clamp(eps, _MOST_MISS) * math.sqrt(12)
+    spare = ((groups != 0) & ~grid.is_pinned).sum(1, keepdim=True)
+    return float((-spare * chance.log() - grid.top.log()).sum())
 
 
 def _fit(groups: Tensor, has_zero: bool, eps: float) -> Grid | None:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics.conditioning import spectral_norm
+from ..._numerics.triangles import svd
 from ..._regression.search import PenaltySearch
+from ..._support.devices import to_double
 from ..._support.randomness import Stream, private_rng
 from ..reading.repeats import copies
 from ..reading.rows import Estimate, Rows, losses
@@ -30,18 +31,17 @@ _WORTH_REPEATING = 0.05
 class Trial(NamedTuple):
     ridge: float
     calibration: Calibration
-    reported_loss: float  # as torch's, without smoothing
-
-    @property
-    def loss(self) -> float:
-        return self.calibration.loss
+    loss: float  # within the limit on the weight's norm
+    reported_loss: float  # likewise, but as torch's, without smoothing
 
 
 class Search:
     """The weight's spectral norm stays within `limit`."""
 
     def __init__(self, rows: Rows, scatter: Scatter, form: Form, unit: float, limit: float) -> None:
-        self._limit = limit
+        prior = scatter.prior().to(rows.X.dtype)
+        base = prior.log() - prior.log().mean() if form.is_softmax else prior.logit()
+        self._limit, self._base = limit, base * form.has_bias  # the logits of a guess
         self._rows, self._form, self._unit, self._scatter = rows, form, unit, scatter
         self._kind = "cross_entropy" if form.is_softmax else "binary_cross_entropy"
         self._smoothing = Smoothing(
@@ -60,7 +60,7 @@ class Search:
         trial = self._tuned() if isinstance(ridge, str) else self._fixed(float(ridge))
         start, held = self._starts[0], self._held[0]
         terms = self._terms(start, trial)
-        point = self._point(terms, trial)
+        point = self._within(self._point(terms, trial))
         determined = terms.determined
         del terms
         first = held.mean_loss(self._kind, point[:-1], point[-1])
@@ -71,7 +71,7 @@ class Search:
         if not best.steps or len(held.X) > _WORTH_REPEATING * len(self._rows.X):
             self._starts = []  # to make room
             start = Discriminant(self._scatter, self._form)
-            point = self._point(self._terms(start, trial), trial)
+            point = self._within(self._point(self._terms(start, trial), trial))
             point = repeat(best, start, point, self._rows, self._smoothing)
         point = self._within(point)
         chosen = trial.ridge if isinstance(ridge, str) else float(ridge)
@@ -92,36 +92,37 @@ class Search:
         )
         last = next((t.calibration for t in reversed(self._search.trials.values())), None)
         found = calibrate(scores, self._smoothing._replace(rows=len(scores.skip)), last)
+        scale, lean = (t.to(scores.skip.dtype) for t in found[:2])
+        logits = torch.addcmul(scale * scores.evidence, lean, scores.prior)
+        loss = float(scores.weights @ losses(self._kind, logits + scores.skip, scores.targets))
+        cost, excess = 0.0, self._excess(terms.evidence[0] * scale)
+        if excess is not None:
+            logits = logits - (logits - self._base) @ excess @ excess.mT + scores.skip
+            cost = float(scores.weights @ losses(self._kind, logits, scores.targets)) - loss
+        return Trial(ridge, found, found.loss + cost, loss + cost) if math.isfinite(loss) else None
 
-        def loss_at(scale: Tensor, lean: Tensor) -> float:
-            scale, lean = (t.to(scores.skip.dtype) for t in (scale, lean))
-            logits = torch.addcmul(scores.skip, scale, scores.evidence).addcmul_(lean, scores.prior)
-            return float(scores.weights @ losses(self._kind, logits, scores.targets))
+    def _excess(self, weight: Tensor) -> Tensor | None:
+        """Return V, such that `weight (I - V Vᵀ)` has its singular values clipped to the limit.
 
-        loss = loss_at(*found[:2])
-        share = self._share(terms.evidence[0] * found.scale.to(scores.skip.dtype))
-        if share < 1:
-            scale, lean = share * found.scale, 1 + share * (found.lean - 1)
-            cost = loss_at(scale, lean) - loss
-            found, loss = Calibration(scale, lean, found.loss + cost), loss + cost
-        return Trial(ridge, found, loss) if math.isfinite(loss) else None
-
-    def _share(self, weight: Tensor) -> float:
-        """Return the share of a weight that is within the limit."""
-        if self._limit == math.inf:
-            return 1.0
-        # A softmax ignores what all its logits have in common.
-        weight = weight - weight.mean(1, keepdim=True) if self._form.is_softmax else weight
-        return self._limit / max(self._limit, spectral_norm(weight))
+        Scaling the whole weight down would leave its weaker directions with nothing.
+        """
+        if self._limit == math.inf or not self._limit < float(weight.norm()) < math.inf:
+            return None
+        _, S, Vh = svd(to_double(weight))
+        count = int(S.gt(self._limit).sum())
+        return (
+            (Vh[:count].mT * (1 - self._limit / S[:count]).sqrt()).to(weight.dtype)
+            if count
+            else None
+        )
 
     def _within(self, point: Tensor) -> Tensor:
-        """Move a weight and bias toward the classes' prior, until it is within the limit."""
-        if (share := self._share(point[:-1])) == 1:
+        """Shrink a weight and bias toward the classes' prior, as far as the limit asks."""
+        if (excess := self._excess(point[:-1])) is None:
             return point
-        prior, point = self._scatter.prior(), share * point
-        if self._form.has_bias:
-            point[-1] += (1 - share) * (prior.log() if self._form.is_softmax else prior.logit())
-        return point
+        beyond = point.clone()
+        beyond[-1] -= self._base
+        return point - beyond @ excess @ excess.mT
 
     def _fixed(self, ridge: float) -> Trial:
         """Try this ridge, or a slightly larger one if it leaves the matrix singular."""

@@ -161,8 +161,7 @@ def warm_start_(
         will_train = any(p.requires_grad and id(p) not in own for p in inner.parameters())
         limit = math.inf
         if will_train and ridge == "auto":
-            samples = [witness.batch for witness in gathering.witnesses]
-            limit = norm_limit(head, samples, loss != "mse", group)
+            limit = norm_limit(head, gathering.witnesses, loss != "mse", group)
         fitted = fit.finish(head.name, group, limit)
         report, is_cut_short = fitted.report, any(group.exchange(max_batches is not None))
         missing = shortage(report.classes, head.affine.outputs, is_cut_short)

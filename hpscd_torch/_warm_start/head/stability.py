@@ -24,22 +24,23 @@ from ..reading.batches import Batch
 from ..reading.capture import same_randomness
 from ..reading.layer import affine_layers
 from .head import Head
+from .verification import Witness
 
 # Limits on `|W|`, `s |W|` and `s |W| √P`. The key tells whether the outputs are logits. Those of a
 # regression are in units of the targets' deviation.
-_LIMITS = {True: (7.0, 22.0, 2000.0), False: (6.5, 22.0, 1200.0)}
+_LIMITS = {True: (7.0, 22.0, 4500.0), False: (5.0, 10.0, 600.0)}
 # A default initialisation has about this norm, so a smaller one would make nothing safer.
 _LEAST_NORM = 0.7
 # Trained layers are tuned at lower rates, and the more so the larger they are.
-_LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 256), 50_000, 4
+_LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 128), 100_000, 4
 # A random matrix with unit rows has a 2-norm of `1 + √(rows / columns)`. Training raises it.
 _TRAINED, _BLOCK, _FEWEST_LINES, _LAYERS = 1.15, 256, 16, 16
 # The step that the features are moved by, which half precision resolves. Its signs repeat.
 _STEP, _PERIOD = 1e-3, 65_521
-_ROWS = 256
+_EXAMPLES, _ROWS = 16, 256
 
 
-def norm_limit(head: Head, batches: list[Batch], has_logits: bool, group: Group) -> float:
+def norm_limit(head: Head, witnesses: list[Witness], has_logits: bool, group: Group) -> float:
     """Return the largest safe spectral norm, given this rank's sample batches. Collective."""
     layers = [
         Affine(layer)
@@ -48,7 +49,7 @@ def norm_limit(head: Head, batches: list[Batch], has_logits: bool, group: Group)
     ]
     layers = [affine for affine in layers if affine.channels]
     with group.together():
-        own = [_sensitivity(head, layers, batch) for batch in batches[:1]]
+        own = [_sensitivity(head, layers, witness.batch) for witness in witnesses[:1]]
     found = [value for part in group.exchange(own) for value in part if math.isfinite(value)]
     count, sensitivity = sum(a.layer.weight.numel() for a in layers), statistics.fmean(found or [0])
     norm, for_sgd, for_adam = _LIMITS[has_logits]
@@ -70,6 +71,7 @@ def _sensitivity(head: Head, layers: list[Affine], batch: Batch) -> float:
     """
     if not layers:
         return 0.0
+    batch = batch.few(_EXAMPLES) or batch
     signs = private_rng(Stream.SENSITIVITY).choice([-_STEP, _STEP], _PERIOD).astype("f4")
     signs = torch.from_numpy(signs).to(layers[0].layer.weight.device)
 

@@ -38,12 +38,12 @@ class Batch(NamedTuple):
     targets: Tensor
     weights: Tensor | None
 
-    def few(self) -> "Batch | None":
+    def few(self, count: int = _FEW) -> "Batch | None":
         """Return a few of its examples, if it has many more and they are plain to tell apart."""
         counts = {len(t) if t.dim() else 0 for t in tree_leaves(self) if isinstance(t, Tensor)}
-        if len(counts) != 1 or (step := counts.pop() // _FEW) < 2:
+        if len(counts) != 1 or (step := counts.pop() // count) < 2:
             return None
-        few: Batch = tree_map_only(Tensor, lambda t: t[::step][:_FEW].clone(), self)
+        few: Batch = tree_map_only(Tensor, lambda t: t[::step][:count].clone(), self)
         return few
 
 

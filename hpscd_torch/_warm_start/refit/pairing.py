@@ -164,7 +164,7 @@ class Pairing:
                 mask_of(layer, key) is not None for key in ("weight", "bias")
             ):
                 raise ValueError(
-                    f"The layer {name!r} is parametrised by a pruning mask, so it needs keep_zeros=True."
+                    f"The layer {name!r} is parametrised by a mask, so it needs keep_zeros=True."
                 )
             try:
                 check_writable(layer, student.module, keeps_zeros)
