@@ -33,8 +33,8 @@ def fit_summary(summary: Summary, form: Form, centred: bool, wanted: Wanted, row
     if not summary.n:
         residual = summary.squares().sqrt()
         outcome = Outcome(summary.rows[:0], 0, "empty", Accuracy(0.0), residual)
-        statistics = without_columns(outcome, rows, float(summary.weight), centred)
-        return Fit(outcome, ridges, None, statistics if has_statistics else None)
+        of_mean = without_columns(outcome, rows, float(summary.weight), centred)
+        return Fit(outcome, ridges, None, of_mean if has_statistics else None)
     reduction = _reduce(summary, form, centred, wanted.largest_ridge)
     if given is None:
         ridges = reduction.best_ridges() if ridges is None else ridges

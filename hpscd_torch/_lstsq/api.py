@@ -66,8 +66,8 @@ def lstsq(
     if out is None and tol is None and is_recorded_only(input, b):
         result = None
         if not input.is_cpu:
-            given = rcond, driver, backend, check_errors
-            result = shortcuts.on_device(input, b, weights, ridge, given)
+            settings = rcond, driver, backend, check_errors
+            result = shortcuts.on_device(input, b, weights, ridge, settings)
         elif weights is None and type(ridge) is float and ridge == 0:
             result, partly = shortcuts.on_host(input, b, rcond, driver, backend)
         if result is not None:

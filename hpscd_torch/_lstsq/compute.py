@@ -107,8 +107,8 @@ def _by_rule(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     """Solve one matrix or a stack, of any rank."""
     A, B, ridges, decided = operands
     if is_quicker_on_host(A, B.shape[-1], options.backend) and not (kept and kept.is_needed):
-        found = _by_rule(Operands(*to_host(*operands)), options, kept and Kept(False))
-        return Solved(*(t if t is None else send(t, A.device, t.dtype) for t in found))  # type: ignore[arg-type]
+        parts = _by_rule(Operands(*to_host(*operands)), options, kept and Kept(False))
+        return Solved(*(t if t is None else send(t, A.device, t.dtype) for t in parts))  # type: ignore[arg-type]
     least, most = (0.0, 0.0) if ridges is None else _check_ridge(ridges, options.lenient)
     if ridges is not None and least == 0 < most:  # the rank rule differs between the two groups
         return solve_apart(

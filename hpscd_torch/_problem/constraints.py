@@ -30,4 +30,6 @@ class Constraints(NamedTuple):
 
     def chosen(self, penalties: Tensor) -> "Constraints":
         """Return them with the penalty that they lack."""
-        return self._replace(**{"lasso" if self.lasso is None else "ridge": penalties})
+        if self.lasso is None:
+            return self._replace(lasso=penalties)
+        return self._replace(ridge=penalties)

@@ -33,13 +33,13 @@ def least_penalty(excess: Callable[[float], float], lowest: float) -> float:
         if high is None:
             ridge = low[0] * min(max(low[1] ** 2, 4.0 ** (step + 1)), 1e30)
         elif high[1] > _NEAR or step >= _MOST_STEPS:
-            break
+            return high[0]
         else:
             share = 1 / (1 - math.log(max(high[1], 1e-300)) / math.log(low[1]))
             ridge = low[0] * (high[0] / low[0]) ** min(share + 0.05, 0.95)
         trial = ridge, excess(ridge)
         low, high = (trial, high) if trial[1] > 1 else (low, trial)
-    return high[0]
+    raise AssertionError("a large enough ridge leaves any norm")
 
 
 class _HasLoss(Protocol):

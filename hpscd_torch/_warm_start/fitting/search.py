@@ -95,6 +95,7 @@ class Search:
         scale, lean = (t.to(scores.skip.dtype) for t in found[:2])
         logits = torch.addcmul(scale * scores.evidence, lean, scores.prior)
         loss = float(scores.weights @ losses(self._kind, logits + scores.skip, scores.targets))
+        assert terms is not None
         cost, excess = 0.0, self._excess(terms.evidence[0] * scale)
         if excess is not None:
             logits = logits - (logits - self._base) @ excess @ excess.mT + scores.skip

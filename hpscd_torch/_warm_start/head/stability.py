@@ -72,8 +72,8 @@ def _sensitivity(head: Head, layers: list[Affine], batch: Batch) -> float:
     if not layers:
         return 0.0
     batch = batch.few(_EXAMPLES) or batch
-    signs = private_rng(Stream.SENSITIVITY).choice([-_STEP, _STEP], _PERIOD).astype("f4")
-    signs = torch.from_numpy(signs).to(layers[0].layer.weight.device)
+    drawn = private_rng(Stream.SENSITIVITY).choice([-_STEP, _STEP], _PERIOD).astype("f4")
+    signs = torch.from_numpy(drawn).to(layers[0].layer.weight.device)
 
     def features() -> Tensor:
         with same_randomness(head.model):
