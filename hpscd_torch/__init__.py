@@ -9,6 +9,7 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import init
+    from . import nn as nn
     from ._accumulator import Accumulator
     from ._info import info
     from ._lstsq.factor import factor
@@ -29,7 +30,7 @@ __all__ = [
     "patch",
     "select_features",
     "solve",
-]
+]  # `nn` is left out, or a star import would hide torch's.
 
 # These load on first use, because importing them all takes longer than a large solve.
 _MODULES = {
@@ -39,6 +40,7 @@ _MODULES = {
     "factor": "._lstsq.factor",
     "info": "._info",
     "init": ".init",
+    "nn": ".nn",
     "patch": "._lstsq.patch",
     "select_features": "._selection",
     "solve": "._solve",
@@ -50,8 +52,8 @@ if not TYPE_CHECKING:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(_MODULES[name], __name__)
-        globals()[name] = module if name == "init" else getattr(module, name)
+        globals()[name] = module if name in ("init", "nn") else getattr(module, name)
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+        return sorted({*globals(), *_MODULES})

@@ -24,6 +24,7 @@ from oracles import (
 from torch import nn
 
 from hpscd_torch import Accumulator, init, solve
+from hpscd_torch.nn import LeastSquaresHead
 
 RANK, SIZE = int(sys.argv[1]), int(sys.argv[2])
 LAST = SIZE - 1
@@ -238,11 +239,13 @@ def check_a_distributed_checkpoint():
     with pytest.raises(ValueError, match="Several ranks"):
         loaded.load_state_dict(shared_keys)
 
-    # Release 0.4 wrote only the keys that all ranks have.
-    checkpoint.save({"fit": shared_keys | {"format": 2}}, checkpoint_id=f"{folder}-old")
+    # Release 0.4 wrote only the keys that all ranks have, which served replicas.
+    (replica := Accumulator()).update(torch.eye(7, 3), torch.ones(7))
+    state = {key: v for key, v in replica.state_dict().items() if key in shared_keys}
+    checkpoint.save({"fit": state | {"format": 2}}, checkpoint_id=f"{folder}-old")
     planner = checkpoint.DefaultLoadPlanner(allow_partial_load=True)
     checkpoint.load({"fit": (old := Accumulator())}, checkpoint_id=f"{folder}-old", planner=planner)
-    assert old.samples in [40 + 30 * rank for rank in range(SIZE)]
+    assert old.samples == 7
 
 
 def check_copies_on_other_ranks():
@@ -252,6 +255,20 @@ def check_copies_on_other_ranks():
     for options in ({"ridge": "auto"}, {"lasso": "auto"}):
         found = solve(X, y, process_group=dist.group.WORLD, **options).coef
         assert distance(found, solve(X, y, **options).coef) < 0.35
+
+
+def check_hidden_layers_and_a_solved_head():
+    torch.manual_seed(0)
+    X = torch.randn(240, 6) * torch.linspace(1, 5, 240)[:, None]
+    body = nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 16))
+    head, alone = LeastSquaresHead(16, 1), copy.deepcopy(body)
+    model = nn.parallel.DistributedDataParallel(body)
+    assert init.standardize_(model, [shard(X)]) == init.standardize_(alone, [X]) == ["0"]
+    torch.testing.assert_close(body[0].weight, alone[0].weight)
+    before = head.weight.clone()
+    head(model(halves(X)), halves(X[:, 0].sin())).sum().backward()
+    assert not torch.equal(head.weight, before)
+    assert_identical(head.weight)
 
 
 def check_a_rank_that_dies():
@@ -286,6 +303,7 @@ if __name__ == "__main__":
         check_fsdp,
         check_a_distributed_checkpoint,
         check_copies_on_other_ranks,
+        check_hidden_layers_and_a_solved_head,
     ]
     for check in [check_a_rank_that_dies] if dies else checks:
         check()

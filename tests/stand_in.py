@@ -34,6 +34,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import hpscd_torch as hp
+from hpscd_torch._lstsq import damped
 from hpscd_torch._lstsq.operator import implementation
 from hpscd_torch._lstsq.truncation import _basis
 from hpscd_torch._lstsq.weighted import _checked_one
@@ -54,6 +55,7 @@ OPERATORS = {
     "lstsq_v2": implementation,
     "_right_singular_vectors": _basis,
     "_check_weights": _checked_one,
+    "_damped_lstsq": damped._implementation,
 }
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 ALLOCATIONS = ("empty", "new_empty", "empty_strided", "empty_like", "_unsafe_view")
@@ -333,6 +335,16 @@ def check_init():
     torch.testing.assert_close(back(refitted[1]), refitted[0], rtol=1e-2, atol=1e-2)
     for got, expected in zip(moved.parameters(), model.parameters()):
         torch.testing.assert_close(back(got), expected.detach(), rtol=1e-3, atol=1e-3)
+
+
+def check_a_solved_head():
+    for rows, width in (200, 12), (8, 40):
+        H, Y = matrix(rows, width), matrix(rows, 3)
+        head = hp.nn.LeastSquaresHead(width, 3)
+        remote, operands, before = copy.deepcopy(head).to(DEVICE), there(H, Y), len(waits)
+        found = remote(*operands)
+        assert LIKE_MPS or len(waits) == before
+        assert distance(back(found), head(H, Y)) < 1e-4
 
 
 def check_long_sums():

@@ -62,11 +62,11 @@ def test_a_long_product_with_many_targets_holds_no_large_temporary():
 
 
 @pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="torch 2.7 has no such tag")
-def test_cuda_graphs_leave_every_operator_out():
+def test_cuda_graphs_leave_out_every_operator_that_may_wait():
     names = [
         n.split("::")[1]
         for n in torch._C._dispatch_get_all_op_names()
-        if n.startswith("hpscd_torch::")
+        if n.startswith("hpscd_torch::") and not n.endswith("::_damped_lstsq")
     ]
     assert len(names) == 4
     assert all(

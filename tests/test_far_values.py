@@ -120,3 +120,14 @@ def test_each_of_several_ridges_gives_what_it_would_alone(dtype):
         warnings.simplefilter("ignore", ConvergenceWarning)
         alone = [solve(X, y, ridge=ridge).coef for y, ridge in zip(Y.T, ridges)]
         assert distance(solve(X, Y, ridge=ridges).coef, torch.stack(alone, 1)) < 1e-5
+
+
+@pytest.mark.parametrize("copies", [2, 5])
+def test_identical_rows_of_fill_values_with_an_intercept(copies):
+    X, y = torch.randn(300, 4), torch.randn(300)
+    X[:copies] = 1e20
+    # Such rows only force the slopes to add up to 0.
+    others = torch.cat([X[copies:, :3] - X[copies:, 3:], torch.ones(300 - copies, 1)], 1).double()
+    slopes = torch.linalg.lstsq(others, y[copies:, None].double()).solution[:3, 0]
+    found = solve(X, y, fit_intercept=True).coef[:3].double()
+    torch.testing.assert_close(found, slopes, rtol=1e-4, atol=1e-6)

@@ -19,6 +19,7 @@ EXAMPLES = {
     "few_shot": r"after: +(8[5-9]|9\d)\.",
     "warm_start_classifier": r"warm start .*accuracy (8[5-9]|9\d)\.",
     "warm_start_regressor": r"warm start .*RMSE [56]\d\.",
+    "three_starts": r"solved head .*loss \S+e-0[4-9]",
     "select_features": r"chance: bmi, s5",
     "lasso_path": r"lasso=\S+ keeps .*bmi",
     "online_head": r"after the change: +(8[5-9]|9\d)\.",

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._regression.folds import as_folds
 from .._support import checks, tables
 from .._support.devices import double_device, plain_arithmetic, to_double, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .._support.progress import progress_bar
-from .folds import as_folds
 from .forward import Forward, swap_until_stable
 from .pursuit import Pursuit
 from .result import Selection

@@ -30,6 +30,7 @@ def solve(
     initial: Any = None,
     ridge: Any = 0.0,
     lasso: Any = 0.0,
+    cv: Any = None,
     bounds: Any = None,
     total: float | None = None,
     penalty_factor: Any = None,
@@ -65,6 +66,8 @@ def solve(
             `"auto"`, which chooses each target's by its leave-one-out error.
         lasso: the penalty on `Σ |a|`, given like `ridge`. `"auto"` takes five-fold
             cross-validation.
+        cv: the folds on which `"auto"` is chosen: their number, a scikit-learn splitter, or
+            `(train, test)` pairs of row indices. In a process group each rank gives its own.
         bounds: `(low, high)`, each a number, `(n,)` values or None.
         total: what each target's coefficients must add up to.
         penalty_factor: `(n,)` factors, at least 0, on each column's `ridge` and `lasso`.
@@ -88,14 +91,16 @@ def solve(
     how = Method(
         method, block_size, order, generator, tol, max_sweeps, initial, rcond, backend, progress
     )
-    request = read(X, y, weights, fit_intercept, options, how, device, process_group)
+    request = read(X, y, weights, fit_intercept, options, how, cv, device, process_group)
     with (
         plain_arithmetic(request.device),
         progress_bar(progress, "solve", " sweeps", request.method.max_sweeps) as advance,
         naming_faults(request),
     ):
         problem = pose(request, advance)
-        wanted = with_penalties(problem, request.wanted, bool(fit_intercept), advance)
+        wanted = with_penalties(
+            problem, request.wanted, request.folds, bool(fit_intercept), advance
+        )
         intercept = centre(problem) if fit_intercept else None
         found = fit(problem, wanted, intercept)
         return report(found, intercept, request.layout, problem.tol, problem.passes.history)

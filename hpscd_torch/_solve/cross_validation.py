@@ -1,7 +1,8 @@
-"""Choosing each target's lasso, or its ridge under constraints, by folds along a path."""
+"""Choosing each target's penalty by folds, along a path."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,62 +10,97 @@ from torch import Tensor
 from .. import _plan
 from .._numerics.centring import Intercept
 from .._numerics.products import slices
-from .._problem.constraints import Constraints
 from .._problem.problem import Passes, Problem
+from .._regression.folds import Folds
 from .._regression.held_out import RowLimits
 from .._routes.constrained import posing
 from .._routes.constrained.path import Path, Walk
-from .._support.devices import double_device, to_double
-from .held_out import FOLDS, deal, times, without_copies
+from .._support.devices import abs2, double, double_device
+from .held_out import split, times, without_copies
 from .intercept import centre
+from .reduction import reduce
 
+_FOLDS = 5
 # Held-out predictions are made so many at a time.
 _PANEL_ELEMENTS = 1 << 21
 
 
+class _Fold(NamedTuple):
+    coef_at: Callable[[Tensor], Tensor]  # `(n, k)`, given `(k,)` penalties
+    intercept: Intercept | None
+    held: Tensor
+    share: float  # of the rows' weight, and so of the squared error and the penalties
+
+
 def choose_penalties(
-    problem: Problem, centred: bool, advance: Callable[[str], None]
-) -> Constraints:
-    """Return the problem's constraints with the penalty that they lack. Collective.
+    problem: Problem, folds: Folds | None, centred: bool, advance: Callable[[str], None]
+) -> Tensor:
+    """Return the ridges, or whichever penalties the constraints lack. Collective.
 
     The problem is not centred yet.
     """
-    problem, asked = without_copies(problem), problem.constraints
-    assert asked is not None
+    folds = folds or Folds(_FOLDS)
+    problem = without_copies(problem) if folds.pairs is None else problem
     group, scale, device = problem.group, problem.weight_scale, double_device(problem.Y.device)
-    given, Y = asked.times(scale), to_double(problem.Y.to(device))
-    weights = Y.new_ones(len(Y)) if problem.weights is None else problem.weights
-    folds, count = deal(problem, Y, weights), min(FOLDS, problem.rule.rows)
-    if count < 2:
-        return asked.chosen(torch.zeros(Y.shape[1], dtype=torch.float64, device="cpu"))
-    parts: list[tuple[Walk, Intercept | None, Tensor, float]] = []
-    for fold in range(count):
-        own = weights * (folds != fold)
+    Y = problem.Y.to(device).to(double(problem.dtype))
+    weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights
+    if problem.rule.rows < 2:
+        return torch.zeros(Y.shape[1], dtype=torch.float64, device="cpu")
+    parts, paths = [], []
+    for own, held in split(problem, folds, Y, weights):
         rule = problem.rule._replace(rows=sum(group.exchange(int(own.count_nonzero()))))
         part = replace(problem, weights=own, rule=rule, passes=Passes())
         intercept = centre(part) if centred else None
-        # A fold has a share of the squared error, and so takes that share of the penalties.
         share = float(group.sum(own.sum()) / group.sum(weights.sum()))
-        walk = Walk(posing.pose(part, _plan.first_step(part), True)[0], given.times(share))
-        parts.append((walk, intercept, ((folds == fold) & (weights > 0)).nonzero()[:, 0], share))
-    none = RowLimits(Y.new_zeros(Y.shape[1]), 1.0)  # for a rank with no rows
+        coef_at, path = _ridges(part, intercept) if part.constraints is None else _walk(part, share)
+        parts.append(_Fold(coef_at, intercept, held, share))
+        paths.append(path)
+    none = RowLimits(weights.new_zeros(Y.shape[1]), 1.0)  # for a rank with no rows
     limits = RowLimits.of(Y, weights, centred) if weights.any() else none
     counted = weights.clamp(max=limits.weight)
 
     def held_out_errors(penalties: Tensor) -> Tensor:
-        total = Y.new_zeros(penalties.shape)
-        for walk, intercept, held, share in parts:
-            coef = torch.stack([walk.to(own * share).coef for own in penalties], 1).to(device)
+        total = weights.new_zeros(penalties.shape)
+        for coef_at, intercept, held, share in parts:
+            coef = (
+                torch.stack([coef_at(own * share) for own in penalties], 1).to(device).to(Y.dtype)
+            )
             constants = [intercept(own).to(device) for own in coef.unbind(1)] if intercept else None
             for span in slices(len(held), max(1, _PANEL_ELEMENTS // total.numel())):
                 rows = held[span]
                 fit = times(problem, rows, coef.flatten(1)).unflatten(1, coef.shape[1:])
                 fit = fit if constants is None else fit.add_(torch.stack(constants))
-                misses = fit.sub_(Y[rows, None]).square_().fmin(limits.error)
+                misses = abs2(fit.sub_(Y[rows, None])).fmin(limits.error)
                 total += torch.tensordot(counted[rows], misses, 1)
         advance(f"penalty {float(penalties[-1, 0]) / scale:.2e}")
         return group.agree(group.sum(total)).cpu()
 
-    path = Path(*map(group.agree, Path.of(parts[0][0])))
-    path = path._replace(penalties=path.penalties / parts[0][3])
-    return asked.chosen(path.best(held_out_errors) / scale)
+    # The largest fold is the most like the whole.
+    largest = max(range(len(parts)), key=lambda place: parts[place].share)
+    path = Path(*map(group.agree, paths[largest]()))
+    return (
+        path._replace(penalties=path.penalties / parts[largest].share).best(held_out_errors) / scale
+    )
+
+
+def _walk(part: Problem, share: float) -> tuple[Callable[[Tensor], Tensor], Callable[[], Path]]:
+    """Return a constrained fold's fit at any penalty, and the way to find its path."""
+    assert part.constraints is not None
+    posed = posing.pose(part, _plan.first_step(part), True)[0]
+    walk = Walk(posed, part.constraints.times(part.weight_scale * share))
+    return lambda penalties: walk.to(penalties).coef, lambda: Path.of(walk)
+
+
+def _ridges(
+    part: Problem, intercept: Intercept | None
+) -> tuple[Callable[[Tensor], Tensor], Callable[[], Path]]:
+    """Return the same for plain ridges, which one SVD serves."""
+    _plan.require_small_factor(min(part.rule.rows, part.rule.columns), 'ridge="auto"')
+    reduction, k = reduce(part, intercept), part.Y.shape[1]
+
+    def path() -> Path:
+        ridges = reduction.path.candidates()[0].cpu() / reduction.x_scale / reduction.x_scale
+        sizes = (torch.tensor(size, device="cpu") for size in (len(ridges), 0))
+        return Path(ridges[:, None].expand(-1, k).contiguous(), *sizes)
+
+    return lambda ridges: reduction.along_path(ridges / part.weight_scale), path

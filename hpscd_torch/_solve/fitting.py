@@ -9,6 +9,7 @@ from .. import _plan
 from .._numerics.centring import Intercept
 from .._numerics.verdict import Accuracy, worst
 from .._problem.problem import Outcome, Passes, Problem, by_value
+from .._regression.folds import Folds
 from .._regression.statistics import without_columns
 from .._support.devices import abs2, to_double
 from .._support.errors import NonFiniteError
@@ -20,15 +21,22 @@ from .second_opinion import allow_for_far_rows, reconsider
 
 
 def with_penalties(
-    problem: Problem, wanted: Wanted, centred: bool, advance: Callable[[str], None]
+    problem: Problem,
+    wanted: Wanted,
+    folds: Folds | None,
+    centred: bool,
+    advance: Callable[[str], None],
 ) -> Wanted:
-    """Return it with a constrained fit's penalties chosen, before centring. Collective."""
+    """Return it with any penalties chosen that take folds. It is not centred yet. Collective."""
     given = wanted.constraints
-    if given is None or given.is_complete or problem.is_empty:
+    if (folds is None if given is None else given.is_complete) or problem.is_empty:
         return wanted
     from .cross_validation import choose_penalties
 
-    given = choose_penalties(problem, centred, advance)
+    penalties = choose_penalties(problem, folds, centred, advance)
+    if given is None:
+        return wanted._replace(ridges=penalties)
+    given = given.chosen(penalties)
     return wanted._replace(ridges=given.ridge, constraints=given)
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from .._numerics.copies import copies, fingerprints
 from .._numerics.products import slices
 from .._problem.problem import Problem
+from .._regression.folds import Folds
 from .._support.devices import double_device, to_double
 from .._support.randomness import probe
 
-FOLDS = 5
 # With this many distinct rows for each column, no row has much say in its own prediction.
 AMPLE_ROWS = 10
 _SAMPLE_ROWS = 4096
@@ -66,14 +66,32 @@ def _hashes(problem: Problem, rows: Tensor) -> Tensor:
     )
 
 
-def deal(problem: Problem, Y: Tensor, weights: Tensor) -> Tensor:
+def split(
+    problem: Problem, folds: Folds, Y: Tensor, weights: Tensor
+) -> list[tuple[Tensor, Tensor]]:
+    """Return each fold's weights for the fit, and the rows that it holds out."""
+    if folds.pairs is None or folds.counted is None:
+        dealt = _deal(problem, folds.count, Y, weights)
+        own = range(min(folds.count, problem.rule.rows))
+        return [
+            (weights * (dealt != f), ((dealt == f) & (weights > 0)).nonzero()[:, 0]) for f in own
+        ]
+    # The problem may have lost its rows of weight zero.
+    places = (folds.counted | (len(Y) == len(folds.counted))).cumsum(0) - 1
+    return [
+        (weights * places[train].bincount(minlength=len(Y)).to(Y.device), places[test].to(Y.device))
+        for train, test in folds.pairs
+    ]
+
+
+def _deal(problem: Problem, count: int, Y: Tensor, weights: Tensor) -> Tensor:
     """Return each row's fold. It goes by the row's values, so that their order does not matter."""
     every = torch.arange(len(Y), device=Y.device)
-    mixed = times(problem, every, probe(problem.X.shape[1])[:, :1].to(Y.device).double())[:, 0]
-    order = mixed.argsort(stable=True)
+    mixed = times(problem, every, probe(problem.X.shape[1])[:, :1].to(Y.device).to(Y.dtype))[:, 0]
+    order = mixed.real.argsort(stable=True)
     # Dealing them out by their targets gives every fold a like share of the extremes.
-    order = order[Y[order, 0].masked_fill(weights[order] == 0, math.inf).argsort(stable=True)]
-    return torch.empty_like(order).scatter_(0, order, (every + problem.group.rank) % FOLDS)
+    order = order[Y[order, 0].real.masked_fill(weights[order] == 0, math.inf).argsort(stable=True)]
+    return torch.empty_like(order).scatter_(0, order, (every + problem.group.rank) % count)
 
 
 def times(problem: Problem, rows: Tensor, coef: Tensor) -> Tensor:
@@ -85,5 +103,7 @@ def times(problem: Problem, rows: Tensor, coef: Tensor) -> Tensor:
     used, matrix = coef.any(1).nonzero()[:, 0], problem.matrix(tall=True)
     used = used if 2 * len(used) < len(coef) else slice(None)  # type: ignore[assignment]
     spans = slices(len(rows), matrix.panel_height(matrix.columns))
-    parts = [matrix.read(rows[s]).to(coef.device)[:, used].double() @ coef[used] for s in spans]
+    parts = [
+        matrix.read(rows[s]).to(coef.device)[:, used].to(coef.dtype) @ coef[used] for s in spans
+    ]
     return torch.cat([coef[:0], *parts])

@@ -64,8 +64,9 @@ def centre(problem: Problem) -> Intercept | None:
 def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
     """Replace X and Y by centred copies, in which far rows have not moved the others.
 
-    Each kind is centred on its own mean, and the far rows then carry the distance between the two.
-    That has the same sums of squares and products as centring all on one mean.
+    Each kind is centred on its own mean, and one more row carries the distance between the two.
+    That has the same sums of squares and products as centring all on one mean. If each far row
+    carried it, what they have in common would not cancel exactly.
     """
     n, weights = problem.X.shape[1], problem.weights
     X = problem.matrix(tall=True).read(slice(None)).to(Y.device)
@@ -79,7 +80,13 @@ def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
     far_origin, far_shift = centre_(far, weights[is_far])
     distance = (far_origin - origin) + (far_shift - shift)
     near_share, far_share = (weights[part].sum() / weights.sum() for part in (~is_far, is_far))
-    rows[~is_far], rows[is_far] = near, far + distance * near_share.sqrt()
+    rows[~is_far], rows[is_far] = near, far
+    between, far_weight = distance * near_share.sqrt(), weights[is_far].sum()
+    if problem.weights is None:
+        between = between * far_weight.sqrt()
+    else:
+        problem.weights = torch.cat([weights, far_weight[None]])
+    rows = torch.cat([rows, between[None]])
     problem.X, problem.Y, problem.kept = rows[:, :n], rows[:, n:], None
     problem.dtype, problem.centre = Y.dtype, Centre(*rows.new_zeros(2, n))
     return Intercept(origin[:n], shift[:n], (origin + shift)[n:], distance * far_share)

@@ -1,6 +1,7 @@
 """From the arguments of `solve` to a checked request, and from that to a `Problem`."""
 
 import contextlib
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .._matrix.given import Given
 from .._numerics.rank import RankRule
 from .._problem.problem import Passes, Problem
 from .._problem.weights import apply_weights
+from .._regression.folds import Folds, as_folds
 from .._support import checks, tables
 from .._support.devices import (
     CPU,
@@ -42,6 +44,7 @@ class Request(NamedTuple):
     is_mapped: bool
     weight_range: checks.WeightRange | None
     single_columns: tuple[bool, ...] | None  # see `RankRule`
+    folds: Folds | None
 
     @property
     def device(self) -> torch.device:
@@ -55,6 +58,7 @@ def read(
     fit_intercept: Any,
     options: Options,
     method: Method,
+    cv: Any,
     device: Any,
     process_group: Any,
 ) -> Request:
@@ -64,6 +68,7 @@ def read(
         given = Given.read(X, y, weights)
         seen = None if given.weights is None else checks.weight_range(given.weights)
         through = _streaming_device(device, given)
+        as_given = given
         if given.sparse is not None:
             given, through = _counted_rows(given, through), None
         target = through or given.X.device
@@ -76,6 +81,7 @@ def read(
         layout = Layout(*shape, dtype, given.y.device, *labels)
         wanted = options.checked(layout)
         method = method.checked(wanted, layout)
+        folds = None if cv is None else _folds(cv, as_given, wanted, bool(fit_intercept))
         single = None if is_single(given.X.dtype) else tables.single_columns(X)
     if group.shared:
         settings = {
@@ -86,15 +92,32 @@ def read(
             "whether weights are given": seen is not None,
             "the kind of fit": (given.sparse is not None, bool(fit_intercept)),
             "the columns in single precision": single,
+            "the number of folds": folds and folds.count,
             "ridge, lasso or a constraint": wanted.fingerprint(),
         }
         group.require_same(settings | method.shared())
-    return Request(given, wanted, method, layout, group, through, is_memory_mapped(X), seen, single)
+    facts = through, is_memory_mapped(X), seen, single, folds
+    return Request(given, wanted, method, layout, group, *facts)
+
+
+def _folds(cv: Any, given: Given, wanted: Wanted, centred: bool) -> Folds:
+    if wanted.ridges is not None and (wanted.constraints is None or wanted.constraints.is_complete):
+        raise ValueError('cv is for choosing a penalty, so it needs ridge="auto" or lasso="auto"')
+    if isinstance(cv, numbers.Number | str):
+        return Folds(checks.whole_number(cv, "cv", 2))
+    weights = given.weights
+    counted = (
+        torch.ones(len(given.y), dtype=torch.bool, device=CPU)
+        if weights is None
+        else (weights != 0).cpu()
+    )
+    pairs = as_folds(cv, *given.operands.values(), counted, int(centred))
+    return Folds(len(pairs), pairs, counted)
 
 
 def pose(request: Request, on_pass: Callable[[str], None]) -> Problem:
     """Return the problem with its weights, but with no intercept or penalty yet. Collective."""
-    given, wanted, method, layout, group, through, is_mapped, seen, single_columns = request
+    given, wanted, method, layout, group, through, is_mapped, seen, single_columns, _ = request
     X, Y, weights, initial, n = given.X, given.Y, given.weights, method.initial, layout.columns
     entries = X if given.sparse is None else given.sparse.values
     # Every rank must take the same route, so each takes on the needs of the others.

@@ -74,6 +74,13 @@ class OfRows(Reduction):
     def best_ridges(self) -> Tensor:
         return self.form.problem.group.agree(super().best_ridges())
 
+    def along_path(self, ridges: Tensor) -> Tensor:
+        """Return the coefficients for positive ridges, with no regard for the rank rule."""
+        ridges = self.scaled(ridges)
+        z = self.path.solve(ridges, torch.arange(len(ridges), device=ridges.device))
+        coef = z * self.x_scale / self.y_scale
+        return coef if self.expand is None else self.expand(coef)
+
     def solve(self, ridges: Tensor) -> Outcome:
         problem, outcome = self.form.problem, super().solve(ridges)
         outcome.rank, outcome.method, figures = problem.group.first(

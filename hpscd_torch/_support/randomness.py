@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     SECOND_OPINION = 10
     MIXTURES = 11
     SENSITIVITY = 12
+    UNIT_MEANS = 13
 
 
 def private_rng(stream: Stream, *keys: int) -> np.random.Generator:

@@ -4,7 +4,7 @@ A head W multiplies each step of those layers, and each rounding, by up to its s
 unit step in their parameters moves the features by s, the loss gets a curvature of about `(s |W|)²`
 in them, which bounds SGD's rate. Adam moves all P parameters by its rate at once, and so the
 outputs by up to `s |W| √P` times that. The limits below keep both safe at usual rates. They were
-set on random networks of the kind in the `starts` benchmark.
+set on random MLPs, with several activations and depths, under Adam and momentum.
 """
 
 import contextlib

@@ -101,6 +101,12 @@ def _as_whole(data: Any) -> Whole | None:
         return Whole(as_tensor(data, "data"), len(data), ARRAY_BATCH)
     if not isinstance(data, Mapping):
         is_labelled = isinstance(data, tuple | list) and data and isinstance(data[0], Mapping)
+        # Two arrays of unlike kinds are the inputs and the targets, and not two batches.
+        if type(data) is tuple and len(data) == 2 and all(isinstance(t, Tensor) for t in data):
+            (X, y), dims = data, data[0].dim()
+            is_labelled = (X.dtype, dims) != (y.dtype, y.dim()) or (
+                dims == 2 and X.is_floating_point() and X.shape[1] != y.shape[1]
+            )
         return as_whole(data) if is_labelled else None
     # A mapping is one batch, whose arrays need not go by example, unless it is a tokenizer's.
     lengths = {len(value) for value in data.values() if isinstance(value, Sized)}

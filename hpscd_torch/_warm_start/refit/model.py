@@ -40,7 +40,7 @@ class Model:
     def __init__(self, wrapped: nn.Module) -> None:
         self.wrapped, (self.module, _) = wrapped, open_model(wrapped)
         if any(hasattr(p, "device_mesh") for p in self.module.parameters()):
-            raise TypeError("refit_ needs whole models. Refit the student before sharding it.")
+            raise TypeError("This needs a whole model. Call it before sharding the model.")
         self.modules = {
             name: module
             for name, module in self.module.named_modules()

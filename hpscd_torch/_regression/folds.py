@@ -3,18 +3,24 @@
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import checks
+from .._support import checks, tables
 from .._support.randomness import Stream, private_rng
 
 
+class Folds(NamedTuple):
+    count: int
+    pairs: list[tuple[Tensor, Tensor]] | None = None  # None if the rows are still to be dealt out
+    counted: Tensor | None = None  # the mask that they were built with
+
+
 def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple[Tensor, Tensor]]:
-    """Rows to select on and rows to hold out, of those that are `counted`, on the host.
+    """Rows to fit and rows to hold out, of those that are `counted`, on the host.
 
     A fold needs more than `least` of the former.
     """
@@ -50,6 +56,7 @@ def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple
 
 
 def _on_host(value: Any) -> Any:
+    value = tables.unmasked(value)
     if not isinstance(value, Tensor):
         return value
     value = value.detach().cpu()

@@ -1,0 +1,1 @@
+"""`standardize_`: starting a new network's hidden layers from data."""
