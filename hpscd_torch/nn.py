@@ -27,7 +27,8 @@ class LeastSquaresHead(nn.Linear):
     `variance` is the mean over the batch's features (after arXiv:2510.04606).
 
     Args:
-        damping: at least 0.001. More remembers earlier batches for longer.
+        damping: at least 0.001. More remembers earlier batches for longer, and less suits
+            targets with no noise.
         process_group: the ranks that average their moves, and so keep equal weights. By default
             they are all, once `torch.distributed` is initialised, as for `nn.SyncBatchNorm`.
     """
@@ -40,7 +41,7 @@ class LeastSquaresHead(nn.Linear):
         *,
         device: Any = None,
         dtype: torch.dtype | None = None,
-        damping: float = 0.1,
+        damping: float = 6.0,
         process_group: Any = None,
     ) -> None:
         if checks.non_negative(damping, "damping") < _LEAST_DAMPING:
@@ -48,6 +49,11 @@ class LeastSquaresHead(nn.Linear):
         super().__init__(in_features, out_features, bias, device, dtype)
         self.damping, self.process_group = float(damping), process_group
         self.requires_grad_(False)
+
+    def reset_parameters(self) -> None:
+        # Random weights would linger in the directions that the features hardly span.
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, damping={self.damping}"

@@ -283,6 +283,7 @@ def check_reduced_precision_costs_nothing():
     # The switch that we read for a device other than CUDA. This processor may ignore it.
     torch.backends.mkldnn.matmul.fp32_precision = "tf32"
     counts.append(count("the same with TF32 on", X, Y))
+    torch.backends.mkldnn.matmul.fp32_precision = "none"
     assert counts[0] == counts[1] and counts[0][2] == 0
 
 

@@ -59,7 +59,15 @@ def test_a_trained_body_may_have_a_larger_head_than_a_new_one():
         model = network(96, 1, nn.Tanh)
         for layer in model[:-1:2] if is_trained else ():
             layer.weight.data += torch.randn(96, 1) @ torch.randn(1, 96) / 40
-        y = model[:-1](X).detach() @ torch.linalg.svd(model[:-1](X).detach())[2][-1]
+        # An easy part, which earns the head its limit, and one that needs huge weights.
+        y = torch.linalg.svd(model[:-1](X).detach(), False).U[:, [2, -1]] @ torch.tensor([2.0, 1])
         warm_start_(model, (X, (y / y.std())[:, None]))
         norms.append(model[-1].weight.norm())
     assert norms[1] > 1.2 * norms[0]
+
+
+def test_a_fit_that_explains_little_gets_no_large_weights():
+    X = 2 * torch.rand(2000, 2) - 1
+    y, model = torch.sin(4 * X[:, :1]) * torch.cos(6 * X[:, 1:]), network(2, 1, nn.SiLU)
+    assert warm_start_(model, (X, y)).loss_after > 0.9 * y.var()
+    assert model[-1].weight.norm() < y.std()

@@ -52,8 +52,6 @@ def test_a_move_is_the_damped_fit_at_any_scale(rows, width, exponent, has_bias):
     torch.manual_seed(rows * width)
     H, Y = 10.0**exponent * (1 + torch.randn(rows, width)), torch.randn(rows, 2)
     head = LeastSquaresHead(width, 2, has_bias, damping=0.5)
-    for parameter in head.parameters():
-        parameter.zero_()
     A = H.double().numpy()
     A = A - has_bias * A.mean(0)
     A = np.c_[A / np.sqrt(np.mean(A**2)), np.full(rows, float(has_bias))]

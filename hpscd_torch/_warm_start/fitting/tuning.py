@@ -30,6 +30,10 @@ _LEAST_ROWS, _ROW_BUDGET, _ERRORS = 256, 1 << 30, 1 << 16
 _MIXTURES = 64
 # A trial costs as much as about n / 2 rows of the pass. Above this width, trials are rationed.
 _WIDE, _FEWEST_TRIALS, _MOST_TRIALS = 1024, 2, 8
+# A default initialisation has about this norm, so a smaller one would make nothing safer.
+LEAST_NORM = 0.7
+# A fit that explains this share of the variance may use the whole limit on its norm.
+_GOOD_SHARE = 0.5
 
 
 class Trial(NamedTuple):
@@ -106,13 +110,19 @@ class Tuner:
         else:
             self._scan()
         trials = self._search.trials.values() or [self.fixed(self._unit)]
-        best, most = min(trials, key=lambda trial: trial.loss), limit * self._whole.deviation
-        if not 0 < most < math.inf:
+        best, deviation = min(trials, key=lambda trial: trial.loss), self._whole.deviation
+        if not 0 < limit * deviation < math.inf:
             return best
+        best = self._within(limit * deviation, best)
+        # Large weights magnify the noise in Adam's steps, which a poor fit does not make up for.
+        earned = limit * (1 - best.held_out / deviation**2) / _GOOD_SHARE
+        return self._within(max(earned, LEAST_NORM) * deviation, best) if earned < limit else best
+
+    def _within(self, most: float, trial: Trial) -> Trial:
         ridge = least_penalty(
-            lambda ridge: spectral_norm(self._whole.factorise(ridge)[1]) / most, best.ridge
+            lambda ridge: spectral_norm(self._whole.factorise(ridge)[1]) / most, trial.ridge
         )
-        return best if ridge == best.ridge else self.fixed(ridge)
+        return trial if ridge == trial.ridge else self.fixed(ridge)
 
     def _scan(self) -> None:
         losses: dict[float, float] = {}

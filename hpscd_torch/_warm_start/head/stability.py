@@ -19,6 +19,7 @@ from ..._matrix import Group
 from ..._support.devices import plain_arithmetic, to_double
 from ..._support.randomness import Stream, private_rng
 from ..fitting.reservoir import thinned
+from ..fitting.tuning import LEAST_NORM
 from ..reading.affine import Affine
 from ..reading.batches import Batch
 from ..reading.capture import same_randomness
@@ -29,8 +30,6 @@ from .verification import Witness
 # Limits on `|W|`, `s |W|` and `s |W| √P`. The key tells whether the outputs are logits. Those of a
 # regression are in units of the targets' deviation.
 _LIMITS = {True: (7.0, 22.0, 4500.0), False: (5.0, 10.0, 600.0)}
-# A default initialisation has about this norm, so a smaller one would make nothing safer.
-_LEAST_NORM = 0.7
 # Trained layers are tuned at lower rates, and the more so the larger they are.
 _LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 128), 100_000, 4
 # A random matrix with unit rows has a 2-norm of `1 + √(rows / columns)`. Training raises it.
@@ -58,7 +57,7 @@ def norm_limit(head: Head, witnesses: list[Witness], has_logits: bool, group: Gr
         leeway = min(max(count / _PARAMETERS_FOR_LEEWAY, _LEEWAY[0]), _LEEWAY[1])
         norm, room = _TRAINED_NORM * norm, leeway * room
     # In whole half octaves, so that another sample of the same data seldom changes the fit.
-    room = 2 ** (round(2 * math.log2(max(room, _LEAST_NORM))) / 2)
+    room = 2 ** (round(2 * math.log2(max(room, LEAST_NORM))) / 2)
     inputs = head.affine.row_length(head.affine.channels or 1)
     return min(norm, room) * (1 + math.sqrt(head.affine.outputs / inputs))
 
