@@ -86,7 +86,7 @@ def test_a_grouped_convolution_that_is_pruned_and_quantised(has_offset):
 @pytest.mark.parametrize("n", [2, 3, 16, 200])
 def test_a_layer_with_no_grid_or_one_that_may_leave_it_is_fitted_freely(n, dtype):
     teacher, X = nn.Linear(n, 30, dtype=dtype), torch.randn(3000, n, dtype=dtype)
-    student = nn.Linear(n, 30, dtype=dtype)
+    student = nn.Linear(n, 30).to(dtype)  # Some releases of torch draw bfloat16 on a grid.
     for keep_grid in (True, False):
         refit_(student, teacher, X, keep_grid=keep_grid, keep_zeros=False)
         assert (student.weight - teacher.weight).abs().max() < max(1e-4, torch.finfo(dtype).eps)

@@ -14,7 +14,7 @@ from .._support.randomness import Stream, private_rng
 
 
 class Folds(NamedTuple):
-    count: int
+    number: int
     pairs: list[tuple[Tensor, Tensor]] | None = None  # None if the rows are still to be dealt out
     counted: Tensor | None = None  # the mask that they were built with
 

@@ -77,9 +77,9 @@ def choose_penalties(
 
     # The largest fold is the most like the whole.
     largest = max(range(len(parts)), key=lambda place: parts[place].share)
-    path = Path(*map(group.agree, paths[largest]()))
+    whole = Path(*map(group.agree, paths[largest]()))
     return (
-        path._replace(penalties=path.penalties / parts[largest].share).best(held_out_errors) / scale
+        whole._replace(penalties=whole.penalties / parts[largest].share).best(held_out_errors) / scale
     )
 
 

@@ -71,8 +71,8 @@ def split(
 ) -> list[tuple[Tensor, Tensor]]:
     """Return each fold's weights for the fit, and the rows that it holds out."""
     if folds.pairs is None or folds.counted is None:
-        dealt = _deal(problem, folds.count, Y, weights)
-        own = range(min(folds.count, problem.rule.rows))
+        dealt = _deal(problem, folds.number, Y, weights)
+        own = range(min(folds.number, problem.rule.rows))
         return [
             (weights * (dealt != f), ((dealt == f) & (weights > 0)).nonzero()[:, 0]) for f in own
         ]

@@ -92,7 +92,7 @@ def read(
             "whether weights are given": seen is not None,
             "the kind of fit": (given.sparse is not None, bool(fit_intercept)),
             "the columns in single precision": single,
-            "the number of folds": folds and folds.count,
+            "the number of folds": folds and folds.number,
             "ridge, lasso or a constraint": wanted.fingerprint(),
         }
         group.require_same(settings | method.shared())
@@ -111,7 +111,8 @@ def _folds(cv: Any, given: Given, wanted: Wanted, centred: bool) -> Folds:
         if weights is None
         else (weights != 0).cpu()
     )
-    pairs = as_folds(cv, *given.operands.values(), counted, int(centred))
+    X, y = given.operands.values()
+    pairs = as_folds(cv, X, y, counted, int(centred))
     return Folds(len(pairs), pairs, counted)
 
 
