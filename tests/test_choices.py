@@ -32,6 +32,13 @@ def test_constrained_fits_reach_the_exact_optimum(first):
         constrained.check_rounding_is_not_fitted(seed)
 
 
+def test_distant_bounds_a_lost_total_and_a_column_under_a_heavy_ridge():
+    for seed in 270, 458, 587:
+        constrained.check_rounding_is_not_fitted(seed)
+    for seed in 1562, 2732:
+        constrained.check(seed)
+
+
 @pytest.mark.parametrize("door", DOORS)
 @pytest.mark.parametrize("obstacle", ["a free column", "a total", "a bound", "a huge effect"])
 def test_a_lasso_path_covers_the_penalties_that_matter(obstacle, door):

@@ -82,6 +82,7 @@ def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Sol
     """Solve one matrix, or a stack of them."""
     A, B, _, decided = operands
     if kept and kept.again and kept.decision is not None:
+        queued.load_libraries(A.device)  # A backward pass has its own thread.
         decision = (kept.decision if decided is None else decided).contiguous().clone()
         x = kept.again(A, B, options.is_tall(*A.shape[-2:]), decision, decided is not None)
         if x is not None and (options.lenient or all_finite(x)):

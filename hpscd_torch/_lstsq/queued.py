@@ -177,7 +177,7 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
     elif _suits_normal_equations(A):
         return _by_normal_equations(operands, options, kept)
     else:
-        _load_libraries(A.device)
+        load_libraries(A.device)
         return None
     if kept and status.is_solved and not (is_captured or kept.is_clear):
         kept.is_clear, kept.is_full_rank = True, status.is_full_rank
@@ -209,7 +209,7 @@ def _suits_normal_equations(A: Tensor) -> bool:
     return is_plain and is_large and has_fast_double(A.device)
 
 
-def _load_libraries(device: torch.device) -> None:
+def load_libraries(device: torch.device) -> None:
     """Make this thread's cuBLAS and cuSOLVER handles, which a capture needs and cannot make.
 
     The warm-up before a capture may take a route that uses neither.

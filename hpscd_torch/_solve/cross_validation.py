@@ -79,7 +79,8 @@ def choose_penalties(
     largest = max(range(len(parts)), key=lambda place: parts[place].share)
     whole = Path(*map(group.agree, paths[largest]()))
     return (
-        whole._replace(penalties=whole.penalties / parts[largest].share).best(held_out_errors) / scale
+        whole._replace(penalties=whole.penalties / parts[largest].share).best(held_out_errors)
+        / scale
     )
 
 

@@ -86,7 +86,8 @@ def _objective(terms: Terms, a: Tensor, e: Tensor) -> Tensor:
 def _advance(system: System, terms: Terms, state: _State, step: Tensor) -> Tensor:
     """Take the step as far as it is feasible, and return which targets were blocked."""
     a, free, (low, high) = state.a, state.free, terms.segments(state.side)
-    margin = ENTERS * rounding(state.b, a)
+    # A ridge damps what rounding does to a step.
+    margin = ENTERS * (rounding(state.b, a) / (1 + terms.ridge)).maximum(EPS * a.abs())
     if terms.total is not None:  # This undoes what rounding has added to the total.
         shares = terms.shares * free
         is_ray = norms(step) > RAY / 2

@@ -20,6 +20,8 @@ from .terms import Terms
 
 # Targets go side by side in groups whose free columns have at most this many elements.
 _GROUP_ELEMENTS = 1 << 22
+# Roundings of the total, beyond which a proposal has lost it.
+_LOST_TOTAL = 1e9
 _NOT_OPTIMAL = (
     "The fit does not meet the optimality conditions of its lasso, bounds or total: X is too "
     "ill-conditioned, or max_sweeps too low. Add ridge, or raise max_sweeps."
@@ -55,8 +57,11 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     first = terms.start() if start is None else start
     conditions = _propose(posed, terms, a := first.clone(), start is not None)
     # A proposal that failed may have gone far along a null direction, from which no step returns.
-    is_far = norms(a) > error_model.LOSSLESS_GRAM_CONDITION * (norms(b) + norms(first))
-    a = first.where(is_far & ~(conditions <= proposals.MOST_CONDITION)[:, None], a)
+    # So may one that came to rest at distant bounds.
+    unproven = a * ~(terms.is_free(a) & (conditions <= proposals.MOST_CONDITION)[:, None])
+    is_far = norms(unproven) > error_model.LOSSLESS_GRAM_CONDITION * (norms(b) + norms(first))
+    is_far |= terms.misses_total(a, _LOST_TOTAL)
+    a, conditions = first.where(is_far, a), conditions.masked_fill(is_far[:, 0], math.inf)
     slopes, left = violations(system, b, terms, a)
     is_optimal = slopes.amax(1) <= 1
     if system.is_graded:
