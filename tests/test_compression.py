@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 
+from hpscd_torch._warm_start.fitting.grid import find_grid
 from hpscd_torch.init import refit_
 
 
@@ -106,3 +107,10 @@ def test_unchanged_layers_follow_only_while_they_help():
     for place in set(range(0, 14, 2)) - set(map(int, names)):
         assert torch.equal(student[place].weight, teacher[place].weight)
     assert sum(runs) <= 1.5 * len(X) * (len(names) + 1)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (32, 1), (1, 32), (2, 2), (20, 7), (6, 40)], ids=str)
+@pytest.mark.parametrize("share", [0.1, 0.3, 1])
+def test_tiny_and_very_sparse_layers_have_no_grid(shape, share):
+    for _ in range(15):
+        assert find_grid(torch.randn(shape) * (torch.rand(shape) < share)) is None

@@ -68,7 +68,8 @@ def _groupings(W: Tensor) -> Iterator[tuple[Tensor, int, bool]]:
         yield W.reshape(1, -1), W.numel(), False
     for lines, is_turned in ((W.mT, True), (W, False)):
         length = lines.shape[1]
-        yield lines, length, is_turned
+        if length > 2:  # Any two values lie on a grid.
+            yield lines, length, is_turned
         for size in _GROUPS:
             if size < length and (length % size == 0 or size & (size - 1) == 0):
                 yield lines, size, is_turned
@@ -121,6 +122,6 @@ def _fit(groups: Tensor, has_zero: bool, eps: float) -> Grid | None:
     zero = (-low / step).round()
     low = low.where((low + zero * step).abs() > slack, -zero * step)  # so that 0 is exactly 0
     is_pinned = (span == 0).expand_as(groups).clone()
-    for extreme in (groups.argmin(1, keepdim=True), groups.argmax(1, keepdim=True)):
-        is_pinned.scatter_(1, extreme, True)
+    for extreme in (ordered[:, :1], ordered[:, -1:]):
+        is_pinned.scatter_(1, (groups == extreme).byte().argmax(1, keepdim=True), True)
     return Grid(low, step, top, is_pinned)
