@@ -49,7 +49,9 @@ def find_grid(weight: Tensor) -> Grid | None:
                 continue
             groups = _grouped(lines, size)
             found = _fit(groups, has_zero, eps)
-            if found and _evidence(groups, found, eps) > _EVIDENCE:
+            # Zeros are no evidence, and neither is the filling.
+            own = torch.nn.functional.pad(lines, (0, -lines.shape[1] % size)).reshape(-1, size)
+            if found and _evidence(own, found, eps) > _EVIDENCE:
                 parts = (t.expand_as(groups).reshape(len(lines), -1) for t in found)
                 parts = (
                     t[:, : lines.shape[1]].reshape(W.mT.shape if is_turned else W.shape)
