@@ -77,6 +77,7 @@ def run(device, scale):
         except ImportError as missing:
             print(f"{case} is left out: {missing}")
             continue
+        deficient |= scale < 1  # Thinning may empty a dummy's column.
         exact, operands = reference(X, Y), (X.to(device), Y.to(device))
         calls = {
             name: partial(solver, *operands) for name, solver in solvers(device, deficient).items()
