@@ -138,8 +138,8 @@ def test_a_language_model_with_a_block_deleted():
     del student.transformer.h[1]
     before = miss(student, teacher, data[0])
     with pytest.warns(ConvergenceWarning, match="'transformer.h.1': 'transformer.h.2'"):
-        refit_(student, teacher, data[1:])
-    assert miss(student, teacher, data[0]) <= before
+        refit_(unpaired := copy.deepcopy(student), teacher, data[1:])
+    assert miss(unpaired, teacher, data[0]) <= before
     assert len(refit_(student, teacher, data[1:], layers={"h.1": "h.2", "h.2": "h.3"})) == 8
     assert miss(student, teacher, data[0]) <= before
 
