@@ -23,8 +23,8 @@ class LeastSquaresHead(nn.Linear):
     fit, and then predicts. Otherwise it is an `nn.Linear`, whose `state_dict` it shares. Gradients
     reach the features, and no optimiser moves the weights. A batch with NaN or Inf changes nothing.
 
-    The move minimises the mean squared error plus `damping * variance * |change|²`, where
-    `variance` is the mean over the batch's features (after arXiv:2510.04606).
+    The move minimises the mean squared error plus `damping * s * |change|²`, where `s` is the
+    mean square of the batch's features (after arXiv:2510.04606).
 
     Args:
         damping: at least 0.001. More remembers earlier batches for longer, and less suits
@@ -98,9 +98,10 @@ class LeastSquaresHead(nn.Linear):
         # About the batch's mean, the bias is one more feature of the usual size.
         mean = H.mean(0, keepdim=True) * (has_bias and rows > 1)
         A = H - mean
-        top = A.abs().amax()  # The squares of the features themselves may be out of range.
+        top = H.abs().amax()  # The squares of the features themselves may be out of range.
         A = A / top.where(top > 0, 1)
-        size = A.square().mean().sqrt().where(top > 0, 1)
+        # Means count, or nearly constant features would get weights that magnify the body's steps.
+        size = (H / top).square().mean().sqrt().where(top > 0, 1)
         A = nn.functional.pad(A / size, (0, int(has_bias)), value=1.0)
         found = damped_lstsq(A, missed, self.damping * rows)
         slopes = found[: H.shape[1]] / (size * top.where(top > 0, 1))

@@ -53,8 +53,7 @@ def test_a_move_is_the_damped_fit_at_any_scale(rows, width, exponent, has_bias):
     H, Y = 10.0**exponent * (1 + torch.randn(rows, width)), torch.randn(rows, 2)
     head = LeastSquaresHead(width, 2, has_bias, damping=0.5)
     A = H.double().numpy()
-    A = A - has_bias * A.mean(0)
-    A = np.c_[A / np.sqrt(np.mean(A**2)), np.full(rows, float(has_bias))]
+    A = np.c_[(A - has_bias * A.mean(0)) / np.sqrt(np.mean(A**2)), np.full(rows, float(has_bias))]
     fit = A @ np.linalg.solve(A.T @ A + 0.5 * rows * np.eye(width + 1), A.T @ Y.double().numpy())
     np.testing.assert_allclose(head(H, Y), fit, atol=2e-4)
 
