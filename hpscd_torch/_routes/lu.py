@@ -16,8 +16,8 @@ from .._problem.problem import Outcome, Problem
 from .._support.devices import column_norms, double, double_device, epsilon, fetch
 from .step import Step
 
-# Elements of A that each thread widens at a time, so that they stay in cache.
-_PANEL_ELEMENTS = 1 << 16
+# Elements of A that the host widens at a time, so that they stay in cache.
+_PANEL_ELEMENTS = 1 << 17
 
 
 class _Equilibrated:
@@ -123,7 +123,7 @@ def _norms(M: Tensor, dim: int) -> Tensor:
     if dim == -2 or not M.is_cpu:
         return torch.linalg.vector_norm(M, dim=dim, keepdim=True)
     # Across the strides, vector_norm is several times slower than a sum of squares by panels.
-    panels = M.split(max(1, _PANEL_ELEMENTS * torch.get_num_threads() // M.shape[-1]), -1)
+    panels = M.split(max(1, _PANEL_ELEMENTS // M.shape[-1]), -1)
     return torch.stack([(t * t.conj()).real.sum(-1, keepdim=True) for t in panels]).sum(0).sqrt()
 
 
@@ -131,5 +131,5 @@ def _residual(A: Tensor, x: Tensor, B: Tensor) -> Tensor:
     """Return `B - A x` in double precision, without a copy of A in it."""
     if A.dtype == x.dtype:
         return B - A @ x
-    panels = A.split(max(1, _PANEL_ELEMENTS * torch.get_num_threads() // A.shape[-1]), -2)
+    panels = A.split(max(1, _PANEL_ELEMENTS // A.shape[-1]), -2)
     return B - torch.cat([rows.to(x.dtype) @ x for rows in panels], -2)
