@@ -196,9 +196,9 @@ LARGE_ROUTES = ["cg-columns", "cg-sketch", "cg-gram", "gram", "qr", "refined", "
 
 def override_plan(patch, choose):
     """Replace each plan by `choose(facts, steps)`. No other private name picks a route."""
-    from hpscd_torch._plan import runner
+    from hpscd_torch._core import routes
 
-    patch(runner, "override", choose)
+    patch(routes, "override", choose)
 
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
@@ -239,7 +239,7 @@ def force_route(patch, name):
         patch(native.Native, "centred_gram", staticmethod(centred_gram_in_tf32))
 
     def choose(facts, steps):
-        if facts.batch or facts.papers_method or facts.constrained:
+        if facts.batch or facts.papers_method:
             return _without_small_solver(facts, steps)
         route, _, variant = name.partition("-")
         last = [Step("gram")] * (facts.single and name != "qr") + [Step("qr")]

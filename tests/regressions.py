@@ -16,6 +16,7 @@ import torch
 from hpscd_torch import Accumulator, ConvergenceWarning, init, lstsq, solve
 
 ROWS = ["plain", "far input", "far row", "far example", "heavy weight", "fading", "negligible"]
+ROWS += ["far copies", "far patterns"]
 FITS = ["plain", "ridge", "auto", "positive", "lasso"]
 NOISE = 0.1
 
@@ -49,6 +50,13 @@ def draw(seed):
         y[far] = y[far - 1]
     elif rows == "far row":
         X[far] = y[far] = size
+    elif rows == "far copies":
+        far = rng.choice(m, rng.choice([2, 5, m // 3]), replace=False)
+        X[far] = size
+        y[far] = size if rng.random() < 0.5 else y[far]
+    elif rows == "far patterns":
+        far = rng.choice(m, 5, replace=False)
+        X[far[:2], : n // 2], X[far[2:], n // 2 :] = size * units[: n // 2], size * units[n // 2 :]
     elif rows == "heavy weight":
         weights = np.where(np.arange(m) == far, size, 1)
     elif rows == "fading":
@@ -65,7 +73,7 @@ def draw(seed):
     }[fit] | {"fit_intercept": has_intercept}
     name = f"{seed}: {fit} fit, {rows}, {m} x {n} {dtype}"
     name += ", intercept" * has_intercept + ", units" * has_units
-    signal = None if rows in ("far input", "far row") else signal
+    signal = None if "far" in rows and rows != "far example" else signal
     return Case(name, X.astype(dtype), y.astype(dtype), weights, options, usual, signal, rng)
 
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import C64, DTYPES, F32, F64, distance, eps, truncated, wide
 
-from hpscd_torch import _plan, info, lstsq, solve
+from hpscd_torch import info, lstsq, solve
+from hpscd_torch._core import routes
 
 BACKENDS = pytest.mark.parametrize("backend", ["auto", "torch"])
 
@@ -33,7 +34,7 @@ def misfit(X, x, Y):
 @pytest.fixture
 def no_plan(monkeypatch):
     if info()["native_isa"]:
-        monkeypatch.setattr(_plan, "run", lambda problem: pytest.fail("the extension declined it"))
+        monkeypatch.setattr(routes, "run", lambda *_: pytest.fail("the extension declined it"))
 
 
 @given(
@@ -136,7 +137,7 @@ def test_the_backward_pass_solves_with_the_kept_factor(
     backend = "torch" if door == "torch" else "auto"
     x = lstsq(X.requires_grad_(), Y.requires_grad_(), backend=backend).solution
     if is_deficient:
-        monkeypatch.setattr(_plan, "run", lambda problem: pytest.fail("it factorised again"))
+        monkeypatch.setattr(routes, "run", lambda *_: pytest.fail("it factorised again"))
     for found, truth in zip(torch.autograd.grad(x, (X, Y), v), wanted):
         assert distance(found.flatten(), truth.flatten()) < 3000 * eps(dtype)
 

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import distance, override_plan, peak_bytes
+from oracles import distance, peak_bytes
 from sklearn.linear_model import ElasticNet, LassoCV
 
 from hpscd_torch import Accumulator, ConvergenceWarning, solve
@@ -87,7 +87,7 @@ def test_any_mixture_is_optimal(door, seed):
 def test_any_mixture_is_optimal_by_sparse_iteration(seed):
     X, Y, options = mixture(seed)
     with pytest.MonkeyPatch.context() as patch:
-        override_plan(patch.setattr, lambda _, steps: [steps[0]._replace(variant="sparse")])
+        patch.setattr("hpscd_torch._core.paths.is_quickly_factorised", lambda *_: False)
         assert_optimal(X, Y, options, DOORS["sparse"](X, Y, **options))
 
 
@@ -158,7 +158,7 @@ def test_a_fit_that_is_not_optimal_says_so(monkeypatch):
         ("_propose", lambda *_: torch.ones(1).double()),
         ("finish", lambda *t: (t[3], 1.0)),
     ):
-        monkeypatch.setattr(f"hpscd_torch._routes.constrained.solver.{name}", stub)
+        monkeypatch.setattr(f"hpscd_torch._penalties.constrained.solver.{name}", stub)
     with pytest.warns(ConvergenceWarning, match="optimality conditions"):
         assert not solve(torch.randn(30, 4), torch.randn(30), lasso=0.1).converged
 

@@ -10,8 +10,8 @@ import torch
 from oracles import F32, F64, matrix, observe, peak_bytes
 
 import hpscd_torch
+from hpscd_torch._core.routes import ROUTES
 from hpscd_torch._plan.facts import Facts
-from hpscd_torch._plan.runner import ROUTES
 from hpscd_torch._plan.steps import plan
 
 
@@ -74,7 +74,8 @@ LAYERS = [
     "_problem",
     "_routes",
     "_plan",
-    "_regression",
+    "_penalties",
+    "_core",
     "_solution",
 ]
 

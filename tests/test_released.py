@@ -1,8 +1,12 @@
-"""What release 0.1 stored still opens."""
+"""What each release stored still opens."""
 
 import pathlib
 
+import numpy as np
+import pytest
 import torch
+from oracles import rational_solution
+from stored import streams
 from torch.testing import assert_close
 
 import hpscd_torch
@@ -38,3 +42,36 @@ def test_the_operator_that_exported_programs_call():
     assert_close(*(torch.autograd.grad(t[0].sum(), inputs[0]) for t in (found, expected)))
     assert_close(torch.vmap(lambda A: operator(A, b, *options)[0])(A[None])[0], expected[0])
     assert set(torch.library.opcheck(operator, (*inputs, *options)).values()) == {"SUCCESS"}
+
+
+@pytest.fixture(scope="module", params=["0.3", "0.4"])
+def stored(request):
+    path = pathlib.Path(__file__).parent / "stored" / f"streams-{request.param}.pt"
+    return torch.load(path, weights_only=False)
+
+
+@pytest.mark.parametrize("kind", streams.KINDS)
+def test_stored_streams_go_on(stored, kind):
+    X, Y, weights, seen = streams.rows_of(kind)
+    loaded = hpscd_torch.Accumulator(fit_intercept=True)
+    loaded.load_state_dict(stored[0][kind])
+    roots = np.sqrt(np.ones((len(X), 1)) if weights is None else weights[:, None])
+    wanted = rational_solution(roots * np.c_[X, np.ones(len(X))], roots * Y)
+    for fit in (loaded, stored[1][kind]):
+        assert fit.samples == seen
+        fit.update(X[seen:], Y[seen:], None if weights is None else weights[seen:])
+        found = fit.solve()
+        # Release 0.3 centred a far row with the others, which cost them digits.
+        np.testing.assert_allclose(np.r_[found.coef, found.intercept[None]], wanted, atol=1e-5)
+
+
+def test_stored_solutions_and_factors(stored):
+    X, Y = (torch.tensor(t[:12]) for t in streams.rows_of("double")[:2])
+    ridge, *later = stored[2]
+    assert_close(
+        ridge.predict(X), hpscd_torch.solve(X, Y, fit_intercept=True, ridge=0.5).predict(X)
+    )
+    if later:
+        today = hpscd_torch.solve(X, Y, statistics=True)
+        assert_close(later[0].statistics.coef_errors, today.statistics.coef_errors)
+        assert_close(later[1].solve(Y), today.coef)

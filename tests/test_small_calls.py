@@ -9,7 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jacfwd, vmap
 from torch.testing import assert_close
 
-from hpscd_torch import _plan, info, lstsq, solve
+from hpscd_torch import info, lstsq, solve
+from hpscd_torch._core import routes
 from hpscd_torch._kernels.native import extension
 
 SHAPES = [(6, 7), (15, 15), (38, 38), (70, 70), (200, 20), (360, 48), (30, 200), (5000, 2)]
@@ -18,7 +19,7 @@ SHAPES = [(6, 7), (15, 15), (38, 38), (70, 70), (200, 20), (360, 48), (30, 200),
 @pytest.fixture
 def no_plan(monkeypatch):
     if info()["native_isa"]:
-        monkeypatch.setattr(_plan, "run", lambda problem: pytest.fail("the extension declined it"))
+        monkeypatch.setattr(routes, "run", lambda *_: pytest.fail("the extension declined it"))
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)

@@ -1,27 +1,29 @@
-"""The public class, which checks batches and feeds them to `Moments`."""
+"""The public class, which checks batches and feeds them to a `Stream`. Pickles name this module."""
 
-import contextlib
 import functools
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from .._core.finish import finish
+from .._core.solve import agreed
 from .._matrix import Group
 from .._matrix.given import Given
-from .._regression.moments import Moments
+from .._numerics.rank import RankRule
 from .._solution import Solution
 from .._solve import solve
 from .._solve.options import Layout, Options
 from .._solve.report import report
 from .._support import checks, tables
 from .._support.devices import CPU, double_device, plain_arithmetic, working
+from .._support.errors import NonFiniteError, too_large_error
 from .batches import as_rows, blocks_of
 from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
-from .solving import fit_summary
+from .migrations import from_pickle
 from .state import restored, stored
 
 # Sparse rows are written out, which their own size gives no warning of. This is 8 GiB.
@@ -48,15 +50,13 @@ class Accumulator:
         return {key: value for key, value in vars(self).items() if key != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
-        if "_form" in state:  # Release 0.3 stored the three parts apart.
-            parts = [vars(self).pop(key) for key in ("_form", "_moments", "_device")]
-            self._gathered = None if parts[0] is None else Gathered(*parts)
+        self._fit_intercept, self._gathered = state["_fit_intercept"], from_pickle(state)
+        self._lock = threading.Lock()
 
     @property
     def samples(self) -> int:
         """The rows so far, apart from those that were masked or had no weight."""
-        return 0 if self._gathered is None else self._gathered.moments.count
+        return 0 if self._gathered is None else self._gathered.stream.samples
 
     def __repr__(self) -> str:
         return f"Accumulator(fit_intercept={self._fit_intercept}, samples={self.samples})"
@@ -82,24 +82,18 @@ class Accumulator:
         places = None if weights is None or all_count else weights.nonzero()[:, 0]
         if not len(X if places is None else places):
             return  # It has no say in the precision either.
-        with self._adding(form, X.device, "This batch") as (moments, home):
-            for rows, own_weights in blocks_of(given, places, moments, home):
-                moments.add(rows, own_weights)
-
-    @contextlib.contextmanager
-    def _adding(
-        self, form: Form, device: torch.device, subject: str
-    ) -> Iterator[tuple[Moments, torch.device]]:
-        """Lend a copy of the moments, with their device. It is kept only if nothing raises."""
         with self._lock:
-            if (old := self._gathered) is None:
-                moments = form.no_moments(self._fit_intercept)
-            else:
-                form, moments = common_form(old.form, form, subject), old.moments.copy()
-                device = old.device
+            form, stream, device = self._joined(form, X.device, "This batch")
             with plain_arithmetic(device):
-                yield moments, double_device(device)
-            self._gathered = Gathered(form, moments, device)
+                for block in blocks_of(given, places, stream.dtype, double_device(device)):
+                    stream = stream.add(*block)
+            self._gathered = Gathered(form, stream, device)
+
+    def _joined(self, form: Form, device: torch.device, subject: str) -> Gathered:
+        """Return what has been gathered, in a form that also suits rows of this one."""
+        if (old := self._gathered) is None:
+            return Gathered(form, form.no_rows(self._fit_intercept), device)
+        return old if form == old.form else old._replace(form=common_form(old.form, form, subject))
 
     def decay(self, factor: float) -> None:
         """Multiply the weight of every row so far by a number in [0, 1]. With 0 they are gone."""
@@ -107,20 +101,16 @@ class Accumulator:
             raise ValueError(f"factor must be at most 1, but got {factor}")
         with self._lock:
             if (old := self._gathered) is not None and factor < 1:
-                moments = old.moments.copy() if factor else old.moments.with_state({})
-                with plain_arithmetic(old.device):
-                    moments.decay(factor)
-                self._gathered = old._replace(moments=moments)
+                self._gathered = old._replace(stream=old.stream.decayed(factor))
 
     def add_targets(self, count: int) -> None:
         """Add further targets, which are 0 in every row so far. Later batches must have them."""
         count = checks.whole_number(count, "count", least=0)
         with self._lock:
             if (old := self._gathered) is not None and count:
-                moments, had = old.moments.copy(), old.form.targets
-                moments.add_targets(count)
+                stream, had = old.stream.with_targets(slice(None), count), old.form.targets
                 form = old.form._replace(targets=(1 if had is None else had) + count)
-                self._gathered = Gathered(form, moments, old.device)
+                self._gathered = Gathered(form, stream, old.device)
 
     def merge(self, other: "Accumulator") -> None:
         """Add all the rows of another accumulator, which stays as it is."""
@@ -129,8 +119,13 @@ class Accumulator:
         if other._fit_intercept != self._fit_intercept:
             raise ValueError("Accumulators can be merged only if they have the same fit_intercept")
         if (theirs := other._gathered) is not None:
-            with self._adding(theirs.form, theirs.device, "The other accumulator") as (ours, home):
-                ours.merge(theirs.moments, home)
+            with self._lock:
+                form, stream, device = self._joined(
+                    theirs.form, theirs.device, "The other accumulator"
+                )
+                with plain_arithmetic(device):
+                    stream = stream.merged(theirs.stream, double_device(device))
+                self._gathered = Gathered(form, stream, device)
 
     def solve(
         self,
@@ -156,7 +151,7 @@ class Accumulator:
         Warns:
             ConvergenceWarning: if no digit of the coefficients may be right.
         """
-        own, moments, device = self._gathered or (None, None, CPU)
+        own, stream, device = self._gathered or (None, None, CPU)
         group = Group(process_group, device)
         # A rank with no batches learns their form from the others.
         forms = forms_of_all_ranks(own, group)
@@ -177,17 +172,22 @@ class Accumulator:
             }
         )
         with plain_arithmetic(device):
-            moments = moments or form.no_moments(self._fit_intercept)
-            moments = moments.over(group, double_device(device))
-            if not (moments.count and (form.columns or self._fit_intercept) and math.prod(shape)):
+            stream = (stream or form.no_rows(self._fit_intercept)).over(
+                group, double_device(device)
+            )
+            if not (stream.samples and (form.columns or self._fit_intercept) and math.prod(shape)):
                 raise ValueError("There is nothing to fit: no rows with weight, or no columns")
-            if moments.holds_all_rows:
-                return self._solve_rows(Gathered(form, moments, device), options)
-            summary = moments.summary()
-            found = fit_summary(summary, form, self._fit_intercept, wanted, moments.remembered)
-            found.outcome.coef = group.agree(found.outcome.coef)
-            intercept = summary.intercept if self._fit_intercept else None
-            return report(found, intercept, layout, None, [])
+            if stream.is_wide:
+                return self._solve_rows(Gathered(form, stream, device), options)
+            rule = RankRule(
+                DTYPES[form.data], stream.samples, form.columns, single_columns=form.single
+            )
+            try:
+                found = finish(stream.whole(), wanted, rule, layout.dtype)
+            except NonFiniteError:
+                raise too_large_error(["X", "y"]) from None
+            agreed(found.outcome, group)
+            return report(found, layout, None, [])
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint, which `torch.load` reads with `weights_only=True`."""
@@ -205,14 +205,14 @@ class Accumulator:
 
     def _solve_rows(self, gathered: Gathered, options: Options) -> Solution:
         """Solve a square or wide system, of which all rows are still at hand."""
-        form, moments, device = gathered
+        form, stream, device = gathered
         n = form.columns
-        rows, weights = moments.held_rows()
+        rows, weights, _ = stream.held_rows()
         dtype, data = DTYPES[form.result], DTYPES[form.data]
         X = rows[:, :n] if data.is_complex else rows[:, :n].real
         y = rows[:, n] if form.targets is None else rows[:, n:]
         table = tables.Widened(X.to(data), form.single, form.names)
-        targets = tables.Widened(y.to(moments.dtype), None, form.target_names)
+        targets = tables.Widened(y.to(stream.dtype), None, form.target_names)
         found = solve(
             table, targets, weights=weights, fit_intercept=self._fit_intercept, **options._asdict()
         )

@@ -1,4 +1,4 @@
-"""From a batch as the caller holds it to blocks of rows in double precision."""
+"""From a batch as the caller holds it to blocks of rows."""
 
 import math
 import numbers
@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.stream import PANEL_ROWS
 from .._matrix.given import Given
 from .._matrix.sparse import is_sparse
 from .._numerics.products import slices
-from .._regression.moments import Moments
-from .._regression.summary import PANEL_ROWS
 from .._support import checks
-from .._support.devices import CPU, double, widest
+from .._support.devices import CPU, widest
 
-# A large batch is widened to double precision this many elements at a time.
+# A large batch is copied this many elements at a time.
 _BLOCK_ELEMENTS = {True: 1 << 19, False: 1 << 24}
 
 
@@ -49,9 +48,9 @@ def as_rows(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
 
 
 def blocks_of(
-    given: Given, places: Tensor | None, moments: Moments, home: torch.device
+    given: Given, places: Tensor | None, dtype: torch.dtype, home: torch.device
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Yield copies of the rows of `[X Y]` at these places, and of their weights, for `moments`."""
+    """Yield copies of the rows of `[X Y]` at these places, and of their weights."""
     X, Y, weights = given.sparse or given.X, given.Y, given.weights
     n, width = X.shape[1], X.shape[1] + Y.shape[1]
     height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
@@ -62,6 +61,6 @@ def blocks_of(
     for span in slices(len(Y) if places is None else len(places), height):
         rows = span if places is None else places[span]
         left = block(X, rows) if isinstance(X, Tensor) else X.panel(rows).to(home)
-        joint = torch.empty(len(left), width, dtype=double(moments.dtype), device=home)
+        joint = torch.empty(len(left), width, dtype=dtype, device=home)
         joint[:, :n], joint[:, n:] = left, block(Y, rows)
         yield joint, None if weights is None else block(weights, rows).to(torch.float64, copy=True)

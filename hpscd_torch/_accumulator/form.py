@@ -1,4 +1,4 @@
-"""What all the batches of an accumulator must have in common."""
+"""What all the batches of an accumulator must have in common. Pickles name this module."""
 
 import json
 import zlib
@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._core.stream import Stream
 from .._matrix import Group
 from .._matrix.given import Given
-from .._regression.moments import Moments
 from .._support import checks, tables
 from .._support.devices import CPU, FLOATS, double, is_single, working
 
@@ -32,19 +32,17 @@ class Form(NamedTuple):
     def single(self) -> tuple[bool, ...] | None:
         return tuple(flag == "1" for flag in self.single_columns) or None
 
-    def no_moments(self, fit_intercept: bool) -> Moments:
+    def no_rows(self, fit_intercept: bool) -> Stream:
         result = working(DTYPES[self.result])
         dtype = result if is_single(DTYPES[self.data]) else double(result)
-        moments = Moments(self.columns, dtype, fit_intercept)
-        moments.minds_residual = True
-        return moments
+        return Stream(self.columns, dtype, fit_intercept)
 
 
 class Gathered(NamedTuple):
     """All that an accumulator has seen. It is replaced whole, and never changed."""
 
     form: Form
-    moments: Moments
+    stream: Stream
     device: torch.device
 
 

@@ -1,4 +1,4 @@
-"""An accumulator's checkpoint, in every format that a release has written."""
+"""An accumulator's checkpoint."""
 
 import zlib
 from collections.abc import Mapping
@@ -8,14 +8,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._regression.moments import Moments
+from .._core.stream import Stream
 from .._support.devices import double_device, plain_arithmetic
+from . import migrations
 from .form import Form, Gathered
 
-# Format 1 had `form`, `moments` and `device` as keys of their own, and no checksum.
-_FORMAT = 2
+# Formats 1 to 3 had other sums. The first had its `_PARTS` as keys of their own, and no checksum.
+_FORMAT, _SHARDED_FORMAT = 4, 5
 # Among several ranks, each also has its content and checksum under a key of its own.
-_SHARDED_FORMAT, _RANK_KEY = 3, "rank "
+_SHARDED_FORMATS, _RANK_KEY = (3, _SHARDED_FORMAT), "rank "
 _PARTS = ("form", "moments", "device")
 
 
@@ -27,9 +28,9 @@ def stored(fit_intercept: bool, gathered: Gathered | None) -> dict[str, Any]:
     """
     content: tuple[Any, ...] = ()
     if gathered is not None:
-        form, moments, device = gathered
+        form, stream, device = gathered
         with plain_arithmetic(device):
-            sums = _cloned(moments.state())
+            sums = _cloned(stream.state())
         # An empty tensor marks the device, so that `map_location` moves that too.
         content = form._asdict(), sums, torch.empty(0, device=device)
     state: dict[str, Any] = {"format": _FORMAT, "fit_intercept": fit_intercept}
@@ -42,7 +43,7 @@ def stored(fit_intercept: bool, gathered: Gathered | None) -> dict[str, Any]:
 
 def restored(state: Any, fit_intercept: bool) -> Gathered | None:
     """Return what a checkpoint holds. Raises ValueError unless it is whole."""
-    if not isinstance(state, Mapping) or state.get("format") not in (1, _FORMAT, _SHARDED_FORMAT):
+    if not isinstance(state, Mapping) or state.get("format") not in range(1, _SHARDED_FORMAT + 1):
         raise ValueError("state must come from Accumulator.state_dict, of no later release")
     if state.get("fit_intercept") != fit_intercept:
         raise ValueError(
@@ -50,12 +51,12 @@ def restored(state: Any, fit_intercept: bool) -> Gathered | None:
             f"fit_intercept={fit_intercept}"
         )
     own = [value for key, value in state.items() if str(key).startswith(_RANK_KEY)]
-    if state["format"] == _SHARDED_FORMAT and not own:
+    if state["format"] in _SHARDED_FORMATS and not own:
         raise ValueError(
             "Several ranks saved this checkpoint, each with its own rows. Load it with as many."
         )
     try:
-        if state["format"] == _SHARDED_FORMAT:
+        if state["format"] in _SHARDED_FORMATS:
             state = {**state, **dict(zip(("content", "checksum"), own[0], strict=True))}
         if state["format"] == 1:
             content = [state[key] for key in _PARTS] if state.keys() & set(_PARTS) else []
@@ -65,20 +66,20 @@ def restored(state: Any, fit_intercept: bool) -> Gathered | None:
             return None
         form, device = Form(**content[0]), content[2].device
         sums = _cloned(content[1], double_device(device))
-        moments = form.no_moments(fit_intercept).with_state(sums)
-        _check(moments, form)
+        empty, is_old = form.no_rows(fit_intercept), state["format"] < _FORMAT
+        with plain_arithmetic(device):
+            stream = migrations.from_state(sums, empty) if is_old else empty.with_state(sums)
+        _check(stream, form)
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"The Accumulator's state is incomplete or damaged: {error!r}") from None
-    return Gathered(form, moments, device)
+    return Gathered(form, stream, device)
 
 
-def _check(moments: Moments, form: Form) -> None:
+def _check(stream: Stream, form: Form) -> None:
     """Raise unless the sums have the form's shape and are numbers. Format 1 has no other guard."""
-    if moments.count:
-        summary = moments.summary()
-        squares = summary.squares() + summary.mean.abs() + summary.weight
-        width = form.columns + (1 if form.targets is None else form.targets)
-        if squares.shape != (width,) or summary.n != form.columns or squares.isnan().any():
+    width, summary = form.columns + (1 if form.targets is None else form.targets), stream.summary
+    for sums in [part.rows for part in stream.held] if summary is None else [summary.data]:
+        if sums.shape[1] != width or (summary and summary.n != form.columns) or sums.isnan().any():
             raise ValueError("its sums do not fit its columns")
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _plan
+from .._core import compiled
+from .._core.solve import solve as solve_problem
 from .._numerics.verdict import Accuracy, judge
 from .._problem.problem import Problem
-from .._routes import small
 from .._support.devices import (
     HALVES,
     abs2,
@@ -120,7 +120,9 @@ def _by_rule(operands: Operands, options: Options, kept: Kept | None) -> Solved:
     lowest, found = (None, None) if call is None else call(A, B, ridge, decided, kept)
     if lowest is None or found is None:
         return _by_plan(operands, ridge, options, kept)
-    return _solve_declined(operands, ridge, options, found) if lowest == small.DECLINED else found
+    return (
+        _solve_declined(operands, ridge, options, found) if lowest == compiled.DECLINED else found
+    )
 
 
 def _solve_declined(
@@ -133,7 +135,7 @@ def _solve_declined(
         own = rest.ridge if isinstance(ridge, Tensor) and rest.ridge is not None else ridge
         return _by_plan(rest, own, options, kept, tried=("small",))
 
-    return _mended(found, found.rank == small.DECLINED, operands, solve)
+    return _mended(found, found.rank == compiled.DECLINED, operands, solve)
 
 
 def _mended(
@@ -181,7 +183,7 @@ def _by_plan(
         needs_factor=kept is not None and kept.is_needed,
         tried=tried,
     )
-    outcome = _plan.run(problem)
+    outcome = solve_problem(problem)
 
     x = _like(outcome.coef, A, A.dtype)
     if not is_derivative:

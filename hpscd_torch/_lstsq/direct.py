@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .. import _kernels, _plan
-from .._plan import runner
-from .._routes import small
+from .. import _kernels
+from .._core import compiled, routes
+from .._plan.facts import Facts
+from .._plan.steps import starts_small
 from .._support.devices import CPU, HALVES, is_single
 from .._support.extension import extension
 from .batching import Kept, Solved
@@ -39,7 +40,7 @@ class DirectCall:
         *batch, m, n = shape
         targets = b_shape[len(batch) + 1 :]  # empty for a vector
         self._is_tall = options.is_tall(m, n)
-        self._limits = small.limits(options.rule(m, n, dtype, penalised), dtype)
+        self._limits = compiled.limits(options.rule(m, n, dtype, penalised), dtype)
         self._count = batch[0] if batch else -1
         self._x = _allocator((*batch, n, *targets), dtype)
         self._ranks = _allocator(batch, torch.int64)
@@ -65,7 +66,7 @@ class DirectCall:
         x, ranks = self._x(), self._ranks()
         residuals = None if self._residuals is None else self._residuals()
         values = None if self._values is None else self._values()
-        if runner.override is not None:
+        if routes.override is not None:
             return None, Solved(x, residuals, ranks, values, None)
         decision = flat = factors = None
         if decided is not None or kept is not None:
@@ -80,8 +81,8 @@ class DirectCall:
         lowest = extension.solve_small(
             *system, x, ranks, residuals, values, None, flat, decided is not None, factors
         )
-        if kept is not None and factors is not None and lowest not in (None, small.DECLINED):
-            kept.again = small.again(factors, ridge, self._limits)
+        if kept is not None and factors is not None and lowest not in (None, compiled.DECLINED):
+            kept.again = compiled.again(factors, ridge, self._limits)
             kept.factors, kept.decision = factors, decision
         return lowest, Solved(x, residuals, ranks, values, decision)
 
@@ -107,7 +108,7 @@ def direct_call(
     needs_estimate = dtype in HALVES or options.tol
     if needs_estimate or not is_stack or 0 in shape or 0 in b_shape:
         return None
-    facts = _plan.Facts(
+    facts = Facts(
         rows=shape[-2],
         columns=shape[-1],
         targets=b_shape[-1] if len(b_shape) == len(shape) else 1,
@@ -119,6 +120,4 @@ def direct_call(
         has_cutoff=options.rcond is not None,
         want_spectrum=options.spectrum,
     )
-    return (
-        DirectCall(shape, b_shape, dtype, penalised, options) if _plan.starts_small(facts) else None
-    )
+    return DirectCall(shape, b_shape, dtype, penalised, options) if starts_small(facts) else None

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._core import routes
 from .._numerics.clear import Limits
-from .._plan import runner
 from .._support.devices import HALVES, has_double, has_fast_double, is_capturing, is_single, working
 from .batching import Kept, Operands, Solved
 from .normal import NormalEquations
@@ -166,7 +166,7 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
     is_captured = is_capturing(A)
     if not can_answer(options) or (kept and kept.is_needed):
         return None
-    if runner.override is not None and not is_captured:
+    if routes.override is not None and not is_captured:
         return None
     if call := kernel_call(A, B, None, ridges, options):
         is_final = is_captured or bool(kept and kept.is_clear)

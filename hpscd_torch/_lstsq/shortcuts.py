@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._plan import runner
-from .._routes.small import DECLINED
+from .._core import routes
+from .._core.compiled import DECLINED
 from .._support.devices import is_capturing
 from . import queued
 from .arguments import REAL, as_operands, as_options
@@ -73,7 +73,7 @@ def on_device(A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, 
     """
     is_number, is_tracked = type(ridge) is float or type(ridge) is int, torch.is_grad_enabled()
     ridges = None if is_number else ridge
-    if (is_number and not 0 <= ridge < math.inf) or ridge is None or runner.override:
+    if (is_number and not 0 <= ridge < math.inf) or ridge is None or routes.override:
         return None
     for t in (A, b, weights, ridges):
         if t is not None and (type(t) not in PLAIN_TYPES or (is_tracked and t.requires_grad)):

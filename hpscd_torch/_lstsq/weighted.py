@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _plan
+from .._core.solve import solve as solve_problem
 from .._numerics.scaling import unit_scales
 from .._numerics.triangles import with_ridge
 from .._problem.problem import Problem
@@ -170,7 +170,7 @@ def in_place(
         try:
             with plain_arithmetic(A.device):
                 apply_weights(problem, w[:, 0], seen, penalty)
-                parts.append(_plan.run(problem.with_ridge(penalty)))
+                parts.append(solve_problem(problem.with_ridge(penalty)))
         except NonFiniteError:  # The general path names the cause.
             return None
     x = torch.stack([part.coef.to(A.dtype).to(A.device) for part in parts])

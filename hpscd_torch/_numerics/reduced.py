@@ -21,12 +21,16 @@ from .conditioning import Conditioning
 from .decision import TallTargets, WideTargets, decide_tall, decide_wide, either, trusts
 from .factor import Factor, at_cutoff
 from .false_directions import Rows, checked_pivots, trusted_condition
+from .outliers import Graded, graded
 from .pivoting import in_order_of, leading, pivot_factor, pivot_gram
 from .rank import RankRule
+from .scaling import safe_norms
 from .triangles import Householder, Triangle, at_least_square, cap_rows, cholesky, with_ridge
 
 # A difference of sums in double precision has five digits left at this share of their size.
 _RESOLVED = 1e-10
+# Of an outlier's largest term, which stay in what is left when it cancels.
+_CANCELLED_ROUNDINGS = 16
 
 
 class Reduced(ABC):
@@ -69,6 +73,11 @@ class Reduced(ABC):
     @abstractmethod
     def _pivoted(self, rule: RankRule, wide: WideTargets | None) -> Factor: ...
 
+    @property
+    def bulk(self) -> "Reduced":
+        """The problem with no row beyond the usual size, by which errors are measured."""
+        return self
+
     @functools.cached_property
     def triangle(self) -> Triangle:
         return self._unpivoted()
@@ -81,6 +90,10 @@ class Reduced(ABC):
         R, norms = self.triangle.R, self.triangle.norms
         bound = torch.from_numpy(np.asarray(condition))
         return Factor(R, norms, R.shape[-1], bound, isinstance(self, ByGram))
+
+    def solve_independent(self) -> Tensor:
+        """Return the solution for columns that are known to be independent."""
+        return self.at_full_rank().solve(self.C)
 
     def factorise(
         self,
@@ -187,13 +200,17 @@ class ByQR(Reduced):
     C: Tensor
     outside: Tensor
     rows: Rows  # T itself
-    # For stiff rows: the triangle of T with its rows scaled down to `cap`.
+    # For the stiff rows of a wide or square system, or of a batch: the triangle of T with its
+    # rows scaled down to `cap`. A single tall system is `WithOutliers` instead.
     row_scaled: Tensor | None = None
     cap: Tensor | None = None
     checks_rank: bool = True  # whether `rows` may be asked about R's weak directions
+    squares_condition: bool = False  # whether R came from a Gram matrix
 
     @property
     def arithmetic(self) -> error_model.Arithmetic:
+        if self.squares_condition:
+            return error_model.gram_arithmetic(self.R.dtype)
         return error_model.householder_arithmetic(self.R.dtype, self.rows.terms)
 
     def column_squares(self) -> Tensor:
@@ -272,3 +289,78 @@ class ByQR(Reduced):
                 torch.where(is_full[..., None, None], *p) for p in pairs
             )
         return factor
+
+
+@dataclass(kw_only=True)
+class WithOutliers(ByQR):
+    """A tall system whose R has rows of very unlike sizes, and is a triangle in no fixed order."""
+
+    usual: ByQR  # its bulk; see `outliers.py`
+    order: Tensor  # see `Graded`, for both
+    growth: float
+
+    @staticmethod
+    def of(bulk: ByQR, rows: Tensor, growth: float) -> "WithOutliers":
+        """Return the problem of these `[X Y]` rows, among which are the bulk's."""
+        n, found = len(bulk.R), graded(rows, pivot_units(safe_norms(bulk.R)))
+        R, C = at_least_square(found.rows[:-1], n).tensor_split([n], 1)
+        outside = bulk.outside + abs2(found.rows[-1, n:])
+        parts = R, C, outside, bulk.rows, None, None, True, bulk.squares_condition
+        return WithOutliers(*parts, usual=bulk, order=found.order, growth=max(growth, found.growth))
+
+    @property
+    def bulk(self) -> ByQR:
+        return self.usual
+
+    def with_ridge(self, ridge: float) -> "WithOutliers":
+        if not ridge:
+            return self
+        R, bulk = with_ridge(self.R, ridge, is_tall=True), self.usual.with_ridge(ridge)
+        found = self.of(bulk, torch.cat([R, at_least_square(self.C, len(R))], 1), self.growth)
+        return replace(found, outside=found.outside - bulk.outside + self.outside)
+
+    def of_targets(self, index: Tensor) -> "WithOutliers":
+        usual = self.usual.of_targets(index)
+        return replace(self, usual=usual, C=self.C[:, index], outside=self.outside[index])
+
+    def squared_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        misses, terms = self.C - self.R @ z, self.C.abs() + self.R.abs() @ z.abs()
+        # Or the rounding of z would be all that a far row leaves of the others' residual.
+        left = self.outside + abs2(misses * (misses.abs() > _RESOLVED * terms)).sum(-2)
+        return left, torch.zeros_like(left)
+
+    def solve_independent(self) -> Tensor:
+        return torch.linalg.solve_triangular(self.R[:, self.order], self.C, upper=True)[
+            self.order.argsort()
+        ]
+
+    def factorise(self, rule: RankRule, *_: Any, **__: Any) -> Factor:
+        """The bulk shows which columns are independent, and all rows fit those columns."""
+        bulk, identity = self.usual, torch.eye(len(self.R), device=self.R.device)
+        pivots = checked_pivots(bulk.R, bulk.rows, rule)
+
+        def fitted(rank: int | Tensor, targets: Tensor) -> Graded:
+            return graded(
+                torch.cat([self.R[:, pivots.order[:rank]], targets], 1), pivots.norms[:rank]
+            )
+
+        if pivots.sure < pivots.most:  # An outlier may need a column that the bulk does not.
+            without, left = (abs2(fitted(rank, self.C).rows[-1, rank:]) for rank in pivots[-2:])
+            total = bulk.outside + abs2(bulk.C).sum(0)
+            variance = rule.variance(bulk.outside + left, total, pivots.most)
+            if rule.is_significant(without - left, variance, pivots.most - pivots.sure):
+                pivots = pivots._replace(sure=pivots.most)
+        factor = decide_tall(pivots, rule, TallTargets(bulk.C, lambda _: bulk.outside))
+        assert factor.V is not None
+        if not (rank := int(factor.rank)):
+            return factor
+        found = fitted(rank, identity)
+        R, Uh = at_least_square(found.rows[:-1], rank).tensor_split([rank], 1)
+        cancelled = _CANCELLED_ROUNDINGS * epsilon(torch.float64) * self.growth * factor.condition
+        R, V = R[:, found.order], factor.V[:, found.order]
+        return replace(factor, R=R, U=Uh.mH, V=V, rejected=factor.rejected + cancelled)
+
+
+def pivot_units(norms: Tensor) -> Tensor:
+    """Return the units in which outliers are pivoted, from the bulk's column norms."""
+    return norms.where(norms > 0, norms.max().clamp(min=1e-300))

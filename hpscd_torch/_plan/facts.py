@@ -33,7 +33,6 @@ class Facts(NamedTuple):
     papers_method: bool = False
     nonzeros: int | None = None  # of a sparse X
     has_cutoff: bool = False
-    constrained: bool = False
     row_major: bool = True
     sample: SampleFacts | None = None  # see `needs_sample`
 

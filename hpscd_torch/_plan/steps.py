@@ -59,8 +59,6 @@ _FULL_RANK_GRAM = Step("gram", any_rank=False)
 @functools.lru_cache(maxsize=256)
 def plan(facts: Facts) -> tuple[Step, ...]:
     """Return the steps. A batch of large systems has no last one: its hard ones go one by one."""
-    if facts.constrained:
-        return (_constrained_step(facts),)
     if facts.papers_method:
         return (_sweeps(facts),)
     if facts.nonzeros is not None:
@@ -112,7 +110,7 @@ def _has_many_targets(facts: Facts) -> bool:
 def needs_sample(facts: Facts) -> bool:
     """Tell whether the plan depends on what a sample of the rows shows."""
     settled = facts.papers_method or facts.batch or _is_dense(facts) or _gpu_steps(facts)
-    return not (settled or facts.constrained or facts.nonzeros is not None)
+    return not (settled or facts.nonzeros is not None)
 
 
 def _suits_lu(facts: Facts) -> bool:
@@ -246,20 +244,23 @@ def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     work = facts.long * facts.short**2
     if facts.ranks or facts.has_cutoff:
         require_small_factor(facts.short, "With rcond or process_group, a sparse X")
-    if facts.ranks or facts.has_cutoff or work <= _SPARSE_FACTORISED:
+    if facts.ranks or facts.has_cutoff or is_quickly_factorised(facts.rows, facts.columns):
         return by_panels
-    if work > _SPARSE_FACTORISABLE or facts.short > MOST_GRAM_COLUMNS // 2:
+    if not is_factorisable(facts.rows, facts.columns):
         return (Step("sparse"),)
     step = (facts.targets + 1) * _SPARSE_PRODUCT * nonzeros + _SPARSE_STEP
     return (Step("sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
 
 
-def _constrained_step(facts: Facts) -> Step:
-    work = facts.long * facts.short**2
-    is_large = work > _SPARSE_FACTORISED or facts.columns > MOST_GRAM_COLUMNS
-    if facts.nonzeros is not None and is_large and not facts.ranks:
-        return Step("constrained", "sparse")
-    return Step("constrained", "dense")
+def is_quickly_factorised(rows: int, columns: int) -> bool:
+    """Tell whether writing a sparse matrix out and factorising it takes no time to speak of."""
+    return max(rows, columns) * min(rows, columns) ** 2 <= _SPARSE_FACTORISED
+
+
+def is_factorisable(rows: int, columns: int) -> bool:
+    """Tell whether that is at least bearable."""
+    short = min(rows, columns)
+    return max(rows, columns) * short**2 <= _SPARSE_FACTORISABLE and short <= MOST_GRAM_COLUMNS // 2
 
 
 def require_small_factor(size: int, subject: str) -> None:

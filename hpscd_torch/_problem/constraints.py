@@ -1,4 +1,4 @@
-"""What a fit adds to the squared error, where that is more than one ridge."""
+"""What a fit adds to the squared error, and what else is wanted of it."""
 
 from typing import NamedTuple
 
@@ -33,3 +33,20 @@ class Constraints(NamedTuple):
         if self.lasso is None:
             return self._replace(lasso=penalties)
         return self._replace(ridge=penalties)
+
+
+class Wanted(NamedTuple):
+    ridges: Tensor | None  # (k,), in float64 on the host; None if they are to be chosen
+    constraints: Constraints | None  # None for plain least squares, with or without ridge
+    statistics: bool
+
+    @property
+    def largest_ridge(self) -> float:
+        """Of those that become rows of X. The constrained solver scales its own."""
+        return 0.0 if self.ridges is None or self.constraints else max([0.0, *self.ridges.tolist()])
+
+    def fingerprint(self) -> int:
+        """Return a number that ranks can compare in place of the options."""
+        parts = [self.ridges, self.statistics, *(self.constraints or ())]
+        lists = (part.tolist() if isinstance(part, Tensor) else part for part in parts)
+        return hash(tuple(-1.5 if v is None else tuple(v) if type(v) is list else v for v in lists))

@@ -60,6 +60,7 @@ def keep_if_good(
     if not good.any():
         return None
     outcome.unsolved = None if good.all() else ~good
+    outcome.norms = findings.norms
     outcome.largest = float(sizes.largest[good].max())
     size, residual = torch.from_numpy(sizes.solution), torch.from_numpy(sizes.residual)
     if problem.want_error:

@@ -13,12 +13,13 @@ from .. import _kernels
 from .._matrix import ALONE, Group, Matrix
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
+from .._numerics.centring import typical_places
+from .._numerics.outliers import Usual
 from .._numerics.rank import RankRule
 from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
-from .._support.devices import all_finite, to_double, working
+from .._support.devices import all_finite, to_double, to_host, working
 from .._support.errors import NonFiniteError
-from .constraints import Constraints
 
 
 class Again(Protocol):
@@ -98,7 +99,8 @@ class Problem:
     kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
     centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
     sparse: Sparse | None = None  # if set, X is only its outline
-    constraints: Constraints | None = None  # in the caller's units; `ridge` is then 0
+    has_intercept: bool = False  # routes get it centred, and never see the intercept
+    result: torch.dtype | None = None  # that the coefficients will be rounded to, if not `dtype`
     initial: Tensor | None = None
     schedule: Schedule | None = None  # set for the paper's methods
     device: torch.device | None = None  # set to stream X through it
@@ -110,10 +112,36 @@ class Problem:
     def is_empty(self) -> bool:
         return not (self.rule.rows and self.rule.columns and self.Y.shape[-1])
 
+    @property
+    def may_have_outliers(self) -> bool:
+        """Whether it is one tall system under the default rank rule, which `reduce` can take."""
+        return self.X.dim() == 2 and self.is_tall and self.rule.is_tall and self.rule.rcond is None
+
     def with_ridge(self, ridge: float) -> "Problem":
         """Return it with a ridge that is in the caller's units."""
         rule = self.rule._replace(penalised=ridge > 0)
         return replace(self, ridge=ridge * self.weight_scale, rule=rule)
+
+    def take(self, rows: Tensor, weights: Tensor | None) -> "Problem":
+        """Return the problem of some of this rank's rows, with these weights. X is not copied."""
+        part = replace(self, Y=self.Y[rows.to(self.Y.device)], weights=weights)
+        part.rule = self.rule._replace(rows=sum(self.group.exchange(len(rows))))
+        if self.sparse is None:
+            rows = rows.to(self.X.device)
+            part.kept = rows if self.kept is None else self.kept[rows]
+        else:
+            part.sparse = self.sparse.take(rows)
+            part.X = part.sparse.outline()
+        return part
+
+    def usual(self) -> Usual:
+        """Return what most rows are like, from a few of them. Collective."""
+        rows, weights = self.matrix(tall=True).typical_rows(), self.weights
+        if weights is not None:
+            weights = weights[typical_places(len(weights), weights)]
+            rows, weights = rows[: len(weights)], self.group.concatenate(weights)
+        rows, weights = to_host(self.group.concatenate(rows[: len(self.Y)]), weights)
+        return Usual.of(rows, weights, self.has_intercept)
 
     @property
     def stored_dtype(self) -> torch.dtype:
@@ -198,7 +226,11 @@ class Outcome:
     singular_values: Tensor | None = None
     least_norm: Tensor | bool = True  # see `Factor`
     backend: str = "torch"
-    largest: float | None = None  # a bound on the coefficients' sizes, if the host has one
+    norms: Tensor | None = None  # of T's columns, in the units of `Problem.matrix`, if known
+    intercept: Tensor | None = None  # (k,)
+    largest: float | None = (
+        None  # a bound on their sizes and the coefficients', if the host has one
+    )
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
     again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 

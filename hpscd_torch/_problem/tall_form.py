@@ -123,7 +123,7 @@ class TallForm:
             top = column_norms(factor.whiten(y))[..., None, :] * x_scale / y_scale
             residual = self._wide_residual(reduced, factor, z) if measures else None
 
-        method = "svd" if factor.is_pivoted else "cholesky" if qr is None else "qr"
+        method = "pivoted" if factor.is_pivoted else "cholesky" if qr is None else "qr"
         outcome = Outcome(coef, factor.rank, method, backend=self.matrix.kernels.name)
         outcome.least_norm = factor.least_norm
         is_lasting = not (problem.needs_factor and factor.by_targets)
@@ -132,7 +132,7 @@ class TallForm:
         if top.is_cpu and not problem.X.is_cpu:
             outcome.largest = float(largest(top, tuple(range(top.dim()))))
         x_scale = x_scale[..., 0] if isinstance(x_scale, Tensor) else x_scale
-        root = math.sqrt(problem.weight_scale)
+        root, outcome.norms = math.sqrt(problem.weight_scale), factor.norms / x_scale
         if residual is not None:
             residual = residual / (y_scale[..., 0, :] if isinstance(y_scale, Tensor) else 1)
             outcome.residual_norm = residual / root

@@ -1,1 +1,1 @@
-"""The eight routes. Each has a `solve` that turns a `Problem` into an `Outcome`, or gives up."""
+"""The routes. Each has a `solve` that turns a `Problem` into an `Outcome`, or gives up."""

@@ -12,11 +12,12 @@ from .._numerics.decision import trusts
 from .._numerics.estimate import Findings
 from .._numerics.pivoting import pivot_factor
 from .._numerics.reduced import ByQR
+from .._numerics.scaling import largest
 from .._numerics.triangles import Triangle
 from .._problem.full_rank import fetch_sizes, keep_if_good, wants_residual
 from .._problem.problem import Outcome, Problem
 from .._problem.tall_form import TallForm
-from .._support.devices import column_norms, is_single, send, to_host
+from .._support.devices import column_norms, is_single, on_host, send, to_host
 from .._support.errors import NonFiniteError
 from .step import Step
 
@@ -25,19 +26,25 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     if not step.any_rank:
         return _at_full_rank(problem)
     form = TallForm(problem, rescale=True)
-    reduced, qr = reduce(form)
+    # The caller looks for a single tall system's outliers.
+    reduced, qr = reduce(form, minds_stiffness=not problem.may_have_outliers)
     outcome = form.conclude(reduced, qr=qr)
+    if reduced.cap is not None and form.matrix.data.dim() > 2 and form.rule.is_tall:
+        # Sorting the rows is not enough for such matrices. Alone, their outliers are kept apart.
+        sizes = largest(reduced.R, (-2, -1)).to(reduced.cap.device) / reduced.cap
+        is_far = on_host(sizes > error_model.STIFFNESS_SHOWS)
+        outcome.unsolved = is_far if is_far.any() else None
     may_mislead = false_directions.trusted_condition(form.rule, reduced.rows.terms) < math.inf
-    if outcome.accuracy and outcome.method == "svd" and may_mislead and not reduced.checks_rank:
+    if outcome.accuracy and outcome.method == "pivoted" and may_mislead and not reduced.checks_rank:
         unfinished = f"max_sweeps={problem.passes.limit} is too few to check the rank. Raise it."
         outcome.accuracy = outcome.accuracy._replace(unfinished=unfinished)
     return outcome
 
 
-def reduce(form: TallForm) -> tuple[ByQR, PanelQR]:
+def reduce(form: TallForm, minds_stiffness: bool = True) -> tuple[ByQR, PanelQR]:
     """Factorise T in double precision. Stiff rows take a second factorisation, for the rank."""
     matrix, passes = form.matrix, form.problem.passes
-    cap = row_cap(matrix, form.rule)
+    cap = row_cap(matrix, form.rule) if minds_stiffness else None
     cap = None if cap is None else send(cap, matrix.double_device, cap.dtype)
     row_scaled, first_above = None, cap
     if cap is not None and passes.can_afford(2):

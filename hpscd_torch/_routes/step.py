@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 
 class Step(NamedTuple):
-    """One of the eight routes, and how it is to run."""
+    """A route, and how it is to run."""
 
     route: str
-    # The preconditioner of "cg"; how "sweeps" and "constrained" read X; or "rough", for a Gram
+    # The preconditioner of "cg"; how "sweeps" reads X; or "rough", for a Gram
     # matrix that may come from the matrix units.
     variant: str = ""
     in_float64: bool = True  # whether to multiply in double precision, and not in the data's own

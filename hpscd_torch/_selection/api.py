@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._regression.folds import as_folds
+from .._penalties.folds import as_folds
 from .._support import checks, tables
 from .._support.devices import double_device, plain_arithmetic, to_double, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
@@ -208,7 +208,7 @@ def _result(
     table, coef, errors = state.table, state.coef, state.errors
     if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
         # The Gram matrix holds only half the digits of float64 data.
-        coef = table.regression(state.chosen).solve_independent()
+        coef = table.exact_fit(state.chosen)
     exact = table.in_units(state.chosen, coef)
     if y.dim() == 1:
         exact = exact[0][:, 0], exact[1][0]

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._core.stream import Stream
 from .._numerics import products
 from .._numerics.centring import centre_, typical_places, typical_row
 from .._numerics.scaling import largest, unit_scales
-from .._regression.moments import Moments
-from .._regression.regression import Regression
 from .._support.devices import abs2, column_norms, double_device, epsilon, to_double, working
 from .._support.errors import NonFiniteError
 
@@ -201,15 +200,16 @@ class Table:
         for j in spare[: -4 * _CANDIDATES]:
             del self._gram[j]
 
-    def regression(self, indices: list[int]) -> Regression:
-        """The scaled, centred problem on these columns, at the data's full precision."""
+    def exact_fit(self, indices: list[int]) -> Tensor:
+        """Return the scaled coefficients of independent columns, at the data's full precision."""
         index = torch.tensor(indices, device=self.device)
-        moments = Moments(len(indices), torch.float64, self.centre)
+        stream = Stream(len(indices), torch.float64, self.centre)
         for rows in products.slices(self.m, max(1024, _TILE_ELEMENTS // len(indices))):
             ones = self.ones[rows]
             joint = torch.cat([self._read(rows, index, weighted=False), self.Y[rows] / ones], 1)
-            moments.add(joint, None if self._root is None else ones[:, 0].square())
-        return Regression(moments)
+            stream = stream.add(joint, None if self._root is None else ones[:, 0].square())
+        reduced, x_scale, y_scale = stream.whole().reduced()
+        return reduced.solve_independent() * x_scale / y_scale
 
     def in_units(self, indices: list[int], coef: Tensor) -> tuple[Tensor, Tensor]:
         """The caller's coefficients and intercept, from those of the scaled, centred problem."""

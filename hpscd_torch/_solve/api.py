@@ -5,11 +5,10 @@ from typing import Any, Literal
 import torch
 
 from .. import _kernels
+from .._core.fit import fit
 from .._solution import Solution
 from .._support.devices import plain_arithmetic
 from .._support.progress import progress_bar
-from .fitting import fit, with_penalties
-from .intercept import centre
 from .method import Method
 from .options import Options
 from .reading import naming_faults, pose, read
@@ -98,9 +97,5 @@ def solve(
         naming_faults(request),
     ):
         problem = pose(request, advance)
-        wanted = with_penalties(
-            problem, request.wanted, request.folds, bool(fit_intercept), advance
-        )
-        intercept = centre(problem) if fit_intercept else None
-        found = fit(problem, wanted, intercept)
-        return report(found, intercept, request.layout, problem.tol, problem.passes.history)
+        found = fit(problem, request.wanted, request.folds, advance)
+        return report(found, request.layout, problem.tol, problem.passes.history)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._problem.constraints import Wanted
 from .._problem.problem import Schedule
 from .._support import checks, tables
 from .._support.errors import find_non_finite
 from .._support.progress import require_tqdm
-from .options import Layout, Wanted
+from .options import Layout
 
 
 class Method(NamedTuple):

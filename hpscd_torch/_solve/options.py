@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem.constraints import Constraints
+from .._problem.constraints import Constraints, Wanted
 from .._support import checks, tables
 from .._support.devices import CPU
 
@@ -21,23 +21,6 @@ class Layout(NamedTuple):
     device: torch.device
     names: list[Any] | None
     target_names: list[Any] | None
-
-
-class Wanted(NamedTuple):
-    ridges: Tensor | None  # (k,), in float64 on the host; None if they are to be chosen
-    constraints: Constraints | None  # None for plain least squares, with or without ridge
-    statistics: bool
-
-    @property
-    def largest_ridge(self) -> float:
-        """Of those that become rows of X. The constrained solver scales its own."""
-        return 0.0 if self.ridges is None or self.constraints else max([0.0, *self.ridges.tolist()])
-
-    def fingerprint(self) -> int:
-        """Return a number that ranks can compare in place of the options."""
-        parts = [self.ridges, self.statistics, *(self.constraints or ())]
-        lists = (part.tolist() if isinstance(part, Tensor) else part for part in parts)
-        return hash(tuple(-1.5 if v is None else tuple(v) if type(v) is list else v for v in lists))
 
 
 class Options(NamedTuple):

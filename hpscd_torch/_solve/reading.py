@@ -12,9 +12,10 @@ from .. import _kernels
 from .._matrix import Group, is_memory_mapped
 from .._matrix.given import Given
 from .._numerics.rank import RankRule
+from .._penalties.folds import Folds, as_folds
+from .._problem.constraints import Wanted
 from .._problem.problem import Passes, Problem
 from .._problem.weights import apply_weights
-from .._regression.folds import Folds, as_folds
 from .._support import checks, tables
 from .._support.devices import (
     CPU,
@@ -28,7 +29,7 @@ from .._support.devices import (
 )
 from .._support.errors import NonFiniteError, too_large_error
 from .method import Method
-from .options import Layout, Options, Wanted
+from .options import Layout, Options
 
 # float32 holds every integer up to here.
 _EXACT_INTEGERS = 1 << 24
@@ -45,6 +46,7 @@ class Request(NamedTuple):
     weight_range: checks.WeightRange | None
     single_columns: tuple[bool, ...] | None  # see `RankRule`
     folds: Folds | None
+    has_intercept: bool
 
     @property
     def device(self) -> torch.device:
@@ -96,7 +98,7 @@ def read(
             "ridge, lasso or a constraint": wanted.fingerprint(),
         }
         group.require_same(settings | method.shared())
-    facts = through, is_memory_mapped(X), seen, single, folds
+    facts = through, is_memory_mapped(X), seen, single, folds, bool(fit_intercept)
     return Request(given, wanted, method, layout, group, *facts)
 
 
@@ -117,8 +119,8 @@ def _folds(cv: Any, given: Given, wanted: Wanted, centred: bool) -> Folds:
 
 
 def pose(request: Request, on_pass: Callable[[str], None]) -> Problem:
-    """Return the problem with its weights, but with no intercept or penalty yet. Collective."""
-    given, wanted, method, layout, group, through, is_mapped, seen, single_columns, _ = request
+    """Return the problem with its weights, but with no penalty yet. Collective."""
+    given, wanted, method, layout, group, through, is_mapped, seen, single_columns = request[:9]
     X, Y, weights, initial, n = given.X, given.Y, given.weights, method.initial, layout.columns
     entries = X if given.sparse is None else given.sparse.values
     # Every rank must take the same route, so each takes on the needs of the others.
@@ -149,7 +151,8 @@ def pose(request: Request, on_pass: Callable[[str], None]) -> Problem:
         want_residual=True,
         sparse=given.sparse,
         initial=initial,
-        constraints=wanted.constraints,
+        has_intercept=request.has_intercept,
+        result=layout.dtype,
         schedule=method.schedule,
         device=through,
         mapped=streamed > 0 if group.shared else is_mapped,

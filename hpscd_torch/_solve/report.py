@@ -1,41 +1,25 @@
 """From a fit to the caller's `Solution`."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .._numerics.centring import Intercept
+from .._core.finish import Fit
 from .._numerics.verdict import judge
-from .._problem.problem import Outcome
 from .._problem.statistics import Statistics
 from .._solution import Solution
-from .._support.devices import all_finite, send, working
+from .._support.devices import send, working
 from .._support.errors import warn
 from .options import Layout
 
 
-class Fit(NamedTuple):
-    """Everything has a last dimension for the targets. A penalty that is None is zero."""
-
-    outcome: Outcome
-    ridges: Tensor | None
-    lassos: Tensor | None
-    statistics: Statistics | None = None
-
-
-def report(
-    fit: Fit, intercept: Intercept | None, layout: Layout, tol: float | None, history: list[float]
-) -> Solution:
+def report(fit: Fit, layout: Layout, tol: float | None, history: list[float]) -> Solution:
     """Return the solution in the caller's dtype and shape, with a warning if it falls short."""
     outcome, dtype, statistics = fit.outcome, layout.dtype, fit.statistics
     assert outcome.residual_norm is not None and outcome.accuracy is not None
     coef, accuracy = outcome.coef.to(dtype), outcome.accuracy
     is_finite, constant = outcome.is_finite_as(coef), None
-    if intercept is not None:
-        constant = intercept(outcome.coef, dtype).to(dtype)
-        accuracy = intercept.with_cancellation(accuracy)
-        is_finite &= intercept.fits(dtype, outcome.largest) or all_finite(constant)
+    if outcome.intercept is not None:
+        is_finite &= outcome.is_finite_as(constant := outcome.intercept.to(dtype))
     verdict = judge(accuracy, tol, dtype, is_finite)
     if verdict.warn and verdict.shortfall:
         warn(verdict.shortfall)

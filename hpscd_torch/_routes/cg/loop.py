@@ -84,7 +84,8 @@ def converge(run: Run) -> Outcome | None:
     accuracy = Accuracy(
         error, reach, unfinished, closeness=closeness(reading.size, reading.residual)
     )
-    return Outcome(coef, rank, run.method, accuracy, norms, backend=system.matrix.kernels.name)
+    known = system.matrix.kernels.name, system.norms * ~system.is_zero / system.matrix.scale
+    return Outcome(coef, rank, run.method, accuracy, norms, backend=known[0], norms=known[1])
 
 
 def _last_residual(iteration: Iteration, reading: Reading) -> Tensor | None:

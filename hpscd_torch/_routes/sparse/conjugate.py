@@ -63,7 +63,7 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     problem.record_last(residual)
     accuracy = Accuracy(error, underflow_sensitivity(coef, system.norms), unfinished)
     rank = None if is_deficient or trouble else columns
-    return Outcome(coef, rank, "cg-sparse", accuracy, residual)
+    return Outcome(coef, rank, "cg-sparse", accuracy, residual, norms=system.norms)
 
 
 def _with_unit_columns(system: SparseSystem, goal: float, most: float) -> _Attempt:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Group
-from ..._regression.search import penalty_unit
+from ..._penalties.search import penalty_unit
 from ..options import Options
 from ..reading.affine import Affine
 from ..reading.rows import Estimate, Rows, dense

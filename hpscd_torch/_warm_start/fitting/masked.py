@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..._numerics.triangles import cholesky
-from ..._regression.regression import Regression
-from ..._regression.search import PenaltySearch, penalty_unit
+from ..._penalties.search import PenaltySearch, penalty_unit
 from ..._support.errors import warn
 from ..options import Ridge
 from ..reading.affine import Free
 from ..reading.repeats import copies
 from ..reading.rows import Estimate, Rows
+from .regression import Regression
 from .reservoir import thinned
 
 # An output is solved when it can lose no more than this share of its squared error, or than the

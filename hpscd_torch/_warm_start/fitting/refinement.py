@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._regression.search import PenaltySearch
+from ..._penalties.search import PenaltySearch
 from ..reading.rows import Rows
 from .discriminant import Discriminant
 from .logistic import Metric, Objective, Smoothing, descend

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.stream import Stream
 from ..._matrix import Group
-from ..._regression.moments import Moments
-from ..._regression.regression import Regression
 from ..options import Options
 from ..reading.affine import Affine, Free
 from ..reading.repeats import copies
 from ..reading.rows import Estimate, Rows
 from . import masked
 from .grid import Grid
+from .regression import Regression
 from .reservoir import Reservoir
 from .rounding import rounded
 from .tuning import Tuner
@@ -39,7 +39,7 @@ class Regressor:
         self._estimates: list[Estimate] = []  # of the groups, from the last solve
         self._ridge, self._groups, self._device = options.ridge, groups, like.device
         self._single_columns = options.single_columns if not affine.kernel else None
-        self._moments = [Moments(n // groups, like.dtype, affine.has_bias) for _ in range(groups)]
+        self._streams = [Stream(n // groups, like.dtype, affine.has_bias)] * groups
         empty = Rows.empty(like, like.new_empty(0, k, dtype=torch.float64))
         self._reservoir = Reservoir(max(_LEAST_ROWS, min(_MOST_ROWS, _ELEMENTS // (n + k))), empty)
 
@@ -54,24 +54,25 @@ class Regressor:
             rows = rows._replace(targets=rows.targets - rows.skip, skip=None)
         self._reservoir.add(rows)
         weights = None if (rows.weights == 1).all() else rows.weights
-        for moments, parts in zip(self._moments, self._by_group(rows.X, rows.targets)):
-            moments.add(torch.cat(parts, 1), weights)
+        for place, parts in enumerate(self._by_group(rows.X, rows.targets)):
+            self._streams[place] = self._streams[place].add(torch.cat(parts, 1), weights)
 
     def part(
         self, outputs: slice, structure: Structure, earlier: "Regressor | None"
     ) -> "Regressor":
         """See `Fit.part`."""
+        self._streams = [own if own.is_wide else own.flushed() for own in self._streams]
         part = copy.copy(self)
-        part._moments = [moments.of_targets(outputs) for moments in self._moments]
+        part._streams = [stream.with_targets(outputs) for stream in self._streams]
         part._reservoir, part._structure = self._reservoir.of_targets(outputs), structure
         part._estimates = earlier._estimates if earlier else []
         return part
 
     def close(self, group: Group) -> None:
         self._regressions = []
-        while self._moments:  # Each is let go at once, to make room.
-            moments = self._moments.pop(0).over(group, self._device)
-            self._regressions.append(Regression(moments, self._single_columns))
+        while self._streams:  # Each is let go at once, to make room.
+            stream = self._streams.pop(0).over(group, self._device)
+            self._regressions.append(Regression(stream, self._single_columns))
         self.mean = torch.cat([regression.intercept.origin for regression in self._regressions])
         sample = self._reservoir.close(group)
         self._sample = sample._replace(X=sample.X.double())
@@ -108,8 +109,7 @@ class Regressor:
             ridge, _, loss, _ = Tuner(regression, rows, shares).best(limit)
         else:
             ridge, _, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
-        weight = regression.solve(ridge)
-        return Estimate(weight, regression.intercept(weight), ridge, 1.0, loss)
+        return Estimate(*regression.solve(ridge), ridge, 1.0, loss)
 
     def _shares(self) -> Tensor:
         """For each sampled row, the weight that it has in the fit together with its copies."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.triangles import svd
-from ..._regression.search import PenaltySearch
+from ..._penalties.search import PenaltySearch
 from ..._support.devices import to_double
 from ..._support.randomness import Stream, private_rng
 from ..reading.repeats import copies

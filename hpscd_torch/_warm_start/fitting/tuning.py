@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..._numerics.centring import typical_places
 from ..._numerics.conditioning import spectral_norm
-from ..._numerics.far_rows import usual_sizes
-from ..._regression.held_out import RowLimits, magnification
-from ..._regression.regression import Regression
-from ..._regression.search import PenaltySearch, least_penalty, penalty_unit
-from ..._support.devices import is_single
+from ..._numerics.outliers import usual_entries
+from ..._penalties.held_out import RowLimits, magnification
+from ..._penalties.search import PenaltySearch, least_penalty, penalty_unit
+from ..._support.devices import is_single, on_host
 from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows
+from .regression import Regression
 from .reservoir import thinned
 
 # Ridges are searched by decades of the mean eigenvalue, down to the square of the precision, and
@@ -64,7 +64,8 @@ class Tuner:
         self._unit = penalty_unit(regression.x_squares)
         # The smallest scale at which a ridge acts on some column. A heavy row must not hide it.
         few = sample.X[typical_places(len(sample.X), None)]
-        usual = usual_sizes(few - regression.intercept.origin)
+        deviations = on_host((few - regression.intercept.origin).abs())
+        usual = torch.from_numpy(usual_entries(deviations)).to(few.device)
         weight = weights.sort().values[len(weights) // 2] * regression.count
         sizes = regression.x_squares.minimum(usual.square() * weight)
         smallest = sizes.where(sizes > 1e-100 * self._unit, math.inf).min()

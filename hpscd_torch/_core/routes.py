@@ -1,4 +1,4 @@
-"""Carrying out a plan: each step gets what the steps before it gave up on."""
+"""Carrying out a plan: each route gets what those before it gave up on."""
 
 import importlib
 from collections.abc import Callable, Sequence
@@ -11,21 +11,22 @@ from .._matrix.sample import SAMPLE_ROWS, SampleFacts, correlation
 from .._matrix.streaming import fits_page_cache
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
+from .._plan.facts import Facts
+from .._plan.steps import needs_sample, plan
 from .._problem.problem import Outcome, Passes, Problem
 from .._routes.step import Step
 from .._support.devices import has_double, is_single, matmul_is_reduced
-from . import batches
-from .facts import Facts
-from .steps import needs_sample, plan
+from . import batches, compiled
 
-ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse", "constrained")
+ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse")
 NARROW_ROUTES = ("gram", "lu", "cg")  # that may multiply in single precision
 
 # The tests' hook. It gets a problem's facts and steps, and returns the steps to take instead.
 override: Callable[[Facts, Sequence[Step]], Sequence[Step]] | None = None
 
 
-def run(problem: Problem) -> Outcome:
+def run(problem: Problem, run_alone: Callable[[Problem], Outcome]) -> Outcome:
+    """Solve a problem that is centred already. A batch's hardest matrices are run alone."""
     facts = facts_of(problem)
     if needs_sample(facts):
         facts = _with_sample(facts, problem)
@@ -34,7 +35,7 @@ def run(problem: Problem) -> Outcome:
     if problem.needs_factor:
         steps = [step for step in steps if step.any_rank and step.route in ("small", "gram", "qr")]
     if facts.batch:
-        return batches.escalate(problem, steps, _take, run)
+        return batches.escalate(problem, steps, _take, run_alone)
     for step in steps:
         outcome = _take(problem, step)
         if outcome is not None and (step is steps[-1] or not _is_worth_more(problem, outcome)):
@@ -54,17 +55,13 @@ def _with_sample(facts: Facts, problem: Problem) -> Facts:
     return facts._replace(sample=SampleFacts(correlation(sample, group), share))
 
 
-def first_step(problem: Problem) -> Step:
-    facts = facts_of(problem)
-    return (plan(facts) if override is None else override(facts, plan(facts)))[0]
-
-
 def _take(problem: Problem, step: Step) -> Outcome | None:
+    problem = problem if step.counts_passes else replace(problem, passes=Passes())
+    if step.route == "small":
+        return compiled.solve(problem)
     # A route is imported on first use, since importing all would slow a first call.
     route = importlib.import_module(f"..._routes.{step.route}", __name__)
-    outcome: Outcome | None = route.solve(
-        problem if step.counts_passes else replace(problem, passes=Passes()), step
-    )
+    outcome: Outcome | None = route.solve(problem, step)
     return outcome
 
 
@@ -98,7 +95,6 @@ def facts_of(problem: Problem) -> Facts:
         centred=problem.centre is not None,
         nonzeros=None if problem.sparse is None else len(problem.sparse.values),
         has_cutoff=problem.rule.rcond is not None,
-        constrained=problem.constraints is not None,
         limited=problem.passes.limit is not None,
         streamed=streamed,
         cached=problem.device is None and not group.shared and fits_page_cache(X),

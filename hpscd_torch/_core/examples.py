@@ -1,20 +1,18 @@
 """The rows as cross-validation needs them: each example once, and dealt out to folds."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._numerics.copies import copies, fingerprints
 from .._numerics.products import slices
+from .._penalties.folds import Folds
+from .._penalties.held_out import AMPLE_ROWS
 from .._problem.problem import Problem
-from .._regression.folds import Folds
 from .._support.devices import double_device, to_double
 from .._support.randomness import probe
 
-# With this many distinct rows for each column, no row has much say in its own prediction.
-AMPLE_ROWS = 10
 _SAMPLE_ROWS = 4096
 
 
@@ -41,15 +39,8 @@ def without_copies(problem: Problem) -> Problem:
     totals = torch.segment_reduce(group.concatenate(weights[rows])[order], "sum", lengths=counts)
     places = order[counts.cumsum(0) - counts] - sum(group.exchange(len(rows))[: group.rank])
     is_own = (places >= 0) & (places < len(rows))
-    rows, is_tall = rows[places[is_own]], group.shared or len(distinct) >= problem.rule.columns
-    merged = replace(problem, Y=problem.Y[rows.to(problem.Y.device)], weights=totals[is_own])
-    merged.rule, merged.is_tall = problem.rule._replace(rows=len(distinct)), is_tall
-    if problem.sparse is None:
-        rows = rows.to(problem.X.device)
-        merged.kept = rows if problem.kept is None else problem.kept[rows]
-    else:
-        merged.sparse = problem.sparse.take(rows)
-        merged.X = merged.sparse.outline()
+    merged = problem.take(rows[places[is_own]], totals[is_own])
+    merged.is_tall = group.shared or len(distinct) >= problem.rule.columns
     return merged
 
 

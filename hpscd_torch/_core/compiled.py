@@ -21,7 +21,6 @@ from .._numerics.scaling import safe_range
 from .._problem.problem import Again, Outcome, Problem
 from .._support.devices import FLOATS, double, epsilon, is_single
 from .._support.extension import extension
-from .step import Step
 
 DECLINED = -1
 # A difference of sums in double precision has all the digits of single at this share of their size.
@@ -79,7 +78,7 @@ def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
     return solve
 
 
-def solve(problem: Problem, step: Step) -> Outcome | None:
+def solve(problem: Problem) -> Outcome | None:
     A, B = _operands(problem)
     batch, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
     rule, short = problem.rule, n if problem.is_tall else m
@@ -113,9 +112,10 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
         problem.record(outcome.residual_norm)
     if facts is not None:
         findings, by_qr = _findings(facts, m + n - short)
+        outcome.norms = findings.norms
         size = solution_size(x, findings.norms, problem.is_tall)
         outcome.accuracy = estimate(findings, size, residual, problem.is_tall, counted=good)
-        outcome.method = "svd" if lowest < short else "qr" if by_qr else "cholesky"
+        outcome.method = "pivoted" if lowest < short else "qr" if by_qr else "cholesky"
     return outcome
 
 

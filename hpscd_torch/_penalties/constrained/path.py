@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._problem.constraints import Constraints
+from ..held_out import generalised_divisors
 from .solver import Found, Posed, minimise
-from .systems import norms
+from .systems import Dense, norms
 from .terms import Terms
 
 # A ridge shrinks smoothly, so it needs fewer steps than a lasso.
@@ -99,3 +100,29 @@ def _slopes(walk: Walk) -> Tensor:
         # No unit column has a slope beyond the residual's norm.
         a = walk.to(2 * as_lassos(norms(b - system.multiply(a))).amax(1)).a
     return as_lassos(system.dots(b - system.multiply(a)) - terms.ridge * a)
+
+
+def best_by_criterion(walk: Walk, freedom: int, levels: Tensor) -> Tensor:
+    """Return the best penalties by generalised cross-validation, for rows with these weights."""
+    posed, system = walk.posed, walk.posed.system
+    assert isinstance(system, Dense)
+
+    def error_at(penalties: Tensor) -> Tensor:
+        found = walk.to(penalties)
+        terms = Terms.of(walk.given.chosen(penalties), posed.units, posed.y_scale)
+        is_free = terms.is_free(found.a) & (found.a != 0)
+        # Each free coefficient costs a degree of freedom, less what a ridge takes off it.
+        used = is_free.sum(1).double()
+        for target in (terms.ridge * is_free).any(1).nonzero()[:, 0].tolist():
+            index = is_free[target].nonzero()[:, 0]
+            columns, ridge = system.columns(index), terms.ridge[target, index]
+            L = torch.linalg.cholesky_ex(columns @ columns.mT + ridge.diag()).L
+            used[target] -= (
+                (ridge @ L.cholesky_inverse().diagonal()).nan_to_num(0).clamp(0, len(index))
+            )
+        used = (used - int(terms.total is not None)).clamp(min=0)
+        divisors = generalised_divisors(freedom - used, levels)[:, 0]
+        return (2 * (found.residual * posed.y_scale).log() - divisors - offset).exp()
+
+    offset = -generalised_divisors(posed.b.new_full((1,), posed.rows), levels)[:, 0]
+    return Path.of(walk).best(lambda run: torch.stack([error_at(own) for own in run]))

@@ -4,7 +4,3 @@ A bound, the lasso's kink at zero and a total all fix some coefficients, and put
 the gradient of each. So one active-set method serves them all. Sweeps and compiled code only
 propose solutions, and the optimality conditions decide.
 """
-
-from .posing import solve
-
-__all__ = ["solve"]

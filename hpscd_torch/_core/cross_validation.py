@@ -7,18 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _plan
 from .._numerics.centring import Intercept
 from .._numerics.products import slices
+from .._penalties.constrained.path import Path, Walk
+from .._penalties.folds import Folds
+from .._penalties.held_out import RowLimits
+from .._plan.steps import require_small_factor
+from .._problem.constraints import Constraints
 from .._problem.problem import Passes, Problem
-from .._regression.folds import Folds
-from .._regression.held_out import RowLimits
-from .._routes.constrained import posing
-from .._routes.constrained.path import Path, Walk
 from .._support.devices import abs2, double, double_device
-from .held_out import split, times, without_copies
-from .intercept import centre
-from .reduction import reduce
+from .examples import split, times, without_copies
+from .paths import constrained_form, ridge_fits
 
 _FOLDS = 5
 # Held-out predictions are made so many at a time.
@@ -33,12 +32,9 @@ class _Fold(NamedTuple):
 
 
 def choose_penalties(
-    problem: Problem, folds: Folds | None, centred: bool, advance: Callable[[str], None]
+    problem: Problem, given: Constraints | None, folds: Folds | None, advance: Callable[[str], None]
 ) -> Tensor:
-    """Return the ridges, or whichever penalties the constraints lack. Collective.
-
-    The problem is not centred yet.
-    """
+    """Return the ridges, or whichever penalties the constraints lack. Collective."""
     folds = folds or Folds(_FOLDS)
     problem = without_copies(problem) if folds.pairs is None else problem
     group, scale, device = problem.group, problem.weight_scale, double_device(problem.Y.device)
@@ -50,13 +46,12 @@ def choose_penalties(
     for own, held in split(problem, folds, Y, weights):
         rule = problem.rule._replace(rows=sum(group.exchange(int(own.count_nonzero()))))
         part = replace(problem, weights=own, rule=rule, passes=Passes())
-        intercept = centre(part) if centred else None
         share = float(group.sum(own.sum()) / group.sum(weights.sum()))
-        coef_at, path = _ridges(part, intercept) if part.constraints is None else _walk(part, share)
+        coef_at, intercept, path = _ridges(part) if given is None else _walk(part, given, share)
         parts.append(_Fold(coef_at, intercept, held, share))
         paths.append(path)
     none = RowLimits(weights.new_zeros(Y.shape[1]), 1.0)  # for a rank with no rows
-    limits = RowLimits.of(Y, weights, centred) if weights.any() else none
+    limits = RowLimits.of(Y, weights, problem.has_intercept) if weights.any() else none
     counted = weights.clamp(max=limits.weight)
 
     def held_out_errors(penalties: Tensor) -> Tensor:
@@ -84,24 +79,24 @@ def choose_penalties(
     )
 
 
-def _walk(part: Problem, share: float) -> tuple[Callable[[Tensor], Tensor], Callable[[], Path]]:
-    """Return a constrained fold's fit at any penalty, and the way to find its path."""
-    assert part.constraints is not None
-    posed = posing.pose(part, _plan.first_step(part), True)[0]
-    walk = Walk(posed, part.constraints.times(part.weight_scale * share))
-    return lambda penalties: walk.to(penalties).coef, lambda: Path.of(walk)
+_Fits = tuple[Callable[[Tensor], Tensor], Intercept | None, Callable[[], Path]]
 
 
-def _ridges(
-    part: Problem, intercept: Intercept | None
-) -> tuple[Callable[[Tensor], Tensor], Callable[[], Path]]:
+def _walk(part: Problem, given: Constraints, share: float) -> _Fits:
+    """Return a constrained fold's fit at any penalty, its intercept, and the way to its path."""
+    posed, intercept = constrained_form(part)
+    walk = Walk(posed, given.times(part.weight_scale * share))
+    return lambda penalties: walk.to(penalties).coef, intercept, lambda: Path.of(walk)
+
+
+def _ridges(part: Problem) -> _Fits:
     """Return the same for plain ridges, which one SVD serves."""
-    _plan.require_small_factor(min(part.rule.rows, part.rule.columns), 'ridge="auto"')
-    reduction, k = reduce(part, intercept), part.Y.shape[1]
+    require_small_factor(min(part.rule.rows, part.rule.columns), 'ridge="auto"')
+    (fits, intercept, _), k, scale = ridge_fits(part, 0.0), part.Y.shape[1], part.weight_scale
 
     def path() -> Path:
-        ridges = reduction.path.candidates()[0].cpu() / reduction.x_scale / reduction.x_scale
+        ridges = fits.unscaled(fits.path.candidates()[0]) * scale
         sizes = (torch.tensor(size, device="cpu") for size in (len(ridges), 0))
         return Path(ridges[:, None].expand(-1, k).contiguous(), *sizes)
 
-    return lambda ridges: reduction.along_path(ridges / part.weight_scale), path
+    return lambda ridges: fits.along_path(ridges / scale), intercept, path

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ... import _kernels
 from ..._numerics import error_model
-from ..._numerics.centring import FAR
-from ..._numerics.estimate import closeness
+from ..._numerics.estimate import closeness, underflow_sensitivity
+from ..._numerics.outliers import FAR
 from ..._numerics.products import slices
+from ..._numerics.scaling import reciprocal
 from ..._numerics.verdict import Accuracy
 from ..._problem.constraints import Constraints
+from ..._problem.problem import Outcome
 from . import proposals
 from .active_set import finish, violations
 from .systems import Dense, System, norms
@@ -48,6 +50,22 @@ class Found(NamedTuple):
     residual: Tensor  # (k,)
     condition: float  # of the free columns
     accuracy: Accuracy
+
+
+def outcome_of(found: Found, posed: Posed, backend: str, weight_scale: float) -> Outcome:
+    norms = reciprocal(posed.units)
+    accuracy = found.accuracy._replace(
+        underflow_sensitivity=underflow_sensitivity(found.coef, norms)
+    )
+    return Outcome(
+        found.coef,
+        None,
+        "active-set",
+        accuracy,
+        found.residual / math.sqrt(weight_scale),
+        backend=backend,
+        norms=norms,
+    )
 
 
 def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> Found:

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,47 +10,42 @@ from torch import Tensor
 from .._matrix import Group
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
-from .._numerics.centring import (
-    FAR,
-    Intercept,
-    centre_,
-    far_rows,
-    typical_distance,
-    typical_places,
-    typical_row,
-)
-from .._numerics.far_rows import usual_sizes
+from .._numerics import outliers
+from .._numerics.centring import Intercept, centre_, typical_row
+from .._numerics.rank import STIFF
 from .._numerics.scaling import largest, unit_scales
 from .._problem.problem import Problem
-from .._support.devices import abs2, double, double_device, epsilon, is_single, to_double, to_host
+from .._support.devices import abs2, double, double_device, is_single, to_double, to_host
 
 # Up to this ratio of a column's squares to their centred part, centring a Gram matrix in double
 # precision afterwards costs single-precision data nothing.
 _MODERATE = 10
 
 
-def centre(problem: Problem) -> Intercept | None:
+class Centred(NamedTuple):
+    problem: Problem
+    intercept: Intercept | None
+    is_dragged: bool = False  # whether far rows have moved a mean so that it cancels the others
+
+
+def centre(problem: Problem) -> Centred:
     """Centre a copy of Y, and have X centred as it is read. Collective."""
-    if not (problem.rule.rows and problem.Y.shape[1]):
-        return None
+    if not (problem.has_intercept and problem.rule.rows and problem.Y.shape[1]):
+        return Centred(problem, None)
     group, dtype = problem.group, double(problem.dtype)
     Y = problem.Y.to(double_device(problem.Y.device)).to(dtype, copy=True)
     weights = None if problem.weights is None else problem.weights.to(Y.device)
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
     total, means = group.sum(own), (Y[:0, 0], Y[:0, 0])
-    reach = cancelled = drag = 0.0
-    y_sample = problem.Y[typical_places(len(Y), problem.weights) if len(Y) else slice(0)]
+    of_X, reach, is_dragged = None, 0.0, False
     if problem.X.shape[1]:
         sample = problem.matrix(tall=True).typical_rows()
         origin = _of_heaviest_rank(typical_row(sample), own, group)
-        problem.centre = _means(problem, origin, total)
-        means = origin, (problem.centre.high - origin) + problem.centre.low
-        *distances, reach = _distances_of_mean(*to_host(sample, *means))
-        distance, drag = map(max, zip(*group.exchange(distances)))
-        is_resident = not (problem.mapped or problem.device or problem.sparse or group.shared)
-        if distance > FAR and is_resident:
-            return _centre_apart(problem, Y)._replace(is_dragged=True, y_sample=y_sample)
-        cancelled = distance * epsilon(dtype) if distance > FAR else 0.0
+        of_X = _means(problem, origin, total)
+        means = origin, (of_X.high - origin) + of_X.low
+        sample, origin, shift = to_host(group.concatenate(sample[: len(Y)]), *means)
+        usual, reach = outliers.Usual.of(sample, None, True), origin.norm(1) + shift.norm(1)
+        is_dragged = group.agreed(usual.excess((origin - usual.origin + shift).abs(), 1) > STIFF)
     is_empty = not len(Y) or (group.shared and not own)
     origin, shift = Y.new_zeros(2, Y.shape[1]) if is_empty else centre_(Y, weights)
     if group.shared:  # Each rank has centred its rows on their own mean.
@@ -57,68 +53,42 @@ def centre(problem: Problem) -> Intercept | None:
         own_shift = (origin - common) + shift
         origin, shift = common, group.sum(own * own_shift) / total
         Y += own_shift - shift
-    problem.Y = Y
-    return Intercept(*means, origin + shift, None, reach, cancelled, drag > FAR, y_sample)
+    intercept = Intercept(*means, origin + shift, total, reach=float(reach))
+    return Centred(replace(problem, Y=Y, centre=of_X), intercept, is_dragged)
 
 
-def _centre_apart(problem: Problem, Y: Tensor) -> Intercept:
-    """Replace X and Y by centred copies, in which far rows have not moved the others.
-
-    Each kind is centred on its own mean, and one more row carries the distance between the two.
-    That has the same sums of squares and products as centring all on one mean. If each far row
-    carried it, what they have in common would not cancel exactly.
-    """
-    n, weights = problem.X.shape[1], problem.weights
-    X = problem.matrix(tall=True).read(slice(None)).to(Y.device)
-    rows = torch.cat([X.to(Y.dtype), Y], 1)
-    weights = None if weights is None else weights.to(Y.device)
-    is_far = far_rows(rows[:, :n], weights)
-    weights = Y.real.new_ones(len(Y)) if weights is None else weights
-    is_far &= weights > 0
-    near, far = rows[~is_far], rows[is_far]
-    origin, shift = centre_(near, weights[~is_far])
-    far_origin, far_shift = centre_(far, weights[is_far])
-    distance = (far_origin - origin) + (far_shift - shift)
-    near_share, far_share = (weights[part].sum() / weights.sum() for part in (~is_far, is_far))
-    rows[~is_far], rows[is_far] = near, far
-    between, far_weight = distance * near_share.sqrt(), weights[is_far].sum()
-    if problem.weights is None:
-        between = between * far_weight.sqrt()
-    else:
-        problem.weights = torch.cat([weights, far_weight[None]])
-    rows = torch.cat([rows, between[None]])
-    problem.X, problem.Y, problem.kept = rows[:, :n], rows[:, n:], None
-    problem.dtype, problem.centre = Y.dtype, Centre(*rows.new_zeros(2, n))
-    return Intercept(origin[:n], shift[:n], (origin + shift)[n:], distance * far_share)
+def centre_apart(problem: Problem) -> Centred:
+    """Centre a copy of all rows in double precision, so that no far row reaches a near one."""
+    matrix, n = problem.matrix(tall=True), problem.X.shape[1]
+    rows = torch.cat(
+        [to_double(t.to(problem.dtype)) for t in (matrix.read(slice(None)), problem.Y)], 1
+    )
+    weights = rows.real.new_ones(len(rows)) if problem.weights is None else problem.weights
+    rows, roots = rows[weights > 0], weights[weights > 0, None].sqrt()
+    first = int(largest(rows[:, :n] - problem.usual().origin.to(rows.device), 1).argmin())
+    origin, weight, roots[first] = rows[first], float(roots[first]) ** 2, 0
+    rows = roots * torch.cat([torch.ones_like(rows[:, :1]), rows - origin], 1)
+    X, Y = outliers.centred(rows, weight)[0].tensor_split([n], 1)
+    plain: dict[str, Any] = dict.fromkeys(("weights", "kept", "sparse", "device"))
+    centred = replace(problem, X=X, Y=Y, dtype=X.dtype, mapped=False, **plain)
+    return Centred(centred, Intercept(origin[:n], 0 * origin[:n], origin[n:], weight, rows), True)
 
 
 def _of_heaviest_rank(row: Tensor, weight: Tensor, group: Group) -> Tensor:
     return group.gather(row)[int(group.gather(weight).argmax())] if group.shared else row
 
 
-def _distances_of_mean(sample: Tensor, origin: Tensor, shift: Tensor) -> list[float]:
-    """Return how far it is from a typical row, and then its 1-norm.
-
-    The distance is first in units of most rows', and then in those of each column's usual entry.
-    """
-    typical = typical_row(sample)
-    units = typical_distance(sample, typical), usual_sizes(sample - typical)
-    distances = (largest((origin + shift - typical) / unit, 0).nan_to_num(0, 0) for unit in units)
-    return [*map(float, distances), float(origin.abs().sum() + shift.abs().sum())]
-
-
 def _means(problem: Problem, origin: Tensor, total: Tensor) -> Centre:
     """Return the columns' means, from their deviations from a typical row."""
     group, total, wide = problem.group, total.to(origin.device), origin.dtype
-    # A constrained fit refines whatever its Gram matrix gives.
-    if total.is_cpu and (is_single(problem.dtype) or problem.constraints is not None):
+    if total.is_cpu and is_single(problem.dtype):
         # The plain sums may do, which spares centring each panel. A GPU would wait to learn that.
         sums, squares = _column_moments(problem)
         mean = (sums / total).to(problem.dtype).to(wide)  # It is exact for a narrow constant.
         spreads = squares - abs2(sums) / total
         if group.agreed(((squares <= _MODERATE * spreads) & (spreads.isfinite())).all()):
             return Centre(mean, sums / total - mean, float(total))
-        origin = mean if is_single(problem.dtype) else origin
+        origin = mean
     # Double precision has nothing wider to sum in, so it sums again from the first mean.
     for _ in range(1 if is_single(problem.dtype) else 2):
         about = Centre(origin, torch.zeros_like(origin))

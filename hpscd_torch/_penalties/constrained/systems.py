@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import svd
+from ..._routes.sparse.conjugate import MOST_STEPS
+from ..._routes.sparse.system import SparseSystem
 from ..._support.devices import epsilon
-from ..sparse.conjugate import MOST_STEPS
-from ..sparse.system import SparseSystem
 from .terms import Terms
 
 EPS = epsilon(torch.float64)

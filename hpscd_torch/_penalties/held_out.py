@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics.centring import FAR, typical_places, typical_row
+from .._numerics.centring import typical_places, typical_row
+from .._numerics.outliers import FAR
 from .._support.devices import abs2
 
+# With this many distinct rows for each column, no row has much say in its own prediction.
+AMPLE_ROWS = 10
 # No row counts for more than the one with this rank by weight does.
 _HEAVIEST = 10
 # Weights are counted in bins of a factor of four, which cover the range of double precision.

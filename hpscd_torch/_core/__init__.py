@@ -1,0 +1,1 @@
+"""The core under every public function: `reduce`, `merge`, `finish` and `fit`."""

@@ -1,0 +1,1 @@
+"""Penalties: the ridge path, the constrained solver, and what chooses between penalties."""

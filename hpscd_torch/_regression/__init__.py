@@ -1,1 +1,0 @@
-"""Regression from summaries of the rows: centred moments, and ridge penalties."""
