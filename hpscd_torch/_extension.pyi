@@ -11,9 +11,22 @@ version: str
 row_padding: int
 
 class Limits:
-    """Has the fields that `_routes/small.py` sets."""
+    """Has the fields that `_kernels/limits.py` sets."""
 
+    def __init__(self, copied: Limits = ..., /) -> None: ...
     def __setattr__(self, name: str, value: float) -> None: ...
+
+class Report:
+    """What a solver knows of the worst of its solutions. See `api.h`."""
+
+    error: float
+    underflow_sensitivity: float
+    bias: float
+    largest: float
+    condition: float
+    rank: int
+    by_qr: bool
+    has_outliers: bool
 
 class Factors:
     """The first call of `solve_small` that gets it fills it, and later ones solve with it."""
@@ -44,14 +57,16 @@ def solve_small(
     count: int,
     A: Tensor,
     B: Tensor,
+    weights: Tensor | None,
     ridge: float | Tensor,
     is_tall: bool,
     limits: Limits,
     x: Tensor,
-    ranks: Tensor,
+    ranks: Tensor | None,
     squared_residuals: Tensor | None,
     singular_values: Tensor | None,
-    facts: Tensor | None,
+    intercepts: Tensor | None,
+    report: Report | None,
     decisions: Tensor | None,
     is_decided: bool,
     factors: Factors | None,
@@ -61,22 +76,56 @@ def solve_small(
 
     All tensors have a leading dimension of `count`, or none if that is -1. `decisions` is flat,
     with a rank and a flag for the least norm for each system. It is read if `is_decided`, and
-    otherwise written.
+    otherwise written. Weights and `intercepts` are for real systems, and those need a `report`.
     """
 
 def find_gradients(
     count: int,
     A: Tensor,
     B: Tensor,
-    x: Tensor,
+    weights: Tensor | None,
+    ridge: float,
     is_tall: bool,
+    x: Tensor,
     factors: Factors,
     x_bar: Tensor,
     A_bar: Tensor | None,
-    B_bar: Tensor,
+    B_bar: Tensor | None,
+    weights_bar: Tensor | None,
+    ridges_bar: Tensor | None,
     /,
 ) -> bool:
-    """Do the backward pass of a `solve_small` with no ridge. Return False if it was declined."""
+    """Do the backward pass of a `solve_small`. Return False if it was declined."""
+
+def reduce(
+    X: Tensor,
+    Y: Tensor,
+    weights: Tensor | None,
+    is_centred: bool,
+    by_gram: bool,
+    keeps_residual: bool,
+    limits: Limits,
+    into: Tensor | None,
+    into_weight: float,
+    into_rows: float,
+    data: Tensor,
+    /,
+) -> tuple[bool, float] | None:
+    """Fill a `Summary`'s `data`, and return its `is_gram` and `weight`."""
+
+def finish(
+    data: Tensor,
+    is_gram: bool,
+    ridge: float,
+    eps: float,
+    limits: Limits,
+    x: Tensor,
+    intercepts: Tensor | None,
+    residuals: Tensor | None,
+    report: Report,
+    /,
+) -> bool:
+    """Solve a `Summary`, whose own rounding is `eps`, if its rank is clearly full."""
 
 def pivot(
     G: Tensor, doubt: Tensor, null: Tensor, resolution: float, rows: Tensor, order: Tensor, /
@@ -84,23 +133,26 @@ def pivot(
     """Do `_cholesky` in `_numerics/pivoting.py` for one matrix. `rows` holds zeros."""
 
 def solve_constrained(
-    columns: Tensor,
-    G: Tensor,
-    b: Tensor,
-    cross: Tensor,
-    ridge: Tensor,
-    kink: Tensor,
+    X: Tensor,
+    Y: Tensor,
+    weights: Tensor | None,
+    ridges: Tensor | None,
+    lassos: Tensor | None,
+    factor: Tensor,
     low: Tensor,
     high: Tensor,
-    total: Tensor | None,
-    shares: Tensor,
-    sweeps: int,
-    rounding: float,
-    a: Tensor,
-    conditions: Tensor,
+    total: float | None,
+    is_warm: bool,
+    minds_outliers: bool,
+    limits: Limits,
+    x: Tensor,
+    intercepts: Tensor | None,
+    residuals: Tensor | None,
+    conditions: Tensor | None,
+    report: Report,
     /,
 ) -> bool:
-    """Replace the rows of `a` by a minimum, for the targets whose `conditions` come out finite."""
+    """Fill `x` with minima, for the targets whose `conditions` come out finite."""
 
 def instruction_sets() -> list[str]:
     """Return those that this processor can run, best first."""

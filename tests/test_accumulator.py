@@ -255,9 +255,9 @@ def test_a_damaged_state_is_refused_and_changes_nothing(damage):
     fit.update(torch.randn(2000, 4), torch.randn(2000))
     state, before = fit.state_dict(), fit.solve().coef
     if damage == "a value":
-        state["content"][1]["gram"][0, 1] += 1e-3
+        state["content"][1]["data"][0, 1] += 1e-3
     else:
-        state.pop("content") if damage == "a key" else state["content"][1].pop("gram")
+        state.pop("content") if damage == "a key" else state["content"][1].pop("data")
     with pytest.raises(ValueError, match="damaged"):
         fit.load_state_dict(state)
     assert torch.equal(fit.solve().coef, before)

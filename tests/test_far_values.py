@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from oracles import distance, rational_solution
 
-from hpscd_torch import Accumulator, ConvergenceWarning, init, solve
+from hpscd_torch import Accumulator, ConvergenceWarning, init, lstsq, solve
 
 
 def by_solve(X, y, weights=None, **options):
@@ -44,8 +45,6 @@ def error(fit, X, y):
 
 
 @DOORS
-# An accumulator has no rows with which to check an estimate that is too gloomy.
-@pytest.mark.filterwarnings("ignore:The coefficients may have no correct digit")
 @pytest.mark.parametrize("fill", [-999_999.0, 9.97e36])
 @pytest.mark.parametrize("m, place", [(50, 0), (2600, 2599)])
 def test_a_fill_value_leaves_the_other_rows_their_say(m, place, fill, door):
@@ -55,19 +54,76 @@ def test_a_fill_value_leaves_the_other_rows_their_say(m, place, fill, door):
     assert abs(door(X, y) - wanted).max() < 1e-7
 
 
-@DOORS
-def test_a_far_entry_with_a_far_target_warns(door):
-    X, y = line(400)
-    X[9, 0] = y[9] = 1e18
-    with pytest.warns(ConvergenceWarning, match="fill values"):
-        door(X, y)
+def by_sparse(X, y):
+    return by_solve(scipy.sparse.csr_array(X), y)
 
 
-def test_streamed_rows_that_centring_cancels_warn():
+def by_panels(X, y):
+    return by_solve(X, y, device="cpu")
+
+
+def by_lstsq(X, y):
+    return lstsq(torch.tensor(np.c_[X, np.ones(len(X), X.dtype)]), torch.tensor(y)).solution.numpy()
+
+
+def by_batch(X, y):
+    A, b = torch.tensor(np.c_[X, np.ones(len(X), X.dtype)]), torch.tensor(y)
+    return (
+        lstsq(torch.stack([A.clamp(-9, 9), A]), torch.stack([b.clamp(-9, 9), b]))
+        .solution[1]
+        .numpy()
+    )
+
+
+FILLS = {
+    "a row": [np.s_[17]],
+    "copies": [np.s_[[17, 40, 41], :4]],
+    "copies with their targets": [np.s_[[17, 40, 290]]],
+    "an entry with its target": [np.s_[9, 0], np.s_[9, 4]],
+    "two patterns": [np.s_[[4, 50], :2], np.s_[[7, 9, 260], 2:4]],
+    "most rows": [np.s_[:210]],
+}
+
+
+@pytest.mark.parametrize(
+    "door", [by_solve, by_stream, by_layer, by_sparse, by_panels, by_lstsq, by_batch]
+)
+@pytest.mark.parametrize(
+    "dtype, fill", [("f4", 1e20), ("f8", -9999999.0), ("f8", 9.97e36), ("f8", 1e150)]
+)
+@pytest.mark.parametrize("kind", FILLS)
+def test_rows_of_fill_values_get_the_exact_fit(kind, dtype, fill, door):
+    rows = np.column_stack(line(300, 4)).astype(dtype)
+    for place in FILLS[kind]:
+        rows[place] = fill
+    X, y = rows[:, :4], rows[:, 4]
+    wanted = rational_solution(np.c_[X, np.ones(300)], y[:, None])[:, 0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert abs(door(X, y) - wanted).max() < (1e-5 if dtype == "f4" else 1e-6)
+
+
+@pytest.mark.parametrize("door", [by_solve, by_stream, by_layer, by_sparse])
+def test_fill_values_beside_dependent_columns_keep_the_least_norm(door):
+    X, y = line(300, 4)
+    X[[17, 140]] = y[[17, 140]] = 1e20
+    wanted = rational_solution(np.c_[X, np.ones(300)], y[:, None])[:, 0]
+    found = door(np.c_[X, X[:, 0]], y)
+    assert abs(found - np.r_[wanted[0] / 2, wanted[1:4], wanted[0] / 2, wanted[4]]).max() < 1e-9
+
+
+@pytest.mark.parametrize("door", [by_solve, by_stream, by_layer])
+def test_a_fill_value_in_a_wide_table_leaves_the_other_rows_fitted(door):
+    X, y = line(8, 20)
+    X[3] = 1e12
+    assert error(door(X, y), X[4:], y[4:]) < 1e-9
+
+
+def test_a_solve_that_cannot_keep_far_rows_apart_warns():
     X, y = line(400)
-    X[9] = 1e20
-    with pytest.warns(ConvergenceWarning, match="fill values"):
-        assert not solve(X, y, fit_intercept=True, device="cpu").converged
+    X[[9, 11]] = 1e20
+    with pytest.warns(ConvergenceWarning):
+        assert not solve(X, y, max_sweeps=2).converged
 
 
 @DOORS

@@ -253,7 +253,8 @@ def test_operands_that_do_not_fit_are_refused():
         torch.ones(3, 1),
         torch.zeros(4, 16, dtype=F64),
     )
-    order = torch.tensor([0, 1, 3])
+    order, report = torch.tensor([0, 1, 3]), extension.Report()
+    how = False, False, extension.Limits()
     for call in (
         lambda: extension.gram(X, Y[:8], None, True, sums),
         lambda: extension.gram(X, Y, None, True, sums[:, :4]),
@@ -262,7 +263,11 @@ def test_operands_that_do_not_fit_are_refused():
         lambda: extension.fused_pass(X, P, Y, Y[:8], False, False, sums[:, :1]),
         lambda: extension.fused_pass(X, P, Y, None, False, True, sums[:, :1]),
         lambda: extension.sweep(X, Y, P, order, 1, P.clone()),
-        lambda: extension.solve_constrained(X, X, Y, *[P] * 5, None, P, 0, 0.0, P.clone(), sums[0]),
+        lambda: extension.solve_constrained(
+            X, Y, None, *[P] * 5, None, *how, P, *[None] * 3, report
+        ),
+        lambda: extension.reduce(X, Y, None, False, *how, None, 0.0, 0.0, sums),
+        lambda: extension.finish(sums, True, 0.0, 0.0, how[2], P, None, None, report),
         lambda: extension.sweep(X, Y, P, None, 0, P.clone()),
         lambda: direct_call(X.shape, Y.shape, F32, False, Options())(X[:, :2], Y, 0.0),
     ):

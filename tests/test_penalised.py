@@ -154,6 +154,7 @@ def test_a_chosen_lasso_predicts_like_scikit_learns_in_any_row_order(door):
 
 
 def test_a_fit_that_is_not_optimal_says_so(monkeypatch):
+    monkeypatch.setattr("hpscd_torch._core.compiled.constrained", lambda *_: None)
     for name, stub in (
         ("_propose", lambda *_: torch.ones(1).double()),
         ("finish", lambda *t: (t[3], 1.0)),

@@ -35,7 +35,7 @@ class Form(NamedTuple):
     def no_rows(self, fit_intercept: bool) -> Stream:
         result = working(DTYPES[self.result])
         dtype = result if is_single(DTYPES[self.data]) else double(result)
-        return Stream(self.columns, dtype, fit_intercept)
+        return Stream(self.columns, dtype, fit_intercept, keeps_residual=True)
 
 
 class Gathered(NamedTuple):

@@ -11,15 +11,11 @@ from .._matrix import Group
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
 from .._numerics import outliers
-from .._numerics.centring import Intercept, centre_, typical_row
+from .._numerics.centring import MODERATE, Intercept, centre_, typical_row
 from .._numerics.rank import STIFF
 from .._numerics.scaling import largest, unit_scales
 from .._problem.problem import Problem
 from .._support.devices import abs2, double, double_device, is_single, to_double, to_host
-
-# Up to this ratio of a column's squares to their centred part, centring a Gram matrix in double
-# precision afterwards costs single-precision data nothing.
-_MODERATE = 10
 
 
 class Centred(NamedTuple):
@@ -70,7 +66,7 @@ def centre_apart(problem: Problem) -> Centred:
     rows = roots * torch.cat([torch.ones_like(rows[:, :1]), rows - origin], 1)
     X, Y = outliers.centred(rows, weight)[0].tensor_split([n], 1)
     plain: dict[str, Any] = dict.fromkeys(("weights", "kept", "sparse", "device"))
-    centred = replace(problem, X=X, Y=Y, dtype=X.dtype, mapped=False, **plain)
+    centred = replace(problem, X=X, Y=Y, dtype=X.dtype, mapped=False, has_intercept=False, **plain)
     return Centred(centred, Intercept(origin[:n], 0 * origin[:n], origin[n:], weight, rows), True)
 
 
@@ -86,7 +82,7 @@ def _means(problem: Problem, origin: Tensor, total: Tensor) -> Centre:
         sums, squares = _column_moments(problem)
         mean = (sums / total).to(problem.dtype).to(wide)  # It is exact for a narrow constant.
         spreads = squares - abs2(sums) / total
-        if group.agreed(((squares <= _MODERATE * spreads) & (spreads.isfinite())).all()):
+        if group.agreed(((squares <= MODERATE * spreads) & (spreads.isfinite())).all()):
             return Centre(mean, sums / total - mean, float(total))
         origin = mean
     # Double precision has nothing wider to sum in, so it sums again from the first mean.

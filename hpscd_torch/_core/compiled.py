@@ -1,76 +1,56 @@
-"""The compiled solver, for systems and batches on the host that are factorised whole.
+"""The core's calls of the extension. Each returns None where that declines, and torch goes on.
 
-It declines a matrix only for its range or its stiff rows. Every tolerance comes from here, so that
-the rank rule and the error model each stay in one place.
+It takes rows on the host, with their weights and intercept, and declines extreme ranges and the
+harder cases of outliers.
 """
 
-import functools
 import math
 import threading
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._numerics import conditioning, decision, error_model, least_norm, pivoting, rank
-from .._numerics.estimate import Findings, estimate, solution_size
-from .._numerics.factor import findings_of_rank
+from .._kernels.limits import limits
+from .._numerics import error_model
 from .._numerics.rank import RankRule
-from .._numerics.scaling import safe_range
+from .._numerics.scaling import safe_norms
+from .._numerics.verdict import Accuracy
+from .._problem.constraints import Constraints
 from .._problem.problem import Again, Outcome, Problem
-from .._support.devices import FLOATS, double, epsilon, is_single
+from .._support.devices import CPU, FLOATS, HALVES, double, is_single
 from .._support.extension import extension
+from .summary import Summary
 
 DECLINED = -1
-# A difference of sums in double precision has all the digits of single at this share of their size.
-_RESOLVED_RESIDUAL = 1e-7
-_FACTS = 6  # see `Fact` in `_cpp/api.h`
-# The C++ knows these by their names in lower case.
-_CONSTANTS = {
-    rank: "SMALL_COLUMN SMALL_COLUMN_SCALE STIFF STIFF_IF_SQUARE LIKE_SIZE UNDER_NULL UNDER_CUTOFF "
-    "LEAST_NOISE MOST_NOISE PREFERENCE SIGNIFICANT",
-    pivoting: "ROUND_RESOLUTION GRAM_RESOLUTION",
-    decision: "HARMLESS_SHARE HARMLESS_ROUNDINGS HARMLESS_RATIO",
-    least_norm: "NOISE_SHARE",
-    error_model: "GRAM_CONDITION",
-    conditioning: "POWER_SHORTFALL",
-}
+_REALS = frozenset(dtype for dtype in FLOATS if not dtype.is_complex)
+# The compiled QR sums so many rows at a time.
+_PANEL_ROWS = 256
 
 
-@functools.lru_cache(maxsize=1024)
-def limits(rule: RankRule, dtype: torch.dtype) -> Any:
-    """Return the rule and the error model as `solve_small` takes them, for an answer in `dtype`."""
-    found = extension.Limits()
-    for module, names in _CONSTANTS.items():
-        for name in names.split():
-            setattr(found, name.lower(), getattr(module, name))
-    low, high = safe_range(torch.float64)
-    found.smallest_square, found.largest_square = low * low, high * high
-    found.eps, found.data_eps, found.rows = epsilon(dtype), epsilon(rule.dtype), rule.rows
-    found.has_residual, found.is_wide = rule.is_tall, rule.rows < rule.columns
-    found.is_single, found.is_penalised = is_single(rule.dtype), rule.penalised
-    found.has_cutoff, found.may_pivot = rule.rcond is not None, rule.single_columns is None
-    found.level, found.full_rank_level = rule.level, rule.full_rank_level
-    found.null_level, found.resolved_residual = rule.null_level, _RESOLVED_RESIDUAL
-    found.wide_rounding = decision.wide_rounding(rule.dtype)
-    found.long_sum_level = error_model.long_sum_level(rule.rows)
-    found.gram_resolves = by_gram = is_single(dtype) and bool(error_model.gram_resolves(rule))
-    lossless = error_model.LOSSLESS_GRAM_CONDITION
-    found.stiffness_shows = lossless if by_gram else error_model.STIFFNESS_SHOWS
-    found.unrefined_amplification = lossless if is_single(dtype) else 0
-    return found
+def reads_in_place(problem: Problem) -> bool:
+    """Tell whether the extension can weight and centre the rows as they are stored."""
+    is_real = problem.X.dtype in _REALS and problem.Y.dtype in _REALS
+    return is_real and problem.sparse is None and problem.kept is None
 
 
-def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
-    """Return the way to solve with the `extension.Factors` that a call has filled."""
-    lock = threading.Lock()  # A factor changes with the rank that it is asked for.
+def takes_rows(problem: Problem) -> bool:
+    """Tell whether one call may see all of them."""
+    is_here = problem.X.is_cpu and problem.device is None and not problem.group.shared
+    return is_here and problem.kernels.name not in ("torch", "triton") and reads_in_place(problem)
+
+
+def again(factors: Any, ridge: float | Tensor, proof: Any, lock: Any) -> Again:
+    """Return the way to solve with the `extension.Factors` that a call has filled.
+
+    They change with the rank that they are asked for, hence the lock.
+    """
 
     def solve(A: Tensor, B: Tensor, is_tall: bool, decision: Tensor, is_decided: bool) -> Any:
         batch = A.shape[:-2]
         x, ranks = A.new_empty(*batch, A.shape[-1], B.shape[-1]), decision.new_empty(batch)
-        system = len(A) if batch else -1, A, B, ridge, is_tall, proof
-        outputs = x, ranks, None, None, None, decision.view(-1)
+        system = len(A) if batch else -1, A, B, None, ridge, is_tall, proof
+        outputs = x, ranks, None, None, None, None, decision.view(-1)
         with lock:
             lowest = extension.solve_small(*system, *outputs, is_decided, factors)
         return None if lowest in (None, DECLINED) else x
@@ -78,58 +58,139 @@ def again(factors: Any, ridge: float | Tensor, proof: Any) -> Again:
     return solve
 
 
+def _empty(*shape: int, dtype: torch.dtype) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device=CPU)
+
+
+def _stored(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype to write coefficients in, for a result that the extension cannot write."""
+    return torch.float64 if dtype in HALVES else dtype
+
+
+def _outcome(x: Tensor, rank: Any, method: str, report: Any, residual: Tensor | None) -> Outcome:
+    accuracy = Accuracy(report.error, report.underflow_sensitivity, None, report.bias)
+    return Outcome(x, rank, method, accuracy, residual, backend="native", largest=report.largest)
+
+
 def solve(problem: Problem) -> Outcome | None:
-    A, B = _operands(problem)
-    batch, (m, n), k = A.shape[:-2], A.shape[-2:], B.shape[-1]
-    rule, short = problem.rule, n if problem.is_tall else m
-
-    def output(*shape: int) -> Tensor:
-        return A.new_zeros((*batch, *shape), dtype=torch.float64)
-
-    x, ranks = A.new_zeros((*batch, n, k), dtype=double(problem.dtype)), output().long()
-    squares = output(k) if problem.want_residual or problem.want_error else None
-    values = output(short) if problem.want_spectrum else None
-    facts = output(_FACTS + short) if problem.want_error else None
-    decisions = output(2).long() if rule.decided is None else rule.decided.contiguous()
+    """Solve one system or a batch, of any rank. It may or may not have been centred yet."""
+    A, B, weights, rule = problem.X, problem.Y, problem.weights, problem.rule
+    is_centred, is_plain = problem.has_intercept, weights is None and not problem.has_intercept
+    is_readable = is_plain and A.is_complex() and B.is_complex() and problem.sparse is None
+    if not (reads_in_place(problem) or is_readable):
+        (A, B), weights, is_centred = problem.matrix(tall=True).written_out(B), None, False
+    batch, n, k = A.shape[:-2], A.shape[-1], B.shape[-1]
+    short = n if problem.is_tall else A.shape[-2]
+    dtype = _stored(problem.result or problem.dtype)
+    dtype = double(dtype) if problem.has_intercept and problem.centre is not None else dtype
+    x, ranks = (
+        _empty(*batch, n, k, dtype=dtype),
+        _empty(*batch, dtype=torch.long) if batch else None,
+    )
+    squares = _empty(*batch, k, dtype=torch.float64) if problem.want_residual else None
+    values = _empty(*batch, short, dtype=torch.float64) if problem.want_spectrum else None
+    constant = _empty(k, dtype=dtype) if is_centred else None
+    report, decisions = extension.Report(), rule.decided
+    if decisions is not None:
+        decisions, rule = decisions.contiguous(), rule._replace(decided=None)
+    elif problem.result is None:  # `lstsq` passes it on to its derivatives.
+        decisions = _empty(*batch, 2, dtype=torch.long)
     factors = extension.Factors() if problem.want_factor else None
     ridge = problem.ridge if isinstance(problem.ridge, Tensor) else float(problem.ridge)
-    proof = limits(rule._replace(decided=None), problem.dtype)
-    count = len(A) if batch else -1
-    outputs = x, ranks, squares, values, facts, decisions.view(-1), rule.decided is not None
-    lowest = extension.solve_small(count, A, B, ridge, problem.is_tall, proof, *outputs, factors)
-    good = (ranks != DECLINED).numpy()
-    if lowest is None or not good.any():
+    proof, is_judged = limits(rule, problem.dtype), problem.want_error or is_centred
+    count, flat = len(A) if batch else -1, None if decisions is None else decisions.view(-1)
+    system = count, A.resolve_neg(), B.resolve_neg(), weights, ridge, problem.is_tall, proof
+    outputs = x, ranks, squares, values, constant, report if is_judged else None, flat
+    lowest = extension.solve_small(*system, *outputs, problem.rule is not rule, factors)
+    unsolved = None if ranks is None or lowest != DECLINED else (ranks == DECLINED).numpy()
+    if lowest is None or (lowest == DECLINED and (unsolved is None or unsolved.all())):
         return None
 
-    outcome = Outcome(x, ranks, "cholesky", singular_values=values, backend=problem.kernels.name)
-    outcome.least_norm = decisions[..., 1] > 0
-    outcome.again = None if factors is None else again(factors, ridge, proof)
-    outcome.unsolved = None if good.all() else ~good
-    if squares is not None:
-        residual = squares.sqrt()
-        outcome.residual_norm = residual / math.sqrt(problem.weight_scale)
-    if not batch:
-        problem.record(outcome.residual_norm)
-    if facts is not None:
-        findings, by_qr = _findings(facts, m + n - short)
-        outcome.norms = findings.norms
-        size = solution_size(x, findings.norms, problem.is_tall)
-        outcome.accuracy = estimate(findings, size, residual, problem.is_tall, counted=good)
-        outcome.method = "pivoted" if lowest < short else "qr" if by_qr else "cholesky"
+    residual = None if squares is None else squares.sqrt_()
+    if residual is not None and problem.weight_scale != 1:
+        residual /= math.sqrt(problem.weight_scale)
+    is_pivoted = lowest < short or report.has_outliers
+    method = "pivoted" if is_pivoted else "qr" if report.by_qr else "cholesky"
+    outcome = _outcome(x, lowest if ranks is None else ranks, method, report, residual)
+    outcome.singular_values, outcome.intercept, outcome.unsolved = values, constant, unsolved
+    outcome.backend = problem.kernels.name
+    if problem.has_intercept and not is_centred:  # It could not look for outliers.
+        outcome.norms = safe_norms(A)
+    if not is_judged:
+        outcome.accuracy = outcome.largest = None
+    if decisions is not None:
+        outcome.least_norm = decisions[..., 1] > 0
+    if factors is not None and not report.has_outliers:
+        outcome.again = again(factors, ridge, proof, threading.Lock())
     return outcome
 
 
-def _operands(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return X and Y as they are if the solver can read them so, and otherwise widened copies."""
-    X, Y = problem.X, problem.Y
-    is_as_posed = problem.weights is None and problem.centre is None
-    if is_as_posed and X.dtype in FLOATS and Y.dtype in FLOATS and X.is_complex() == Y.is_complex():
-        return X.resolve_neg(), Y.resolve_neg()
-    return problem.matrix(tall=True).written_out(Y)
+def constrained(problem: Problem, given: Constraints) -> Outcome | None:
+    """Fit rows that `takes_rows`. The penalties are in the scale of the weights."""
+    n, k, dtype = problem.rule.columns, problem.Y.shape[1], _stored(problem.result or problem.dtype)
+    x, residual, report = (
+        _empty(n, k, dtype=dtype),
+        _empty(k, dtype=torch.float64),
+        extension.Report(),
+    )
+    constant = _empty(k, dtype=dtype) if problem.has_intercept else None
+    rows, proof = (problem.X, problem.Y, problem.weights), limits(problem.rule, problem.dtype)
+    outputs = x, constant, residual, None, report
+    is_read = extension.solve_constrained(*rows, *given[:], False, True, proof, *outputs)
+    # Beyond this, a Gram matrix of the rows may have chosen other free columns than QR would.
+    if not (is_read and report.condition <= error_model.LOSSLESS_GRAM_CONDITION):
+        return None
+    if problem.weight_scale != 1:
+        residual /= math.sqrt(problem.weight_scale)
+    outcome = _outcome(x, None, "active-set", report, residual)
+    outcome.intercept = constant
+    return outcome
 
 
-def _findings(facts: Tensor, rows: int) -> tuple[Findings, bool]:
-    """Return what the error estimate needs, and whether any matrix took Householder's QR."""
-    *of_rank, by_qr, is_stable = np.moveaxis(facts.numpy()[..., :_FACTS], -1, 0)
-    arithmetic = error_model.Arithmetic(epsilon(torch.float64), not is_stable.all())
-    return findings_of_rank(arithmetic, rows, facts[..., _FACTS:], *of_rank), bool(by_qr.any())
+def reduce(
+    X: Tensor,
+    Y: Tensor,
+    weights: Tensor | None,
+    rule: RankRule,
+    dtype: torch.dtype,
+    has_intercept: bool,
+    keeps_residual: bool,
+    into: Summary | None,
+) -> Summary | None:
+    """Do `reduce.reduce`, but for the weights' scale and levels. `into` has that scale already."""
+    n, count = rule.columns, rule.rows
+    if into is not None and into.outliers is not None:
+        return None
+    data = _empty(n + 3, n + Y.shape[1], dtype=torch.float64)
+    by_gram = is_single(dtype) and error_model.gram_resolves(rule) if into is None else into.is_gram
+    how = has_intercept, by_gram, keeps_residual and into is None, limits(rule, dtype)
+    old: tuple[Any, float, float] = (
+        (None, 0.0, 0.0) if into is None else (into.data, into.weight, into.remembered)
+    )
+    if (found := extension.reduce(X, Y, weights, *how, *old, data)) is None:
+        return None
+    is_gram, weight = found
+    if into is None:
+        return Summary(data, is_gram, count, weight, min(count, _PANEL_ROWS), count)
+    terms = max(into.terms, min(count, _PANEL_ROWS)) + 1
+    return Summary(data, is_gram, into.count + count, weight, terms, into.remembered + count)
+
+
+def finish(summary: Summary, ridge: float, rule: RankRule, dtype: torch.dtype) -> Outcome | None:
+    """Solve a summary whose rank is clearly full, for coefficients that are stored in `dtype`."""
+    data, is_plain = summary.data, rule.offsets is None and rule.rcond is None
+    if not (extension and is_plain and summary.outliers is None and summary.weight_scale == 1):
+        return None
+    n, is_gram, dtype = rule.columns, summary.is_gram, _stored(dtype)
+    k, report = data.shape[1] - n, extension.Report()
+    x, residual = _empty(n, k, dtype=dtype), _empty(k, dtype=torch.float64)
+    constant = _empty(k, dtype=dtype) if summary.weight else None
+    arithmetic = error_model.householder_arithmetic(torch.float64, summary.terms)
+    eps = (error_model.gram_arithmetic(torch.float64) if is_gram else arithmetic).eps
+    rule = rule._replace(penalised=True) if ridge else rule
+    proof = limits(rule, torch.float32 if is_gram else torch.float64)
+    if not extension.finish(data, is_gram, ridge, eps, proof, x, constant, residual, report):
+        return None
+    outcome = _outcome(x, report.rank, "cholesky" if is_gram else "qr", report, residual)
+    outcome.intercept = constant
+    return outcome

@@ -22,6 +22,7 @@ from .._problem.constraints import Constraints, Wanted
 from .._problem.problem import Outcome, Problem, by_value
 from .._problem.statistics import Statistics
 from .._support.devices import CPU, on_host, to_double
+from . import compiled
 from .statistics import spreads_of, without_columns
 from .summary import Summary
 
@@ -51,6 +52,12 @@ def finish(summary: Summary, wanted: Wanted, rule: RankRule, dtype: torch.dtype)
         weight = float(summary.weight_levels()[1].sum()) / summary.weight_scale
         of_mean = without_columns(outcome, summary.remembered, weight, intercept is not None)
         return Fit(outcome, ridges, None, of_mean if has_statistics else None)
+    if given is None and ridges is not None and not has_statistics:
+        first, *others = ridges.tolist()
+        if others.count(first) == len(others) and (
+            found := compiled.finish(summary, first, rule, dtype)
+        ):
+            return Fit(found, ridges)
     if given is None:
         fits = Ridges(summary, rule, wanted.largest_ridge)
         ridges = fits.best() if ridges is None else ridges

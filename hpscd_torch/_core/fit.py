@@ -14,6 +14,7 @@ from .._problem.constraints import Constraints, Wanted
 from .._problem.problem import Outcome, Passes, Problem, by_value
 from .._support.devices import abs2, to_double
 from .._support.errors import NonFiniteError
+from . import compiled
 from .centring import centre
 from .cross_validation import choose_penalties
 from .examples import without_copies
@@ -23,6 +24,8 @@ from .perturbation import reconsider
 from .reduce import reduce
 from .solve import agreed, solve, with_intercept
 from .statistics import without_columns
+
+_FEW_TARGETS = 3
 
 
 def fit(rows: Problem, wanted: Wanted, folds: Folds | None, advance: Callable[[str], None]) -> Fit:
@@ -71,6 +74,14 @@ def _checked(rows: Problem, solver: Callable[[Problem], Outcome]) -> Outcome:
 
 
 def _constrained(rows: Problem, given: Constraints) -> Outcome:
+    # Each target takes a few passes there. Many are better served by the summary.
+    has_few_targets = not rows.is_tall or rows.Y.shape[1] <= max(
+        _FEW_TARGETS, rows.rule.columns // 8
+    )
+    suits = has_few_targets and not rows.mapped and compiled.takes_rows(rows)
+    if suits and (outcome := compiled.constrained(rows, given.times(rows.weight_scale))):
+        rows.record(outcome.residual_norm)
+        return outcome
     if is_summarised(rows):
         about = rows.result or rows.dtype, rows.backend, rows.device or rows.X.device
         outcome = constrained(reduce(rows), given, rows.rule, *about)

@@ -19,6 +19,7 @@ from .._problem.tall_form import TallForm
 from .._routes import gram, qr
 from .._support.devices import double, is_single
 from .._support.errors import NonFiniteError
+from . import compiled
 from .centring import Centred, centre
 from .summary import Summary, as_triangle, merge, triangle_of
 
@@ -31,19 +32,26 @@ def reduce(rows: Problem, into: Summary | None = None) -> Summary:
 
     The ridge has no part in it. Collective.
     """
-    rows = rows.with_ridge(0.0)
-    summary = _of_bulk(centre(rows), keeps_residual=into is None)
-    n, device, group = summary.n, summary.data.device, rows.group
-    if not n:
-        return summary if into is None else merge(into, summary, minds_outliers=False)
+    # More rows never make a fit closer, so only a stream's first ones may hide a residual.
+    rows, keeps_residual = rows.with_ridge(0.0), rows.want_residual and into is None
+    n, group = rows.rule.columns, rows.group
     if into is not None and into.weight_scale >= rows.weight_scale:
         into = into.in_scale(rows.weight_scale)
-        # The rows may be too few to show what is usual, or most of them may be far.
-        if (size := into.row_size()) and (
-            summary.count < outliers.SAMPLE_ROWS or into.is_dwarfed_by(summary)
-        ):
-            units = summary.data.real.new_full((n,), size)
-            return _with_rows(into.counting(summary), rows, units)
+    has_scale = into is None or into.weight_scale == rows.weight_scale
+    if n and has_scale and compiled.takes_rows(rows):
+        how = rows.rule, rows.dtype, rows.has_intercept, keeps_residual
+        if found := compiled.reduce(rows.X, rows.Y, rows.weights, *how, into):
+            levels = _counted(found.data, False, 0.0, 0, rows)
+            levels = levels if into is None else into.counting(levels)
+            return replace(found, weight_scale=rows.weight_scale, levels=levels.levels)
+    summary = _of_bulk(centre(rows), keeps_residual)
+    device = summary.data.device
+    if not n:
+        return summary if into is None else merge(into, summary, minds_outliers=False)
+    # The rows may be too few to show what is usual, or most of them may be far.
+    is_few = summary.count < outliers.SAMPLE_ROWS
+    if into and has_scale and (size := into.row_size()) and (is_few or into.is_dwarfed_by(summary)):
+        return _with_rows(into.counting(summary), rows, summary.data.real.new_full((n,), size))
 
     usual = rows.usual()
     origin, units = usual.origin.to(device), usual.root * usual.units.to(device)
@@ -53,7 +61,7 @@ def reduce(rows: Problem, into: Summary | None = None) -> Summary:
         counts = torch.ones_like(is_far) if rows.weights is None else rows.weights.to(device) > 0
         near, far = (_some(rows, mask & counts) for mask in (~is_far, is_far))
         if near.rule.rows:
-            bulk = _of_bulk(centre(near), keeps_residual=into is None)
+            bulk = _of_bulk(centre(near), keeps_residual)
             counted = {key: getattr(summary, key) for key in ("count", "remembered", "levels")}
             summary = _with_rows(replace(bulk, **counted), far, units)
     return summary if into is None else merge(into, summary)
@@ -85,13 +93,17 @@ def _counted(data: Tensor, is_gram: bool, weight: float, terms: int, rows: Probl
 
 
 def _of_bulk(centred: Centred, keeps_residual: bool) -> Summary:
-    """Summarise all rows as if none were far.
-
-    More rows never make a fit closer, so only the first ones of a stream need `keeps_residual`.
-    """
+    """Summarise all rows as if none were far."""
     rows, intercept, _ = centred
-    form, n, group = TallForm(rows, rescale=True), rows.X.shape[1], rows.group
-    is_gram, source = is_single(rows.dtype) and error_model.gram_resolves(rows.rule) and n > 0, None
+    n, group = rows.X.shape[1], rows.group
+    if not n:  # A column of zeros lets the same code find the targets' norms.
+        padded = replace(rows, X=rows.X.new_zeros(len(rows.X), 1), sparse=None)
+        own = _of_bulk(Centred(replace(padded, rule=rows.rule._replace(columns=1)), None), False)
+        data = pad(own.norms()[None, 1:].to(own.data.dtype), (0, 0, 0, 2))
+        data[1] += 0 if intercept is None else intercept.y_mean
+        return _counted(data, False, float(intercept.weight) if intercept else 0.0, 0, rows)
+    form = TallForm(rows, rescale=True)
+    is_gram, source = is_single(rows.dtype) and error_model.gram_resolves(rows.rule), None
     if is_gram:
         bulk = form.matrix.joint_gram(form.Y, in_float64=True)
         normal = ByGram(bulk[:n, :n], bulk[:n, n:], bulk[n, n:].real)

@@ -25,20 +25,24 @@ NARROW_ROUTES = ("gram", "lu", "cg")  # that may multiply in single precision
 override: Callable[[Facts, Sequence[Step]], Sequence[Step]] | None = None
 
 
-def run(problem: Problem, run_alone: Callable[[Problem], Outcome]) -> Outcome:
-    """Solve a problem that is centred already. A batch's hardest matrices are run alone."""
+def steps_for(problem: Problem) -> list[Step]:
     facts = facts_of(problem)
     if needs_sample(facts):
         facts = _with_sample(facts, problem)
     planned = plan(facts) if override is None else override(facts, plan(facts))
     steps = [step for step in planned if step.route not in problem.tried]
     if problem.needs_factor:
-        steps = [step for step in steps if step.any_rank and step.route in ("small", "gram", "qr")]
-    if facts.batch:
-        return batches.escalate(problem, steps, _take, run_alone)
+        return [step for step in steps if step.any_rank and step.route in ("small", "gram", "qr")]
+    return steps
+
+
+def run(problem: Problem, steps: list[Step], run_alone: Callable[[Problem], Outcome]) -> Outcome:
+    """Solve a problem that is centred already. A batch's hardest matrices are run alone."""
+    if problem.X.dim() == 3:
+        return batches.escalate(problem, steps, take, run_alone)
     for step in steps:
-        outcome = _take(problem, step)
-        if outcome is not None and (step is steps[-1] or not _is_worth_more(problem, outcome)):
+        outcome = take(problem, step)
+        if outcome is not None and (step is steps[-1] or not is_worth_more(problem, outcome)):
             return outcome
     raise AssertionError("the last step of a plan never gives up")
 
@@ -55,10 +59,13 @@ def _with_sample(facts: Facts, problem: Problem) -> Facts:
     return facts._replace(sample=SampleFacts(correlation(sample, group), share))
 
 
-def _take(problem: Problem, step: Step) -> Outcome | None:
-    problem = problem if step.counts_passes else replace(problem, passes=Passes())
+def take(problem: Problem, step: Step) -> Outcome | None:
     if step.route == "small":
-        return compiled.solve(problem)
+        found = compiled.solve(problem)
+        if found is not None and step.counts_passes and problem.X.dim() == 2:
+            problem.record(found.residual_norm)
+        return found
+    problem = problem if step.counts_passes else replace(problem, passes=Passes())
     # A route is imported on first use, since importing all would slow a first call.
     route = importlib.import_module(f"..._routes.{step.route}", __name__)
     outcome: Outcome | None = route.solve(problem, step)
@@ -92,12 +99,13 @@ def facts_of(problem: Problem) -> Facts:
         want_error=problem.want_error,
         want_spectrum=problem.want_spectrum,
         weighted=problem.weights is not None,
-        centred=problem.centre is not None,
+        centred=problem.has_intercept,
+        in_place=compiled.reads_in_place(problem),
         nonzeros=None if problem.sparse is None else len(problem.sparse.values),
         has_cutoff=problem.rule.rcond is not None,
         limited=problem.passes.limit is not None,
         streamed=streamed,
-        cached=problem.device is None and not group.shared and fits_page_cache(X),
+        cached=problem.device is None and not group.shared and streamed and fits_page_cache(X),
         ranks=group.size if group.shared else 0,
         threads=torch.get_num_threads() if kernels == "native" and not group.shared else 2,
         papers_method=problem.schedule is not None,
@@ -105,7 +113,7 @@ def facts_of(problem: Problem) -> Facts:
     )
 
 
-def _is_worth_more(problem: Problem, outcome: Outcome) -> bool:
+def is_worth_more(problem: Problem, outcome: Outcome) -> bool:
     """Whether it missed a `tol` that a later step, which rounds less, may still meet."""
     if not problem.tol or outcome.accuracy is None or outcome.accuracy.unfinished:
         return False

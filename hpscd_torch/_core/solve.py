@@ -9,16 +9,15 @@ from .._matrix import Group
 from .._numerics import outliers
 from .._numerics.centring import Intercept, typical_places
 from .._numerics.rank import STIFF
+from .._numerics.reduced import WithOutliers
 from .._numerics.scaling import largest
 from .._numerics.verdict import Accuracy
 from .._plan.steps import is_factorisable
 from .._problem.problem import Outcome, Passes, Problem
-from .._support.devices import to_double, to_host
-from . import routes
+from .._support.devices import HALVES, to_double, to_host
+from . import compiled, routes
 from .centring import Centred, centre, centre_apart
 
-# Beyond this, the rounding of far rows may cost the others digits of single precision.
-_HARMFUL = 1e8
 # A copy of so many elements in double precision takes 2 GiB.
 _MOST_COPIED = 1 << 28
 _LOST = (
@@ -29,19 +28,33 @@ _LOST = (
 
 def solve(problem: Problem) -> Outcome:
     """Collective. Routes take no notice of outliers, which are looked for in what they found."""
-    centred, excess = centre(problem), math.inf
-    can_reduce = can_be_reduced(problem)
-    if not (centred.is_dragged and can_reduce):
+    steps = routes.steps_for(problem)
+    # The extension centres the rows itself, and keeps their outliers apart.
+    if steps and steps[0].route == "small" and problem.X.dim() == 2 and _is_whole_job(problem):
+        first, *steps = steps
+        if (found := routes.take(problem, first)) and not routes.is_worth_more(problem, found):
+            return found
+    centred, can_reduce = centre(problem), can_be_reduced(problem)
+    if centred.is_dragged and can_reduce:
+        return _by_summary(problem, None)
+    if centred.is_dragged:
         centred = apart_if_dragged(problem, centred)
-        outcome = with_intercept(routes.run(centred.problem, solve), centred.intercept, problem)
-        is_apart = centred.intercept is not None and centred.intercept.outliers is not None
-        excess = _excess(problem, outcome) if not centred.is_dragged else 0 if is_apart else excess
-    if excess > STIFF and can_reduce:
-        return _by_summary(problem)
-    if excess > _HARMFUL and outcome.accuracy is not None:
+        steps = routes.steps_for(centred.problem)
+    outcome = with_intercept(routes.run(centred.problem, steps, solve), centred.intercept, problem)
+    if centred.is_dragged:
+        excess = 0.0 if centred.intercept and centred.intercept.outliers is not None else math.inf
+    elif (excess := _excess(problem, outcome)) > STIFF and can_reduce:
+        return _by_summary(problem, outcome)
+    if excess > outliers.HARMFUL and outcome.accuracy is not None:
         error, reason = max(1.0, outcome.accuracy.error), outcome.accuracy.unfinished or _LOST
         outcome.accuracy = outcome.accuracy._replace(error=error, unfinished=reason)
     return outcome
+
+
+def _is_whole_job(problem: Problem) -> bool:
+    """An intercept makes up for the coefficients' rounding, which the extension must then do."""
+    is_read = compiled.reads_in_place(problem)
+    return is_read and not (problem.has_intercept and problem.result in HALVES)
 
 
 def can_be_reduced(problem: Problem) -> bool:
@@ -65,7 +78,8 @@ def with_intercept(outcome: Outcome, intercept: Intercept | None, problem: Probl
     return outcome
 
 
-def _by_summary(problem: Problem) -> Outcome:
+def _by_summary(problem: Problem, plain: Outcome | None) -> Outcome:
+    """The `plain` outcome stands if the outliers turn out to be none."""
     # Few calls need these, so a first call does not load them.
     from .finish import Ridges
     from .reduce import reduce
@@ -74,7 +88,11 @@ def _by_summary(problem: Problem) -> Outcome:
     is_counted = problem.passes.history or problem.mapped or problem.device or group.shared
     summary = reduce(problem if is_counted else replace(problem, passes=Passes()))
     ridges = torch.full(problem.Y.shape[1:], ridge, dtype=torch.float64, device="cpu")
-    outcome = Ridges(summary, problem.rule, ridge).solve(ridges, problem.result or problem.dtype)
+    fits = Ridges(summary, problem.rule, ridge)
+    is_apart = isinstance(fits.reduced, WithOutliers) and fits.reduced.stands_apart(problem.rule)
+    if plain is not None and not group.agreed(is_apart):
+        return plain
+    outcome = fits.solve(ridges, problem.result or problem.dtype)
     if is_counted:
         problem.record(outcome.residual_norm)
     return agreed(outcome, group)

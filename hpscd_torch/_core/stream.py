@@ -38,6 +38,7 @@ class Stream(NamedTuple):
     n: int  # the columns of X
     dtype: torch.dtype  # the precision that the data was held in
     has_intercept: bool
+    keeps_residual: bool = False  # whether a close fit's residual is worth a slower summary
     summary: Summary | None = None
     held: tuple[Held, ...] = ()
     waiting: int = 0  # rows
@@ -54,9 +55,9 @@ class Stream(NamedTuple):
 
     def add(self, rows: Tensor, weights: Tensor | None) -> "Stream":
         """Take over at least one row of `[X Y]`, with positive weights."""
-        n, dtype, has_intercept, summary, held, waiting, now = self
+        n, dtype, has_intercept, keeps_residual, summary, held, waiting, now = self
         held, waiting = (*held, Held(rows, weights, now)), waiting + rows.shape[0]
-        grown = Stream(n, dtype, has_intercept, summary, held, waiting, now)
+        grown = Stream(n, dtype, has_intercept, keeps_residual, summary, held, waiting, now)
         is_due = waiting >= PANEL_ROWS or now - held[0].time < _MOST_WAITING_DECAY
         # A QR costs n³ however few rows it adds, so it waits for n of them.
         can_wait = waiting <= n and (summary is None or not is_single(dtype))
@@ -70,7 +71,7 @@ class Stream(NamedTuple):
     def decayed(self, factor: float) -> "Stream":
         """Multiply every weight so far by a factor in [0, 1]."""
         if not factor:
-            return Stream(*self[:3])
+            return Stream(*self[:4])
         newest = self.held[-1].time if self.held else 0.0
         return self._replace(now=max(self.now + math.log(factor), newest + _MOST_IDLE_DECAY))
 
@@ -93,6 +94,7 @@ class Stream(NamedTuple):
         rule = RankRule(self.dtype, rows.shape[0], self.n)
         X, Y = rows.tensor_split([self.n], 1)
         problem = Problem(X, Y, rule, self.dtype, True, has_intercept=self.has_intercept)
+        problem.want_residual = self.keeps_residual
         if weights is not None:
             apply_weights(problem, weights, weight_range(weights), 0.0)
         return problem
@@ -118,7 +120,7 @@ class Stream(NamedTuple):
             if remembered != self.waiting or summary.source is not None:
                 remembered += summary.remembered - self.waiting
                 summary = replace(summary, remembered=remembered, source=None)
-        return Stream(self.n, self.dtype, self.has_intercept, summary)
+        return Stream(*self[:4], summary)
 
     def whole(self) -> Summary:
         """Return the summary of all rows, of which there must be some."""
@@ -156,7 +158,7 @@ class Stream(NamedTuple):
 
     def with_state(self, state: dict[str, Any]) -> "Stream":
         """Return a stream like this one that has gathered `state`, and nothing else."""
-        empty = Stream(*self[:3])
+        empty = Stream(*self[:4])
         if "held" not in state:
             return empty._replace(summary=Summary(**state) if state else None)
         rows, weights = state["held"], state["weights"]
@@ -169,7 +171,7 @@ class Stream(NamedTuple):
         """Return the stream of all ranks' rows. Collective."""
         if not group.shared:
             return self
-        state, total = self.state(), Stream(*self[:3])
+        state, total = self.state(), Stream(*self[:4])
         # One rank's state at a time, so that the memory does not grow with the ranks.
         for rank in range(group.size):
             total = total.merged(self.with_state(group.broadcast(state, rank, device)), device)

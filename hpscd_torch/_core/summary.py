@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 from .._numerics import outliers
 from .._numerics.centring import Intercept
 from .._numerics.false_directions import Rows
-from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, ByQR, WithOutliers, pivot_units
 from .._numerics.scaling import in_range, largest, safe_norms, unit_scale, unit_scales
 from .._numerics.triangles import Householder, at_least_square
@@ -21,8 +20,6 @@ from .._penalties.held_out import equal_levels, weight_levels
 from .._support.devices import abs2
 from .._support.errors import NonFiniteError
 
-# The smaller rows of two summaries are the usual ones, unless they are outnumbered by this factor.
-MINORITY = 16
 # An equation is met up to this share of its terms.
 _MET = 1e-9
 
@@ -89,8 +86,8 @@ class Summary:
 
     def is_dwarfed_by(self, other: "Summary") -> bool:
         """Tell whether the other's rows are outliers beside these. Both have one `weight_scale`."""
-        limit = STIFF * self.row_size() * math.sqrt(self.remembered + other.remembered)
-        if not limit or MINORITY * self.remembered < other.remembered:
+        limit = outliers.DWARFING * self.row_size() * math.sqrt(self.remembered + other.remembered)
+        if not limit or outliers.MINORITY * self.remembered < other.remembered:
             return False
         return bool(other.norms_about(self.data[-2, : self.n]).max() > limit)
 
@@ -134,9 +131,9 @@ class Summary:
         return replace(self, outliers=_moved(far, -self.data[-1]))
 
     def holds_outliers(self, coef: Tensor) -> bool:
-        """Tell whether a fit to `saturated` meets the scaled rows, and so is a fit to this too."""
+        """Tell whether a fit to `saturated` meets the scaled rows, and so fits this too."""
         far, weaker = self._far(), self.saturated()
-        if far is None or weaker.outliers is None:
+        if far is None or self.outliers is None or weaker.outliers is None:
             return True
         coef, intercept = coef.to(far), weaker.intercept()
         misses, terms = outliers.residuals(far, coef, self.norms())
@@ -144,7 +141,7 @@ class Summary:
             misses = misses - far[:, :1] * (
                 intercept(coef) - intercept._replace(outliers=None)(coef)
             )
-        is_scaled = largest(weaker.outliers, 1) < largest(far, 1) / 2
+        is_scaled = largest(weaker.outliers, 1) < largest(self.outliers, 1) * (1 - _MET)
         return bool((misses.abs() <= _MET * terms)[is_scaled].all())
 
     def triangle(self) -> Tensor:
@@ -237,7 +234,8 @@ def merge(a: Summary, b: Summary, minds_outliers: bool = True) -> Summary:
         caps = a.norms()[: a.n] * math.sqrt(
             max(1.0, b.remembered / len(rows)) / max(1.0, a.remembered)
         )
-        usual, far = outliers.split(rows, caps.max().expand(a.n), caps)
+        usual, far = outliers.split(rows[:-1], caps.max().expand(a.n), caps)
+        far = torch.cat([far, rows[-1:]])
     else:
         a, b = (a, b) if a.weight >= b.weight else (b, a)  # Its typical row is nearer to the mean.
         if a.is_gram and b.is_gram:

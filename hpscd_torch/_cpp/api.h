@@ -33,25 +33,42 @@ struct View {
     Index rows = 0, columns = 0;
     Index down = 0, across = 0;
     bool is_conjugated = false;  // whether complex entries stand for their conjugates
+    // A real entry stands for `(entry - means[j] - means[j + low_offset]) * roots[i]`, and for zero
+    // where that root is. Either may be null. If it `is_transposed`, i and j change places.
+    bool is_transposed = false;
+    const double *roots = nullptr, *means = nullptr;
+    Index low_offset = 0;
 
     HPSCD_INLINE char* at(Index row, Index column) const {
         return data + row * down + column * across;
     }
     HPSCD_INLINE View transposed() const {
-        return {data, type, columns, rows, across, down, is_conjugated};
+        View view = *this;
+        view.rows = columns;
+        view.columns = rows;
+        view.down = across;
+        view.across = down;
+        view.is_transposed = !is_transposed;
+        return view;
     }
     HPSCD_INLINE View conjugated() const {
-        return {data, type, rows, columns, down, across, is_complex_type(type) && !is_conjugated};
+        View view = *this;
+        view.is_conjugated = is_complex_type(type) && !is_conjugated;
+        return view;
+    }
+    HPSCD_INLINE bool is_adjusted() const { return roots || means; }
+    HPSCD_INLINE View as_stored() const {
+        return {data, type, rows, columns, down, across, is_conjugated};
     }
     HPSCD_INLINE View adjoint() const { return transposed().conjugated(); }
     HPSCD_INLINE View some_rows(Index top, Index count) const {
-        return {columns && count ? at(top, 0) : data,
-                type,
-                count,
-                columns,
-                down,
-                across,
-                is_conjugated};
+        View view = *this;
+        view.rows = count;
+        if (!columns || !count) return view;
+        view.data = at(top, 0);
+        const double*& own = is_transposed ? view.means : view.roots;
+        if (own) own += top;
+        return view;
     }
     HPSCD_INLINE View some_columns(Index left, Index count) const {
         return transposed().some_rows(left, count).transposed();
@@ -96,7 +113,8 @@ struct Sweep {
     View steps;
 };
 
-// Every tolerance of `solve_small`, as `X(type, name)`. `_routes/small.py` says where each is from.
+// Every tolerance of `solve_small`, as `X(type, name)`. `_kernels/limits.py` says where each is
+// from.
 // clang-format off
 #define HPSCD_LIMITS(X) \
     X(double, eps) \
@@ -136,6 +154,22 @@ struct Sweep {
     X(double, stiffness_shows) \
     X(double, power_shortfall) \
     X(double, resolved_residual) \
+    X(Index, sample_rows) \
+    X(Index, usual_quantile) \
+    X(double, far) \
+    X(double, far_target) \
+    X(double, quartile_ratio) \
+    X(double, moderate) \
+    X(double, cancelled_roundings) \
+    X(double, resolved) \
+    X(double, minority) \
+    X(double, dwarfing) \
+    X(double, safety) \
+    X(double, unavoidable) \
+    X(double, all_rounding) \
+    X(double, rejected_safety) \
+    X(double, enters) \
+    X(double, violates) \
     X(double, smallest_square) \
     X(double, largest_square)
 // clang-format on
@@ -146,9 +180,13 @@ struct Limits {  // NOLINT(clang-analyzer-optin.performance.Padding): there are 
 #undef HPSCD_MEMBER
 };
 
-// What `solve_small` reports for an error estimate. The column norms of T follow.
-struct Fact {
-    enum : std::uint8_t { condition, gap, spread, rejected, by_qr, is_stable, count };
+// What a solver knows of the worst of its solutions. The first three are those of `Accuracy`.
+struct Report {
+    double error = 0, underflow_sensitivity = 0, bias = 0;
+    double largest = 0;    // of the coefficients and the intercepts
+    double condition = 0;  // of a constrained fit's free columns
+    Index rank = 0;
+    bool by_qr = false, has_outliers = false;
 };
 
 // A system's factor, which only the kernels that made it can read. It refers to their `Limits`.
@@ -172,8 +210,11 @@ struct Small {
     bool is_tall = true;
     const Limits* limits = nullptr;
     Stack x;
-    std::int64_t* ranks = nullptr;                    // or `declined`
-    Stack squared_residuals, singular_values, facts;  // one column each, if wanted
+    std::int64_t* ranks = nullptr;             // or `declined`
+    Stack squared_residuals, singular_values;  // one column each, if wanted
+    Report* reports = nullptr;                 // one for each system, if wanted
+    // For real systems: one column each, if there are any. Intercepts need `reports`.
+    Stack weights{}, intercepts{};
     // A rank and a flag for the least norm, for each system. They are repeated if `is_decided`,
     // and otherwise written.
     std::int64_t* decisions = nullptr;
@@ -183,10 +224,34 @@ struct Small {
     bool keeps = false;
 };
 
-// The backward pass of a call with no ridge, which kept its factors. `A_bar` may be absent.
+// The backward pass of a call that kept its factors. All but `x_bar` and `B_bar` may be absent.
 struct Gradients {
     Small forward;
-    Stack x_bar, A_bar, B_bar;
+    Stack x_bar, A_bar, B_bar, weights_bar{}, ridges_bar{};
+};
+
+// `reduce` in `_core/reduce.py`, for real rows. A Gram matrix goes only `into` another one.
+struct Reduce {
+    View X, Y, weights;
+    bool is_centred = false, by_gram = false, keeps_residual = false;
+    const Limits* limits = nullptr;
+    View into;
+    double into_weight = 0, into_rows = 0;
+    View data;
+};
+struct Reduced {
+    bool is_done = false, is_gram = false;
+    double weight = 0;
+};
+
+// `finish` in `_core/finish.py`, with one ridge. `eps` is the summary's own rounding.
+struct Finish {
+    View data;
+    bool is_gram = false;
+    double ridge = 0, eps = 0;
+    const Limits* limits = nullptr;
+    View x, intercepts, residuals;
+    Report* report = nullptr;
 };
 
 // `_cholesky` in `_numerics/pivoting.py`. `rows` holds zeros.
@@ -197,15 +262,18 @@ struct Pivot {
     std::int64_t* order = nullptr;
 };
 
-// The problem of `_routes/constrained/terms.py`, with a row for each target. A has unit columns.
+// A fit under `Constraints`, in the caller's units. Each operand that is no matrix is a column.
 struct Constrained {
-    View columns, G;  // `Aᵀ` and `Aᵀ A`
-    View b, cross;    // the targets, and their products with A
-    View ridge, kink, low, high, total, shares;
-    int sweeps = 0;
-    double rounding = 0;
-    View a;           // feasible, and replaced where a minimum is found
-    View conditions;  // a float64 column; infinite where none is
+    View X, Y, weights;
+    View ridges, lassos, factor, low, high;
+    bool has_total = false;
+    double total = 0;
+    bool is_warm = false;  // whether `x` holds a feasible start
+    bool minds_outliers = false;
+    const Limits* limits = nullptr;
+    View x, intercepts, residuals;
+    View conditions;  // infinite for a target whose minimum was not proved
+    Report* report = nullptr;
 };
 
 // No result depends on the number of threads. `solve_small` returns the lowest of the ranks, and
@@ -219,6 +287,8 @@ struct Kernels {
     bool (*find_gradients)(const Gradients&, int threads);
     Index (*pivot)(const Pivot&, int threads);
     void (*solve_constrained)(const Constrained&, int threads);
+    Reduced (*reduce)(const Reduce&, int threads);
+    bool (*finish)(const Finish&, int threads);
 };
 
 // Those that this processor can run, best first, and then null.

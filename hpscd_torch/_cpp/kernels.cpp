@@ -1,6 +1,7 @@
 // All the kernels. The build compiles this file once for each instruction set, named by HPSCD_ISA.
 #include "api.h"
-#include "constrained/active_set.h"
+#include "constrained/fit.h"
+#include "core/summary.h"
 #include "passes/fused.h"
 #include "passes/gram.h"
 #include "passes/sweep.h"
@@ -10,7 +11,7 @@
 namespace hpscd::HPSCD_ISA {
 
 extern const Kernels kernels;
-const Kernels kernels = {isa_name,    run_gram,       run_fused_pass, run_sweep,
-                         solve_small, find_gradients, pivot,          solve_constrained};
+const Kernels kernels = {isa_name,       run_gram, run_fused_pass,    run_sweep, solve_small,
+                         find_gradients, pivot,    solve_constrained, reduce,    finish};
 
 }  // namespace hpscd::HPSCD_ISA

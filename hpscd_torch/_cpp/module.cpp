@@ -1,6 +1,7 @@
 // The Python module. `_extension.pyi` documents its functions.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 
 #include <algorithm>
 #include <atomic>
@@ -119,26 +120,6 @@ bool sweep(nb::handle X, nb::handle E, nb::handle inverse_squares, nb::handle or
     });
 }
 
-bool solve_constrained(nb::handle columns, nb::handle G, nb::handle b, nb::handle cross,
-                       nb::handle ridge, nb::handle kink, nb::handle low, nb::handle high,
-                       nb::handle total, nb::handle shares, int sweeps, double rounding,
-                       nb::handle a, nb::handle conditions) {
-    return run(chosen.load()->solve_constrained, [&] {
-        const auto view = [](nb::handle t) { return torch->view(t); };
-        const Constrained call{view(columns), view(G),   view(b),    view(cross),     view(ridge),
-                               view(kink),    view(low), view(high), view(total),     view(shares),
-                               sweeps,        rounding,  view(a),    view(conditions)};
-        const Index k = call.b.rows, n = call.columns.rows;
-        require_kind(false, {call.columns, call.G, call.b, call.total, call.shares});
-        for (const View& own : {call.cross, call.ridge, call.kink, call.low, call.high, call.a})
-            require(has_shape(own, k, n) && own.type == Type::float64);
-        require(call.b.columns == call.columns.columns && has_shape(call.G, n, n));
-        require(is_absent_or(call.total, k) && has_shape(call.shares, n, 1));
-        require(has_shape(call.conditions, k, 1) && call.conditions.type == Type::float64);
-        return call;
-    });
-}
-
 std::optional<Index> pivot(nb::handle G, nb::handle doubt, nb::handle null, double resolution,
                            nb::handle rows, nb::handle order) {
     Pivot call;
@@ -202,85 +183,196 @@ void check_small(const Small& call) {
     require(side == std::min(m, n));
     require(is_absent_or(call.ridges.first, 1) && is_absent_or(call.squared_residuals.first, k));
     require(is_absent_or(call.singular_values.first, side) &&
-            is_absent_or(call.facts.first, Fact::count + side));
-    for (const Stack* out : {&call.x, &call.squared_residuals, &call.singular_values, &call.facts})
+            is_absent_or(call.intercepts.first, k) && is_absent_or(call.weights.first, m));
+    if (call.weights.first.columns || call.intercepts.first.columns)
+        require_kind(false, {call.x.first});
+    for (const Stack* out :
+         {&call.x, &call.squared_residuals, &call.singular_values, &call.intercepts})
         require(is_writable(out->first));
     require_kind(is_complex_type(call.x.first.type), {call.A.first, call.B.first});
     require_kind(false, {call.ridges.first, call.squared_residuals.first,
-                         call.singular_values.first, call.facts.first});
+                         call.singular_values.first, call.weights.first, call.intercepts.first});
 }
 
-// Returns `run(threads)`, for work on the systems of this call.
+// Returns `run(threads)`, for work of about so many multiplications.
 template <class Run>
-auto run_on_systems(const Small& call, const Run& run) {
-    // Under this many elements, winning the GIL back could take longer than the solve.
+auto run_unlocked(Index work, const Run& run) {
+    // Under this, winning the GIL back could take longer than the solve.
     constexpr Index brief = 1 << 11;
-    const Index k = call.B.first.columns;
-    if (call.count * (call.A.first.rows + k) * (call.A.first.columns + k) < brief) return run(1);
+    if (work < brief) return run(1);
     const int threads = torch->threads();
     const Unlocked unlocked;
     return run(threads);
 }
 
-std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::handle ridge,
-                                 bool is_tall, const Limits& limits, nb::handle x, nb::handle ranks,
-                                 nb::handle squared_residuals, nb::handle singular_values,
-                                 nb::handle facts, nb::handle decisions, bool is_decided,
-                                 Factors* factors) {
+Index work_of(const Small& call) {
+    const Index k = call.B.first.columns;
+    return call.count * (call.A.first.rows + k) * (call.A.first.columns + k);
+}
+
+void read_systems(Small& call, Index count, nb::handle A, nb::handle B, nb::handle weights,
+                  nb::handle ridge, bool is_tall, nb::handle x) {
     const bool is_number = nb::isinstance<nb::float_>(ridge);
-    const Index systems = count < 0 ? 1 : count;
+    call.count = count < 0 ? 1 : count;
+    call.A = torch->stack(A, count);
+    call.B = torch->stack(B, count);
+    call.weights = torch->stack(weights, count);
+    call.ridges = is_number ? Stack{} : torch->stack(ridge, count);
+    call.ridge = is_number ? nb::cast<double>(ridge) : 0.0;
+    call.is_tall = is_tall;
+    call.x = torch->stack(x, count);
+}
+
+std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::handle weights,
+                                 nb::handle ridge, bool is_tall, const Limits& limits, nb::handle x,
+                                 nb::handle ranks, nb::handle squared_residuals,
+                                 nb::handle singular_values, nb::handle intercepts, Report* report,
+                                 nb::handle decisions, bool is_decided, Factors* factors) {
     Small call;
+    std::int64_t rank = 0;
     try {
-        call = {systems,
-                torch->stack(A, count),
-                torch->stack(B, count),
-                is_number ? Stack{} : torch->stack(ridge, count),
-                is_number ? nb::cast<double>(ridge) : 0.0,
-                is_tall,
-                &limits,
-                torch->stack(x, count),
-                torch->integers(ranks, systems),
-                torch->stack(squared_residuals, count),
-                torch->stack(singular_values, count),
-                torch->stack(facts, count),
-                torch->integers(decisions, 2 * systems),
-                is_decided};
+        read_systems(call, count, A, B, weights, ridge, is_tall, x);
+        call.limits = &limits;
+        call.ranks = ranks.is_none() && count < 0 ? &rank : torch->integers(ranks, call.count);
+        call.squared_residuals = torch->stack(squared_residuals, count);
+        call.singular_values = torch->stack(singular_values, count);
+        call.intercepts = torch->stack(intercepts, count);
+        call.decisions = torch->integers(decisions, 2 * call.count);
+        call.is_decided = is_decided;
         check_small(call);
-        require(call.ranks || !systems);
+        require((call.ranks || !call.count) && (report || intercepts.is_none()));
     } catch (const Unreadable&) {
         return std::nullopt;
     }
+    std::vector<Report> reports(report ? call.count : 0);
+    call.reports = report ? reports.data() : nullptr;
     const Kernels* kernels = factors ? factors->lend_to(call) : chosen.load();
-    return run_on_systems(call, [&](int threads) { return kernels->solve_small(call, threads); });
+    const Index lowest = run_unlocked(
+        work_of(call), [&](int threads) { return kernels->solve_small(call, threads); });
+    for (const Report& own : reports) {
+        for (const auto field :
+             {&Report::error, &Report::underflow_sensitivity, &Report::bias, &Report::largest})
+            report->*field = std::max(report->*field, own.*field);
+        report->by_qr |= own.by_qr;
+        report->has_outliers |= own.has_outliers;
+    }
+    return lowest;
 }
 
-bool find_gradients(Index count, nb::handle A, nb::handle B, nb::handle x, bool is_tall,
-                    Factors& factors, nb::handle x_bar, nb::handle A_bar, nb::handle B_bar) {
+bool find_gradients(Index count, nb::handle A, nb::handle B, nb::handle weights, nb::handle ridge,
+                    bool is_tall, nb::handle x, Factors& factors, nb::handle x_bar,
+                    nb::handle A_bar, nb::handle B_bar, nb::handle weights_bar,
+                    nb::handle ridges_bar) {
     Gradients call;
     Small& forward = call.forward;
     try {
-        forward.count = count < 0 ? 1 : count;
-        forward.A = torch->stack(A, count);
-        forward.B = torch->stack(B, count);
-        forward.x = torch->stack(x, count);
-        forward.is_tall = is_tall;
+        read_systems(forward, count, A, B, weights, ridge, is_tall, x);
         call.x_bar = torch->stack(x_bar, count);
         call.A_bar = torch->stack(A_bar, count);
         call.B_bar = torch->stack(B_bar, count);
+        call.weights_bar = torch->stack(weights_bar, count);
+        call.ridges_bar = torch->stack(ridges_bar, count);
         check_small(forward);
         require_kind(is_complex_type(forward.x.first.type),
                      {call.x_bar.first, call.A_bar.first, call.B_bar.first});
+        require_kind(false, {call.weights_bar.first, call.ridges_bar.first});
     } catch (const Unreadable&) {
         return false;
     }
     const Index m = forward.A.first.rows, n = forward.A.first.columns, k = forward.B.first.columns;
-    require(factors.is_filled() && has_shape(call.x_bar.first, n, k) &&
-            has_shape(call.B_bar.first, m, k));
+    require(factors.is_filled() && has_shape(call.x_bar.first, n, k));
+    require(B_bar.is_none() || has_shape(call.B_bar.first, m, k));
     require(A_bar.is_none() || has_shape(call.A_bar.first, m, n));
-    require(is_writable(call.A_bar.first) && is_writable(call.B_bar.first));
+    require(is_absent_or(call.weights_bar.first, m) && is_absent_or(call.ridges_bar.first, 1));
+    for (const Stack* out : {&call.A_bar, &call.B_bar, &call.weights_bar, &call.ridges_bar})
+        require(is_writable(out->first));
     const Kernels* kernels = factors.lend_to(forward);
-    return run_on_systems(forward,
-                          [&](int threads) { return kernels->find_gradients(call, threads); });
+    return run_unlocked(work_of(forward),
+                        [&](int threads) { return kernels->find_gradients(call, threads); });
+}
+
+// Throws `Unreadable` unless the rows are real.
+void check_rows(const View& X, const View& Y, const View& weights) {
+    require_kind(false, {X, Y, weights});
+    require(X.rows > 0 && X.columns > 0 && Y.columns > 0 && Y.rows == X.rows &&
+            is_absent_or(weights, X.rows));
+}
+
+void check_fit(const View& x, const View& intercepts, const View& residuals, Index n, Index k) {
+    require_kind(false, {x, intercepts, residuals});
+    require(has_shape(x, n, k) && is_absent_or(intercepts, k) && is_absent_or(residuals, k));
+    require(is_writable(x) && is_writable(intercepts) && is_writable(residuals));
+}
+
+std::optional<std::pair<bool, double>> reduce(nb::handle X, nb::handle Y, nb::handle weights,
+                                              bool is_centred, bool by_gram, bool keeps_residual,
+                                              const Limits& limits, nb::handle into,
+                                              double into_weight, double into_rows,
+                                              nb::handle data) {
+    Reduce call;
+    try {
+        call = {torch->view(X),   torch->view(Y), torch->view(weights), is_centred,  by_gram,
+                keeps_residual,   &limits,        torch->view(into),    into_weight, into_rows,
+                torch->view(data)};
+        check_rows(call.X, call.Y, call.weights);
+        require_kind(false, {call.into, call.data});
+    } catch (const Unreadable&) {
+        return std::nullopt;
+    }
+    const Index n = call.X.columns, width = n + call.Y.columns;
+    require(has_shape(call.data, n + 3, width) && is_writable(call.data) &&
+            (into.is_none() || (has_shape(call.into, n + 3, width) && !keeps_residual)));
+    const Reduced found = run_unlocked(
+        call.X.rows * width, [&](int threads) { return chosen.load()->reduce(call, threads); });
+    return found.is_done ? std::optional(std::pair(found.is_gram, found.weight)) : std::nullopt;
+}
+
+bool finish(nb::handle data, bool is_gram, double ridge, double eps, const Limits& limits,
+            nb::handle x, nb::handle intercepts, nb::handle residuals, Report& report) {
+    Finish call;
+    try {
+        call = {torch->view(data),
+                is_gram,
+                ridge,
+                eps,
+                &limits,
+                torch->view(x),
+                torch->view(intercepts),
+                torch->view(residuals),
+                &report};
+        const Index n = call.data.rows - 3, k = call.data.columns - n;
+        require_kind(false, {call.data});
+        require(n > 0 && k > 0);
+        check_fit(call.x, call.intercepts, call.residuals, n, k);
+    } catch (const Unreadable&) {
+        return false;
+    }
+    return run_unlocked(call.data.rows * call.data.columns,
+                        [&](int threads) { return chosen.load()->finish(call, threads); });
+}
+
+bool solve_constrained(nb::handle X, nb::handle Y, nb::handle weights, nb::handle ridges,
+                       nb::handle lassos, nb::handle factor, nb::handle low, nb::handle high,
+                       std::optional<double> total, bool is_warm, bool minds_outliers,
+                       const Limits& limits, nb::handle x, nb::handle intercepts,
+                       nb::handle residuals, nb::handle conditions, Report& report) {
+    return run(chosen.load()->solve_constrained, [&] {
+        const auto view = [](nb::handle t) { return torch->view(t); };
+        const Constrained call{
+            view(X),         view(Y),          view(weights), view(ridges),      view(lassos),
+            view(factor),    view(low),        view(high),    total.has_value(), total.value_or(0),
+            is_warm,         minds_outliers,   &limits,       view(x),           view(intercepts),
+            view(residuals), view(conditions), &report};
+        const Index n = call.X.columns, k = call.Y.columns;
+        check_rows(call.X, call.Y, call.weights);
+        check_fit(call.x, call.intercepts, call.residuals, n, k);
+        require_kind(false,
+                     {call.ridges, call.lassos, call.factor, call.low, call.high, call.conditions});
+        require(has_shape(call.ridges, k, 1) && has_shape(call.lassos, k, 1));
+        for (const View& own : {call.factor, call.low, call.high}) require(has_shape(own, n, 1));
+        require(is_absent_or(call.conditions, k) && is_writable(call.conditions));
+        return call;
+    });
 }
 
 nb::list instruction_sets() {
@@ -299,7 +391,8 @@ void use_instruction_set(const char* name) {
 
 void define_limits(const nb::module_& module) {
     nb::class_<Limits> limits(module, "Limits");
-    limits.def("__init__", [](Limits* self) { new (self) Limits{}; });
+    limits.def("__init__", [](Limits* self) { new (self) Limits{}; })
+        .def(nb::init<const Limits&>());
 #define HPSCD_FIELD(type, name) limits.def_rw(#name, &Limits::name);
     HPSCD_LIMITS(HPSCD_FIELD)
 #undef HPSCD_FIELD
@@ -315,16 +408,31 @@ void define(nb::module_& module) {
     module.attr("row_padding") = row_padding;
     define_limits(module);
     nb::class_<Factors>(module, "Factors").def(nb::init<>());
+    nb::class_<Report>(module, "Report")
+        .def(nb::init<>())
+        .def_ro("error", &Report::error)
+        .def_ro("underflow_sensitivity", &Report::underflow_sensitivity)
+        .def_ro("bias", &Report::bias)
+        .def_ro("largest", &Report::largest)
+        .def_ro("condition", &Report::condition)
+        .def_ro("rank", &Report::rank)
+        .def_ro("by_qr", &Report::by_qr)
+        .def_ro("has_outliers", &Report::has_outliers);
     module.def("gram", gram, given, given, optional, given, given);
     module.def("fused_pass", fused_pass, given, given, given, optional, given, given, given);
     module.def("sweep", sweep, given, given, given, optional, given, given);
-    module.def("solve_small", solve_small, given, given, given, given, given, given, given, given,
-               optional, optional, optional, optional, given, optional);
-    module.def("find_gradients", find_gradients, given, given, given, given, given, given, given,
-               optional, given);
+    module.def("solve_small", solve_small, given, given, given, optional, given, given, given,
+               given, optional, optional, optional, optional, optional, optional, given, optional);
+    module.def("find_gradients", find_gradients, given, given, given, optional, given, given, given,
+               given, given, optional, optional, optional, optional);
+    module.def("reduce", reduce, given, given, optional, given, given, given, given, optional,
+               given, given, given);
+    module.def("finish", finish, given, given, given, given, given, given, optional, optional,
+               given);
     module.def("pivot", pivot);
-    module.def("solve_constrained", solve_constrained, given, given, given, given, given, given,
-               given, given, optional, given, given, given, given, given);
+    module.def("solve_constrained", solve_constrained, given, given, optional, given, given, given,
+               given, given, optional, given, given, given, given, optional, optional, optional,
+               given);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", [] { return chosen.load()->name; });
     module.def("use_instruction_set", use_instruction_set);

@@ -63,21 +63,23 @@ def lstsq(
         torch.linalg.LinAlgError: on NaN or Inf, naming the operand and the index.
     """
     partly = None
-    if out is None and tol is None and is_recorded_only(input, b):
+    if out is None and is_recorded_only(input, b):
         result = None
-        if not input.is_cpu:
-            settings = rcond, driver, backend, check_errors
-            result = shortcuts.on_device(input, b, weights, ridge, settings)
-        elif weights is None and type(ridge) is float and ridge == 0:
-            result, partly = shortcuts.on_host(input, b, rcond, driver, backend)
+        if input.is_cpu:
+            given = rcond, driver, backend, check_errors, tol
+            result, partly = shortcuts.on_host(input, b, weights, ridge, given, _without_shortcut)
+        elif tol is None:
+            result = shortcuts.on_device(
+                input, b, weights, ridge, (rcond, driver, backend, check_errors)
+            )
         if result is not None:
             return result
     if any(isinstance(t, Proxy) for t in (input, b, ridge, weights)):
         # torch.fx knows no shapes, so it records this call as a whole.
-        given = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
-        given |= {"weights": weights, "check_errors": check_errors}
+        named = {"driver": driver, "out": out, "tol": tol, "backend": backend, "ridge": ridge}
+        named |= {"weights": weights, "check_errors": check_errors}
         proxy: Any = next(t for t in (input, b, ridge, weights) if isinstance(t, Proxy))
-        return proxy.tracer.create_proxy("call_function", lstsq, (input, b, rcond), given)
+        return proxy.tracer.create_proxy("call_function", lstsq, (input, b, rcond), named)
     A, B, vector = as_operands(input, b)
     m, n = A.shape[-2:]
     options, driver = as_options(A, vector, rcond, driver, tol, backend)
@@ -120,6 +122,19 @@ def lstsq(
         values.contiguous(),
     )
     return Result(fields if out is None else _write(out, fields))
+
+
+def _without_shortcut(
+    A: Tensor, b: Tensor, weights: Tensor | None, ridge: Any, options: Options
+) -> tuple[Any, Any]:
+    """Return the differentiable solution and residuals of a call that has passed its checks."""
+    B = b[..., None] if options.vector else b
+    operands = Operands(A, B, as_ridges(ridge, A), None)
+    if weights is None:
+        found = _solve(operands, options, True)
+    else:
+        found = _solve_weighted(operands, weighted.as_weights(weights, A, B), options, True)
+    return found.x[..., 0] if options.vector else found.x, found.residuals
 
 
 def _solve(

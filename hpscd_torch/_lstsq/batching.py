@@ -29,6 +29,7 @@ class Kept:
     is_needed: bool = False  # see `Problem.needs_factor`
     decision: Tensor | None = None  # of the solve that left the factor
     factors: Any = None  # the extension's, if they are those of a direct call
+    lock: Any = None  # for those, which change with the rank that they are asked for
     is_clear: bool = False  # to Triton's small solver, which then solves again with no wait
     is_full_rank: bool = False  # known to be so
 

@@ -21,6 +21,7 @@ differentiated in their turn.
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -37,6 +38,8 @@ from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+# Gives the solution and the residuals for A, b, the weights, the ridge and the options.
+General = Callable[..., tuple[Tensor, Tensor]]
 
 
 def is_transformed() -> bool:
@@ -200,16 +203,21 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> tuple[Any, ...]
 def _backward(
     ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None, *_: Any
 ) -> tuple[Any, ...]:
+    needs = ctx.needs_input_grad[0], ctx.needs_input_grad[2]
     unused = (None,) * (len(ctx.needs_input_grad) - 3)
-    return *_gradients(ctx, ctx.saved_tensors, x_bar, squares_bar), *unused
+    return *_gradients(ctx, ctx.saved_tensors, x_bar, squares_bar, needs), *unused
 
 
 def _gradients(
-    ctx: Any, saved: tuple[Any, ...], x_bar: Tensor | None, squares_bar: Tensor | None
+    ctx: Any,
+    saved: tuple[Any, ...],
+    x_bar: Tensor | None,
+    squares_bar: Tensor | None,
+    needs: tuple[bool, bool],
 ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """Return those of A, B and the ridge."""
     A, B, ridge = saved[:3]
-    needs_A, _, needs_ridge = ctx.needs_input_grad[:3]
+    needs_A, needs_ridge = needs
     squares_bar = squares_bar if ctx.options.residuals else None
     if x_bar is None and squares_bar is None:
         return None, None, None
@@ -306,33 +314,59 @@ class _Attached(torch.autograd.Function):
     """Reverse mode for a solution that has been found already."""
 
     @staticmethod
-    def forward(ctx: Any, A: Tensor, b: Tensor, found: Solved, *state: Any) -> Any:
-        ctx.call, ctx.kept = state
+    def forward(ctx: Any, A: Tensor, b: Tensor, weights: Any, ridge: Any, state: Any) -> Any:
+        found, ctx.call, ctx.kept, ctx.general = state
         ctx.options, ctx.decision = ctx.call.options, found.decision
-        ctx.save_for_backward(A, b, found.x)
+        ctx.ridge = None if isinstance(ridge, Tensor) else ridge
+        ctx.save_for_backward(A, b, weights, ridge if ctx.ridge is None else None, found.x)
         ctx.set_materialize_grads(False)
         return found.x, found.residuals
 
     @staticmethod
     def backward(ctx: Any, x_bar: Tensor | None, squares_bar: Tensor | None) -> Any:
-        A, b, x = ctx.saved_tensors
+        A, b, weights, ridge, x = ctx.saved_tensors
+        given, needs = (A, b, weights, ctx.ridge if ridge is None else ridge), ctx.needs_input_grad
         is_final = squares_bar is None and not torch.is_grad_enabled()
         if is_final and x_bar is not None and is_unobserved(A, x_bar, None):
-            found = ctx.call.gradients(A, b, x, x_bar, ctx.kept, ctx.needs_input_grad[0])
+            found = ctx.call.gradients(given, x, x_bar, ctx.kept, needs)
             if found is not None:
-                return *found, None, None, None
+                return *found, None
+        if ctx.general is not None:
+            return *_through(ctx.general, given, needs, (x_bar, squares_bar), ctx.options), None
         if ctx.options.vector:
             b, x, x_bar = (t if t is None else t.unsqueeze(-1) for t in (b, x, x_bar))
-        A_bar, B_bar, _ = _gradients(
-            ctx, (A, b, None, x, ctx.decision[..., 0], ctx.decision), x_bar, squares_bar
-        )
+        saved = A, b, None, x, ctx.decision[..., 0], ctx.decision
+        A_bar, B_bar, _ = _gradients(ctx, saved, x_bar, squares_bar, (needs[0], False))
         b_bar = B_bar.squeeze(-1) if ctx.options.vector and B_bar is not None else B_bar
         return A_bar, b_bar, None, None, None
 
 
-def attach_derivatives(A: Tensor, b: Tensor, found: Solved, call: DirectCall, kept: Kept) -> Solved:
-    """Make a direct call's result differentiable."""
-    x, residuals = _Attached.apply(A, b, found, call, kept)
+def _through(
+    general: General,
+    given: tuple[Any, ...],
+    needs: Sequence[bool],
+    bars: Sequence[Any],
+    options: Options,
+) -> list[Tensor | None]:
+    """Return the gradients of the same call on the general path."""
+    is_recorded = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep the graph, and tell apart one tensor that was given twice.
+        inputs = [t.view_as(t) if is_needed else t for t, is_needed in zip(given, needs)]
+        pairs = [(t, bar) for t, bar in zip(general(*inputs, options), bars) if bar is not None]
+    wanted = [t for t, is_needed in zip(inputs, needs) if is_needed]
+    outputs, used = [t for t, _ in pairs], [bar for _, bar in pairs]
+    found = iter(
+        torch.autograd.grad(outputs, wanted, used, create_graph=is_recorded, allow_unused=True)
+    )
+    return [next(found) if is_needed else None for is_needed in needs[:4]]
+
+
+def attach_derivatives(
+    given: tuple[Any, ...], found: Solved, call: DirectCall, kept: Kept, general: General | None
+) -> Solved:
+    """Make a direct call's result differentiable. One with weights or a ridge needs `general`."""
+    x, residuals = _Attached.apply(*given, (found, call, kept, general))
     return Solved(x, residuals, found.rank, found.singular_values, None)
 
 

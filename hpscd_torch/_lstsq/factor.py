@@ -1,4 +1,4 @@
-"""`factor`: the work on a matrix, kept for targets that come later."""
+"""`factor`: the work on a matrix, kept for targets that come later. Pickles name this module."""
 
 from typing import Any
 
@@ -10,7 +10,8 @@ from .._support.devices import HALVES, plain_arithmetic, working
 from .arguments import as_operands, as_options, as_ridges
 from .batching import Kept, Operands
 from .compute import compute
-from .derivatives import is_recorded_only
+from .derivatives import is_recorded_only, is_unobserved
+from .direct import direct_call
 from .entry import call_operator
 
 
@@ -53,12 +54,13 @@ class Factor:
 
     def _factorise(self) -> None:
         A, self._kept = self._A, Kept(True, is_needed=True)
+        self._direct: tuple[Any, Any, float] = None, None, 0.0
         with plain_arithmetic(A.device):
             operands = Operands(A, A.new_zeros(*A.shape[:-1], 1), self._ridges, None)
             self.rank = compute(operands, self._options, self._kept).rank
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_kept"}
+        return {key: value for key, value in vars(self).items() if key not in ("_kept", "_direct")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -66,9 +68,34 @@ class Factor:
 
     def solve(self, b: Tensor) -> Tensor:
         """Return the solution for `(*, m, k)` or `(*, m)` targets. It is differentiable in them."""
+        if (x := self._solve_directly(b)) is not None:
+            return x
         is_half = isinstance(b, Tensor) and b.dtype == self._dtype and b.dtype in HALVES
         A, B, vector = as_operands(self._A, b.float() if is_half else b)
         B = B[(None,) * (A.dim() - B.dim())]
         x, _, rank, *_ = call_operator(A, B, self._ridges, None, *self._options, kept=self._kept)
         self.rank = rank if is_recorded_only(A, B) else self.rank
         return (x.squeeze(-1) if vector else x).to(b.dtype)
+
+    def _solve_directly(self, b: Tensor) -> Tensor | None:
+        """Targets of a shape that has passed the checks go straight to the extension's factors."""
+        A = self._A
+        if self._kept.factors is None or not is_unobserved(A, b, None) or b.dtype != self._dtype:
+            return None
+        if (
+            (b.requires_grad and torch.is_grad_enabled())
+            or not b.is_cpu
+            or b.layout != torch.strided
+        ):
+            return None
+        shape, call, ridge = self._direct
+        if shape != b.shape:
+            ridge = 0.0 if self._ridges is None else float(self._ridges.max())
+            suits = b.dtype == A.dtype and (self._ridges is None or self._ridges.min() == ridge)
+            call = (
+                direct_call(A.shape, b.shape, A.dtype, ridge > 0, self._options) if suits else None
+            )
+            self._direct = b.shape, call, ridge
+        found = call and call.again(A, b, ridge, self._kept)
+        x, self.rank = found or (None, self.rank)
+        return x

@@ -14,16 +14,17 @@ from torch import Tensor
 from .. import _kernels
 from .._core import routes
 from .._core.compiled import DECLINED
-from .._support.devices import is_capturing
+from .._support.devices import HALVES, is_capturing
 from . import queued
 from .arguments import REAL, as_operands, as_options
 from .batching import Kept, Solved
-from .derivatives import PLAIN_TYPES, attach_derivatives
+from .derivatives import PLAIN_TYPES, General, attach_derivatives
 from .direct import direct_call
 from .options import Options
 
 Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 _REAL_MODELS = {dtype: torch.empty(0, dtype=real, device="cpu") for dtype, real in REAL.items()}
+_REALS = (torch.float32, torch.float64)
 _BAD_INPUT = (TypeError, ValueError, IndexError, RuntimeError)
 # Each call, or None if the solver does not suit it, and whether the driver reports a rank.
 _remembered: dict[Hashable, tuple[Any, bool]] = {}
@@ -31,28 +32,56 @@ _MOST_REMEMBERED = 1024
 
 
 def on_host(
-    A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any
+    A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, ...], general: General
 ) -> tuple[Any, Solved | None]:
-    """Return the result, or else whatever part of a stack the extension has solved."""
-    if torch._C._is_any_autocast_enabled() or not (rcond is None or type(rcond) is float):
-        return None, None
+    """Return the result, or else whatever part of a stack the extension has solved.
+
+    `given` has `rcond`, `driver`, `backend`, `check_errors` and `tol`.
+    """
+    penalty, is_plain = ridge, weights is None and type(ridge) is float and ridge == 0
+    is_tracked = A.requires_grad or b.requires_grad
+    if not is_plain:
+        if (
+            type(ridge) in PLAIN_TYPES
+            and ridge.is_cpu
+            and not ridge.dim()
+            and ridge.dtype in _REALS
+        ):
+            penalty, is_tracked = ridge.item(), is_tracked or ridge.requires_grad
+        if type(penalty) not in (float, int) or not 0 <= penalty < math.inf:
+            return None, None
+        if weights is not None:
+            if not (type(weights) in PLAIN_TYPES and weights.dtype in _REALS and weights.is_cpu):
+                return None, None
+            is_tracked = is_tracked or weights.requires_grad
     try:
         # A matrix that is expanded over the batch is better prepared once.
-        if not A.stride(0):
+        if not A.stride(0) or torch._C._is_any_autocast_enabled():
             return None, None
-        key = (A.shape, b.shape, A.dtype, b.dtype, rcond, driver, backend)
+        key = (
+            A.shape,
+            b.shape,
+            A.dtype,
+            b.dtype,
+            given,
+            is_plain or (penalty > 0, weights is None or weights.shape),
+        )
         known = _remembered.get(key)
         if known is None:
-            options, has_rank = _read(A, b, rcond, driver, backend)
-            call = options and direct_call(A.shape, b.shape, A.dtype, False, options)
+            if not _are_constants(given) or (weights is not None and weights.shape != A.shape[:-1]):
+                return None, None
+            options, has_rank = _read(A, b, given[0], given[1], given[2], given[4])
+            call = options and direct_call(A.shape, b.shape, A.dtype, penalty > 0, options)
             known = _remember(key, call, has_rank)
     except _BAD_INPUT:
         return None, None
     call, has_rank = known
-    if call is None:
+    kept = Kept(True) if is_tracked and torch.is_grad_enabled() else None
+    if call is None or (
+        kept is not None and not _has_compiled_gradients(A, is_plain, penalty, ridge)
+    ):
         return None, None
-    kept = Kept(True) if (A.requires_grad or b.requires_grad) and torch.is_grad_enabled() else None
-    lowest, found = call(A, b, 0.0, None, kept)
+    lowest, found = call(A, b, float(penalty), None, kept, weights)
     if lowest is None:
         return None, None
     is_full_rank = lowest == call.full_rank
@@ -60,10 +89,26 @@ def on_host(
         # What a cut-off drops has derivatives of its own.
         if not is_full_rank and (lowest == DECLINED or call.options.rcond is not None):
             return None, None
-        found = attach_derivatives(A, b, found, call, kept)
+        found = attach_derivatives(
+            (A, b, weights, ridge), found, call, kept, None if is_plain else general
+        )
     elif lowest == DECLINED:
-        return None, found._replace(x=found.x[..., None]) if call.options.vector else found
+        found = found._replace(x=found.x[..., None]) if call.options.vector else found
+        return None, found if is_plain else None
     return _result(found, has_rank, is_full_rank), None
+
+
+def _are_constants(given: tuple[Any, ...]) -> bool:
+    """Tell whether the options are of types that cannot change while they are remembered."""
+    numbers = given[0], *given[4:]
+    return all(t is None or type(t) is float for t in numbers) and type(given[3]) is bool
+
+
+def _has_compiled_gradients(A: Tensor, is_plain: bool, penalty: float, ridge: Any) -> bool:
+    if A.dtype in HALVES:
+        return False
+    is_tall = A.dtype in _REALS and A.shape[-2] >= A.shape[-1]
+    return is_plain or (is_tall and (penalty > 0 or type(ridge) not in PLAIN_TYPES))
 
 
 def on_device(A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, ...]) -> Any:
@@ -82,7 +127,7 @@ def on_device(A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, 
         key = queued.signature(A, b, weights, ridges), given
         known = _remembered.get(key)
         if known is None:
-            if not (given[0] is None or type(given[0]) is float) or given[3] not in (False, True):
+            if not _are_constants(given):
                 return None
             options, has_rank = _read(A, b, *given[:3])
             suits = options and queued.can_answer(options) and _are_plain(A, weights, ridges)
@@ -100,12 +145,12 @@ def on_device(A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, 
 
 
 def _read(
-    A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any
+    A: Tensor, b: Tensor, rcond: Any, driver: Any, backend: Any, tol: Any = None
 ) -> tuple[Options | None, bool]:
     """Check a call. The options are None unless it is one system or a plain stack of them."""
     _kernels.check(backend, A.device)
     _, _, vector = as_operands(A, b)
-    options, driver = as_options(A, vector, rcond, driver, None, backend)
+    options, driver = as_options(A, vector, rcond, driver, tol, backend)
     is_stack = A.dim() <= 3 and b.shape[: A.dim() - 1] == A.shape[:-1] and A.dtype == b.dtype
     return options if is_stack else None, driver != "gels"
 

@@ -15,6 +15,9 @@ from .._support.devices import abs2, epsilon
 from .outliers import SAMPLE_ROWS, centred, residuals
 from .products import long_product
 
+# Up to this ratio of a column's squares to their centred part, a Gram matrix in double precision
+# may be centred afterwards.
+MODERATE = 10
 # A residual under so many roundings of its terms is zero.
 _ROUNDINGS = 8
 

@@ -34,9 +34,11 @@ LOSSLESS_GRAM_CONDITION = 2e4
 # Beyond this condition number, stiff rows may cost QR in double precision the digits of single.
 STIFFNESS_SHOWS = 1e8
 # Errors in eps that even a perfectly conditioned problem may get, and the factor on the rest.
-_UNAVOIDABLE, _SAFETY = 16, 4
+UNAVOIDABLE, SAFETY = 16, 4
 # A solution under this many times its own error cannot be told from zero.
-_ALL_ROUNDING = 4
+ALL_ROUNDING = 4
+# Roundings of a constrained fit's slope: that free its column, and that fail the last check.
+ENTERS, VIOLATES = 8, 1000
 # BLAS adds about this many terms in one run. The error grows with the root of the number of runs.
 _RUN = 256
 # Runs whose roundings, in step, have been seen to add up to one eps.
@@ -53,7 +55,7 @@ class Arithmetic(NamedTuple):
 def householder_arithmetic(dtype: torch.dtype, rows: int) -> Arithmetic:
     """Where values repeat, the runs' roundings add up in step, and not at random."""
     runs = rows / _RUN
-    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(runs) / _SAFETY, runs / _IN_STEP))
+    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(runs) / SAFETY, runs / _IN_STEP))
 
 
 def long_sum_level(rows: int) -> float:
@@ -67,7 +69,7 @@ def long_sum_level(rows: int) -> float:
 
 def sequential_arithmetic(dtype: torch.dtype, terms: int) -> Arithmetic:
     """Sums that are not blocked round by the root of their length."""
-    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(terms) / _SAFETY))
+    return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(terms) / SAFETY))
 
 
 def gram_arithmetic(dtype: torch.dtype) -> Arithmetic:
@@ -84,9 +86,9 @@ def solution_error(
     arithmetic: Arithmetic, condition: Values, size: Values, residual: Values, rows: int
 ) -> Values:
     """Return the absolute error of scaled coefficients of this size, beside this residual norm."""
-    averaged = residual * min(1.0, _SAFETY / math.sqrt(rows))
+    averaged = residual * min(1.0, SAFETY / math.sqrt(rows))
     second_order = condition * (averaged + size * arithmetic.squares_condition)
-    return arithmetic.eps * (_UNAVOIDABLE * size + _SAFETY * condition * (size + second_order))
+    return arithmetic.eps * (UNAVOIDABLE * size + SAFETY * condition * (size + second_order))
 
 
 def reference_size(error: Values, size: Values, residual: Values, eps: float) -> np.ndarray:
@@ -95,7 +97,7 @@ def reference_size(error: Values, size: Values, residual: Values, eps: float) ->
     For a target that no column explains, the solution is all rounding, and is right if it is tiny
     beside the target. With unit columns the two are in the same units.
     """
-    is_zero = (size <= _ALL_ROUNDING * error) & (error <= math.sqrt(eps) * residual)
+    is_zero = (size <= ALL_ROUNDING * error) & (error <= math.sqrt(eps) * residual)
     return np.where(is_zero, residual, size)
 
 
@@ -124,7 +126,7 @@ def refinable_condition(dtype: torch.dtype) -> float:
 
 def resolvable_condition(dtype: torch.dtype) -> float:
     """Up to here the rounding of QR or LU cannot pass for a direction of the matrix."""
-    return 1 / (2 * _UNAVOIDABLE * epsilon(dtype))
+    return 1 / (2 * UNAVOIDABLE * epsilon(dtype))
 
 
 def gram_resolves(rule: RankRule) -> bool:
@@ -165,7 +167,7 @@ def tall_rounding(
     QR is credited with the averaging of `δX a`, and our own floor is not: a few heavy rows do not
     average. `amplification` turns a whitened error into one of the coefficients.
     """
-    floor = _SAFETY / 2 * amplification * (size * (1 + share) + _SAFETY * residual)
+    floor = SAFETY / 2 * amplification * (size * (1 + share) + SAFETY * residual)
     return PassRounding(eps * (size * share + residual), eps * floor)
 
 
@@ -177,13 +179,13 @@ def wide_rounding(
     There is no residual. Forming `Xᴴ z` rounds by `eps |z|`, out of the row space where no later
     step sees it, and forming `X a` rounds by `eps |a|`, which the solve amplifies.
     """
-    floor = _SAFETY / 2 * (size + dual + 2 * amplification * size)
+    floor = SAFETY / 2 * (size + dual + 2 * amplification * size)
     return PassRounding(eps * amplification * size * share, eps * floor)
 
 
 def sweep_rounding(eps: float, share: float, size: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """What one of the paper's sweeps adds to the scaled coefficients: δa, with κ = 1."""
-    return eps * (size + _SAFETY * share * residual)
+    return eps * (size + SAFETY * share * residual)
 
 
 def wide_residual(eps: float, share: float, size: Tensor, targets: Tensor) -> Tensor:
@@ -192,7 +194,7 @@ def wide_residual(eps: float, share: float, size: Tensor, targets: Tensor) -> Te
     Rounding the solution gives `eps |a|`, of which the rows see a share, and rounding the fit
     gives `eps |y|`.
     """
-    return 2 * _SAFETY * eps * (size * share + targets)
+    return 2 * SAFETY * eps * (size * share + targets)
 
 
 def narrowing_error(dtype: torch.dtype, underflow_sensitivity: float) -> float:

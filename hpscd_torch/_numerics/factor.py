@@ -19,7 +19,7 @@ from .scaling import safe_norms
 from .triangles import Triangle, svd
 
 # The answer that the rule turned down is itself inexact.
-_REJECTED_SAFETY = 1.5
+REJECTED_SAFETY = 1.5
 
 
 @dataclass
@@ -106,7 +106,7 @@ def findings_of_rank(
 ) -> Findings:
     """Return the findings of a factor that may have dropped directions. See `Factor`."""
     of_rank, bias = (
-        least_norm_error(rounding, condition, gap, spread) + _REJECTED_SAFETY * rejected
+        least_norm_error(rounding, condition, gap, spread) + REJECTED_SAFETY * rejected
         for rounding in (arithmetic, Arithmetic(0.0))
     )
     return Findings(arithmetic, rows, norms, condition, of_rank, bias)

@@ -24,11 +24,17 @@ SAMPLE_ROWS = 33
 USUAL_QUANTILE = 8
 # An entry is far if it is this many times its column's usual one. Heavy tails stay under that.
 FAR = 1e4
+# Beyond this, a far row's rounding in double precision costs the others digits of single.
+HARMFUL = 1e8
 # A target is far from here on, where single precision's rounding of it shows in the other rows.
 FAR_TARGET = 1e3
 # A column has a usual entry if the quartiles of its entries' sizes are within this factor. The
 # tails of a narrow basis function have none, and its peak is not far.
 QUARTILE_RATIO = 100
+# Of two summaries, the one with smaller rows is the usual one, unless it is outnumbered so.
+MINORITY = 16
+# The other stays apart if its rows are this many times larger. A column of times stays under it.
+DWARFING = 256
 # A row that is so many times the bulk holds as an equation, to about the square of the inverse.
 _SATURATED = 1e6
 # Within one blocked round of QR: a pivot's least share of the largest entry left, of the first
@@ -82,12 +88,20 @@ def has_far_target(sample: Tensor, tops: Tensor) -> bool:
     return any(top > FAR_TARGET * _usual(own) for top, own in zip(tops, sample.abs().numpy().T))
 
 
+def has_far_rows(X: Tensor) -> Tensor:
+    """Tell for each matrix of a batch whether a row is `HARMFUL` times the usual one."""
+    sizes = largest(X, -1).sort(-1, descending=True).values
+    present = (sizes > 0).sum(-1, keepdim=True)
+    usual = sizes.gather(-1, (present - 1 - present // USUAL_QUANTILE).clamp(min=0))
+    return sizes[..., 0] / HARMFUL > usual[..., 0]
+
+
 def split(rows: Tensor, units: Tensor, caps: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rows' share in the bulk, and the rest of those that are outliers in these units.
 
     An outlier's share has no entry over `caps`, which are the sizes of the bulk's, or zero.
     """
-    rows = rows * (_LARGEST / largest(rows, 1)).clamp(max=1)[:, None]
+    rows = rows / (largest(rows, 1) / _LARGEST).clamp(min=1)[:, None]
     sizes, caps = rows[:, 1 : 1 + len(units)].abs(), caps.minimum(units).where(caps > 0, units)
     is_far = (sizes > STIFF * units).any(1, keepdim=True)
     shares = (caps / sizes).amin(1, keepdim=True).where(is_far, 1)
@@ -169,10 +183,11 @@ def saturated(rows: Tensor, norms: Tensor, pivots: int) -> Tensor:
 def residuals(rows: Tensor, coef: Tensor, norms: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the rows' residuals with no intercept, and the sizes that their rounding goes by.
 
-    With the bulk's `norms`, a coefficient that is not zero is as uncertain as a usual one.
+    With the bulk's `norms`, a coefficient that is not zero is as uncertain as the largest.
     """
     n, sizes = len(coef), coef.abs()
     if norms is not None:
-        sizes = sizes.maximum(reciprocal(norms[:n, None]) * norms[n:] * (coef != 0))
+        sizes = reciprocal(norms[:n, None]) * safe_norms(norms[:n, None] * coef) * (coef != 0)
+        sizes = sizes.maximum(coef.abs())
     X, Y = rows[:, 1 : 1 + n], rows[:, 1 + n :]
     return Y - X @ coef, Y.abs() + X.abs() @ sizes

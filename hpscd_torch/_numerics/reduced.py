@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._support.devices import abs2, epsilon, on_host
 from . import error_model
@@ -21,16 +22,16 @@ from .conditioning import Conditioning
 from .decision import TallTargets, WideTargets, decide_tall, decide_wide, either, trusts
 from .factor import Factor, at_cutoff
 from .false_directions import Rows, checked_pivots, trusted_condition
-from .outliers import Graded, graded
+from .outliers import FAR, Graded, graded
 from .pivoting import in_order_of, leading, pivot_factor, pivot_gram
 from .rank import RankRule
 from .scaling import safe_norms
 from .triangles import Householder, Triangle, at_least_square, cap_rows, cholesky, with_ridge
 
 # A difference of sums in double precision has five digits left at this share of their size.
-_RESOLVED = 1e-10
+RESOLVED = 1e-10
 # Of an outlier's largest term, which stay in what is left when it cancels.
-_CANCELLED_ROUNDINGS = 16
+CANCELLED_ROUNDINGS = 16
 
 
 class Reduced(ABC):
@@ -145,7 +146,7 @@ class ByGram(Reduced):
         fitted = (z.conj() * (2 * self.C - self.G @ z)).real.sum(-2)
         # The difference loses its digits where the fit is close, or the coefficients cancel.
         terms = self.squares + (self.column_squares()[..., None] * abs2(z)).sum(-2)
-        return (self.squares - fitted).clamp(min=0), _RESOLVED * terms
+        return (self.squares - fitted).clamp(min=0), RESOLVED * terms
 
     def adjoint_fit(self, z: Tensor) -> Tensor:
         return self.G @ z
@@ -170,7 +171,7 @@ class ByGram(Reduced):
 
     def hides_residual(self) -> bool:
         """Tell whether some target is fitted so closely that the squares lose what is left."""
-        return bool((self.as_rows().outside < _RESOLVED * self.squares).any())
+        return bool((self.as_rows().outside < RESOLVED * self.squares).any())
 
     def _outside(self, c: Tensor) -> Tensor:
         return (self.squares - abs2(c).sum(-2)).clamp(min=0)
@@ -326,7 +327,7 @@ class WithOutliers(ByQR):
     def squared_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
         misses, terms = self.C - self.R @ z, self.C.abs() + self.R.abs() @ z.abs()
         # Or the rounding of z would be all that a far row leaves of the others' residual.
-        left = self.outside + abs2(misses * (misses.abs() > _RESOLVED * terms)).sum(-2)
+        left = self.outside + abs2(misses * (misses.abs() > RESOLVED * terms)).sum(-2)
         return left, torch.zeros_like(left)
 
     def solve_independent(self) -> Tensor:
@@ -334,10 +335,26 @@ class WithOutliers(ByQR):
             self.order.argsort()
         ]
 
+    def stands_apart(self, rule: RankRule) -> bool:
+        """Tell whether the bulk shows the rank: if it is well conditioned, or the outliers are far.
+
+        Rows that grow by degrees, as a polynomial's do, have a rank of their own.
+        """
+        sizes = (self.R.abs() / pivot_units(safe_norms(self.usual.R))).amax(1)
+        sizes = pad(sizes.clamp(min=1).sort().values, (1, 0), value=1)
+        if (sizes[1:] > FAR * sizes[:-1]).any():
+            return True
+        pivots = pivot_factor(self.usual.R, rule)
+        return bool(trusts(pivots._replace(sure=pivots.most), rule))
+
     def factorise(self, rule: RankRule, *_: Any, **__: Any) -> Factor:
         """The bulk shows which columns are independent, and all rows fit those columns."""
         bulk, identity = self.usual, torch.eye(len(self.R), device=self.R.device)
         pivots = checked_pivots(bulk.R, bulk.rows, rule)
+        if not self.stands_apart(rule):
+            return decide_tall(
+                pivot_factor(self.R, rule), rule, TallTargets(self.C, lambda _: self.outside)
+            )
 
         def fitted(rank: int | Tensor, targets: Tensor) -> Graded:
             return graded(
@@ -356,7 +373,7 @@ class WithOutliers(ByQR):
             return factor
         found = fitted(rank, identity)
         R, Uh = at_least_square(found.rows[:-1], rank).tensor_split([rank], 1)
-        cancelled = _CANCELLED_ROUNDINGS * epsilon(torch.float64) * self.growth * factor.condition
+        cancelled = CANCELLED_ROUNDINGS * epsilon(torch.float64) * self.growth * factor.condition
         R, V = R[:, found.order], factor.V[:, found.order]
         return replace(factor, R=R, U=Uh.mH, V=V, rejected=factor.rejected + cancelled)
 

@@ -25,6 +25,7 @@ class Facts(NamedTuple):
     want_spectrum: bool = False
     weighted: bool = False
     centred: bool = False
+    in_place: bool = True  # whether the extension can weight and centre X as it is stored
     limited: bool = False  # by `max_sweeps`
     streamed: bool = False
     cached: bool = False  # if it is streamed from a file, only the first pass reads the disk

@@ -82,7 +82,7 @@ def _last_steps(facts: Facts) -> list[Step]:
 
 def _suits_compiled_solver(facts: Facts) -> bool:
     """Tell whether it takes a dense system with no constraint, in about its factor's memory."""
-    is_copied = facts.weighted or facts.centred
+    is_copied = (facts.weighted or facts.centred) and not facts.in_place
     if facts.kernels != "native" or _fits_whole(facts):
         # A copy has all targets widened, which torch's routes take in parts.
         return facts.kernels == "native" and not (is_copied and _has_many_targets(facts))
@@ -166,7 +166,9 @@ def _fits_whole(facts: Facts) -> bool:
     if facts.streamed or facts.ranks or facts.limited:
         return False
     # What copies nothing can go on to a larger size.
-    in_place = not (facts.weighted or facts.centred)
+    in_place = not (facts.weighted or facts.centred) or (
+        facts.in_place and facts.kernels == "native"
+    )
     in_place &= facts.kernels == "native" or not facts.single or facts.short >= _OWN_CHOLESKY_FROM
     small = facts.rows * facts.columns < _DENSE_ELEMENTS[facts.on_host] * (2 if in_place else 1)
     return small or facts.long < _LEAST_ASPECT * facts.short
@@ -241,6 +243,8 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
 def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     """Factorising it by panels is quick if it is small, and the way out if the steps are slow."""
     by_panels = tuple(_last_steps(facts))
+    if facts.rows * facts.columns < _DENSE_ELEMENTS[True] and starts_small(facts):
+        by_panels = (Step("small"), *by_panels)
     work = facts.long * facts.short**2
     if facts.ranks or facts.has_cutoff:
         require_small_factor(facts.short, "With rcond or process_group, a sparse X")

@@ -21,6 +21,8 @@ class Constraints(NamedTuple):
 
     def times(self, scale: float) -> "Constraints":
         """Return them for row weights that were multiplied by `scale`."""
+        if scale == 1:
+            return self
         ridge, lasso = (None if t is None else t * scale for t in (self.ridge, self.lasso))
         return self._replace(ridge=ridge, lasso=lasso)
 

@@ -10,9 +10,9 @@ from .._matrix.sample import row_cap
 from .._numerics import error_model, false_directions
 from .._numerics.decision import trusts
 from .._numerics.estimate import Findings
+from .._numerics.outliers import has_far_rows
 from .._numerics.pivoting import pivot_factor
 from .._numerics.reduced import ByQR
-from .._numerics.scaling import largest
 from .._numerics.triangles import Triangle
 from .._problem.full_rank import fetch_sizes, keep_if_good, wants_residual
 from .._problem.problem import Outcome, Problem
@@ -29,10 +29,9 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     # The caller looks for a single tall system's outliers.
     reduced, qr = reduce(form, minds_stiffness=not problem.may_have_outliers)
     outcome = form.conclude(reduced, qr=qr)
-    if reduced.cap is not None and form.matrix.data.dim() > 2 and form.rule.is_tall:
-        # Sorting the rows is not enough for such matrices. Alone, their outliers are kept apart.
-        sizes = largest(reduced.R, (-2, -1)).to(reduced.cap.device) / reduced.cap
-        is_far = on_host(sizes > error_model.STIFFNESS_SHOWS)
+    if problem.X.dim() > 2 and form.is_tall and form.rule.is_tall and form.rule.rcond is None:
+        # Sorting the rows is not enough for far ones. Alone, a matrix has them kept apart.
+        is_far = on_host(has_far_rows(problem.X))
         outcome.unsolved = is_far if is_far.any() else None
     may_mislead = false_directions.trusted_condition(form.rule, reduced.rows.terms) < math.inf
     if outcome.accuracy and outcome.method == "pivoted" and may_mislead and not reduced.checks_rank:

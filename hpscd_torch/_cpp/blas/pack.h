@@ -62,7 +62,7 @@ HPSCD_INLINE T read_as(const char* from) {
 
 // A length that is no multiple of the lanes ends with a vector that overlaps the one before it.
 template <class T, class Stored>
-void pack_from(View from, T* to, Index stride) {
+void pack_from(const View& from, T* to, Index stride) {
     constexpr Index size = sizeof(Stored), N = lanes<T>;
     const Index rows = from.rows, columns = from.columns;
     if (from.across == size && columns >= N) {
@@ -133,18 +133,48 @@ void pack(const View& from, Complex<T>* to, Index stride) {
                                  : pack_pairs<T, double>(from, reals, 2 * stride);
 }
 
+// Centres and weights what has been packed. See `View::roots`.
+template <class T>
+void adjust(const View& from, T* to, Index stride) {
+    const Index columns = from.columns;
+    const double *const high = from.means, *const low = high ? high + from.low_offset : nullptr,
+                        *const roots = from.roots;
+    for (Index i = 0; i < from.rows; ++i) {
+        T* __restrict const row = to + i * stride;
+        if (from.is_transposed) {
+            const double own_high = high ? high[i] : 0, own_low = high ? low[i] : 0;
+            for (Index j = 0; j < columns && high; ++j) row[j] = (row[j] - own_high) - own_low;
+            for (Index j = 0; j < columns && roots; ++j)
+                row[j] = roots[j] == 0 ? 0 : row[j] * roots[j];
+        } else if (roots && roots[i] == 0) {
+            std::fill_n(row, columns, T{});
+        } else {
+            const double root = roots ? roots[i] : 1;
+            for (Index j = 0; j < columns && high; ++j)
+                row[j] = ((row[j] - high[j]) - low[j]) * root;
+            for (Index j = 0; j < columns && !high; ++j) row[j] *= root;
+        }
+    }
+}
+
 template <class T>
 void pack(const View& from, T* to, Index stride) {
     if (!from.rows || !from.columns) return;
     switch (from.type) {
         case Type::float16:
-            return pack_from<T, Half>(from, to, stride);
+            pack_from<T, Half>(from, to, stride);
+            break;
         case Type::bfloat16:
-            return pack_from<T, Brain>(from, to, stride);
+            pack_from<T, Brain>(from, to, stride);
+            break;
         case Type::float32:
-            return pack_from<T, float>(from, to, stride);
+            pack_from<T, float>(from, to, stride);
+            break;
         default:
-            return pack_from<T, double>(from, to, stride);
+            pack_from<T, double>(from, to, stride);
+    }
+    if constexpr (std::is_same_v<T, double>) {
+        if (from.is_adjusted()) adjust(from, to, stride);
     }
 }
 
@@ -163,8 +193,8 @@ template <class T>
 Block<T> as_block(const View& from, Block<T> room) {
     constexpr Index size = sizeof(T);
     const bool is_aligned = (reinterpret_cast<std::uintptr_t>(from.data) | from.down) % size == 0;
-    if (from.type == type_of<T> && !from.is_conjugated && from.across == size &&
-        from.columns % lanes<T> == 0 && is_aligned) {
+    if (from.type == type_of<T> && !from.is_conjugated && !from.is_adjusted() &&
+        from.across == size && from.columns % lanes<T> == 0 && is_aligned) {
         return {reinterpret_cast<T*>(from.data), from.rows, from.columns, from.down / size};
     }
     return pack(from, room);

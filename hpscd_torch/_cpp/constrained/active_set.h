@@ -1,10 +1,7 @@
-// Sweeps, and then an active set on the Gram matrix, for each of many targets. It only proposes:
-// `_routes/constrained` defines the result, and checks it.
+// Sweeps, and then an active set on the Gram matrix of unit columns. It only proposes a minimum.
 #pragma once
 
-#include "../blas/pack.h"
-#include "../blas/products.h"
-#include "../passes/chunks.h"
+#include "target.h"
 #include "updated_cholesky.h"
 
 namespace hpscd::HPSCD_ISA {
@@ -13,35 +10,25 @@ namespace hpscd::HPSCD_ISA {
 // among feasible points, and one coefficient always stays free.
 class ActiveSet {
 public:
-    ActiveSet(const Constrained& call, Block<double> columns, Block<double> G)
-        : call_(call),
-          columns_(columns),
+    ActiveSet(Target& target, Block<double> G, const Limits& limits)
+        : target_(target),
+          limits_(limits),
           G_(G),
           n_(G.rows),
-          has_total_(call.total.columns > 0),
+          has_total_(target.has_total),
           factor_(n_),
-          long_(2, columns.columns),
-          wide_(rows, n_),
+          work_(rows - wanted, n_),
           free_(n_),
-          states_(n_) {
-        pack(call.shares.transposed(), wide_.some_rows(shares, 1));
-    }
+          states_(n_) {}
 
     // Returns an estimate of the free columns' condition number, or infinity if it gave up.
-    double solve(Index target) {
-        const View* const given[] = {&call_.a,    &call_.cross, &call_.ridge,
-                                     &call_.kink, &call_.low,   &call_.high};
-        for (Index row = a; row <= high; ++row)
-            pack(given[row]->some_rows(target, 1), wide_.some_rows(row, 1));
-        pack(call_.b.some_rows(target, 1), long_.some_rows(0, 1));
-        size_ = std::sqrt(dot(long_[0], long_[0], long_.columns));
-        total_ = has_total_ ? entry(call_.total, target, 0) : 0;
-        if (!(call_.sweeps && !has_total_ && sweep() && free_all(independent_share))) {
-            pack(call_.a.some_rows(target, 1), wide_.some_rows(a, 1));
+    double solve(bool may_sweep) {
+        copy(some(a, 1), some(start, 1));
+        if (!(may_sweep && !has_total_ && sweep() && free_all(independent_share))) {
+            copy(some(start, 1), some(a, 1));
             free_all(0);
         }
         if (!iterate()) return infinity;
-        unpack(wide_.some_rows(a, 1), call_.a.some_rows(target, 1));
         double trace = 0;
         for (Index i = 0; i < factor_.size(); ++i) trace += square(free_[i].column);
         return std::max(1.0, std::sqrt(trace * factor_.inverse_norm()));
@@ -51,9 +38,10 @@ private:
     static constexpr double infinity = std::numeric_limits<double>::infinity();
     // A column that the others explain but for this share shows that the sweeps were crawling.
     static constexpr double independent_share = 1e-4;
-    // The last three have an entry for each free coefficient, and the others for each column.
+    static constexpr int sweeps = 12;
+    // The first rows are the target's. The next three have an entry for each free coefficient.
     enum Row : std::uint8_t {
-        a,
+        a = Term::a,
         cross,
         ridge,
         kink,
@@ -61,9 +49,10 @@ private:
         high,
         shares,
         slope,
-        wanted,
+        wanted = Term::count,
         step,
         along,
+        start,
         rows
     };
     enum class State : std::uint8_t { fixed, free, refused };
@@ -72,37 +61,32 @@ private:
         double side, low, high;  // the stretch on which the objective is smooth
     };
 
-    double& at(Row row, Index j) const { return wide_[row][j]; }
+    Block<double> some(Row row, Index count) const {
+        return row < wanted ? target_.terms.some_rows(row, count)
+                            : work_.some_rows(row - wanted, count);
+    }
+    double* of(Row row) const { return some(row, 1).data; }
+    double& at(Row row, Index j) const { return of(row)[j]; }
     double square(Index j) const { return G_[j][j] + at(ridge, j); }
     double rounding() const {
-        return call_.rounding * (size_ + std::sqrt(dot(wide_[a], wide_[a], n_)));
+        return limits_.enters * std::numeric_limits<double>::epsilon() *
+               (target_.size + target_.norm());
     }
 
-    // Sets the slopes of the smooth terms, through the Gram matrix or from the true residual.
-    void find_slopes(bool is_exact) const {
-        const Block<double> sum = is_exact ? long_.some_rows(1, 1) : wide_.some_rows(slope, 1);
-        const Block<double> terms = is_exact ? columns_ : G_;
-        copy(is_exact ? long_.some_rows(0, 1) : wide_.some_rows(cross, 1), sum);
+    // Sets the slopes of the smooth terms through the Gram matrix.
+    void find_slopes() const {
+        copy(some(cross, 1), some(slope, 1));
         for (Index j = 0; j < n_; ++j) {
-            if (at(a, j) != 0) add_multiple(sum[0], -at(a, j), terms[j], sum.columns);
-        }
-        if (is_exact) {
-            wide_.some_rows(slope, 1).clear();
-            dots(wide_.some_rows(slope, 1), 1.0, sum, columns_);
+            if (at(a, j) != 0) add_multiple(of(slope), -at(a, j), G_[j], n_);
         }
         for (Index j = 0; j < n_; ++j) at(slope, j) -= at(ridge, j) * at(a, j);
     }
 
-    bool is_inside(Index j) const {
-        const double value = at(a, j);
-        return value > at(low, j) && value < at(high, j) && (value != 0 || at(kink, j) == 0);
-    }
-
     // The paper's Algorithm 1, with the soft threshold and the clip. Returns false if it crawls.
     bool sweep() const {
-        find_slopes(false);
+        find_slopes();
         double last = infinity;
-        for (int round = 0; round < call_.sweeps; ++round) {
+        for (int round = 0; round < sweeps; ++round) {
             double gain = 0;
             for (Index j = 0; j < n_; ++j) {
                 if (!(square(j) > 0)) continue;
@@ -111,7 +95,7 @@ private:
                 at(a, j) = std::min(std::max(kept / square(j), at(low, j)), at(high, j));
                 const double change = at(a, j) - old;
                 if (change == 0) continue;
-                add_multiple(wide_[slope], -change, G_[j], n_);
+                add_multiple(of(slope), -change, G_[j], n_);
                 at(slope, j) -= at(ridge, j) * change;
                 gain += square(j) * change * change;
             }
@@ -125,14 +109,14 @@ private:
     double enter(Index j, double side) {
         const Index count = factor_.size();
         const double own = has_total_ ? at(shares, j) : 0;
-        wide_.some_rows(step, 1).clear();
+        some(step, 1).clear();
         for (Index i = 0; i < count; ++i)
             at(step, i) = G_[j][free_[i].column] + own * at(shares, free_[i].column);
         const bool has_kink = at(kink, j) > 0;
         free_[count] = {j, side, has_kink && side > 0 ? std::max(0.0, at(low, j)) : at(low, j),
                         has_kink && side < 0 ? std::min(0.0, at(high, j)) : at(high, j)};
         states_[j] = State::free;
-        return factor_.append(wide_[step], square(j) + own * own);
+        return factor_.append(of(step), square(j) + own * own);
     }
 
     bool free_all(double least_share) {
@@ -140,7 +124,7 @@ private:
         for (Index j = 0; j < n_; ++j) states_[j] = State::fixed;
         for (Index j = 0; j < n_; ++j) {
             // A coefficient at zero waits for its slope, so that a dependent column stays out.
-            if (at(a, j) == 0 || !is_inside(j)) continue;
+            if (at(a, j) == 0 || !target_.is_inside(j)) continue;
             if (j % 64 == 63) poll();
             if (enter(j, at(a, j) > 0 ? 1 : -1) < least_share) return false;
         }
@@ -153,11 +137,10 @@ private:
         double direction = 0;
         for (Index j = 0; j < n_; ++j) {
             if (states_[j] != State::fixed) continue;
-            const double value = at(a, j), smooth = at(slope, j) - price_ * at(shares, j);
-            const double up = smooth - (value >= 0 ? at(kink, j) : -at(kink, j));
-            const double down = (value > 0 ? at(kink, j) : -at(kink, j)) - smooth;
-            const bool rises = value < at(high, j) && up > least;
-            if (!rises && !(value > at(low, j) && down > least)) continue;
+            const double value = at(a, j), up = target_.up(j, price_),
+                         down = target_.down(j, price_);
+            const bool rises = up > least;
+            if (!rises && !(down > least)) continue;
             least = rises ? up : down;
             direction = value == 0 ? (rises ? 1 : -1) : (value > 0 ? 1 : -1);
             best = j;
@@ -168,7 +151,7 @@ private:
 
     bool iterate() {
         price_ = 0;
-        find_slopes(false);
+        find_slopes();
         if (has_total_ && !factor_.size() && !enter_steepest(-infinity)) return true;
         int refinements = 0;
         Index before = factor_.size();
@@ -179,7 +162,7 @@ private:
             if (!std::isfinite(moved)) return false;
             // Once the true residual has been used, a short step leaves nothing to refine.
             const bool is_sharp = refinements && (moved <= 1e6 * margin || refinements > 3);
-            find_slopes(false);
+            find_slopes();
             // The number that enter together doubles while most of them stay.
             const Index gained = factor_.size() - before;
             together_ = 2 * gained > together_ ? 2 * together_ : std::max<Index>(1, together_ / 4);
@@ -192,7 +175,7 @@ private:
             } else if (is_sharp) {
                 return true;
             } else {
-                find_slopes(true);
+                target_.find_slopes(View{});
                 ++refinements;
             }
         }
@@ -202,19 +185,19 @@ private:
     // Sets Newton's step for the `wanted` slopes, and the total's multiplier.
     void find_step() {
         const Index count = factor_.size();
-        wide_.some_rows(step, 2).clear();
-        std::copy_n(wide_[wanted], count, wide_[step]);
-        factor_.solve(wide_[step]);
+        some(step, 2).clear();
+        std::copy_n(of(wanted), count, of(step));
+        factor_.solve(of(step));
         if (!has_total_) return;
         for (Index i = 0; i < count; ++i) at(along, i) = at(shares, free_[i].column);
-        factor_.solve(wide_[along]);
-        double excess = dot(wide_[a], wide_[shares], n_) - total_, rate = 0;
+        factor_.solve(of(along));
+        double excess = dot(of(a), of(shares), n_) - target_.total, rate = 0;
         for (Index i = 0; i < count; ++i) {
             excess += at(shares, free_[i].column) * at(step, i);
             rate += at(shares, free_[i].column) * at(along, i);
         }
         price_ = excess / rate;
-        add_multiple(wide_[step], -price_, wide_[along], count);
+        add_multiple(of(step), -price_, of(along), count);
     }
 
     // Goes to the minimum over the free coefficients, and fixes those that reach an end on the way.
@@ -261,32 +244,17 @@ private:
         }
     }
 
-    const Constrained& call_;
-    Block<double> columns_, G_;
+    Target& target_;
+    const Limits& limits_;
+    Block<double> G_;
     Index n_;
     bool has_total_;
     UpdatedCholesky factor_;
-    Matrix<double> long_;  // the target, and its residual
-    Matrix<double> wide_;
+    Matrix<double> work_;
     Buffer<Free> free_;
     Buffer<State> states_;
     Index together_ = 1;
-    double size_ = 0, total_ = 0, price_ = 0;
+    double price_ = 0;
 };
-
-inline void solve_constrained(const Constrained& call, int threads) {
-    const Index n = call.columns.rows, m = call.columns.columns;
-    const Matrix<double> columns(n, m, Fill::nothing), G(n, n, Fill::nothing);
-    pack(call.columns, columns);
-    pack(call.G, G);
-    const Chunks runs(call.b.rows, read_cost * (m + n) * n);
-    for_each_task(threads, runs.count, [&](Index run) {
-        ActiveSet set(call, columns, G);
-        for (Index c = runs.start(run); c < runs.start(run) + runs.size(run); ++c) {
-            poll();
-            store(call.conditions.at(c, 0), set.solve(c));
-        }
-    });
-}
 
 }  // namespace hpscd::HPSCD_ISA

@@ -73,8 +73,8 @@ void sparse_gram_in(const Joint& joint, Block<double> sums, Index share, Index s
 }
 
 inline void sparse_gram_of_rows(const Joint& joint, Block<double> sums, Index share, Index shares) {
-    const bool has_float64 =
-        is_double_type(joint.X.type) || (joint.Y.columns && is_double_type(joint.Y.type));
+    const bool has_float64 = is_double_type(joint.X.type) || joint.X.is_adjusted() ||
+                             (joint.Y.columns && is_double_type(joint.Y.type));
     has_float64 ? sparse_gram_in<double>(joint, sums, share, shares)
                 : sparse_gram_in<float>(joint, sums, share, shares);
 }

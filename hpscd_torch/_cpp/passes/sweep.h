@@ -1,4 +1,4 @@
-// The paper's sweeps. `_routes/sweeps/reference.py` has them as printed.
+// The paper's sweeps. `tests/paper.py` has them as printed.
 //
 // One visit to the rows takes the last block's step off the residual, and then finds the dot
 // products of the next block's columns with it.

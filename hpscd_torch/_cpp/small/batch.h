@@ -1,6 +1,7 @@
 // `solve_small`: sharing a batch's systems among the threads, and among the lanes of a vector.
 #pragma once
 
+#include "../core/estimate.h"
 #include "factor.h"
 #include "lockstep.h"
 
@@ -16,17 +17,12 @@ bool solve_in_lockstep(const Small& call, Index item, int threads) {
 }
 
 template <class S>
-Index solve_item(const Small& call, Index item, int threads) {
-    if (item) poll();
-    const View A = call.A[item];
-    const double ridge = call.ridges.first.columns ? entry(call.ridges[item], 0, 0) : call.ridge;
-    const System system{
-        call.is_tall ? A : A.adjoint(), call.B[item], ridge, call.is_tall, call.x[item],
-        call.squared_residuals[item]};
+Index solve_system(const Small& call, Index item, const System& system, const View& facts,
+                   int threads) {
     KeptFactor* const kept = call.factors ? call.factors + item : nullptr;
     std::int64_t* const decision = call.decisions ? call.decisions + 2 * item : nullptr;
     const bool repeats = decision && call.is_decided;
-    const Wishes wishes{call.singular_values[item], call.facts[item],
+    const Wishes wishes{call.singular_values[item], facts,
                         repeats ? decision[0] : -1, !repeats || decision[1] != 0,
                         kept && call.keeps,         decision && !repeats};
     const bool is_again = kept && kept->factor;
@@ -46,6 +42,79 @@ Index solve_item(const Small& call, Index item, int threads) {
     const Index rank = solve(*factor);
     if (rank == declined || factor->is_spent()) kept->release();
     return rank;
+}
+
+// The solution stays in double precision until it has been judged.
+template <class S>
+Index solve_and_report(const Small& call, Index item, System system, const Rows* rows,
+                       int threads) {
+    const View x = system.x, residuals = system.squared_residuals;
+    const Index n = x.rows, k = x.columns, side = system.T.columns;
+    const Matrix<S> Z(k, n, Fill::nothing);
+    const Matrix<double> sizes(3, std::max(Fact::count + side, k + n));
+    double *const facts = sizes[0], *const intercepts = sizes[2];
+    system.x = Z.view().transposed();
+    system.squared_residuals = sizes.view().some_rows(1, 1).some_columns(0, k).transposed();
+    system.intercepts = intercepts;
+    const Index rank = solve_system<S>(
+        call, item, system,
+        sizes.view().some_rows(0, 1).some_columns(0, Fact::count + side).transposed(), threads);
+    if (rank == declined) return declined;
+    Report& report = call.reports[item];
+    const Findings findings{std::numeric_limits<double>::epsilon(),
+                            facts[Fact::is_stable] == 0,
+                            static_cast<double>(system.T.rows),
+                            facts[Fact::condition],
+                            facts[Fact::gap],
+                            facts[Fact::spread],
+                            facts[Fact::rejected]};
+    estimate<S>(findings, Z, sizes[1], facts + Fact::count, side, system.is_tall, *call.limits,
+                report);
+    report.by_qr = facts[Fact::by_qr] != 0;
+    report.has_outliers = facts[Fact::has_outliers] != 0;
+    unpack(Z, x.transposed());
+    unpack(sizes.some_rows(1, 1), residuals.transposed());
+    if constexpr (!is_complex<S>) {
+        if (!rows || !rows->is_centred) return rank;
+        for (Index c = 0; c < k && !report.has_outliers; ++c) {
+            intercepts[c] = rows->high(n + c) + rows->low(n + c);
+            for (Index j = 0; j < n; ++j)
+                intercepts[c] -= rows->high(j) * Z[c][j] + rows->low(j) * Z[c][j];
+        }
+        for (Index j = 0; j < n && !report.has_outliers; ++j) intercepts[k + j] = rows->high(j);
+        write_intercepts(Z, intercepts, intercepts + k, x, call.intercepts[item], report);
+    }
+    return rank;
+}
+
+inline double ridge_of(const Small& call, Index item) {
+    return call.ridges.first.columns ? entry(call.ridges[item], 0, 0) : call.ridge;
+}
+
+template <class S>
+Index solve_item(const Small& call, Index item, int threads) {
+    if (item) poll();
+    const View A = call.A[item];
+    const Roots roots(call.weights[item]);
+    if (!roots.is_valid()) return declined;
+    std::optional<Rows> rows;
+    if (!is_complex<S>)
+        rows.emplace(A, call.B[item], roots.data(), call.intercepts.first.columns, *call.limits,
+                     threads);
+    const View X = rows ? rows->X : A;
+    System system{call.is_tall ? X : X.adjoint(),
+                  rows ? rows->Y : call.B[item],
+                  ridge_of(call, item),
+                  call.is_tall,
+                  call.x[item],
+                  call.squared_residuals[item]};
+    if (rows && call.is_tall && A.rows > 2) system.rows = &*rows;
+    // Only a tall system under the rank rule has its outliers kept apart.
+    const bool is_exposed = !(system.rows && call.limits->has_residual && !call.limits->has_cutoff);
+    if (rows && rows->is_centred && is_exposed && rows->has_outliers(nullptr)) return declined;
+    if (call.reports)
+        return solve_and_report<S>(call, item, system, rows ? &*rows : nullptr, threads);
+    return solve_system<S>(call, item, system, View{}, threads);
 }
 
 inline Chunks runs_of_systems(const Small& call) {

@@ -1,6 +1,7 @@
 // One system's factor: Cholesky's if the rank is clearly full, and otherwise the pivoted one.
 #pragma once
 
+#include "../core/outliers.h"
 #include "pivoted.h"
 #include "stiffness.h"
 #include "targets.h"
@@ -21,7 +22,11 @@ public:
     Index solve_first(const System& system, const Wishes& wishes, int threads) {
         const Block<S> G = sums_.some_rows(0, n_).some_columns(0, n_);
         clear_in_parallel<S>(sums_, threads);
-        gram_in_double({system.T, carried_ ? system.B : View{}, View{}}, sums_, threads);
+        if constexpr (!is_complex<S>) {
+            if (system.rows) system.rows->gram(carried_, sums_, threads);
+        }
+        if (!system.rows)
+            gram_in_double({system.T, carried_ ? system.B : View{}, View{}}, sums_, threads);
         const View products = sums_.view().some_columns(n_, carried_).transposed();
         const Matrix<double> facts(1, Fact::count + n_);
         for (Index j = 0; j < n_; ++j) {
@@ -32,7 +37,13 @@ public:
         }
         if (wishes.spectrum.columns && !limits_.has_cutoff) return declined;
         Index rank = solve_if_clear(system, G, products, wishes, facts[0], threads);
-        if (rank == declined && limits_.may_pivot)
+        const bool is_doubtful = rank == declined || has_far_target(system);
+        if (const Index apart =
+                is_doubtful ? solve_apart(system, G, wishes, facts[0], threads) : not_apart;
+            apart != not_apart) {
+            inverse_.reset();
+            rank = apart;
+        } else if (rank == declined && limits_.may_pivot)
             rank = solve_pivoted(system, G, products, wishes, facts[0], threads);
         unpack(facts, wishes.facts.transposed());
         return rank;
@@ -46,6 +57,9 @@ public:
         const bool is_solved = pivoted_ && pivoted_->solve(system, View{}, wishes, threads);
         return is_solved ? pivoted_->truncated().rank() : declined;
     }
+
+    // The inverse of the Gram matrix, if the rank was clear.
+    const Inverse<S>* inverse() const { return inverse_ ? &*inverse_ : nullptr; }
 
     bool has_least_norm() const { return !pivoted_ || pivoted_->truncated().in_units(); }
 
@@ -61,6 +75,37 @@ private:
         const Index n = system.T.columns, m = system.T.rows;
         const bool is_slight = k <= n || (m >= 4 * n && m >= 2 * product_depth);
         return system.is_tall && ((n + 1) * k <= most_elements || is_slight) ? k : 0;
+    }
+
+    // Whether a target's squares are far beyond those of two out of three of its entries.
+    bool has_far_target(const System& system) const {
+        if (!system.rows || !carried_) return false;
+        const Index m = system.B.rows;
+        const Matrix<S> three(3, carried_, Fill::nothing);
+        View some = system.rows->raw_Y.some_rows(0, 3);
+        some.down *= (m - 1) / 2;
+        pack(some, three);
+        for (Index c = 0; c < carried_; ++c) {
+            const double origin = system.rows->is_centred ? real(three[0][c]) : 0;
+            const double a = abs2(three[0][c] - origin), b = abs2(three[1][c] - origin);
+            const double middle =
+                std::max(std::min(a, b), std::min(std::max(a, b), abs2(three[2][c] - origin)));
+            const double weight = system.rows->roots ? abs2(system.rows->roots[0]) : 1;
+            if (real(sums_[n_][n_ + c]) >
+                abs2(limits_.far_target) * static_cast<double>(m) * middle * weight)
+                return middle > 0;
+        }
+        return false;
+    }
+
+    Index solve_apart(const System& system, Block<S> G, const Wishes& wishes, double* facts,
+                      int threads) const {
+        if (!system.rows || limits_.has_cutoff || !limits_.has_residual) return not_apart;
+        const Matrix<double> columns(2, n_);
+        for (Index j = 0; j < n_; ++j) columns[0][j] = std::max(0.0, real(G[j][j]) - system.ridge);
+        if (!system.rows->has_outliers(columns[0], columns[1])) return not_apart;
+        if (wishes.decided >= 0 && wishes.decided != n_) return declined;
+        return Outliers(*system.rows, columns[1], limits_).solve(system, facts, threads);
     }
 
     Index solve_if_clear(const System& system, Block<S> G, const View& products,
@@ -100,7 +145,8 @@ private:
 
         // What follows leaves to Python each matrix whose stiff rows may matter.
         if (limits_.is_wide) return has_stiff_columns<S>(system.T, limits_) ? declined : rank;
-        if (!limits_.has_residual && !limits_.is_penalised) {
+        if (!limits_.has_residual && !limits_.is_penalised &&
+            !(system.rows && system.rows->is_centred)) {
             const Index regular =
                 solve_equilibrated(system, wishes, rank, pivoted.pivots().weakest(), threads);
             if (regular) pivoted_.reset();

@@ -1,5 +1,5 @@
-// The first derivatives of a solution with no ridge. `_lstsq/derivatives.py` defines and derives
-// them, and takes several times as long as a small system's solve to do so.
+// The first derivatives of a solution. `_lstsq/derivatives.py` and `weighted.py` define them,
+// and take several times as long as a small system's solve to do so.
 #pragma once
 
 #include "batch.h"
@@ -78,15 +78,76 @@ bool find_gradients(const Gradients& call, Index item, int threads) {
     return true;
 }
 
+// For a real, tall system with weights or a ridge, whose rank is clearly full. With the inverse K
+// of its Gram matrix, `g = K x̄`, `u = A g` and the residual r, the gradients are `W u` in B, `W (r
+// gᵀ - u xᵀ)` in A, the sums of `u r` in the weights, and `-gᵀx` in the ridge.
+inline bool find_weighted_gradients(const Gradients& call, Index item, int threads) {
+    const Small& forward = call.forward;
+    const Limits& limits = *forward.limits;
+    const View A = forward.A[item];
+    const Index m = A.rows, n = A.columns, k = forward.B.first.columns;
+    const Roots roots(forward.weights[item]);
+    const auto* const factor = static_cast<const Factor<double>*>(forward.factors[item].factor);
+    const Inverse<double>* inverse = factor ? factor->inverse() : nullptr;
+    std::optional<Inverse<double>> own;
+    if (!inverse) {
+        const Matrix<double> G(n + 1, n);
+        Rows(A, View{}, roots.data(), false, limits, threads).gram(0, G, threads);
+        for (Index j = 0; j < n; ++j) G[j][j] += ridge_of(forward, item);
+        if (!own.emplace(n, limits).prove(G.some_rows(0, n), {}, threads)) return false;
+        inverse = &*own;
+    }
+    // K is not refined here, so it must have digits to spare.
+    constexpr double most_amplification = 1e3;
+    if (inverse->rank() < n ||
+        inverse->amplification > std::max(most_amplification, limits.unrefined_amplification))
+        return false;
+
+    const Matrix<double> points(2 * k, n), room(2 * k, n), residuals(2 * k, m, Fill::nothing),
+        sums(2 * k, n + 1);
+    const Block<double> x = pack(forward.x[item].transposed(), points), g = points.some_rows(k, k);
+    inverse->whiten(pack(call.x_bar[item].transposed(), room), room.some_rows(k, k));
+    inverse->add_unwhitened(room.some_rows(k, k), g);
+    Pass<double> pass{A, 2 * k, points, forward.B[item], residuals.view().transposed()};
+    pass.gradient = false;
+    fused_pass(pass, sums, threads);  // The rows are those of r, and then of -u.
+    const Matrix<double> of_weights(1, m), of_ridge(1, 1);
+    for (Index c = 0; c < k; ++c) {
+        double *const r = residuals[c], *const u = residuals[k + c];
+        for (Index i = 0; i < m; ++i) {
+            const double weight = roots.data() ? abs2(roots.data()[i]) : 1;
+            of_weights[0][i] -= u[i] * r[i];
+            r[i] *= weight;
+            u[i] *= -weight;
+        }
+        of_ridge[0][0] -= dot(g[c], x[c], n);
+        copy(g.some_rows(c, 1), room.some_rows(c, 1));
+        copy(x.some_rows(c, 1), room.some_rows(k + c, 1));
+        scale(room[k + c], -1.0, n);
+    }
+    // A row of weight zero may be padding, which `weighted.py` knows how to treat.
+    if (!(squared_norm(of_weights[0], m) < abs2(double{std::numeric_limits<float>::max()})))
+        return false;
+    unpack(residuals.some_rows(k, k), call.B_bar[item].transposed());
+    unpack(of_weights, call.weights_bar[item].transposed());
+    unpack(of_ridge, call.ridges_bar[item]);
+    if (call.A_bar.first.columns)
+        write_outer_products<double>(residuals, room, call.A_bar[item], threads);
+    return true;
+}
+
 inline bool find_gradients(const Gradients& call, int threads) {
     const Small& forward = call.forward;
     const bool is_complex_data = is_complex_type(forward.x.first.type);
+    const bool is_plain = !forward.weights.first.columns && !forward.limits->is_penalised;
+    if (!is_plain && (is_complex_data || !forward.is_tall)) return false;
     return declined !=
            lowest_over_runs(
                threads, runs_of_systems(forward), [&](Index start, Index stop, int own) {
                    for (Index item = start; item < stop; ++item) {
-                       if (!(is_complex_data ? find_gradients<Complex<double>>(call, item, own)
-                                             : find_gradients<double>(call, item, own)))
+                       if (!(!is_plain         ? find_weighted_gradients(call, item, own)
+                             : is_complex_data ? find_gradients<Complex<double>>(call, item, own)
+                                               : find_gradients<double>(call, item, own)))
                            return declined;
                    }
                    return Index{0};

@@ -26,8 +26,10 @@ public:
         if (!rank_ || !triangle_.factorise(G, 1 / (most * most), threads)) return false;
         triangle_.add_sensitivities(sensitivities(), threads);
         amplification = std::sqrt(dot(squares(), sensitivities(), n_));
-        // An error estimate wants the condition number even where a bound would do.
-        condition = condition_of(norms(), wishes.facts.columns ? 0 : most);
+        // An error estimate wants the condition number, unless a bound is close to it or harmless.
+        constexpr Index few = 16;
+        const double harmless = limits_.unrefined_amplification / 16;
+        condition = condition_of(norms(), wishes.facts.columns && n_ > few ? harmless : most);
         return condition <= most && is_sure();
     }
 
@@ -75,7 +77,7 @@ private:
         inverse = std::sqrt(inverse);
         // Each Frobenius norm is at most √n times the 2-norm.
         const double reach =
-            (enough > 0 ? enough : limits_.gram_condition) * static_cast<double>(n_);
+            (by == norms() ? limits_.gram_condition : enough) * static_cast<double>(n_);
         if (size * inverse < enough || !(size * inverse < reach)) return size * inverse;
         const Matrix<double> reciprocals(1, n_);
         for (Index j = 0; j < n_; ++j) reciprocals[0][j] = 1 / by[j];

@@ -20,8 +20,9 @@ public:
         // The copies stay in the first-level cache, and unblocked loops keep up with blocked ones.
         constexpr Index most_elements = 768, most_columns = 12;
         const View &A = call.A.first, &B = call.B.first;
-        const bool is_plain = !call.singular_values.first.columns && !call.facts.first.columns &&
-                              !call.ridges.first.columns;
+        const bool is_plain =
+            !call.singular_values.first.columns && !call.reports && !call.ridges.first.columns &&
+            (!call.weights.first.columns || (call.is_tall && call.weights.first.type == A.type));
         const View& residuals = call.squared_residuals.first;
         const bool is_uniform =
             A.type == B.type && A.type == call.x.first.type && size_of(A.type) >= 4 &&
@@ -37,7 +38,7 @@ public:
           limits_(*call.limits),
           m_(call.is_tall ? call.A.first.rows : call.A.first.columns),
           n_(call.is_tall ? call.A.first.columns : call.A.first.rows),
-          memory_((m_ + n_ + 4) * (n_ + 3)) {}
+          memory_((m_ + n_ + 4) * (n_ + 4)) {}
 
     // Solves up to `width` systems. Returns a bit for each one that it proved to have full rank.
     std::uint64_t solve_systems(Index first, Index count) {
@@ -86,8 +87,8 @@ private:
         return nonzero_lanes<double>(mask ? Reals{} + 1 : Reals{});
     }
 
-    Lanes* column(Index j) const { return memory_.data() + j * m_; }  // T's n, then three vectors
-    Lanes* row(Index i) const { return column(n_ + 3) + i * n_; }     // V's n, then four vectors
+    Lanes* column(Index j) const { return memory_.data() + j * m_; }  // T's n, three vectors, roots
+    Lanes* row(Index i) const { return column(n_ + 4) + i * n_; }     // V's n, then four vectors
     Lanes* squares() const { return row(n_); }
 
     // The sum of the conjugate of a times b.
@@ -134,6 +135,21 @@ private:
         }
     }
 
+    // NaN in a row of weight zero stays, and so leaves that system to `Factor`.
+    void weigh(Lanes* line) const {
+        for (Index i = 0; i < m_ && call_.weights.first.columns; ++i)
+            line[i] = line[i] * real(column(n_ + 3)[i]);
+    }
+
+    // See `Factor::has_far_target`.
+    Mask has_far_target(const Lanes* b, Reals total) const {
+        const Reals least = total / (abs2(limits_.far_target) * static_cast<double>(m_));
+        Reals count{};
+        for (const Index i : {Index{0}, (m_ - 1) / 2, m_ - 1})
+            count += (abs2(b[i]) > 0) & (abs2(b[i]) < least) ? Reals{} + 1 : Reals{};
+        return count > 1;
+    }
+
     Mask is_in_range(Reals square) const {
         return (square > limits_.smallest_square) & (square < limits_.largest_square);
     }
@@ -145,6 +161,18 @@ private:
             const View line = T.some_columns(j, 1);
             is_double_type(T.type) ? gather<double>(line, call_.A.step, count, column(j))
                                    : gather<float>(line, call_.A.step, count, column(j));
+        }
+        if (call_.weights.first.columns) {
+            const View line = call_.weights[first];
+            Lanes* const roots = column(n_ + 3);
+            is_double_type(T.type) ? gather<double>(line, call_.weights.step, count, roots)
+                                   : gather<float>(line, call_.weights.step, count, roots);
+            for (Index i = 0; i < m_; ++i) {
+                Reals root = real(roots[i]);
+                for (Index lane = 0; lane < width; ++lane) root[lane] = std::sqrt(root[lane]);
+                roots[i] = root;
+            }
+            for (Index j = 0; j < n_; ++j) weigh(column(j));
         }
         Mask is_good = ~Mask{};
         for (Index i = 0; i < n_; ++i) {
@@ -261,6 +289,9 @@ private:
         Lanes *b = column(n_), *x = column(n_ + 1);
         Reals residual{};
         gather<Stored>(B.some_columns(target, 1), place.b_step, place.count, b);
+        weigh(b);
+        const Reals total = squared_norm(b, B.rows);
+        const Mask is_usual = call_.is_tall ? ~has_far_target(b, total) : ~Mask{};
         const Mask is_done = call_.is_tall
                                  ? solve_tall(b, x, residuals.columns ? &residual : nullptr)
                                  : solve_wide(b, x);
@@ -273,7 +304,7 @@ private:
             is_zero &= reinterpret_cast<const Reals*>(b)[i] == 0;
         const double largest =
             sizeof(Stored) == 4 ? std::numeric_limits<float>::max() : limits_.largest_square;
-        return is_done & (is_zero | is_in_range(squared_norm(b, B.rows))) &
+        return is_done & is_usual & (is_zero | is_in_range(total)) &
                (squared_norm(x, solutions.rows) < largest * largest);
     }
 

@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "../blas/pack.h"
 #include "../blas/products.h"
 
 namespace hpscd::HPSCD_ISA {
@@ -63,7 +64,14 @@ inline double upper_median(const double* values, Index n, double floor) {
 
 // For when a sum of squares is zero, which underflow could have made it.
 inline bool is_all_zeros(const View& column) {
-    if (!is_double_type(column.type)) return true;
+    for (Index top = 0; top < column.rows && column.is_adjusted(); top += product_depth) {
+        double values[product_depth];
+        const Index count = std::min(product_depth, column.rows - top);
+        pack(column.some_rows(top, count).transposed(), values, 0);
+        if (std::any_of(values, values + count, [](double value) { return value != 0; }))
+            return false;
+    }
+    if (!is_double_type(column.type) || column.is_adjusted()) return true;
     for (Index i = 0; i < column.rows; ++i) {
         for (Index offset = 0; offset < size_of(column.type); offset += 8) {
             if (read<std::uint64_t>(column.at(i, 0) + offset) << 1) return false;

@@ -45,10 +45,16 @@ double find_cap(const View& T, double total, const Limits& limits) {
     constexpr Index sample = 256;
     const bool is_square = T.rows == T.columns;
     const Index step = is_square ? 1 : T.rows / sample | 1;
-    View rows = T.some_rows(0, ceil_divide(T.rows, step));
+    const Matrix<double> sizes(1, ceil_divide(T.rows, step));
+    const Index count = sizes.columns;
+    View rows = T.some_rows(0, count);
     rows.down *= step;
-    const Matrix<double> sizes(1, rows.rows);
-    find_row_norms<S>(rows, sizes[0]);
+    (T.is_transposed ? rows.means : rows.roots) = nullptr;
+    const double* const roots = T.is_transposed ? nullptr : T.roots;
+    // With means along it, T is square and has no step.
+    find_row_norms<S>(step == 1 ? T : rows, sizes[0]);
+    for (Index i = 0; i < count && roots && step > 1; ++i)
+        sizes[0][i] = roots[i * step] == 0 ? 0 : sizes[0][i] * roots[i * step];
     const double light = std::sqrt(total / static_cast<double>(T.rows)) / limits.stiff;
     Index under = 0, present = 0;
     double lightest = light;

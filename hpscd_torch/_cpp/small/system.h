@@ -5,12 +5,22 @@
 
 namespace hpscd::HPSCD_ISA {
 
+// What a factor showed, for an error estimate. The column norms of T follow.
+struct Fact {
+    enum : std::uint8_t { condition, gap, spread, rejected, by_qr, is_stable, has_outliers, count };
+};
+
+class Rows;
+
 // It is `T x = B` if it is tall, and otherwise `Tᴴ x = B`.
 struct System {
     View T, B;
     double ridge;
     bool is_tall;
     View x, squared_residuals;
+    const Rows* rows = nullptr;  // if they are those of T, and may have outliers
+    // With outliers this receives each target's intercept, and then the means of the usual rows.
+    double* intercepts = nullptr;
 
     System some_targets(Index left, Index count) const {
         return {T,       B.some_columns(left, count), ridge,

@@ -11,12 +11,11 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from ..._numerics.error_model import ENTERS, VIOLATES
 from ..._numerics.scaling import reciprocal
 from .systems import EPS, RAY, System, norms
 from .terms import Terms
 
-# Multiples of rounding: at which a slope frees its column, and at which it fails the last check.
-ENTERS, _VIOLATES = 8, 1000
 # Shares of a blocked step that are tried with its coefficients clipped.
 _SHARES = (1.0, 0.5, 0.2, 0.05)
 # So many minima in a row that are no lower can only be rounding.
@@ -34,12 +33,13 @@ def violations(system: System, b: Tensor, terms: Terms, a: Tensor) -> tuple[Tens
     e = b - system.multiply(a)
     left, slopes = norms(e), torch.maximum(*terms.slopes(a, system.dots(e)))
     # A column that depends on others up to its own rounding has a slope of that size.
-    allowed = _VIOLATES * rounding(b, a) + system.null_level * left * a.shape[1] ** 0.5
+    allowed = VIOLATES * rounding(b, a) + system.null_level * left * a.shape[1] ** 0.5
     if terms.total is not None:
-        # The total's price comes from the free columns' slopes, and cancels against the kinks.
+        # The total's price comes from the free columns' slopes.
         lever = terms.shares * reciprocal(norms(terms.shares * terms.is_free(a)))
-        allowed = allowed * (1 + lever) + _VIOLATES * EPS * (terms.kink + terms.ridge * a.abs())
-        slopes = slopes.masked_fill(terms.misses_total(a, _VIOLATES), math.inf)
+        allowed = allowed * (1 + lever)
+        slopes = slopes.masked_fill(terms.misses_total(a, VIOLATES), math.inf)
+    allowed = allowed + VIOLATES * EPS * (terms.kink + terms.ridge * a.abs())
     return slopes / allowed.clamp(min=1e-300), left[:, 0]
 
 

@@ -37,7 +37,7 @@ def _units(inverse_norms: Tensor) -> Tensor:
 def pose_reduced(
     reduced: Reduced,
     rule: RankRule,
-    x_scale: float | Tensor,
+    x_scale: float,
     y_scale: float | Tensor,
     backend: str,
     device: torch.device,
@@ -71,4 +71,5 @@ def pose_reduced(
         rule.rows,
         backend,
         device,
+        x_scale,
     )

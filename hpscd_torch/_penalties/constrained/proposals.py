@@ -9,18 +9,16 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
-from ..._support.extension import extension
-from .active_set import ENTERS, rounding, violations
+from ..._numerics.error_model import ENTERS
+from .active_set import rounding
 from .systems import EPS, Dense, System, norms
 from .terms import Terms
 
 # Up to this condition number, refinement gives Cholesky's factor the accuracy of QR.
 MOST_CONDITION = 1e6
-# Sweeps before the active set takes over: by blocks, by columns in C++, and on a GPU.
-_BLOCK_SWEEPS, _COMPILED_SWEEPS, _GPU_SWEEPS = 12, 12, 100
-# A working set has so many columns: at first, and at most.
-_FEWEST_COLUMNS, _MOST_COLUMNS = 64, 4096
-_MOST_WORKING_SETS, _MOST_DUAL_STEPS = 40, 50
+# Sweeps before the active set takes over: by blocks, and on a GPU.
+_BLOCK_SWEEPS, _GPU_SWEEPS = 12, 100
+_MOST_DUAL_STEPS = 50
 
 
 def block_sweeps(system: System, b: Tensor, terms: Terms, a: Tensor) -> Tensor:
@@ -43,41 +41,6 @@ def column_sweeps(
     operands = A.mT @ A, system.dots(b - system.multiply(a)), a, torch.stack(terms[:4])  # type: ignore[arg-type]
     G, dots, start, stacked = (t.to(on).contiguous() for t in operands)
     return kernels.threshold_sweeps(G, dots, start, stacked, _GPU_SWEEPS).to(a.device)
-
-
-def compiled(system: Dense, b: Tensor, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
-    """Improve `a` in place by the extension, and return the condition numbers.
-
-    Of a wide matrix it takes a growing set of the steepest columns, and never touches most
-    (Massias, Gramfort and Salmon, 2018).
-    """
-    (k, n), sweeps = a.shape, 0 if is_warm else _COMPILED_SWEEPS
-    index, conditions = torch.arange(n, device=a.device), b.new_full((k,), math.inf)
-    if n <= max(system.rows, min(_MOST_COLUMNS // 2, _FEWEST_COLUMNS * (4 + k))):
-        return _on_columns(system.columns(index), b, terms, a, sweeps)
-    # With a ridge the set may outgrow the rows, and then the dual is quicker.
-    most = 2 * system.rows if terms.ridge.all() else _MOST_COLUMNS // 2
-    for _ in range(_MOST_WORKING_SETS):
-        slopes, is_used = violations(system, b, terms, a)[0].amax(0), a.any(0)
-        if not slopes.max() > 1 and conditions.isfinite().all():
-            return conditions
-        if (count := int(is_used.sum())) > most:
-            break
-        size = min(n, max(2 * count, count + _FEWEST_COLUMNS))
-        index = slopes.masked_fill(is_used, math.inf).topk(size).indices.sort().values
-        own = a[:, index]
-        conditions = _on_columns(system.columns(index), b, terms.of_columns(index), own, 0)
-        a[:, index] = own
-        if not conditions.isfinite().all():
-            break
-    return conditions.fill_(math.inf)
-
-
-def _on_columns(columns: Tensor, b: Tensor, terms: Terms, a: Tensor, sweeps: int) -> Tensor:
-    conditions = b.new_full((len(b),), math.inf)
-    operands = columns, columns @ columns.mT, b, b @ columns.mT, *terms
-    extension.solve_constrained(*operands, sweeps, ENTERS * EPS, a, conditions)
-    return conditions
 
 
 def by_dual(system: Dense, b: Tensor, terms: Terms) -> tuple[Tensor, float]:

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ... import _kernels
+from ..._kernels.limits import limits
 from ..._numerics import error_model
 from ..._numerics.estimate import closeness, underflow_sensitivity
 from ..._numerics.outliers import FAR
 from ..._numerics.products import slices
+from ..._numerics.rank import RankRule
 from ..._numerics.scaling import reciprocal
 from ..._numerics.verdict import Accuracy
 from ..._problem.constraints import Constraints
 from ..._problem.problem import Outcome
+from ..._support.extension import extension
 from . import proposals
 from .active_set import finish, violations
 from .systems import Dense, System, norms
@@ -42,6 +45,7 @@ class Posed(NamedTuple):
     rows: int  # of X
     backend: str
     device: torch.device  # of X
+    x_scale: float = 1.0  # what A was multiplied by before it got its units
 
 
 class Found(NamedTuple):
@@ -73,7 +77,7 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     system, b, scale = posed.system, posed.b, posed.y_scale[:, None]
     terms = Terms.of(given, posed.units, posed.y_scale)
     first = terms.start() if start is None else start
-    conditions = _propose(posed, terms, a := first.clone(), start is not None)
+    conditions = _propose(posed, given, terms, a := first.clone(), start is not None)
     # A proposal that failed may have gone far along a null direction, from which no step returns.
     # So may one that came to rest at distant bounds.
     unproven = a * ~(terms.is_free(a) & (conditions <= proposals.MOST_CONDITION)[:, None])
@@ -91,9 +95,12 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     for span in slices(len(hard), max(1, _GROUP_ELEMENTS // size)):
         own = hard[span]
         part = terms.of_targets(own)
-        a[own], conditions[own] = finish(system, b[own], part, a[own])
-        slopes, left[own] = violations(system, b[own], part, a[own])
-        is_optimal[own] = slopes.amax(1) <= 1
+        for _ in range(2):  # A fresh start refines the last step, which a large ridge may need.
+            a[own], conditions[own] = finish(system, b[own], part, a[own])
+            slopes, left[own] = violations(system, b[own], part, a[own])
+            is_optimal[own] = slopes.amax(1) <= 1
+            if system.is_spent or is_optimal[own].all():
+                break
 
     low, high = given.low.to(a.device), given.high.to(a.device)
     coef = (a * posed.units / scale).clamp(low, high)
@@ -109,7 +116,7 @@ def minimise(posed: Posed, given: Constraints, start: Tensor | None = None) -> F
     return Found(a, coef.mT, residual / posed.y_scale, float(figures[0].max()), accuracy)
 
 
-def _propose(posed: Posed, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
+def _propose(posed: Posed, given: Constraints, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
     """Improve `a` in place. Return the condition numbers of the targets that seem solved."""
     system, b, (k, n) = posed.system, posed.b, a.shape
     conditions = b.new_full((k,), math.inf)
@@ -117,7 +124,9 @@ def _propose(posed: Posed, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
         return conditions
     dense = system if isinstance(system, Dense) else None
     is_compiled = _kernels.preferred("auto", b.device, b.dtype) == "native"
-    is_compiled &= dense is not None and posed.backend not in ("torch", "triton")
+    is_compiled &= (
+        dense is not None and posed.x_scale == 1 and posed.backend not in ("torch", "triton")
+    )
     kernels = _kernels.choose(posed.backend, posed.device, b.dtype, k * n * n)
     swept = None
     if terms.total is None and not is_warm:
@@ -131,11 +140,26 @@ def _propose(posed: Posed, terms: Terms, a: Tensor, is_warm: bool) -> Tensor:
     suits_dual = n > 2 * system.rows and terms.total is None
     # Under a ridge alone most coefficients are free, which no working set can hold.
     if dense and is_compiled and not (suits_dual and terms.ridge.all() and not terms.kink.any()):
-        for span in slices(k, k if n <= max(system.rows, 2048) else 8):
-            part, is_begun = terms.of_targets(span), is_warm or swept is not None
-            conditions[span] = proposals.compiled(dense, b[span], part, a[span], is_begun)
+        conditions = _compiled(posed, dense, given, terms, a, is_warm or swept is not None)
     if dense and suits_dual:
         for place in (conditions.isinf() & terms.ridge.all(1)).nonzero()[:, 0].tolist():
             own = slice(place, place + 1)
             a[own], conditions[own] = proposals.by_dual(dense, b[own], terms.of_targets(own))
+    return conditions
+
+
+def _compiled(
+    posed: Posed, system: Dense, given: Constraints, terms: Terms, a: Tensor, is_warm: bool
+) -> Tensor:
+    """Improve `a` in place by the extension, and return the condition numbers."""
+    scale, conditions = posed.y_scale[:, None], a.new_full((len(a),), math.inf)
+    coef, rule = a * posed.units / scale, RankRule(torch.float64, posed.rows, a.shape[1])
+    proof = extension.Limits(limits(rule, torch.float64))
+    proof.null_level = system.null_level
+    outputs = coef.mT, None, None, conditions, extension.Report()
+    extension.solve_constrained(
+        system.A, (posed.b / scale).mT, None, *given, is_warm, False, proof, *outputs
+    )
+    found = (coef / posed.units * scale).clamp(terms.low, terms.high)
+    a.copy_(found.where(found.isfinite().all(1, keepdim=True), a))
     return conditions

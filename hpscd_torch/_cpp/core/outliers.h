@@ -1,0 +1,195 @@
+// A tall system with outliers, whose bulk clearly has full rank. `_numerics/outliers.py` explains
+// the method, and takes all other cases.
+#pragma once
+
+#include "../small/inverse.h"
+#include "../small/reduction.h"
+#include "rows.h"
+
+namespace hpscd::HPSCD_ISA {
+
+// It is what `Factor` is told if the rows turn out to be no outliers.
+constexpr Index not_apart = -2;
+
+// Householder's QR with both rows and columns pivoted. What cancels to its rounding becomes zero.
+// Rows are `[X Y]`, with X in units of the bulk's columns. Returns the growth of the rounding.
+inline double factorise_graded(Block<double> M, Index n, Index* order) {
+    const Index width = M.columns;
+    const double rounding =
+        std::numeric_limits<double>::epsilon() * (64 + static_cast<double>(M.rows) / 4);
+    const Matrix<double> noise(M.rows, width), along(1, width), v(1, M.rows);
+    double growth = 1;
+    for (Index j = 0; j < n; ++j) order[j] = j;
+    for (Index step = 0; step < n; ++step) {
+        poll();
+        Index row = step, column = step;
+        double largest = 0;
+        for (Index i = step; i < M.rows; ++i) {
+            for (Index j = step; j < n; ++j) {
+                if (std::abs(M[i][j]) <= largest) continue;
+                largest = std::abs(M[i][j]);
+                row = i;
+                column = j;
+            }
+        }
+        std::swap(order[step], order[column]);
+        for (const Block<double>& both : {M, Block<double>(noise)}) {
+            std::swap_ranges(both[step], both[step] + width, both[row]);
+            for (Index i = 0; i < M.rows; ++i) std::swap(both[i][step], both[i][column]);
+        }
+        growth = std::max(growth, noise[step][step] / std::max(1.0, largest));
+        double tail = 0;
+        for (Index i = step + 1; i < M.rows; ++i) tail += abs2(v[0][i] = M[i][step] / largest);
+        const Reflector<double> reflector(M[step][step] / largest, tail);
+        const Index left = round_down(step, lanes<double>), length = width - left;
+        std::copy_n(M[step], width, along[0]);
+        for (Index i = step + 1; i < M.rows; ++i) {
+            // A tail too small to square is still taken out.
+            v[0][i] *= reflector.tau ? reflector.factor : phase(M[step][step]) / 2;
+            if (v[0][i] != 0) add_multiple(along[0] + left, v[0][i], M[i] + left, length);
+        }
+        scale(along[0], reflector.tau ? reflector.tau : 2.0, width);
+        add_multiple(M[step] + left, -1.0, along[0] + left, length);
+        for (Index i = step + 1; i < M.rows; ++i) {
+            for (Index j = left; j < width && v[0][i] != 0; j += lanes<double>) {
+                const Vector<double> change = v[0][i] * load(along[0] + j),
+                                     value = load(M[i] + j) - change;
+                const Vector<double> size = change < 0 ? -change : change,
+                                     before = load(noise[i] + j);
+                const Vector<double> most = size > before ? size : before;
+                store(noise[i] + j, most);
+                store(M[i] + j,
+                      (value < 0 ? -value : value) <= rounding * most ? Vector<double>{} : value);
+            }
+            M[i][step] = 0;
+        }
+    }
+    return growth;
+}
+
+class Outliers {
+public:
+    // `units` are from `Rows::has_outliers`.
+    Outliers(const Rows& rows, const double* units, const Limits& limits)
+        : rows_(rows), limits_(limits), n_(rows.X.columns), roots_(rows.X.rows) {
+        constexpr Index height = 64;
+        const Index m = rows.X.rows;
+        const Matrix<double> room(height, n_, Fill::nothing);
+        bool is_present[2 * std::numeric_limits<double>::max_exponent] = {};
+        for (Index top = 0; top < m; top += height) {
+            const Block<double> part =
+                pack(rows.raw_X.some_rows(top, std::min(height, m - top)), room);
+            for (Index i = 0; i < part.rows; ++i) {
+                double size = 0;
+                for (Index j = 0; j < n_; ++j)
+                    size =
+                        std::max(size, std::abs(part[i][j] - rows.sample().origin()[j]) / units[j]);
+                const double root = rows.roots ? rows.roots[top + i] : 1;
+                const bool is_far = root * size > limits.stiff && std::isfinite(root * size);
+                roots_[top + i] = is_far ? 1 / size : root;
+                count_ += is_far;
+                if (is_far) is_present[std::ilogb(root * size)] = true;
+            }
+        }
+        for (int power = 0, last = 0; power < std::numeric_limits<double>::max_exponent; ++power) {
+            if (!is_present[power]) continue;
+            has_gap_ |= std::ldexp(1.0, power - last) > limits.far;
+            last = power;
+        }
+    }
+
+    // Returns the rank, `declined` or `not_apart`. `intercepts` get those for the exact solution.
+    Index solve(const System& system, double* facts, int threads) const {
+        // Beyond this many multiplications, LAPACK's blocked steps are quicker.
+        constexpr double most_work = 1 << 27;
+        const Index k = rows_.Y.columns, n = n_ + rows_.is_centred;
+        const Rows bulk(rows_.raw_X, rows_.raw_Y, roots_.data(), rows_.is_centred, limits_,
+                        threads);
+        const Matrix<double> G(n_ + 1, n_);
+        bulk.gram(0, G, threads);
+        for (Index j = 0; j < n_; ++j) {
+            if (!is_in_range(G[j][j] += system.ridge, bulk.X.some_columns(j, 1), limits_))
+                return declined;
+        }
+        Inverse<double> inverse(n_, limits_);
+        const bool is_clear =
+            inverse.prove(G.some_rows(0, n_), {}, threads) && inverse.rank() == n_;
+        if (!is_clear) return has_gap_ ? declined : not_apart;
+        if (!has_gap_ &&
+            inverse.amplification * std::sqrt(limits_.level / static_cast<double>(n_)) > 1)
+            return not_apart;
+        if (static_cast<double>(n + count_) * static_cast<double>(n * (n + k)) > most_work)
+            return declined;
+
+        const Matrix<double> M(n + count_, n + k), C(n_, k), sizes(3, n + k);
+        double *const outside = sizes[0], *const norms = sizes[1], *const misses = sizes[2];
+        Reduction<double> reduction(bulk.X.rows, n_, system.ridge, false);
+        reduction.reduce(bulk.X, bulk.Y, C, outside, threads);
+        for (Index i = 0; i < n_; ++i) {
+            std::copy_n(reduction.R()[i], n_, M[i]);
+            std::copy_n(C[i], k, M[i] + n);
+            norms[i] = facts[Fact::count + i] = std::sqrt(G[i][i]);
+        }
+        if (rows_.is_centred) M[n_][n_] = norms[n_] = std::sqrt(bulk.weight);
+        pack_outliers(bulk, M.some_rows(n, count_));
+        for (Index i = 0; i < M.rows; ++i) {
+            for (Index j = 0; j < n; ++j) M[i][j] /= norms[j];
+        }
+        const Buffer<Index> order(n);
+        const double growth = factorise_graded(M, n, order.data());
+        const Matrix<double> z(n, k), x(n, k);
+        pack(M.view().some_rows(0, n).some_columns(n, k), z);
+        solve_upper<double>(M.some_rows(0, n).some_columns(0, n), z);
+        for (Index j = 0; j < n; ++j) add_multiple(x[order[j]], 1 / norms[order[j]], z[j], k);
+        for (Index c = 0; c < k; ++c) {
+            double squares = 0, intercept = rows_.is_centred
+                                                ? x[n_][c] + bulk.high(n_ + c) + bulk.low(n_ + c)
+                                                : 0;
+            for (Index j = 0; j < n_; ++j) {
+                squares += abs2(x[j][c]);
+                intercept -= (bulk.high(j) + bulk.low(j)) * x[j][c];
+            }
+            for (Index i = n; i < M.rows; ++i) outside[c] += abs2(M[i][n + c]);
+            misses[c] = outside[c] - system.ridge * squares;
+            // The residual must keep its digits, and no target's squares may have underflowed.
+            if (!system.holds(squares) ||
+                !(outside[c] > limits_.smallest_square && outside[c] < limits_.largest_square) ||
+                (system.squared_residuals.columns &&
+                 misses[c] < limits_.resolved_residual * outside[c]))
+                return declined;
+            if (system.intercepts) system.intercepts[c] = intercept;
+        }
+        for (Index j = 0; j < n_ && system.intercepts; ++j) system.intercepts[k + j] = bulk.high(j);
+        unpack(x.some_rows(0, n_), system.x);
+        unpack(sizes.some_rows(2, 1), system.squared_residuals.transposed());
+        facts[Fact::condition] = inverse.condition;
+        facts[Fact::rejected] = limits_.cancelled_roundings *
+                                std::numeric_limits<double>::epsilon() * growth * inverse.condition;
+        facts[Fact::is_stable] = facts[Fact::by_qr] = facts[Fact::has_outliers] = 1;
+        return n_;
+    }
+
+private:
+    // Fills `[X 1 Y]` with what the bulk has not taken of the outliers, about its means.
+    void pack_outliers(const Rows& bulk, Block<double> to) const {
+        View X = bulk.X, Y = bulk.Y;
+        X.roots = Y.roots = nullptr;
+        for (Index i = 0, place = 0; place < count_; ++i) {
+            const double root = rows_.roots ? rows_.roots[i] : 1;
+            if (roots_[i] == root) continue;
+            double* const row = to[place++];
+            pack(X.some_rows(i, 1), row, 0);
+            if (rows_.is_centred) row[n_] = 1;
+            pack(Y.some_rows(i, 1), row + n_ + rows_.is_centred, 0);
+            scale(row, root * std::sqrt(1 - abs2(roots_[i] / root)), to.columns);
+        }
+    }
+
+    const Rows& rows_;
+    const Limits& limits_;
+    Index n_, count_ = 0;
+    Buffer<double> roots_;  // of the weights in the bulk
+    bool has_gap_ = false;
+};
+
+}  // namespace hpscd::HPSCD_ISA
