@@ -16,7 +16,8 @@ import torch
 from hpscd_torch import Accumulator, ConvergenceWarning, init, lstsq, solve
 
 ROWS = ["plain", "far input", "far row", "far example", "heavy weight", "fading", "negligible"]
-ROWS += ["far copies", "far patterns"]
+# Seeds from here on draw several rows with the same far entries.
+COPIES, COPIED_ROWS = 100_000, ["far copies", "far patterns"]
 FITS = ["plain", "ridge", "auto", "positive", "lasso"]
 NOISE = 0.1
 
@@ -34,7 +35,8 @@ class Case(NamedTuple):
 
 def draw(seed):
     rng = np.random.default_rng([seed, 1])
-    rows, fit = ROWS[seed % len(ROWS)], FITS[seed // len(ROWS) % len(FITS)]
+    kinds = ROWS if seed < COPIES else COPIED_ROWS
+    rows, fit = kinds[seed % len(kinds)], FITS[seed // len(kinds) % len(FITS)]
     m, n, dtype = rng.choice([40, 300, 2500]), rng.integers(2, 5), rng.choice(["f4", "f8"])
     has_intercept, has_units = rng.random() < 0.75, rng.random() < 0.4
     units = 10.0 ** rng.integers(-6, 10, n) if has_units else np.ones(n)
@@ -177,8 +179,11 @@ def doors(case):
 
 
 def check(seed):
-    """Return the names of the doors that warned. Any other must have the exact predictions."""
-    case, warned = draw(seed), []
+    """Every door must have the exact predictions.
+
+    Only a constrained fit to far rows may warn instead, and a stream that lost a tiny column.
+    """
+    case = draw(seed)
     weights = np.ones(len(case.X)) if case.weights is None else case.weights
     M, eps = moments(case.X, case.y, weights), np.finfo(case.X.dtype).eps
     rows = np.c_[case.X, np.ones(len(case.X))][case.usual]
@@ -196,7 +201,9 @@ def check(seed):
             warnings.simplefilter("always", ConvergenceWarning)
             coef, intercept, ridge, estimate = call(case)
         if said:
-            warned.append(door)
+            is_hard = len(constraints) > 1 and not case.usual.all()
+            is_hard |= door == "Accumulator" and "units" in case.name and estimate >= 0.5
+            assert is_hard, f"{case.name}: {door} says: {said[0].message}"
             continue
         exact[ridge] = wanted = truth(ridge)
         fit = rows @ np.r_[coef.double().numpy(), float(intercept)]
@@ -210,4 +217,3 @@ def check(seed):
             assert error <= allowed, (
                 f"{case.name}: {door} chose {ridge:.1e}, with error {error:.1e}"
             )
-    return warned

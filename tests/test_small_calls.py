@@ -97,7 +97,8 @@ def test_small_calls_agree_with_plain_torch_on_a_near_copy(shape, exponent, unit
 def test_a_declined_matrix_is_not_tried_twice(targets, batch, monkeypatch):
     A, B = torch.randn(*batch, 30, 4), torch.randn(*batch, 30, *targets)
     hard = A[0] if batch else A
-    hard[0] *= 1e9  # A stiff row is left to Python.
+    hard[0] *= 1e9
+    hard[:, 0] = hard[:, 1]  # An outlier beside dependent columns is left to Python.
     lowest, attempt = [], extension.solve_small
     monkeypatch.setattr(
         extension, "solve_small", lambda *a: lowest.append(attempt(*a)) or lowest[-1]

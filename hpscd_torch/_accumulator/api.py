@@ -11,7 +11,7 @@ import torch
 
 from .._core.finish import finish
 from .._core.solve import agreed
-from .._matrix import Group
+from .._matrix import ALONE, Group
 from .._matrix.given import Given
 from .._numerics.rank import RankRule
 from .._solution import Solution
@@ -21,7 +21,7 @@ from .._solve.report import report
 from .._support import checks, tables
 from .._support.devices import CPU, double_device, plain_arithmetic, working
 from .._support.errors import NonFiniteError, too_large_error
-from .batches import as_rows, blocks_of
+from .batches import as_rows, with_batch
 from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
 from .migrations import from_pickle
 from .state import restored, stored
@@ -75,18 +75,21 @@ class Accumulator:
         """
         given = Given.read(*as_rows(X, y, weights))
         form, X, weights = form_of(given), given.X, given.weights
+        count, places = X.shape[0], None
         if given.sparse is not None:
-            _require_room(self.samples + len(X), form.columns)
-        all_count = weights is None or checks.weight_range(weights).nonzero == len(weights)
-        given.require_finite()
-        places = None if weights is None or all_count else weights.nonzero()[:, 0]
-        if not len(X if places is None else places):
-            return  # It has no say in the precision either.
+            _require_room(self.samples + count, form.columns)
+        if weights is not None and (seen := checks.weight_range(weights)).nonzero < count:
+            count, places = seen.nonzero, weights.nonzero()[:, 0]
+        if not count or (weights is not None and not math.isfinite(seen.largest)):
+            return given.require_finite()  # It has no say in the precision either.
         with self._lock:
             form, stream, device = self._joined(form, X.device, "This batch")
             with plain_arithmetic(device):
-                for block in blocks_of(given, places, stream.dtype, double_device(device)):
-                    stream = stream.add(*block)
+                try:
+                    stream = with_batch(stream, given, places, double_device(device))
+                except NonFiniteError:
+                    given.require_finite()
+                    raise too_large_error(["X", "y"]) from None
             self._gathered = Gathered(form, stream, device)
 
     def _joined(self, form: Form, device: torch.device, subject: str) -> Gathered:
@@ -152,7 +155,7 @@ class Accumulator:
             ConvergenceWarning: if no digit of the coefficients may be right.
         """
         own, stream, device = self._gathered or (None, None, CPU)
-        group = Group(process_group, device)
+        group = ALONE if process_group is None else Group(process_group, device)
         # A rank with no batches learns their form from the others.
         forms = forms_of_all_ranks(own, group)
         if not forms:
@@ -165,12 +168,9 @@ class Accumulator:
         options = Options(ridge, lasso, positive, bounds, total, penalty_factor, statistics)
         with group.together():
             wanted = options.checked(layout)
-        group.require_same(
-            {
-                "fit_intercept": self._fit_intercept,
-                "ridge, lasso or a constraint": wanted.fingerprint(),
-            }
-        )
+        if group.shared:
+            penalties = {"ridge, lasso or a constraint": wanted.fingerprint()}
+            group.require_same({"fit_intercept": self._fit_intercept} | penalties)
         with plain_arithmetic(device):
             stream = (stream or form.no_rows(self._fit_intercept)).over(
                 group, double_device(device)

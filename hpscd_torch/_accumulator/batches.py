@@ -1,20 +1,20 @@
-"""From a batch as the caller holds it to blocks of rows."""
+"""From a batch as the caller holds it to a stream's rows."""
 
 import math
 import numbers
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.stream import PANEL_ROWS
+from .._core.stream import PANEL_ROWS, Stream
 from .._matrix.given import Given
 from .._matrix.sparse import is_sparse
 from .._numerics.products import slices
 from .._support import checks
-from .._support.devices import CPU, widest
+from .._support.devices import CPU, all_finite, widest
+from .._support.errors import NonFiniteError
 
 # A large batch is copied this many elements at a time.
 _BLOCK_ELEMENTS = {True: 1 << 19, False: 1 << 24}
@@ -26,7 +26,8 @@ def as_rows(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
         checks.require_whole(X, "X")
     X = X if hasattr(type(X), "shape") else checks.as_tensor(X, "X")
     shape = tuple(X.shape)
-    if isinstance(weights, numbers.Real | np.bool_) or getattr(weights, "ndim", None) == 0:
+    is_number = weights is not None and isinstance(weights, (numbers.Real, np.bool_))
+    if is_number or getattr(weights, "ndim", None) == 0:
         device = X.device if isinstance(X, Tensor) else CPU
         one = torch.as_tensor(weights, dtype=widest(torch.float32, device), device=device)
         weights = one.expand(shape[:-1])
@@ -47,20 +48,35 @@ def as_rows(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
     return found[0], found[1], found[2]
 
 
-def blocks_of(
-    given: Given, places: Tensor | None, dtype: torch.dtype, home: torch.device
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Yield copies of the rows of `[X Y]` at these places, and of their weights."""
-    X, Y, weights = given.sparse or given.X, given.Y, given.weights
-    n, width = X.shape[1], X.shape[1] + Y.shape[1]
-    height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
+def with_batch(stream: Stream, given: Given, places: Tensor | None, home: torch.device) -> Stream:
+    """Return the stream with the rows at these places, or with all. Raises `NonFiniteError`."""
+    X, Y, weights, dtype = given.sparse or given.X, given.Y, given.weights, stream.dtype
+    (count, n), width = X.shape, X.shape[1] + Y.shape[1]
+    is_stored = (
+        isinstance(X, Tensor) and X.dtype == Y.dtype == dtype and X.device == Y.device == home
+    )
+    if is_stored and places is None:
+        assert isinstance(X, Tensor)
+        weights = None if weights is None else weights.to(home, torch.float64, copy=True)
+        if count >= PANEL_ROWS and count > n:
+            return stream.add_many(X, Y, weights)
+        return stream.add(_finite(torch.cat((X, Y), 1)), weights)
 
     def block(t: Tensor, rows: slice | Tensor) -> Tensor:
         return t[rows if isinstance(rows, slice) else rows.to(t.device)].to(home)
 
-    for span in slices(len(Y) if places is None else len(places), height):
+    height = max(PANEL_ROWS, _BLOCK_ELEMENTS[home.type == "cpu"] // max(1, width))
+    for span in slices(count if places is None else len(places), height):
         rows = span if places is None else places[span]
         left = block(X, rows) if isinstance(X, Tensor) else X.panel(rows).to(home)
         joint = torch.empty(len(left), width, dtype=dtype, device=home)
         joint[:, :n], joint[:, n:] = left, block(Y, rows)
-        yield joint, None if weights is None else block(weights, rows).to(torch.float64, copy=True)
+        own = None if weights is None else block(weights, rows).to(torch.float64, copy=True)
+        stream = stream.add(_finite(joint), own)
+    return stream
+
+
+def _finite(rows: Tensor) -> Tensor:
+    if not all_finite(rows):
+        raise NonFiniteError
+    return rows

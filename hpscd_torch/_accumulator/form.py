@@ -1,5 +1,6 @@
 """What all the batches of an accumulator must have in common. Pickles name this module."""
 
+import functools
 import json
 import zlib
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class Form(NamedTuple):
 
     @property
     def single(self) -> tuple[bool, ...] | None:
-        return tuple(flag == "1" for flag in self.single_columns) or None
+        return tuple(flag == "1" for flag in self.single_columns) if self.single_columns else None
 
     def no_rows(self, fit_intercept: bool) -> Stream:
         result = working(DTYPES[self.result])
@@ -48,23 +49,28 @@ class Gathered(NamedTuple):
 
 def form_of(given: Given) -> Form:
     X, y, (table, targets) = given.X, given.y, given.operands.values()
-    result = checks.result_dtype(X, y, X.device)
-    data = working(X.dtype if X.dtype in FLOATS else result)
-    # Any later batch may have integers that single precision would round.
-    if X.dtype not in FLOATS and X.itemsize >= 4:
-        data = torch.float64
-    single = None if is_single(X.dtype) else tables.single_columns(table)
-    labels = tables.labels_of(table)
-    return Form(
-        X.shape[1],
-        y.shape[1] if y.dim() == 2 else None,
-        str(result),
-        str(data),
-        "".join("01"[flag] for flag in single or ()),
-        None if labels is None else zlib.crc32(repr(labels).encode()),
-        tables.plain_labels(labels),
-        tables.plain_labels(tables.labels_of(targets)),
+    form = _bare_form(X.shape[1], y.shape[1:], X.dtype, checks.result_dtype(X, y, X.device))
+    if type(table) in tables.BARE and type(targets) in tables.BARE:
+        return form
+    single, labels = (
+        None if is_single(X.dtype) else tables.single_columns(table),
+        tables.labels_of(table),
     )
+    return form._replace(
+        single_columns="".join("01"[flag] for flag in single or ()),
+        labels=None if labels is None else zlib.crc32(repr(labels).encode()),
+        names=tables.plain_labels(labels),
+        target_names=tables.plain_labels(tables.labels_of(targets)),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _bare_form(columns: int, targets: torch.Size, held: torch.dtype, result: torch.dtype) -> Form:
+    data = working(held if held in FLOATS else result)
+    # Any later batch may have integers that single precision would round.
+    if held not in FLOATS and held.itemsize >= 4:
+        data = torch.float64
+    return Form(columns, targets[0] if targets else None, str(result), str(data), "", None)
 
 
 def common_form(old: Form, new: Form, subject: str) -> Form:

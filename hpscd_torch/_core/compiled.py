@@ -24,6 +24,8 @@ from .summary import Summary
 
 DECLINED = -1
 _REALS = frozenset(dtype for dtype in FLOATS if not dtype.is_complex)
+# Allocating beside a model is quicker than naming a dtype and a device.
+_MODELS = {dtype: torch.empty(0, dtype=dtype, device=CPU) for dtype in (*FLOATS, torch.long)}
 # The compiled QR sums so many rows at a time.
 _PANEL_ROWS = 256
 
@@ -59,7 +61,7 @@ def again(factors: Any, ridge: float | Tensor, proof: Any, lock: Any) -> Again:
 
 
 def _empty(*shape: int, dtype: torch.dtype) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=CPU)
+    return _MODELS[dtype].new_empty(shape)
 
 
 def _stored(dtype: torch.dtype) -> torch.dtype:
@@ -179,8 +181,9 @@ def reduce(
 def finish(summary: Summary, ridge: float, rule: RankRule, dtype: torch.dtype) -> Outcome | None:
     """Solve a summary whose rank is clearly full, for coefficients that are stored in `dtype`."""
     data, is_plain = summary.data, rule.offsets is None and rule.rcond is None
-    if not (extension and is_plain and summary.outliers is None and summary.weight_scale == 1):
+    if not (extension and is_plain and summary.outliers is None):
         return None
+    ridge *= summary.weight_scale
     n, is_gram, dtype = rule.columns, summary.is_gram, _stored(dtype)
     k, report = data.shape[1] - n, extension.Report()
     x, residual = _empty(n, k, dtype=dtype), _empty(k, dtype=torch.float64)
@@ -191,6 +194,8 @@ def finish(summary: Summary, ridge: float, rule: RankRule, dtype: torch.dtype) -
     proof = limits(rule, torch.float32 if is_gram else torch.float64)
     if not extension.finish(data, is_gram, ridge, eps, proof, x, constant, residual, report):
         return None
+    if summary.weight_scale != 1:
+        residual /= math.sqrt(summary.weight_scale)
     outcome = _outcome(x, report.rank, "cholesky" if is_gram else "qr", report, residual)
     outcome.intercept = constant
     return outcome

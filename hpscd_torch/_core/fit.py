@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -39,8 +40,8 @@ def fit(rows: Problem, wanted: Wanted, folds: Folds | None, advance: Callable[[s
         return Fit(_checked(rows, lambda own: _constrained(own, given)), given.ridge, given.lasso)
     if folds is not None:
         ridges = choose_penalties(rows, None, folds, advance)
-    if ridges is not None and not has_statistics and len(set(ridges.tolist())) == 1:
-        return Fit(_checked(rows.with_ridge(float(ridges[0])), solve), ridges)
+    if ridges is not None and not has_statistics and len(values := set(ridges.tolist())) == 1:
+        return Fit(_checked(rows.with_ridge(values.pop()), solve), ridges)
 
     short = min(rows.rule.rows, rows.rule.columns)
     # The last three say how the system is to be solved, and it is not by one factorisation.
@@ -99,7 +100,7 @@ def _one_by_one(rows: Problem, ridges: Tensor) -> Outcome:
     """Solve once for each distinct ridge."""
     groups, parts = list(by_value(ridges)), []
     for ridge, own in groups:
-        part, initial = rows.with_ridge(ridge), rows.initial
+        part, initial = replace(rows.with_ridge(ridge)), rows.initial
         if len(groups) > 1:
             part.Y = rows.Y[:, own.to(rows.Y.device)]
             part.initial = None if initial is None else initial[:, own.to(initial.device)]

@@ -41,9 +41,11 @@ def reduce(rows: Problem, into: Summary | None = None) -> Summary:
     if n and has_scale and compiled.takes_rows(rows):
         how = rows.rule, rows.dtype, rows.has_intercept, keeps_residual
         if found := compiled.reduce(rows.X, rows.Y, rows.weights, *how, into):
-            levels = _counted(found.data, False, 0.0, 0, rows)
-            levels = levels if into is None else into.counting(levels)
-            return replace(found, weight_scale=rows.weight_scale, levels=levels.levels)
+            if rows.weights is None and (into is None or into.levels is None):
+                return found
+            own = _counted(found.data, False, 0.0, 0, rows)
+            levels = own.levels if into is None else into.counting(own).levels
+            return replace(found, weight_scale=rows.weight_scale, levels=levels)
     summary = _of_bulk(centre(rows), keeps_residual)
     device = summary.data.device
     if not n:

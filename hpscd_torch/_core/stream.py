@@ -63,10 +63,14 @@ class Stream(NamedTuple):
         can_wait = waiting <= n and (summary is None or not is_single(dtype))
         return grown.flushed() if is_due and not can_wait else grown
 
-    def add_many(self, rows: Problem) -> "Stream":
-        """Add the rows of a tall problem, which are read where they are."""
+    def add_many(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> "Stream":
+        """Add more rows than there are columns, which are read where they are."""
         own = self._aged()
-        return own._replace(summary=replace(reduce(rows, own.summary), source=None))
+        return own._replace(summary=own._reduce(X, Y, weights))
+
+    def _reduce(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> Summary:
+        summary = reduce(self.problem(X, Y, weights), self.summary)
+        return summary if summary.source is None else replace(summary, source=None)
 
     def decayed(self, factor: float) -> "Stream":
         """Multiply every weight so far by a factor in [0, 1]."""
@@ -89,10 +93,9 @@ class Stream(NamedTuple):
         remembered = sum(len(part.rows) * by for part, by in zip(held, factors))
         return rows, weights.clamp(min=torch.finfo(weights.dtype).tiny), remembered
 
-    def problem(self, rows: Tensor, weights: Tensor | None) -> Problem:
+    def problem(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> Problem:
         """Return the problem of such rows."""
-        rule = RankRule(self.dtype, rows.shape[0], self.n)
-        X, Y = rows.tensor_split([self.n], 1)
+        rule = RankRule(self.dtype, X.shape[0], self.n)
         problem = Problem(X, Y, rule, self.dtype, True, has_intercept=self.has_intercept)
         problem.want_residual = self.keeps_residual
         if weights is not None:
@@ -113,13 +116,16 @@ class Stream(NamedTuple):
 
     def flushed(self) -> "Stream":
         """Return it with all rows in the summary."""
-        summary = self._aged().summary
+        own = self._aged()
+        summary = own.summary
         if self.held:
             rows, weights, remembered = self.held_rows()
-            summary = reduce(self.problem(rows, weights), summary)
-            if remembered != self.waiting or summary.source is not None:
-                remembered += summary.remembered - self.waiting
-                summary = replace(summary, remembered=remembered, source=None)
+            X, Y = rows.split_with_sizes((self.n, rows.shape[1] - self.n), 1)
+            summary = own._reduce(X, Y, weights)
+            if remembered != self.waiting:
+                summary = replace(
+                    summary, remembered=summary.remembered - self.waiting + remembered
+                )
         return Stream(*self[:4], summary)
 
     def whole(self) -> Summary:

@@ -151,6 +151,7 @@ struct Sweep {
     X(double, wide_rounding) \
     X(double, noise_share) \
     X(double, gram_condition) \
+    X(double, lossless_gram_condition) \
     X(double, stiffness_shows) \
     X(double, power_shortfall) \
     X(double, resolved_residual) \

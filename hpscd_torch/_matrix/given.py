@@ -19,8 +19,9 @@ class Given(NamedTuple):
     @staticmethod
     def read(X: Any, y: Any, weights: Any) -> "Given":
         operands = {"X": X, "y": y}
-        tables.require_aligned(operands | {"weights": weights})
         sparse = Sparse.of(X) if is_sparse(X) else None
+        if sparse is not None:
+            tables.require_aligned(operands | {"weights": weights})
         tensors = checks.as_system(X if sparse is None else sparse.outline(), y, weights)
         return Given(*tensors, sparse, operands)
 

@@ -14,6 +14,7 @@ from torch.linalg import LinAlgError
 from .._support.devices import CPU
 
 _MESSAGE_BYTES = 2048
+_UNSHARED = contextlib.nullcontext()
 _ERRORS = (LinAlgError, ValueError, TypeError, IndexError, ImportError, RuntimeError)
 
 
@@ -102,6 +103,10 @@ class Group:
             return bool(flag)
         return bool(self.agree(torch.tensor(int(bool(flag)), device=CPU)))
 
+    def add_up(self, counts: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the sums of every rank's whole numbers."""
+        return tuple(map(sum, zip(*self.exchange(counts)))) if self.shared else counts
+
     def first(self, value: Any) -> Any:
         """Rank 0's small JSON value."""
         return self.exchange(value)[0]
@@ -114,12 +119,12 @@ class Group:
         rows = self.gather(torch.frombuffer(text, dtype=torch.uint8))
         return [json.loads(row.numpy().tobytes()) for row in rows]
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> contextlib.AbstractContextManager[None]:
         """If the body, which must hold no collective, raises on any rank, raise on all."""
-        if not self.shared:
-            yield
-            return
+        return self._together() if self.shared else _UNSHARED
+
+    @contextlib.contextmanager
+    def _together(self) -> Iterator[None]:
         failure, report = None, None
         try:
             yield

@@ -18,8 +18,7 @@ def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None
     n = len(coef)
     if n == 1 and hasattr(type(given), "to_frame") and _is_column(given, names):
         given = given.to_frame() if given.name else checks.as_tensor(given, "X")[:, None]
-    labels = tables.labels_of(given) or tables.row_labels_of(given)
-    if names is not None and labels is not None:
+    if names is not None and (labels := tables.labels_of(given) or tables.row_labels_of(given)):
         given = tables.some_columns(given, tables.places_of(names, labels, "X"))
     X = Sparse.of(given) if is_sparse(given) else checks.as_tensor(tables.with_nan(given), "X")
     if not len(X.shape) or X.shape[-1] != n:
@@ -36,7 +35,8 @@ def predict(given: Any, coef: Tensor, intercept: Tensor, names: list[Any] | None
         else:
             rows = X.reshape(X.shape[:-1].numel(), n)
             spans = slices(len(rows), max(1, _PANEL_ELEMENTS // max(1, n)))
-            fit = torch.cat([matrix[:0], *(rows[s].to(device).to(wide) @ matrix for s in spans)])
+            parts = [rows[s].to(device).to(wide) @ matrix for s in spans]
+            fit = parts[0] if len(parts) == 1 else torch.cat([matrix[:0], *parts])
         return (fit + intercept.to(wide)).to(dtype).reshape((*X.shape[:-1], *coef.shape[1:]))
 
 

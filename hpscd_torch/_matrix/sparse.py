@@ -22,8 +22,8 @@ _LAYOUTS = (
 
 
 def is_sparse(X: Any) -> bool:
-    if isinstance(X, Tensor):
-        return X.layout in _LAYOUTS
+    if isinstance(X, (Tensor, np.ndarray)):
+        return isinstance(X, Tensor) and X.layout in _LAYOUTS
     return hasattr(type(X), "tocsr") or tables.is_sparse_frame(X)
 
 

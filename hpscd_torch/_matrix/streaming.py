@@ -20,7 +20,7 @@ _PANELS_AHEAD = 2
 
 def is_memory_mapped(X: Any) -> bool:
     """Whether reading X may mean reading a file."""
-    while isinstance(X, np.ndarray | memoryview):
+    while isinstance(X, (np.ndarray, memoryview)):
         X = X.base if isinstance(X, np.ndarray) else X.obj
     if not isinstance(X, Tensor):
         return isinstance(X, mmap.mmap)

@@ -141,7 +141,7 @@ def graded(rows: Tensor, units: Tensor) -> Graded:
         is_last = bool(most[0] <= STIFF) or len(heads) == _MOST_ROUNDS
         count = len(tau) if is_last else max(1, int(is_pivot.cumprod(0).sum()))
         done, left = left[:count], left[count:]
-        own = (noise * (rows != 0))[:count, done] / units[done]
+        own = noise[:count, done] / units[done]
         growth = max(growth, float((own.amax(1) / most[:count].clamp(min=1)).max()))
         rows = torch.ormqr(packed[:, :count], tau[:count], rows, transpose=True)
         rows[:, done] = packed[:, :count].triu()
@@ -149,7 +149,8 @@ def graded(rows: Tensor, units: Tensor) -> Graded:
         pivots.append(done)
         mixed = packed[count:, :count].abs() @ rows[:count].abs()
         noise = noise[count:].maximum(mixed)
-        rows = rows[count:].masked_fill(rows[count:].abs() <= rounding * noise, 0)
+        has_cancelled = rows[count:].abs() <= rounding * noise
+        rows, noise = (t.masked_fill(has_cancelled, 0) for t in (rows[count:], noise))
     last = safe_norms(torch.cat([rows, rows.new_zeros(1, rows.shape[1])])).to(rows.dtype)
     return Graded(torch.cat([*heads, last[None]]), torch.cat([*pivots, left]), growth)
 

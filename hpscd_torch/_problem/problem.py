@@ -119,6 +119,8 @@ class Problem:
 
     def with_ridge(self, ridge: float) -> "Problem":
         """Return it with a ridge that is in the caller's units."""
+        if not ridge and not self.rule.penalised:
+            return self
         rule = self.rule._replace(penalised=ridge > 0)
         return replace(self, ridge=ridge * self.weight_scale, rule=rule)
 

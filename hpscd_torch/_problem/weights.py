@@ -24,16 +24,15 @@ def apply_weights(problem: Problem, weights: Tensor, seen: WeightRange, ridge: f
 
     `ridge` is the largest that the problem will be given.
     """
-    weights = to_double(weights.to(double_device(weights.device)))
-    weights = weights.to(double_device(problem.Y.device)).resolve_neg()
+    weights = to_double(weights).to(double_device(problem.Y.device)).resolve_neg()
     tops = problem.group.exchange(seen.largest)
     top = max(tops)
     if not all(map(math.isfinite, tops)):
         raise NonFiniteError
     scale = unit_scale(max(top, ridge / _LARGEST_RIDGE), torch.float64)
-    problem.weights, problem.weight_scale = weights * scale, scale
+    problem.weights, problem.weight_scale = weights if scale == 1 else weights * scale, scale
 
-    if seen.nonzero == len(weights) or problem.sparse is not None:
+    if seen.nonzero == weights.shape[0] or problem.sparse is not None:
         return
     X, Y, counts = problem.X, problem.Y, weights > 0
     # Picking rows out costs a copy on every pass, so harmless ones stay, to be multiplied by zero.

@@ -8,10 +8,11 @@ from .. import _kernels
 from .._core.fit import fit
 from .._solution import Solution
 from .._support.devices import plain_arithmetic
+from .._support.errors import NonFiniteError
 from .._support.progress import progress_bar
 from .method import Method
 from .options import Options
-from .reading import naming_faults, pose, read
+from .reading import name_fault, pose, read
 from .report import report
 
 
@@ -94,8 +95,10 @@ def solve(
     with (
         plain_arithmetic(request.device),
         progress_bar(progress, "solve", " sweeps", request.method.max_sweeps) as advance,
-        naming_faults(request),
     ):
-        problem = pose(request, advance)
-        found = fit(problem, request.wanted, request.folds, advance)
+        try:
+            problem = pose(request, advance)
+            found = fit(problem, request.wanted, request.folds, advance)
+        except NonFiniteError:
+            name_fault(request)
         return report(found, request.layout, problem.tol, problem.passes.history)

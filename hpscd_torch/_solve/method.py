@@ -40,7 +40,7 @@ class Method(NamedTuple):
                 raise ValueError(f'block_size belongs to method="hpscdp", but method is "{name}"')
         if self.order == "random" and name == "auto":
             raise ValueError('order="random" needs method="hpscd" or "hpscdp": "auto" has no order')
-        if not isinstance(self.generator, torch.Generator | None):
+        if not (self.generator is None or isinstance(self.generator, torch.Generator)):
             raise TypeError(f"generator must be a torch.Generator, but got {self.generator!r}")
         if rcond is not None and name != "auto":
             raise ValueError(f'rcond needs method="auto": "{name}" finds no singular values')
@@ -54,6 +54,8 @@ class Method(NamedTuple):
         if self.progress:
             require_tqdm()
         tol, limit = self.tol, self.max_sweeps
+        if rcond is None and tol is None and limit is None and self.initial is None:
+            return self
         return self._replace(
             rcond=None if rcond is None else checks.non_negative(rcond, "rcond"),
             tol=None if tol is None else checks.non_negative(tol, "tol"),

@@ -1,5 +1,6 @@
 """The options that say which fit is wanted, which `solve` and `Accumulator.solve` share."""
 
+import functools
 import math
 from collections.abc import Mapping, Set
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from torch import Tensor
 from .._problem.constraints import Constraints, Wanted
 from .._support import checks, tables
 from .._support.devices import CPU
+
+_CONSTANTS = frozenset({type(None), bool, int, float, str})
 
 
 class Layout(NamedTuple):
@@ -35,6 +38,12 @@ class Options(NamedTuple):
     statistics: Any
 
     def checked(self, layout: Layout) -> Wanted:
+        """Its tensors may be shared with other calls, so they must not be written to."""
+        if _CONSTANTS.issuperset(map(type, self)):
+            return _checked_constants(layout.columns, layout.targets, layout.dtype, *self)
+        return self._checked(layout)
+
+    def _checked(self, layout: Layout) -> Wanted:
         for name in ("positive", "statistics"):
             checks.one_of(getattr(self, name), name, (False, True))
         ridges, lassos = (_penalties(getattr(self, key), key, layout) for key in ("ridge", "lasso"))
@@ -62,7 +71,11 @@ class Options(NamedTuple):
         return Wanted(ridges, Constraints(ridges, lassos, factor, low, high, total), False)
 
     def _bounds(self, layout: Layout) -> tuple[Tensor, Tensor]:
-        pair = (None, None) if self.bounds is None else self.bounds
+        if (pair := self.bounds) is None:
+            ends = 0.0 if self.positive else -math.inf, math.inf
+            return _of_columns(None, "", ends[0], layout.columns, None), _of_columns(
+                None, "", ends[1], layout.columns, None
+            )
         is_ordered = not isinstance(pair, str | Mapping | Set) and tables.labels_of(pair) is None
         if not (is_ordered and hasattr(pair, "__len__") and len(pair) == 2):
             raise ValueError(
@@ -105,6 +118,13 @@ class Options(NamedTuple):
         return total
 
 
+@functools.lru_cache(maxsize=64, typed=True)
+def _checked_constants(
+    columns: int, targets: tuple[int, ...], dtype: torch.dtype, *given: Any
+) -> Wanted:
+    return Options(*given)._checked(Layout(columns, targets, dtype, CPU, None, None))
+
+
 def _may_be_ranges(pair: Any, low: Tensor, high: Tensor) -> bool:
     """Tell whether 2 x 2 bounds may be meant by columns, as SciPy's `minimize` takes them."""
     if not all(hasattr(side, "__len__") and len(side) == 2 for side in pair):
@@ -144,6 +164,8 @@ def _penalties(given: Any, name: str, layout: Layout) -> Tensor | None:
 
 def _of_columns(given: Any, name: str, default: float, n: int, labels: Any) -> Tensor:
     """Return `(n,)` values in float64 on the host. None, alone or in a list, is the default."""
+    if given is None:
+        return torch.full((n,), default, dtype=torch.float64, device=CPU)
     given = tables.in_order(given, labels, name)
     if isinstance(given, list | tuple) or not hasattr(given, "__len__"):
         entries = given if isinstance(given, list | tuple) else [given]

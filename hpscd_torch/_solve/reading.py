@@ -1,15 +1,14 @@
 """From the arguments of `solve` to a checked request, and from that to a `Problem`."""
 
-import contextlib
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._matrix import Group, is_memory_mapped
+from .._matrix import ALONE, Group, is_memory_mapped
 from .._matrix.given import Given
 from .._numerics.rank import RankRule
 from .._penalties.folds import Folds, as_folds
@@ -27,7 +26,7 @@ from .._support.devices import (
     to_host,
     working,
 )
-from .._support.errors import NonFiniteError, too_large_error
+from .._support.errors import too_large_error
 from .method import Method
 from .options import Layout, Options
 
@@ -65,7 +64,11 @@ def read(
     process_group: Any,
 ) -> Request:
     """Check all that needs no pass over X. An error on one rank is raised on all. Collective."""
-    group = Group(process_group, X.device if isinstance(X, Tensor) else CPU)
+    group = (
+        ALONE
+        if process_group is None
+        else Group(process_group, X.device if isinstance(X, Tensor) else CPU)
+    )
     with group.together():
         given = Given.read(X, y, weights)
         seen = None if given.weights is None else checks.weight_range(given.weights)
@@ -124,9 +127,9 @@ def pose(request: Request, on_pass: Callable[[str], None]) -> Problem:
     X, Y, weights, initial, n = given.X, given.Y, given.weights, method.initial, layout.columns
     entries = X if given.sparse is None else given.sparse.values
     # Every rank must take the same route, so each takes on the needs of the others.
-    counts = len(Y), len(Y) if seen is None else seen.nonzero
+    counts = Y.shape[0], Y.shape[0] if seen is None else seen.nonzero
     needs = bool(through or is_mapped), _needs_double(entries) or _needs_double(Y)
-    held, m, streamed, widened = map(sum, zip(*group.exchange(counts + needs)))
+    held, m, streamed, widened = group.add_up(counts + needs)
     if group.shared and 0 < held < n:
         raise ValueError(
             f"The system is wide as a whole ({held} rows over all ranks, {n} columns). Its "
@@ -164,15 +167,11 @@ def pose(request: Request, on_pass: Callable[[str], None]) -> Problem:
     return problem
 
 
-@contextlib.contextmanager
-def naming_faults(request: Request) -> Iterator[None]:
-    """If a pass meets NaN or Inf, look for the entry that caused it."""
-    try:
-        yield
-    except NonFiniteError:
-        with request.group.together():
-            request.given.require_finite()
-        raise too_large_error(["X", "y"]) from None
+def name_fault(request: Request) -> NoReturn:
+    """A pass has met NaN or Inf, so look for the entry that caused it. Collective."""
+    with request.group.together():
+        request.given.require_finite()
+    raise too_large_error(["X", "y"]) from None
 
 
 def _counted_rows(given: Given, device: torch.device | None) -> Given:
@@ -196,9 +195,9 @@ def _streaming_device(device: Any, given: Given) -> torch.device | None:
             raise RuntimeError(f"device={device!r} is not available here: {error}") from error
         if through.type == "meta":
             raise ValueError("device must be one that computes, but got the meta device")
-    if y.device != through:
+    if through is None or y.device != through:
         checks.require_one_device(X, y)
-    if through not in (None, X.device) and not X.is_cpu:
+    if through is not None and through != X.device and not X.is_cpu:
         raise ValueError(f"device={device!r} streams X from the host, but X is on {X.device}")
     return through if X.is_cpu else None
 

@@ -7,7 +7,7 @@ from .._core.finish import Fit
 from .._numerics.verdict import judge
 from .._problem.statistics import Statistics
 from .._solution import Solution
-from .._support.devices import send, working
+from .._support.devices import CPU, send, working
 from .._support.errors import warn
 from .options import Layout
 
@@ -16,7 +16,7 @@ def report(fit: Fit, layout: Layout, tol: float | None, history: list[float]) ->
     """Return the solution in the caller's dtype and shape, with a warning if it falls short."""
     outcome, dtype, statistics = fit.outcome, layout.dtype, fit.statistics
     assert outcome.residual_norm is not None and outcome.accuracy is not None
-    coef, accuracy = outcome.coef.to(dtype), outcome.accuracy
+    coef, accuracy, device = outcome.coef.to(dtype), outcome.accuracy, layout.device
     is_finite, constant = outcome.is_finite_as(coef), None
     if outcome.intercept is not None:
         is_finite &= outcome.is_finite_as(constant := outcome.intercept.to(dtype))
@@ -25,11 +25,13 @@ def report(fit: Fit, layout: Layout, tol: float | None, history: list[float]) ->
         warn(verdict.shortfall)
 
     def as_given(t: Tensor, kind: torch.dtype = dtype) -> Tensor:
-        return send(t if layout.targets else t[..., 0], layout.device, kind).contiguous()
+        t = t if layout.targets else t.squeeze(-1)
+        return (t if t.dtype == kind and t.device == device else send(t, device, kind)).contiguous()
 
     def penalties(t: Tensor | None) -> Tensor:
-        none = torch.zeros(layout.targets, dtype=torch.float64, device="cpu")
-        return none if t is None else t.reshape(layout.targets).clone()
+        if t is None:
+            return torch.zeros(layout.targets, dtype=torch.float64, device=CPU)
+        return t.clone(memory_format=torch.contiguous_format) if layout.targets else t.sum()
 
     real, coef = working(dtype).to_real(), as_given(coef)
     if statistics is not None:

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from . import tables
-from .devices import FLOATS, double_device, has_double
+from .devices import FLOATS, has_double, to_double
+
+_USUAL_DTYPES = frozenset(map(np.dtype, (np.float32, np.float64)))
 
 
 class _Writable:
@@ -23,6 +26,8 @@ class _Writable:
 
 def as_tensor(value: Any, name: str, classes: bool = False) -> Tensor:
     """A detached view of a tensor or array; a copy only of a layout that torch cannot express."""
+    if type(value) is np.ndarray and value.dtype in _USUAL_DTYPES and value.flags.carray:
+        return torch.from_numpy(value)
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Remove or impute them first.")
@@ -35,9 +40,9 @@ def as_tensor(value: Any, name: str, classes: bool = False) -> Tensor:
         raise TypeError(f"{name} must be a dense tensor, but it is sparse or quantized")
     if value.is_meta:
         raise ValueError(f"{name} is on the meta device, so it has no values")
-    if (value.is_floating_point() or value.is_complex()) and value.dtype not in FLOATS:
+    if value.dtype not in FLOATS and (value.is_floating_point() or value.is_complex()):
         raise TypeError(f"{name} has the unsupported dtype {value.dtype}; convert it to float32")
-    return value.detach()
+    return value.detach() if value.requires_grad or forward_ad._current_level >= 0 else value
 
 
 def require_whole(t: Tensor, name: str, error: type[Exception] = TypeError) -> None:
@@ -46,7 +51,7 @@ def require_whole(t: Tensor, name: str, error: type[Exception] = TypeError) -> N
             f"{name} must be a dense tensor, but is a nested tensor. Solve its parts in a loop, or "
             "pad them with rows of zeros, as torch.nested.to_padded_tensor does."
         )
-    if hasattr(t, "device_mesh"):
+    if type(t) is not Tensor and hasattr(t, "device_mesh"):
         raise error(f"{name} is a distributed tensor. Pass {name}.full_tensor() or .to_local().")
 
 
@@ -62,16 +67,16 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
             f"Use {column} for one column. For one fit to all rows of a batch, use "
             "X.reshape(-1, X.shape[-1]); for a fit to each matrix, use lstsq or a loop over solve."
         )
-    if y.dim() not in (1, 2) or len(y) != len(X):
+    if y.dim() not in (1, 2) or y.shape[0] != X.shape[0]:
         raise ValueError(
             f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
             f"but has shape {tuple(y.shape)}"
         )
     if weights is not None:
         weights = as_weights(
-            np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights, len(X)
+            np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights, X.shape[0]
         )
-    return X, y, without_masked_rows(weights, [given["X"], given["y"]], (len(X),))
+    return X, y, without_masked_rows(weights, [given["X"], given["y"]], X.shape[:1])
 
 
 def require_one_device(X: Tensor, y: Tensor) -> None:
@@ -95,6 +100,8 @@ def without_masked_rows(
 
 def result_dtype(X: Tensor, y: Tensor, device: torch.device) -> torch.dtype:
     """The promoted dtype; if both hold integers, the widest float of the device."""
+    if X.dtype == y.dtype and X.dtype in FLOATS:
+        return X.dtype
     inexact = [t.dtype for t in (X, y) if t.dtype in FLOATS]
     if inexact:
         return torch.promote_types(inexact[0], inexact[-1])
@@ -118,9 +125,11 @@ class WeightRange(NamedTuple):
 
 def weight_range(weights: Tensor) -> WeightRange:
     """Raise if a weight is negative. It waits for the device only once."""
-    if not len(weights):
+    if not (count := weights.shape[0]):
         return WeightRange(0.0, 0)
-    values = weights.to(double_device(weights.device)).double()
+    values = to_double(weights)
+    if values.is_cpu and (ends := values.aminmax())[0].item() > 0:
+        return WeightRange(ends[1].item(), count)
     facts = [values.lt(0).sum(), values.amax(), values.count_nonzero()]
     negatives, largest, count = torch.stack(facts).tolist()
     if negatives:
@@ -132,6 +141,8 @@ def weight_range(weights: Tensor) -> WeightRange:
 
 
 def non_negative(value: Any, name: str) -> float:
+    if type(value) is float and 0 <= value < math.inf:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -154,8 +165,6 @@ def _is_scalar(value: Any) -> bool:
 
 
 def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
-    if (
-        not (isinstance(value, str | numbers.Number | np.bool_) or _is_scalar(value))
-        or value not in choices
-    ):
+    is_scalar = isinstance(value, (str, bool, numbers.Number, np.bool_)) or _is_scalar(value)
+    if not is_scalar or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, but got {value!r:.80}")

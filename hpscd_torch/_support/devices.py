@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -73,6 +72,8 @@ def double_device(device: torch.device) -> torch.device:
 
 def to_double(t: Tensor) -> Tensor:
     """`t` in double precision; moved first, since MPS cannot cast to it."""
+    if t.dtype in _DOUBLES:
+        return t
     return t.to(double(t.dtype)) if has_double(t.device) else t.cpu().to(double(t.dtype))
 
 
@@ -105,8 +106,9 @@ def is_quicker_on_host(X: Tensor, targets: int, backend: str) -> bool:
 
     A solve waits for the device once in any case, and this only moves that wait forward.
     """
-    work = X.numel() * max(_TRANSFER_PRODUCTS, min(X.shape[-2:]) + targets)
-    return not X.is_cpu and backend != "triton" and work <= _HOST_PRODUCTS
+    if X.is_cpu or backend == "triton":
+        return False
+    return X.numel() * max(_TRANSFER_PRODUCTS, min(X.shape[-2:]) + targets) <= _HOST_PRODUCTS
 
 
 def fetch(*tensors: Tensor) -> list[np.ndarray]:
@@ -154,8 +156,9 @@ matmul_is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def autocasting(device: torch.device) -> bool:
     # Named first, since torch 2.7 cannot compile the general question.
-    offered = device.type in ("cpu", "cuda", "mps") or torch.amp.is_autocast_available(device.type)
-    return offered and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    offered = kind in ("cpu", "cuda", "mps") or torch.amp.is_autocast_available(kind)
+    return offered and torch.is_autocast_enabled(kind)
 
 
 def is_capturing(t: Tensor) -> bool:
@@ -169,16 +172,32 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[objec
     return contextlib.nullcontext()
 
 
-@contextlib.contextmanager
-def plain_arithmetic(device: torch.device) -> Iterator[None]:
+class plain_arithmetic:
     """No autograd and no autocast, on `device` or on the host. Both are thread-local."""
-    with torch.no_grad(), no_autocast(device), no_autocast(CPU):
-        yield
+
+    def __init__(self, device: torch.device) -> None:
+        kinds = [CPU] if device == CPU else [device, CPU]
+        self._casts = [no_autocast(kind) for kind in kinds if autocasting(kind)]
+
+    def __enter__(self) -> None:
+        self._had_grad = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)
+        for cast in self._casts:
+            cast.__enter__()
+
+    def __exit__(self, *failure: Any) -> None:
+        for cast in self._casts[::-1]:
+            cast.__exit__(*failure)
+        torch._C._set_grad_enabled(self._had_grad)
+
+
+def has_finite_sum(t: Tensor) -> bool:
+    return math.isfinite(abs(t.sum().item()))
 
 
 def all_finite(t: Tensor) -> bool:
     """A finite sum settles it in one operation."""
-    return math.isfinite(abs(t.sum().item())) or bool(t.isfinite().all())
+    return has_finite_sum(t) or bool(t.isfinite().all())
 
 
 def abs2(t: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
+from .devices import FLOATS, has_finite_sum
+
 _SCAN_ELEMENTS = 1 << 20
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LIBRARIES = (_PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep)
@@ -45,7 +47,7 @@ def find_non_finite(
 ) -> Exception | None:
     """An error that names the first NaN or Inf, if there is one in the `rows` that count."""
     for name, t in operands.items():
-        if t is None or t.numel() == 0:
+        if t is None or t.numel() == 0 or (t.is_cpu and t.dtype in FLOATS and has_finite_sum(t)):
             continue
         step = max(1, _SCAN_ELEMENTS * len(t) // t.numel())
         for start in range(0, len(t), step):

@@ -13,14 +13,18 @@ def require_tqdm() -> Any:
     return tqdm
 
 
-@contextlib.contextmanager
+_SILENT = contextlib.nullcontext(lambda remark: None)
+
+
 def progress_bar(
     show: bool, title: str, unit: str, total: int | None = None
-) -> Iterator[Callable[[str], None]]:
-    """Yields a function that advances the bar by one and shows a remark beside it."""
-    if not show:
-        yield lambda remark: None
-        return
+) -> contextlib.AbstractContextManager[Callable[[str], None]]:
+    """Lend a function that advances the bar by one and shows a remark beside it."""
+    return _shown(title, unit, total) if show else _SILENT
+
+
+@contextlib.contextmanager
+def _shown(title: str, unit: str, total: int | None) -> Iterator[Callable[[str], None]]:
     with require_tqdm()(desc=title, unit=unit, total=total) as bar:
 
         def advance(remark: str) -> None:

@@ -8,10 +8,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 from torch.linalg import LinAlgError
 
 from .errors import warn
 
+# These have no labels, masks or columns of their own.
+BARE = frozenset({Tensor, np.ndarray, type(None), bool, int, float, str})
 _MISSING = ("NoneType", "NAType", "MaskedConstant")
 # How NumPy, pandas, polars and Arrow spell these dtypes.
 _SINGLE = re.compile(r"float(16|32)|complex64|^(half)?float(\[pyarrow\])?$", re.IGNORECASE)
@@ -33,14 +36,17 @@ class Widened(NamedTuple):
 
 def labels_of(value: Any) -> list[Any] | None:
     """Return the labels of the columns of a table from pandas, polars or Arrow."""
+    if type(value) in BARE:
+        return None
     if isinstance(value, Widened):
         return value.labels
     if is_lazy(value):
         return None
     value = _without_index(value)
     # A series answers to the labels of its entries as attributes.
-    if hasattr(type(value), "columns") and hasattr(value, "dtypes"):
-        return list(value.columns)
+    if hasattr(type(value), "columns") and hasattr(type(value), "dtypes"):
+        columns = value.columns
+        return list(columns.tolist() if hasattr(columns, "tolist") else columns)
     return (
         list(value.column_names)
         if hasattr(type(value), "column_names") and hasattr(value, "schema")
@@ -142,9 +148,9 @@ def single_columns(value: Any) -> tuple[bool, ...] | None:
     if labels_of(value) is None:
         return None
     value = _without_index(value)
-    dtypes = value.dtypes if hasattr(value, "dtypes") else value.schema.types
-    found = tuple(bool(_SINGLE.search(str(dtype))) for dtype in dtypes)
-    return found if any(found) else None
+    dtypes = list(value.dtypes) if hasattr(type(value), "dtypes") else value.schema.types
+    singles = {dtype for dtype in set(dtypes) if _SINGLE.search(str(dtype))}
+    return tuple(dtype in singles for dtype in dtypes) if singles else None
 
 
 def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
@@ -169,13 +175,12 @@ def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
             f"{name} must be a tensor, an array, a data frame or a list, "
             f"but got {type(value).__name__}"
         )
-    return _values(value, name, classes)
+    return _values(value, name, classes) if labels is None else _numeric(value.to_numpy(), name)
 
 
 def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
-    # A frame answers to the labels of its columns as attributes.
-    own = None if labels_of(value) is not None else value
-    dtype = str(getattr(own, "dtype", getattr(own, "type", "")))
+    own = getattr(value, "dtype", getattr(value, "type", ""))
+    dtype = "" if isinstance(own, np.dtype) else str(own)
     if _CATEGORICAL.match(dtype) and not classes:
         raise TypeError(
             f"{name} must hold numbers, but holds categories. Encode them as dummies, or convert "
@@ -192,7 +197,9 @@ def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
 
 def is_sparse_frame(value: Any) -> bool:
     """Tell whether it is a pandas frame in which sparse columns leave most entries unstored."""
-    if not (hasattr(value, "iloc") and labels_of(value) and any(map(_has_zero_fill, value.dtypes))):
+    if not (
+        hasattr(value, "iloc") and labels_of(value) and any(map(_has_zero_fill, set(value.dtypes)))
+    ):
         return False
     stored = sum(
         column.array.npoints if _has_zero_fill(column.dtype) else len(column)
@@ -272,7 +279,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def unmasked(value: Any) -> Any:
-    return value.data if isinstance(value, np.ma.MaskedArray | Widened) else value
+    return value.data if isinstance(value, (np.ma.MaskedArray, Widened)) else value
 
 
 def with_nan(value: Any) -> Any:
@@ -292,7 +299,9 @@ def some_columns(table: Any, places: list[int]) -> Any:
 def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None:
     """Which rows, of shape `lead`, any of the operands masks. None if there are none."""
     masks = [np.ma.getmaskarray(t) for t in operands if isinstance(t, np.ma.MaskedArray)]
-    rows = np.zeros(lead if masks else (), bool)
+    if not masks:
+        return None
+    rows = np.zeros(lead, bool)
     for mask in masks:
         if mask.any():
             dims = min(mask.ndim, len(lead))
@@ -303,6 +312,8 @@ def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None
 
 def require_aligned(operands: Mapping[str, Any]) -> None:
     """Rows are matched by place, which is not what pandas's users expect of unlike indexes."""
+    if BARE.issuperset(map(type, operands.values())):
+        return
     indexes = {name: getattr(value, "index", None) for name, value in operands.items()}
     named = [(name, index) for name, index in indexes.items() if hasattr(index, "equals")]
     for name, index in named[1:]:

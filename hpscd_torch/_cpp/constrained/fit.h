@@ -68,16 +68,22 @@ public:
         Target whole{rows_.X,         rows_.Y.some_columns(target, 1), units,  terms,
                      call_.has_total, call_.total / widest_,           threads};
         if (call_.has_total && !call_.is_warm) whole.meet_total();
+        double resting = 0;
+        const double start = whole.norm();
         const double condition =
             is_whole_ ? solve_whole(whole) : solve_by_working_sets(whole, residual);
         squared_residual = whole.squared_residual;
         for (Index j = 0; j < n_; ++j) {
             const double a = terms[Term::a][j];
+            resting += whole.is_inside(j) ? 0 : a * a;
             coef[j] = a <= terms[Term::low][j] ? low[j]
                       : a >= terms[Term::high][j]
                           ? high[j]
                           : std::min(std::max(a * units[j], low[j]), high[j]);
         }
+        // At distant bounds, coefficients may be fitting the rounding of X.
+        if (std::sqrt(resting) > call_.limits->lossless_gram_condition * (whole.size + start))
+            return infinity;
         return is_in_range(whole.size * whole.size, whole.b, *call_.limits) ? condition : infinity;
     }
 
@@ -170,9 +176,8 @@ inline void solve_constrained(const Constrained& call, int threads) {
     const Index n = call.X.columns, m = call.X.rows, k = call.Y.columns;
     const Limits& limits = *call.limits;
     const Roots roots(call.weights);
-    const Matrix<double> Z(k, n), sizes(4, std::max(n, k));
-    double *const conditions = sizes[0], *const squares = sizes[1], *const intercepts = sizes[2],
-                  *const origin = sizes[3];
+    const Matrix<double> Z(k, n), sizes(3, k);
+    double *const conditions = sizes[0], *const squares = sizes[1], *const intercepts = sizes[2];
     std::fill_n(conditions, k, std::numeric_limits<double>::infinity());
     Report& report = *call.report;
     report.condition = conditions[0];
@@ -191,7 +196,6 @@ inline void solve_constrained(const Constrained& call, int threads) {
                          return Index{0};
                      });
     report.condition = 0;
-    for (Index j = 0; j < n; ++j) origin[j] = rows.high(j);
     for (Index c = 0; c < k; ++c) {
         const Findings findings{std::numeric_limits<double>::epsilon(), false,
                                 static_cast<double>(limits.rows), conditions[c]};
@@ -206,7 +210,8 @@ inline void solve_constrained(const Constrained& call, int threads) {
     unpack(Z, call.x.transposed());
     unpack(sizes.some_rows(0, 1), call.conditions.transposed());
     unpack(sizes.some_rows(1, 1), call.residuals.transposed());
-    write_intercepts(Z, intercepts, origin, call.x, call.intercepts, report);
+    if (rows.is_centred)
+        write_intercepts(Z, intercepts, rows.sample().origin(), call.x, call.intercepts, report);
 }
 
 }  // namespace hpscd::HPSCD_ISA

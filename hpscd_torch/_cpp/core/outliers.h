@@ -57,9 +57,9 @@ inline double factorise_graded(Block<double> M, Index n, Index* order) {
                 const Vector<double> size = change < 0 ? -change : change,
                                      before = load(noise[i] + j);
                 const Vector<double> most = size > before ? size : before;
-                store(noise[i] + j, most);
-                store(M[i] + j,
-                      (value < 0 ? -value : value) <= rounding * most ? Vector<double>{} : value);
+                const auto has_cancelled = (value < 0 ? -value : value) <= rounding * most;
+                store(noise[i] + j, has_cancelled ? Vector<double>{} : most);
+                store(M[i] + j, has_cancelled ? Vector<double>{} : value);
             }
             M[i][step] = 0;
         }
@@ -99,7 +99,7 @@ public:
     }
 
     // Returns the rank, `declined` or `not_apart`. `intercepts` get those for the exact solution.
-    Index solve(const System& system, double* facts, int threads) const {
+    Index solve(const System& system, Index decided, double* facts, int threads) const {
         // Beyond this many multiplications, LAPACK's blocked steps are quicker.
         constexpr double most_work = 1 << 27;
         const Index k = rows_.Y.columns, n = n_ + rows_.is_centred;
@@ -118,6 +118,7 @@ public:
         if (!has_gap_ &&
             inverse.amplification * std::sqrt(limits_.level / static_cast<double>(n_)) > 1)
             return not_apart;
+        if (decided >= 0 && decided != n_) return declined;
         if (static_cast<double>(n + count_) * static_cast<double>(n * (n + k)) > most_work)
             return declined;
 
@@ -159,7 +160,6 @@ public:
                 return declined;
             if (system.intercepts) system.intercepts[c] = intercept;
         }
-        for (Index j = 0; j < n_ && system.intercepts; ++j) system.intercepts[k + j] = bulk.high(j);
         unpack(x.some_rows(0, n_), system.x);
         unpack(sizes.some_rows(2, 1), system.squared_residuals.transposed());
         facts[Fact::condition] = inverse.condition;

@@ -51,7 +51,7 @@ Index solve_and_report(const Small& call, Index item, System system, const Rows*
     const View x = system.x, residuals = system.squared_residuals;
     const Index n = x.rows, k = x.columns, side = system.T.columns;
     const Matrix<S> Z(k, n, Fill::nothing);
-    const Matrix<double> sizes(3, std::max(Fact::count + side, k + n));
+    const Matrix<double> sizes(3, std::max(Fact::count + side, k));
     double *const facts = sizes[0], *const intercepts = sizes[2];
     system.x = Z.view().transposed();
     system.squared_residuals = sizes.view().some_rows(1, 1).some_columns(0, k).transposed();
@@ -81,8 +81,7 @@ Index solve_and_report(const Small& call, Index item, System system, const Rows*
             for (Index j = 0; j < n; ++j)
                 intercepts[c] -= rows->high(j) * Z[c][j] + rows->low(j) * Z[c][j];
         }
-        for (Index j = 0; j < n && !report.has_outliers; ++j) intercepts[k + j] = rows->high(j);
-        write_intercepts(Z, intercepts, intercepts + k, x, call.intercepts[item], report);
+        write_intercepts(Z, intercepts, rows->sample().origin(), x, call.intercepts[item], report);
     }
     return rank;
 }

@@ -104,8 +104,8 @@ private:
         const Matrix<double> columns(2, n_);
         for (Index j = 0; j < n_; ++j) columns[0][j] = std::max(0.0, real(G[j][j]) - system.ridge);
         if (!system.rows->has_outliers(columns[0], columns[1])) return not_apart;
-        if (wishes.decided >= 0 && wishes.decided != n_) return declined;
-        return Outliers(*system.rows, columns[1], limits_).solve(system, facts, threads);
+        return Outliers(*system.rows, columns[1], limits_)
+            .solve(system, wishes.decided, facts, threads);
     }
 
     Index solve_if_clear(const System& system, Block<S> G, const View& products,

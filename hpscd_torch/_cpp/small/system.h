@@ -19,7 +19,7 @@ struct System {
     bool is_tall;
     View x, squared_residuals;
     const Rows* rows = nullptr;  // if they are those of T, and may have outliers
-    // With outliers this receives each target's intercept, and then the means of the usual rows.
+    // With outliers this receives each target's intercept.
     double* intercepts = nullptr;
 
     System some_targets(Index left, Index count) const {

@@ -67,7 +67,9 @@ class Regression:
 
     def _of_rows(self, stream: Stream) -> tuple[Intercept | None, Tensor]:
         rows, weights, _ = stream.held_rows()
-        self._problem = replace(stream.problem(rows, weights), rule=self._rule)
+        self._problem = replace(
+            stream.problem(rows[:, : stream.n], rows[:, stream.n :], weights), rule=self._rule
+        )
         self._problem.is_tall, root = self.count == stream.n, self._problem.weight_scale**0.5
         centred, intercept, _ = apart_if_dragged(self._problem, centre(self._problem))
         X, Y = (t / root for t in centred.matrix(tall=True).written_out(centred.Y))
