@@ -5,6 +5,8 @@ operand has no plain host memory of a dtype that the kernel takes, it does nothi
 or None.
 """
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 version: str
@@ -127,6 +129,24 @@ def finish(
 ) -> bool:
     """Solve a `Summary`, whose own rounding is `eps`, if its rank is clearly full."""
 
+def choose_ridges(
+    data: Tensor,
+    X: Tensor | None,
+    Y: Tensor | None,
+    is_gram: bool,
+    is_centred: bool,
+    freedom: float,
+    per_decade: float,
+    least_share: float,
+    most_multiple: float,
+    resolved_square: float,
+    luck: float,
+    limits: Limits,
+    ridges: Tensor,
+    /,
+) -> bool:
+    """See `ChooseRidges` in `api.h`."""
+
 def pivot(
     G: Tensor, doubt: Tensor, null: Tensor, resolution: float, rows: Tensor, order: Tensor, /
 ) -> int | None:
@@ -153,6 +173,64 @@ def solve_constrained(
     /,
 ) -> bool:
     """Fill `x` with minima, for the targets whose `conditions` come out finite."""
+
+def select(
+    X: Tensor,
+    Y: Tensor,
+    weights: Tensor | None,
+    is_centred: bool,
+    limits: Limits,
+    cancelled: float,
+    x_noise: float,
+    y_noise: float,
+    tie: float,
+    kept: int,
+    chosen: Tensor,
+    x: Tensor,
+    intercepts: Tensor,
+    errors: Tensor,
+    /,
+) -> bool:
+    """Do forward selection. The first `kept` of `chosen` are given."""
+
+def run_sweeps(
+    X: Tensor,
+    Y: Tensor,
+    probe: Tensor,
+    limits: Limits,
+    block: int,
+    most: int,
+    hopeful: int,
+    tol: float,
+    is_asked: bool,
+    takes_all: bool,
+    probe_goal: float,
+    probe_null: float,
+    record: Callable[[float], None],
+    x: Tensor,
+    residuals: Tensor,
+    /,
+) -> tuple[float, float, bool, bool, float] | None:
+    """Return the error, the rate, whether it converged, whether the rank is full, and the underflow
+    sensitivity. See `Sweeps` in `api.h`."""
+
+def sparse_steps(
+    first: tuple[Tensor, Tensor, Tensor],
+    second: tuple[Tensor, Tensor, Tensor] | None,
+    means: Tensor | None,
+    penalty: Tensor | None,
+    preconditioner: Tensor,
+    g: Tensor,
+    floor: Tensor,
+    weight: float,
+    diverged: float,
+    most: int,
+    count: Callable[[], None],
+    x: Tensor,
+    figures: Tensor,
+    /,
+) -> bool:
+    """See `SparseSteps` in `api.h`. A matrix is its starts and columns in int32, and its values."""
 
 def instruction_sets() -> list[str]:
     """Return those that this processor can run, best first."""

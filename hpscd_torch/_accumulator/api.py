@@ -84,12 +84,11 @@ class Accumulator:
             return given.require_finite()  # It has no say in the precision either.
         with self._lock:
             form, stream, device = self._joined(form, X.device, "This batch")
-            with plain_arithmetic(device):
-                try:
-                    stream = with_batch(stream, given, places, double_device(device))
-                except NonFiniteError:
-                    given.require_finite()
-                    raise too_large_error(["X", "y"]) from None
+            try:
+                stream = with_batch(stream, given, places, double_device(device))
+            except NonFiniteError:
+                given.require_finite()
+                raise too_large_error(["X", "y"]) from None
             self._gathered = Gathered(form, stream, device)
 
     def _joined(self, form: Form, device: torch.device, subject: str) -> Gathered:

@@ -24,6 +24,8 @@ def as_rows(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
     """Return a batch with its leading dimensions joined, and with a weight for each row if any."""
     if isinstance(X, Tensor):
         checks.require_whole(X, "X")
+        if weights is None and X.dim() == 2:
+            return X, y, None
     X = X if hasattr(type(X), "shape") else checks.as_tensor(X, "X")
     shape = tuple(X.shape)
     is_number = weights is not None and isinstance(weights, (numbers.Real, np.bool_))

@@ -28,6 +28,9 @@ _REALS = frozenset(dtype for dtype in FLOATS if not dtype.is_complex)
 _MODELS = {dtype: torch.empty(0, dtype=dtype, device=CPU) for dtype in (*FLOATS, torch.long)}
 # The compiled QR sums so many rows at a time.
 _PANEL_ROWS = 256
+# Beyond this work, LAPACK's blocked steps choose a ridge sooner. In leaving rows out, a target costs
+# as much as so many columns.
+_UNBLOCKED_WORK, _CANDIDATES = 1 << 26, 16
 
 
 def reads_in_place(problem: Problem) -> bool:
@@ -178,10 +181,11 @@ def reduce(
     return Summary(data, is_gram, into.count + count, weight, terms, into.remembered + count)
 
 
-def finish(summary: Summary, ridge: float, rule: RankRule, dtype: torch.dtype) -> Outcome | None:
+def finish(summary: Summary, ridges: Tensor, rule: RankRule, dtype: torch.dtype) -> Outcome | None:
     """Solve a summary whose rank is clearly full, for coefficients that are stored in `dtype`."""
-    data, is_plain = summary.data, rule.offsets is None and rule.rcond is None
-    if not (extension and is_plain and summary.outliers is None):
+    data, is_plain = summary.data, rule.rcond is None
+    ridge, *others = set(ridges.tolist())
+    if others or not (extension and is_plain and summary.outliers is None):
         return None
     ridge *= summary.weight_scale
     n, is_gram, dtype = rule.columns, summary.is_gram, _stored(dtype)
@@ -190,12 +194,34 @@ def finish(summary: Summary, ridge: float, rule: RankRule, dtype: torch.dtype) -
     constant = _empty(k, dtype=dtype) if summary.weight else None
     arithmetic = error_model.householder_arithmetic(torch.float64, summary.terms)
     eps = (error_model.gram_arithmetic(torch.float64) if is_gram else arithmetic).eps
-    rule = rule._replace(penalised=True) if ridge else rule
+    offsets, rule = rule.offsets, rule._replace(penalised=ridge > 0 or rule.penalised, offsets=None)
     proof = limits(rule, torch.float32 if is_gram else torch.float64)
     if not extension.finish(data, is_gram, ridge, eps, proof, x, constant, residual, report):
+        return None
+    if offsets is not None and report.condition * float(offsets.norm()) * rule.level > 1:
         return None
     if summary.weight_scale != 1:
         residual /= math.sqrt(summary.weight_scale)
     outcome = _outcome(x, report.rank, "cholesky" if is_gram else "qr", report, residual)
     outcome.intercept = constant
     return outcome
+
+
+def best_ridges(summary: Summary, rule: RankRule, rows: Problem | None) -> Tensor | None:
+    """Do `Ridges.best` for a tall system with no weights."""
+    # Few calls need these, so a first call does not load them.
+    from .._penalties.held_out import LUCK
+    from .._penalties.ridge_path import LEAST_SHARE, MOST_MULTIPLE, ONE_EIGH, PER_DECADE
+
+    n, is_centred = summary.n, bool(summary.weight)
+    k, freedom = summary.data.shape[1] - n, rule.rows - is_centred
+    is_plain = summary.levels is None and summary.outliers is None and freedom > n
+    work = n * n * (n + k) if rows is None else n * (n + _CANDIDATES * k) * rule.rows
+    if not (extension and is_plain and work <= _UNBLOCKED_WORK) or (rows and not takes_rows(rows)):
+        return None
+    X, Y = (None, None) if rows is None else (rows.X, rows.Y)
+    ridges = _empty(k, dtype=torch.float64)
+    system = summary.data, X, Y, summary.is_gram, is_centred, freedom
+    search = PER_DECADE, LEAST_SHARE, MOST_MULTIPLE, ONE_EIGH**2, LUCK
+    is_done = extension.choose_ridges(*system, *search, limits(rule, torch.float64), ridges)
+    return ridges if is_done else None

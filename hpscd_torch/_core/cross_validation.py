@@ -95,7 +95,7 @@ def _ridges(part: Problem) -> _Fits:
     (fits, intercept, _), k, scale = ridge_fits(part, 0.0), part.Y.shape[1], part.weight_scale
 
     def path() -> Path:
-        ridges = fits.unscaled(fits.path.candidates()[0]) * scale
+        ridges = fits.unscaled(fits.path.candidates[0]) * scale
         sizes = (torch.tensor(size, device="cpu") for size in (len(ridges), 0))
         return Path(ridges[:, None].expand(-1, k).contiguous(), *sizes)
 

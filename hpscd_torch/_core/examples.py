@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from .._numerics.products import slices
 from .._penalties.folds import Folds
 from .._penalties.held_out import AMPLE_ROWS
 from .._problem.problem import Problem
-from .._support.devices import double_device, to_double
+from .._support.devices import double_device, on_host, to_double
 from .._support.randomness import probe
 
 _SAMPLE_ROWS = 4096
@@ -19,14 +20,22 @@ _SAMPLE_ROWS = 4096
 def without_copies(problem: Problem) -> Problem:
     """Return the same problem, with each row's copies merged into its weight. Collective."""
     group, device = problem.group, double_device(problem.Y.device)
+    count, ample = problem.rule.rows, max(_SAMPLE_ROWS, AMPLE_ROWS * problem.rule.columns)
+    step = max(1, count // (2 * ample))
+    if problem.Y.is_cpu and not group.shared:  # Rows with other targets are no copies.
+        first = to_double(problem.Y[::step, 0]).numpy(force=True)
+        first = first if problem.weights is None else first[on_host(problem.weights[::step]) > 0]
+        if len(np.unique(first)) >= min(count, ample):
+            return problem
     rows = torch.arange(len(problem.Y), device=device)
     weights = rows.new_ones(len(rows), dtype=torch.float64)
     weights = weights if problem.weights is None else problem.weights.to(device)
-    rows, ample = rows[weights > 0], max(_SAMPLE_ROWS, AMPLE_ROWS * problem.rule.columns)
-    if problem.rule.rows > 2 * ample:
-        sample = rows[:: max(1, problem.rule.rows // (2 * ample))]
-        if len(group.concatenate(_hashes(problem, sample)).unique()) >= ample:
-            return problem
+    rows = rows[weights > 0]
+    if (
+        count > 2 * ample
+        and len(group.concatenate(_hashes(problem, rows[::step])).unique()) >= ample
+    ):
+        return problem
     own = _hashes(problem, rows), fingerprints([problem.Y[:, :0], problem.Y]).to(device)[rows]
     inputs, targets = map(group.concatenate, own)
     distinct, examples = (copies(inputs, targets) + targets).unique(return_inverse=True)

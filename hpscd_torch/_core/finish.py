@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from .. import _kernels
 from .._numerics.estimate import Findings, estimate, solution_size, underflow_sensitivity
 from .._numerics.factor import Factor
 from .._numerics.rank import RankRule
+from .._numerics.reduced import ByGram, ByQR
 from .._numerics.verdict import Accuracy, worst
 from .._penalties.constrained.path import Walk, best_by_criterion
 from .._penalties.constrained.posing import pose_reduced
@@ -23,6 +25,7 @@ from .._problem.problem import Outcome, Problem, by_value
 from .._problem.statistics import Statistics
 from .._support.devices import CPU, on_host, to_double
 from . import compiled
+from .centring import centre
 from .statistics import spreads_of, without_columns
 from .summary import Summary
 
@@ -52,12 +55,6 @@ def finish(summary: Summary, wanted: Wanted, rule: RankRule, dtype: torch.dtype)
         weight = float(summary.weight_levels()[1].sum()) / summary.weight_scale
         of_mean = without_columns(outcome, summary.remembered, weight, intercept is not None)
         return Fit(outcome, ridges, None, of_mean if has_statistics else None)
-    if given is None and ridges is not None and not has_statistics:
-        first, *others = ridges.tolist()
-        if others.count(first) == len(others) and (
-            found := compiled.finish(summary, first, rule, dtype)
-        ):
-            return Fit(found, ridges)
     if given is None:
         fits = Ridges(summary, rule, wanted.largest_ridge)
         ridges = fits.best() if ridges is None else ridges
@@ -118,7 +115,15 @@ class Ridges:
     ) -> None:
         self.summary, self.rule, self.expand = summary, rule, expand
         self._has_intercept = has_intercept or bool(summary.weight)
-        self.reduced, self.x_scale, self.y_scale = summary.reduced(largest * summary.weight_scale)
+        self._largest, self._is_in_range = largest, False  # as far as is known
+
+    @functools.cached_property
+    def _posed(self) -> tuple[ByGram | ByQR, float, Tensor]:
+        return self.summary.reduced(self._largest * self.summary.weight_scale)
+
+    reduced = property(lambda self: self._posed[0])
+    x_scale = property(lambda self: self._posed[1])
+    y_scale = property(lambda self: self._posed[2])
 
     @functools.cached_property
     def _saturated(self) -> "Ridges":
@@ -140,26 +145,42 @@ class Ridges:
         return ridges.to(self.y_scale.device) * self.summary.weight_scale * scale * scale
 
     def unscaled(self, ridges: Tensor) -> Tensor:
-        return ridges.to(CPU) / self.x_scale / self.x_scale / self.summary.weight_scale
+        return ridges.to(CPU) / self.x_scale / (self.x_scale * self.summary.weight_scale)
 
     @property
     def has_ample_rows(self) -> bool:
         """Whether leverages are so small that their mean stands for them all."""
-        return effective_rows(self.summary.weight_levels()) >= AMPLE_ROWS * self.rule.columns
+        count, levels = self.summary.count, self.summary.levels
+        return (
+            count if levels is None else effective_rows(levels)
+        ) >= AMPLE_ROWS * self.rule.columns
 
     def best(self, rows: Problem | None = None) -> Tensor:
-        """Return each target's ridge of least held-out error. `rows` are the centred ones."""
-        levels = self.summary.weight_levels()
+        """Return each target's ridge of least held-out error. Wide `rows` are centred already."""
+        summary = self.summary
+        if (
+            self.expand is None
+            and (found := compiled.best_ridges(summary, self.rule, rows)) is not None
+        ):
+            return found
+        if summary.outliers is not None and summary.saturating().any():
+            # Such rows are met whatever the ridge, and say nothing of it.
+            bulk = replace(summary, outliers=None, levels=None)
+            return Ridges(bulk, self.rule).best()
+        levels = summary.weight_levels()
         if rows is None:
             errors = self.path.generalised_errors(levels)
         else:
+            rows = centre(rows).problem if self.expand is None else rows
             Y = to_double(rows.Y)
             limits = RowLimits.of(Y * self.y_scale.to(Y.device), rows.weights, self._has_intercept)
             of_intercept = self._has_intercept / float(levels[1].sum())
             errors = self.path.leave_one_out_errors(self._panels(rows), of_intercept, limits)
         best = self.path.best(errors).to(CPU)
         ridges = self.unscaled(best)
-        if not (ridges.isfinite() & ((ridges > 0) == (best > 0))).all():
+        if not all(
+            0 < ridge < math.inf for ridge, own in zip(ridges.tolist(), best.tolist()) if own
+        ):
             raise ValueError('ridge="auto" found a penalty that is out of range. Rescale X.')
         return ridges
 
@@ -179,8 +200,8 @@ class Ridges:
 
     def serves(self, ridges: Tensor) -> bool:
         """Tell whether `solve` gives each target what a fit of its own would."""
-        if self.x_scale != 1 and ridges.any():  # The ridge would have changed the scale.
-            return False
+        if not self._is_in_range and self.x_scale != 1 and ridges.any():
+            return False  # The ridge would have changed the scale.
         # The square problem knows nothing of a wide one's rank rule, or of its rounding.
         return self.expand is None or bool(self.path.is_easy(self.scaled(ridges)).all())
 
@@ -193,6 +214,10 @@ class Ridges:
 
     def solve(self, ridges: Tensor, dtype: torch.dtype) -> Outcome:
         """Return the fit, with the intercept for coefficients that are rounded to `dtype`."""
+        if self.expand is None and (
+            found := compiled.finish(self.summary, ridges, self.rule, dtype)
+        ):
+            return found
         ridges, parts = self.scaled(ridges), []
         is_easy = torch.zeros_like(ridges, dtype=torch.bool)
         has_path = "path" in vars(self) or len(ridges.unique()) > _MOST_FACTORISATIONS

@@ -51,8 +51,8 @@ def fit(rows: Problem, wanted: Wanted, folds: Folds | None, advance: Callable[[s
         return Fit(_one_by_one(rows, ridges), ridges)
     require_small_factor(short, "statistics=True" if has_statistics else 'ridge="auto"')
     distinct = without_copies(rows) if ridges is None else rows
-    fits, intercept, centred = ridge_fits(distinct, wanted.largest_ridge)
-    ridges = rows.group.agree(fits.best(centred)) if ridges is None else ridges
+    fits, intercept, held = ridge_fits(distinct, wanted.largest_ridge)
+    ridges = rows.group.agree(fits.best(held)) if ridges is None else ridges
     # The rank rule counts the rows as they were given.
     if distinct is rows and (can_share or has_statistics) and fits.serves(ridges):
         outcome = fits.solve(ridges, rows.result or rows.dtype)
@@ -61,8 +61,8 @@ def fit(rows: Problem, wanted: Wanted, folds: Folds | None, advance: Callable[[s
         )
         outcome.backend = rows.kernels.name
         rows.record(outcome.residual_norm)
-        if (ridges == ridges[0]).all():
-            reconsider(outcome, rows.with_ridge(float(ridges[0])), solve)
+        if len(values := set(ridges.tolist())) == 1:
+            reconsider(outcome, rows.with_ridge(values.pop()), solve)
     else:
         outcome = _one_by_one(rows, ridges)
     return Fit(outcome, ridges, None, fits.statistics(outcome) if has_statistics else None)

@@ -17,7 +17,7 @@ from .solve import apart_if_dragged
 def ridge_fits(rows: Problem, largest: float) -> tuple[Ridges, Intercept | None, Problem | None]:
     """Return the fits with ridges up to the `largest`, and their intercept. Collective.
 
-    The third value has the centred rows, if each can be left out in turn.
+    The third value has the rows for `Ridges.best`, if each can be left out in turn.
     """
     if not rows.is_tall:
         centred = apart_if_dragged(rows, centre(rows))
@@ -28,7 +28,7 @@ def ridge_fits(rows: Problem, largest: float) -> tuple[Ridges, Intercept | None,
     fits, intercept = Ridges(summary, rows.rule, largest), summary.saturated().intercept()
     if summary.outliers is not None or rows.group.shared or fits.has_ample_rows:
         return fits, intercept, None
-    return fits, intercept, centre(rows).problem
+    return fits, intercept, rows
 
 
 def _stays_sparse(rows: Problem) -> bool:

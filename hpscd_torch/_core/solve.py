@@ -20,6 +20,8 @@ from .centring import Centred, centre, centre_apart
 
 # A copy of so many elements in double precision takes 2 GiB.
 _MOST_COPIED = 1 << 28
+# A sparse iteration with an error under this has met no ill-conditioning.
+_CLEAR = 1e-10
 _LOST = (
     "A few rows lie so far from the others that rounding hides those, and this solve cannot keep "
     "them apart. Drop or mask them if they hold fill values."
@@ -117,16 +119,19 @@ def _excess(problem: Problem, outcome: Outcome) -> float:
     """
     if not problem.may_have_outliers or outcome.norms is None:
         return 0.0
-    is_clear = outcome.method not in ("qr", "pivoted", "cg-sparse")
+    is_clear, accuracy = outcome.method not in ("qr", "pivoted"), outcome.accuracy
+    if outcome.method == "cg-sparse":
+        is_clear = accuracy is not None and outcome.rank is not None and accuracy.error < _CLEAR
     # A device is not waited for again unless the fit is as close as a far target would make it.
-    is_close = outcome.accuracy is not None and outcome.accuracy.closeness > outliers.FAR_TARGET
-    if is_clear and not (problem.X.is_cpu or problem.group.agreed(is_close)):
+    is_close = accuracy is not None and accuracy.closeness > outliers.FAR_TARGET
+    may_look = problem.X.is_cpu or problem.group.agreed(is_close)
+    if is_clear and not (may_look and _has_far_target(problem)):
         return 0.0
     norms = outcome.norms.cpu().double()
     if problem.ridge:  # It is part of the norms.
         norms = norms * (1 - 1e-6 - (math.sqrt(problem.ridge) / norms) ** 2).clamp(min=0).sqrt()
     excess = problem.group.first(problem.usual().excess(norms, problem.rule.rows))
-    return float(excess) if excess > STIFF and (not is_clear or _has_far_target(problem)) else 0.0
+    return float(excess) if excess > STIFF else 0.0
 
 
 def _has_far_target(problem: Problem) -> bool:

@@ -14,7 +14,7 @@ from .._numerics.rank import RankRule
 from .._problem.problem import Problem
 from .._problem.weights import apply_weights
 from .._support.checks import weight_range
-from .._support.devices import is_single
+from .._support.devices import is_single, plain_arithmetic
 from .reduce import reduce
 from .summary import Summary, merge
 
@@ -69,7 +69,8 @@ class Stream(NamedTuple):
         return own._replace(summary=own._reduce(X, Y, weights))
 
     def _reduce(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> Summary:
-        summary = reduce(self.problem(X, Y, weights), self.summary)
+        with plain_arithmetic(X.device):
+            summary = reduce(self.problem(X, Y, weights), self.summary)
         return summary if summary.source is None else replace(summary, source=None)
 
     def decayed(self, factor: float) -> "Stream":

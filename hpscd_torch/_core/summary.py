@@ -24,7 +24,7 @@ from .._support.errors import NonFiniteError
 _MET = 1e-9
 
 
-@dataclass(frozen=True)
+@dataclass
 class Summary:
     """Of the weighted rows of `[X Y]`, in double precision.
 
@@ -130,10 +130,17 @@ class Summary:
         far = outliers.saturated(far, norms, self.n + bool(self.weight))
         return replace(self, outliers=_moved(far, -self.data[-1]))
 
+    def saturating(self) -> Tensor:
+        """Tell which outliers `saturated` scales."""
+        weaker = self.saturated().outliers
+        if self.outliers is None or weaker is None:
+            return self.data.new_zeros(0, dtype=torch.bool)
+        return largest(weaker, 1) < largest(self.outliers, 1) * (1 - _MET)
+
     def holds_outliers(self, coef: Tensor) -> bool:
         """Tell whether a fit to `saturated` meets the scaled rows, and so fits this too."""
         far, weaker = self._far(), self.saturated()
-        if far is None or self.outliers is None or weaker.outliers is None:
+        if far is None:
             return True
         coef, intercept = coef.to(far), weaker.intercept()
         misses, terms = outliers.residuals(far, coef, self.norms())
@@ -141,8 +148,7 @@ class Summary:
             misses = misses - far[:, :1] * (
                 intercept(coef) - intercept._replace(outliers=None)(coef)
             )
-        is_scaled = largest(weaker.outliers, 1) < largest(self.outliers, 1) * (1 - _MET)
-        return bool((misses.abs() <= _MET * terms)[is_scaled].all())
+        return bool((misses.abs() <= _MET * terms)[self.saturating()].all())
 
     def triangle(self) -> Tensor:
         """Return the bulk as `(n + 1, n + k)` rows. From a Gram matrix they may be in any order."""

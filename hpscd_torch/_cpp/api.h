@@ -171,6 +171,13 @@ struct Sweep {
     X(double, rejected_safety) \
     X(double, enters) \
     X(double, violates) \
+    X(Index, sweep_window) \
+    X(Index, sweep_patience) \
+    X(double, sweep_hope) \
+    X(double, rate_safety) \
+    X(double, noisy_step) \
+    X(double, worst_rounding) \
+    X(double, slowest_rate) \
     X(double, smallest_square) \
     X(double, largest_square)
 // clang-format on
@@ -185,7 +192,7 @@ struct Limits {  // NOLINT(clang-analyzer-optin.performance.Padding): there are 
 struct Report {
     double error = 0, underflow_sensitivity = 0, bias = 0;
     double largest = 0;    // of the coefficients and the intercepts
-    double condition = 0;  // of a constrained fit's free columns
+    double condition = 0;  // of a summary, or of a constrained fit's free columns
     Index rank = 0;
     bool by_qr = false, has_outliers = false;
 };
@@ -255,6 +262,17 @@ struct Finish {
     Report* report = nullptr;
 };
 
+// `Ridges.best` for a summary. With the rows X and Y each is left out in turn. `freedom` is their
+// number, less one for an intercept.
+struct ChooseRidges {
+    View data, X, Y;
+    bool is_gram = false, is_centred = false;
+    double freedom = 0, per_decade = 0, least_share = 0, most_multiple = 0, resolved_square = 0,
+           luck = 0;
+    const Limits* limits = nullptr;
+    View ridges;
+};
+
 // `_cholesky` in `_numerics/pivoting.py`. `rows` holds zeros.
 struct Pivot {
     View G, doubt, null;
@@ -277,6 +295,54 @@ struct Constrained {
     Report* report = nullptr;
 };
 
+// `_selection/compiled.py`. The first `kept` of the `count` chosen columns are given.
+struct Select {
+    View X, Y, weights;
+    bool is_centred = false;
+    const Limits* limits = nullptr;
+    double cancelled = 0, x_noise = 0, y_noise = 0, tie = 0;
+    Index kept = 0, count = 0;
+    std::int64_t* chosen = nullptr;
+    View x, intercepts, errors;
+};
+
+// At `most` so many sweeps. Up to the `hopeful` ones it gives up if they are hopeless. `record`
+// gets the residual of each.
+struct Sweeps {
+    View X, Y, probe;
+    const Limits* limits = nullptr;
+    Index block = 1, most = 0, hopeful = 0;
+    double tol = 0;
+    bool is_asked = false, takes_all = false;  // whether `tol` is the caller's, and whether it is 0
+    double probe_goal = 0, probe_null = 0;
+    void (*record)(void* recorder, double residual) = nullptr;
+    void* recorder = nullptr;
+    View x, residuals;
+};
+struct Swept {
+    bool is_done = false, has_converged = false, has_full_rank = false;
+    double error = 0, rate = 1, underflow_sensitivity = 0;
+};
+
+// A sparse matrix by rows.
+struct Csr {
+    Index rows = 0;
+    const std::int32_t *starts = nullptr, *columns = nullptr;
+    const double* values = nullptr;
+};
+
+// At `most` so many steps on `H x = g`, each of which is counted. H is `second` times `first`, or
+// that alone, less `weight` times the means' products, plus the squares of `penalty`.
+struct SparseSteps {
+    Csr first, second;
+    View means, penalty, preconditioner, g, floor;
+    double weight = 0, diverged = 0;
+    Index most = 0;
+    void (*count)(void* counter) = nullptr;
+    void* counter = nullptr;
+    View x, figures;  // the squared gradient, the sum of the steps' lengths and the shortest
+};
+
 // No result depends on the number of threads. `solve_small` returns the lowest of the ranks, and
 // `pivot` the number of pivots.
 struct Kernels {
@@ -290,6 +356,10 @@ struct Kernels {
     void (*solve_constrained)(const Constrained&, int threads);
     Reduced (*reduce)(const Reduce&, int threads);
     bool (*finish)(const Finish&, int threads);
+    bool (*choose_ridges)(const ChooseRidges&, int threads);
+    bool (*select)(const Select&, int threads);
+    Swept (*run_sweeps)(const Sweeps&, int threads);
+    void (*sparse_steps)(const SparseSteps&, int threads);
 };
 
 // Those that this processor can run, best first, and then null.

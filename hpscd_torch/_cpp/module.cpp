@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
 
 #include <algorithm>
 #include <atomic>
@@ -351,6 +352,26 @@ bool finish(nb::handle data, bool is_gram, double ridge, double eps, const Limit
                         [&](int threads) { return chosen.load()->finish(call, threads); });
 }
 
+bool choose_ridges(nb::handle data, nb::handle X, nb::handle Y, bool is_gram, bool is_centred,
+                   double freedom, double per_decade, double least_share, double most_multiple,
+                   double resolved_square, double luck, const Limits& limits, nb::handle ridges) {
+    ChooseRidges call;
+    try {
+        call = {torch->view(data),  torch->view(X),  torch->view(Y), is_gram,
+                is_centred,         freedom,         per_decade,     least_share,
+                most_multiple,      resolved_square, luck,           &limits,
+                torch->view(ridges)};
+        require_kind(false, {call.data, call.X, call.Y, call.ridges});
+    } catch (const Unreadable&) {
+        return false;
+    }
+    const Index n = call.data.rows - 3, k = call.data.columns - n;
+    require(n > 0 && k > 0 && has_shape(call.ridges, k, 1) && is_writable(call.ridges));
+    require(X.is_none() || (call.X.columns == n && has_shape(call.Y, call.X.rows, k)));
+    return run_unlocked(n * n * (n + k + call.X.rows),
+                        [&](int threads) { return chosen.load()->choose_ridges(call, threads); });
+}
+
 bool solve_constrained(nb::handle X, nb::handle Y, nb::handle weights, nb::handle ridges,
                        nb::handle lassos, nb::handle factor, nb::handle low, nb::handle high,
                        std::optional<double> total, bool is_warm, bool minds_outliers,
@@ -371,6 +392,120 @@ bool solve_constrained(nb::handle X, nb::handle Y, nb::handle weights, nb::handl
         require(has_shape(call.ridges, k, 1) && has_shape(call.lassos, k, 1));
         for (const View& own : {call.factor, call.low, call.high}) require(has_shape(own, n, 1));
         require(is_absent_or(call.conditions, k) && is_writable(call.conditions));
+        return call;
+    });
+}
+
+bool select(nb::handle X, nb::handle Y, nb::handle weights, bool is_centred, const Limits& limits,
+            double cancelled, double x_noise, double y_noise, double tie, Index kept,
+            nb::handle chosen_columns, nb::handle x, nb::handle intercepts, nb::handle errors) {
+    Select call;
+    try {
+        call = {torch->view(X),
+                torch->view(Y),
+                torch->view(weights),
+                is_centred,
+                &limits,
+                cancelled,
+                x_noise,
+                y_noise,
+                tie,
+                kept,
+                0,
+                nullptr,
+                torch->view(x),
+                torch->view(intercepts),
+                torch->view(errors)};
+        call.count = call.x.rows;
+        call.chosen = torch->integers(chosen_columns, call.count);
+        check_rows(call.X, call.Y, call.weights);
+        check_fit(call.x, call.intercepts, {}, call.count, call.Y.columns);
+        require_kind(false, {call.errors});
+    } catch (const Unreadable&) {
+        return false;
+    }
+    require(call.count > 0 && kept <= call.count && has_shape(call.errors, call.count, 1) &&
+            is_writable(call.errors));
+    for (Index i = 0; i < kept; ++i)
+        require(call.chosen[i] >= 0 && call.chosen[i] < call.X.columns);
+    return run_unlocked(call.X.rows * call.X.columns,
+                        [&](int threads) { return chosen.load()->select(call, threads); });
+}
+
+std::optional<std::tuple<double, double, bool, bool, double>> run_sweeps(
+    nb::handle X, nb::handle Y, nb::handle probe, const Limits& limits, Index block, Index most,
+    Index hopeful, double tol, bool is_asked, bool takes_all, double probe_goal, double probe_null,
+    nb::handle record, nb::handle x, nb::handle residuals) {
+    const auto call_back = [](void* recorder, double residual) {
+        const nb::gil_scoped_acquire locked;
+        nb::handle(static_cast<PyObject*>(recorder))(residual);
+    };
+    Sweeps call;
+    try {
+        call = {torch->view(X),
+                torch->view(Y),
+                torch->view(probe),
+                &limits,
+                block,
+                most,
+                hopeful,
+                tol,
+                is_asked,
+                takes_all,
+                probe_goal,
+                probe_null,
+                call_back,
+                record.ptr(),
+                torch->view(x),
+                torch->view(residuals)};
+        check_rows(call.X, call.Y, {});
+        check_fit(call.x, {}, call.residuals, call.X.columns, call.Y.columns);
+        require_kind(false, {call.probe});
+    } catch (const Unreadable&) {
+        return std::nullopt;
+    }
+    require(block > 0 && most > 0 && hopeful >= 0 && has_shape(call.probe, call.X.columns, 1));
+    const Swept found = run_unlocked(call.X.rows * call.X.columns, [&](int threads) {
+        return chosen.load()->run_sweeps(call, threads);
+    });
+    if (!found.is_done) return std::nullopt;
+    return std::tuple(found.error, found.rate, found.has_converged, found.has_full_rank,
+                      found.underflow_sensitivity);
+}
+
+bool sparse_steps(nb::handle first, nb::handle second, nb::handle means, nb::handle penalty,
+                  nb::handle preconditioner, nb::handle g, nb::handle floor, double weight,
+                  double diverged, Index most, nb::handle count, nb::handle x, nb::handle figures) {
+    const auto call_back = [](void* counter) {
+        const nb::gil_scoped_acquire locked;
+        nb::handle(static_cast<PyObject*>(counter))();
+    };
+    return run(chosen.load()->sparse_steps, [&] {
+        const auto view = [](nb::handle t) { return torch->view(t); };
+        const Index n = view(g).rows, k = view(g).columns;
+        const Csr rows = torch->csr(first, n);
+        const SparseSteps call{rows,
+                               torch->csr(second, rows.rows),
+                               view(means),
+                               view(penalty),
+                               view(preconditioner),
+                               view(g),
+                               view(floor),
+                               weight,
+                               diverged,
+                               most,
+                               call_back,
+                               count.ptr(),
+                               view(x),
+                               view(figures)};
+        require_kind(false, {call.means, call.penalty, call.preconditioner, call.g, call.floor,
+                             call.x, call.figures});
+        require((call.second.rows ? call.second : rows).rows == n &&
+                has_shape(call.preconditioner, n, 1));
+        require(is_absent_or(call.means, n) && is_absent_or(call.penalty, n) &&
+                has_shape(call.floor, k, 1));
+        require(has_shape(call.x, n, k) && has_shape(call.figures, 3, k) && is_writable(call.x) &&
+                is_writable(call.figures));
         return call;
     });
 }
@@ -429,7 +564,14 @@ void define(nb::module_& module) {
                given, given, given);
     module.def("finish", finish, given, given, given, given, given, given, optional, optional,
                given);
+    module.def("choose_ridges", choose_ridges, given, optional, optional, given, given, given,
+               given, given, given, given, given, given, given);
     module.def("pivot", pivot);
+    module.def("select", select, given, given, optional, given, given, given, given, given, given,
+               given, given, given, given, given);
+    module.def("run_sweeps", run_sweeps);
+    module.def("sparse_steps", sparse_steps, given, optional, optional, optional, given, given,
+               given, given, given, given, given, given, given);
     module.def("solve_constrained", solve_constrained, given, given, optional, given, given, given,
                given, given, optional, given, given, given, given, optional, optional, optional,
                given);

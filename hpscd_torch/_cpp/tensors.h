@@ -4,6 +4,7 @@
 
 #include <nanobind/nanobind.h>
 
+#include <algorithm>
 #include <array>
 #include <exception>
 
@@ -23,6 +24,7 @@ public:
           tensor_(torch_.attr("Tensor")),
           parameter_(torch_.attr("nn").attr("Parameter")),
           thread_count_(torch_.attr("get_num_threads")),
+          int32_(torch_.attr("int32")),
           int64_(torch_.attr("int64")),
           types_{torch_.attr("float16"), torch_.attr("bfloat16"),  torch_.attr("float32"),
                  torch_.attr("float64"), torch_.attr("complex64"), torch_.attr("complex128")} {}
@@ -56,13 +58,26 @@ public:
 
     // Of a contiguous int64 tensor with so many elements; null for None.
     std::int64_t* integers(nb::handle tensor, Index count) const {
-        if (tensor.is_none()) return nullptr;
-        const Layout layout = layout_of(tensor);
-        require(nb::object(tensor.attr(dtype_)).is(int64_) && layout.dimensions <= 1 &&
-                layout.sizes[0] == count);
-        require((count < 2 || layout.strides[0] == 1) &&
-                reinterpret_cast<std::uintptr_t>(layout.data) % 8 == 0);
-        return reinterpret_cast<std::int64_t*>(layout.data);
+        return tensor.is_none() ? nullptr : vector<std::int64_t>(tensor, int64_, count);
+    }
+
+    // Of a tuple of int32 starts and columns, and float64 values, or of None. Each index is
+    // checked.
+    Csr csr(nb::handle parts, Index width) const {
+        if (parts.is_none()) return {};
+        const auto three = nb::cast<nb::tuple>(parts);
+        require(three.size() == 3);
+        const Index rows = layout_of(three[0]).sizes[0] - 1, count = layout_of(three[2]).sizes[0];
+        const Csr A{rows, vector<std::int32_t>(three[0], int32_, rows + 1),
+                    vector<std::int32_t>(three[1], int32_, count),
+                    vector<double>(three[2], types_[static_cast<int>(Type::float64)], count)};
+        require(rows > 0 && A.starts[0] >= 0 && A.starts[rows] <= count &&
+                std::is_sorted(A.starts, A.starts + rows + 1));
+        std::uint32_t last = 0;
+        for (Index i = 0; i < count; ++i)
+            last = std::max(last, static_cast<std::uint32_t>(A.columns[i]));
+        require(last < width);
+        return A;
     }
 
     // The kernels trust their operands' shapes, so every one is checked here.
@@ -108,9 +123,19 @@ private:
         return layout;
     }
 
+    template <class T>
+    T* vector(nb::handle tensor, nb::handle dtype, Index count) const {
+        const Layout layout = layout_of(tensor);
+        require(nb::object(tensor.attr(dtype_)).is(dtype) && layout.dimensions <= 1 &&
+                layout.sizes[0] == count);
+        require((count < 2 || layout.strides[0] == 1) &&
+                reinterpret_cast<std::uintptr_t>(layout.data) % sizeof(T) == 0);
+        return reinterpret_cast<T*>(layout.data);
+    }
+
     static nb::object name(const char* text) { return nb::steal(PyUnicode_InternFromString(text)); }
 
-    nb::object torch_, tensor_, parameter_, thread_count_, int64_;
+    nb::object torch_, tensor_, parameter_, thread_count_, int32_, int64_;
     std::array<nb::object, 6> types_;  // in the order of `Type`
     nb::object dtype_ = name("dtype"), shape_ = name("shape"), stride_ = name("stride");
     nb::object data_ptr_ = name("data_ptr"), is_cpu_ = name("is_cpu"), is_neg_ = name("is_neg");

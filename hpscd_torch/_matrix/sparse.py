@@ -96,6 +96,9 @@ class Sparse:
         device = values.device
         return Sparse(self.starts.to(device), self.columns.to(device), values, self.shape[1])
 
+    def arrays(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.starts.contiguous(), self.columns.contiguous(), self.values.contiguous()
+
     def outline(self) -> Tensor:
         """A dense tensor of its shape, dtype and device, with no memory and no meaning."""
         return self.values.new_zeros(()).expand(self.shape)
@@ -121,7 +124,8 @@ class Sparse:
 
     def panel(self, rows: slice | Tensor) -> Tensor:
         """These rows, written out."""
-        part = self.take(rows)
+        is_all = isinstance(rows, slice) and rows.indices(self.shape[0]) == (0, self.shape[0], 1)
+        part = self if is_all else self.take(rows)
         dense = self.values.new_zeros(part.shape)
         return dense.index_put_((part.rows.long(), part.columns.long()), part.values)
 

@@ -4,6 +4,9 @@ Bootstrap samples, oversampling and several epochs repeat examples. A copy that 
 would vouch for the one that is held out, so copies are held out together.
 """
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +24,7 @@ def fingerprints(tensors: list[Tensor]) -> Tensor:
     total = None
     for place, t in enumerate(tensors):
         width = t.shape[1:].numel() * max(1, t.itemsize // 4)
-        factors = torch.from_numpy(
-            private_rng(Stream.FINGERPRINTS, place).integers(2**63, size=width) | 1
-        )
-        factors = factors.to(t.device)
+        factors = torch.tensor(_factors(place, width), device=t.device)
         height = max(1, _BLOCK_ELEMENTS // max(1, width))
         hashes = torch.cat(
             [(_words(part).view(len(part), width) * factors).sum(1) for part in t.split(height)]
@@ -32,6 +32,11 @@ def fingerprints(tensors: list[Tensor]) -> Tensor:
         total = hashes if total is None else total + hashes.to(total.device)
     assert total is not None
     return total
+
+
+@functools.lru_cache(maxsize=8)
+def _factors(place: int, width: int) -> np.ndarray:
+    return private_rng(Stream.FINGERPRINTS, place).integers(2**63, size=width) | 1
 
 
 def _words(t: Tensor) -> Tensor:

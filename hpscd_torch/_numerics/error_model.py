@@ -39,6 +39,17 @@ UNAVOIDABLE, SAFETY = 16, 4
 ALL_ROUNDING = 4
 # Roundings of a constrained fit's slope: that free its column, and that fail the last check.
 ENTERS, VIOLATES = 8, 1000
+# Sweeps over which the rate is measured, and after which a hopeless default run gives up.
+SWEEP_WINDOW, SWEEP_PATIENCE = 5, 100
+# A run is hopeless if this many times the sweeps that are left would not be enough.
+SWEEP_HOPE = 10
+# The measured rate may understate the final one.
+RATE_SAFETY = 2
+# Steps under this many times one sweep's rounding have no rate of their own.
+NOISY_STEP = 10
+# A slow sweep amplifies rounding. Beyond this many times, that is no longer working precision.
+WORST_ROUNDING = 1000
+SLOWEST_RATE = 1 - 1e-9
 # BLAS adds about this many terms in one run. The error grows with the root of the number of runs.
 _RUN = 256
 # Runs whose roundings, in step, have been seen to add up to one eps.

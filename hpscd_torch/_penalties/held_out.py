@@ -8,16 +8,16 @@ from torch import Tensor
 
 from .._numerics.centring import typical_places, typical_row
 from .._numerics.outliers import FAR
-from .._support.devices import abs2
+from .._support.devices import abs2, on_host
 
 # With this many distinct rows for each column, no row has much say in its own prediction.
 AMPLE_ROWS = 10
 # No row counts for more than the one with this rank by weight does.
 _HEAVIEST = 10
 # Weights are counted in bins of a factor of four, which cover the range of double precision.
-_BINS = 1052
-# A variance with d degrees of freedom is under `exp(-_LUCK / d)` of its mean once in fifty times.
-_LUCK = 8
+_BINS, _BIN_OF_ONE = 1052, 537
+# A variance with d degrees of freedom is under `exp(-LUCK / d)` of its mean once in fifty times.
+LUCK = 8
 # One less a row's leverage is rounding under this.
 _RESOLVED_SLACK = 1e-13
 
@@ -56,7 +56,7 @@ def weight_levels(weights: Tensor, counts: Tensor | None = None) -> Tensor:
 
     With `counts`, each weight is that of so many rows.
     """
-    bins = (weights.log2() / 2).floor().clamp(min=-537).long() + 537
+    bins = (weights.log2() / 2).floor().clamp(min=-_BIN_OF_ONE).long() + _BIN_OF_ONE
     counts = (weights > 0).to(weights.dtype) if counts is None else counts
     both = torch.stack([counts, counts * weights])
     return weights.new_zeros(2, _BINS).index_add_(1, bins, both)
@@ -64,13 +64,20 @@ def weight_levels(weights: Tensor, counts: Tensor | None = None) -> Tensor:
 
 def equal_levels(count: int, like: Tensor) -> Tensor:
     """Return the `weight_levels` of rows that have no weights."""
-    return count * weight_levels(like.new_ones(1))
+    levels = like.new_zeros(2, _BINS)
+    levels[:, _BIN_OF_ONE] = count
+    return levels
+
+
+def _present(levels: Tensor) -> np.ndarray:
+    every = on_host(levels)
+    return every[:, every[0] > 0]
 
 
 def effective_rows(levels: Tensor) -> float:
     """Return how many rows of equal weight would give a mean of the same precision (Kish, 1965)."""
-    counts, totals = levels[:, levels[0] > 0]
-    return float(1 / ((totals / totals.sum()).square() / counts).sum())
+    counts, totals = _present(levels)
+    return float(1 / ((totals / totals.sum()) ** 2 / counts).sum())
 
 
 def generalised_divisors(slack: Tensor, levels: Tensor) -> Tensor:
@@ -81,9 +88,11 @@ def generalised_divisors(slack: Tensor, levels: Tensor) -> Tensor:
     that gives that slack. With equal weights this is generalised cross-validation. An error that
     rests on few degrees of freedom may be small by luck, and is raised to allow for that.
     """
-    counts, totals = levels.cpu().numpy()[:, levels[0].cpu().numpy() > 0]
-    log_counts, log_weights = np.log(counts), np.log(totals / counts)
-    wanted = np.log(slack.cpu().numpy().clip(min=1e-300))[:, None]
+    (counts, totals), freedom = _present(levels), on_host(slack).clip(min=1e-300)[:, None]
+    if len(counts) == 1:
+        divisor = 2 * np.log(freedom) + np.log(totals / counts**2)
+        return torch.from_numpy(divisor - LUCK / freedom.clip(min=1e-3)).to(slack.device)
+    log_counts, log_weights, wanted = np.log(counts), np.log(totals / counts), np.log(freedom)
 
     def log_sum(logs: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(logs + log_counts, axis=1, keepdims=True)
@@ -95,4 +104,4 @@ def generalised_divisors(slack: Tensor, levels: Tensor) -> Tensor:
     squares = log_weights + 2 * kept
     divisor = log_sum(squares)
     freedom = np.exp(divisor + log_sum(squares + kept) - log_sum(2 * squares))
-    return torch.from_numpy(divisor - _LUCK / freedom.clip(min=1e-3)).to(slack.device)
+    return torch.from_numpy(divisor - LUCK / freedom.clip(min=1e-3)).to(slack.device)

@@ -4,6 +4,7 @@ With `R = U S Vᴴ` and `c = Uᴴ C`, the penalty λ gives `z = V S / (S² + λ)
 `λ / (S² + λ)` of each entry of c in the residual (Golub, Heath and Wahba, 1979).
 """
 
+import functools
 import math
 from collections.abc import Iterable
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.error_model import LOSSLESS_GRAM_CONDITION
+from .._numerics.products import slices
 from .._numerics.reduced import ByGram, Reduced
 from .._numerics.scaling import reciprocal
 from .._numerics.triangles import svd
@@ -19,13 +21,15 @@ from .held_out import RowLimits, generalised_divisors, magnification
 
 # Penalties that are tried: so many in a decade, from this share of the smallest eigenvalue to this
 # multiple of the largest. Beyond those two, the solution no longer changes.
-_PER_DECADE, _LEAST_SHARE, _MOST_MULTIPLE = 4, 1e-6, 1e4
+PER_DECADE, LEAST_SHARE, MOST_MULTIPLE = 4, 1e-6, 1e4
 # A direction that is shorter than this share of the columns that it combines is rounding.
 _RESOLVED = 1e-14
 # An SVD and an eigendecomposition resolve singular values down to these shares of the largest.
-_ONE_SVD, _ONE_EIGH = 1e-9, 1e-4
+_ONE_SVD, ONE_EIGH = 1e-9, 1e-4
 # The squares of singular values over this range are all within that of double precision.
 _WIDEST_RANGE = 1e-100
+# Errors of rows that are left out are found so many at a time.
+_BLOCK_ELEMENTS = 1 << 16
 
 
 def _graded_svd(R: Tensor, of_gram: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,13 +52,15 @@ def _graded_svd(R: Tensor, of_gram: bool) -> tuple[Tensor, Tensor, Tensor]:
         V = torch.linalg.eigh(R.mH @ R).eigenvectors.flip(1)
         U = R @ V
         S = column_norms(U)
-        resolved, U = int(S.gt(_ONE_EIGH * S[0]).sum()), U * reciprocal(S)
+        resolved, U = int(S.gt(ONE_EIGH * S[0]).sum()), U * reciprocal(S)
         if resolved < len(S):
             U[:, resolved:] = torch.linalg.qr(U[:, :resolved], "complete").Q[:, resolved:]
             resolve(resolved)
     else:
         U, S, Vh = svd(R[:, order])
-        V = Vh.mH[order.argsort()]
+        V, values = Vh.mH[order.argsort()], S.tolist()
+        if values[-1] > _ONE_SVD * values[0]:
+            return U, S, V
     while done < len(S):
         is_real = _RESOLVED * column_norms(norms * V) < S
         top, done = float(S[done]), done + int(S[done:].gt(_ONE_SVD * S[done]).sum())
@@ -95,18 +101,19 @@ class RidgePath:
         gradient = R.mH @ (self._reduced.C[:, targets] - R @ z) - ridges * z
         return z + V @ (V.mH @ gradient / (squares + ridges))
 
+    @functools.cached_property
     def candidates(self) -> tuple[Tensor, Tensor]:
-        """Return the penalties to try, largest first, and the `(count, rank)` shares they leave."""
+        """The penalties to try, largest first, and the `(count, rank)` shares they leave."""
         squares = self._squares[: self.rank, 0]
-        smallest, largest = squares[[-1, 0]].tolist() if self.rank else (1.0, 1.0)
-        low, high = math.log10(_LEAST_SHARE * smallest), math.log10(_MOST_MULTIPLE * largest)
-        count = math.ceil(_PER_DECADE * (high - low)) + 1
+        smallest, largest = (float(squares[-1]), float(squares[0])) if self.rank else (1.0, 1.0)
+        low, high = math.log10(LEAST_SHARE * smallest), math.log10(MOST_MULTIPLE * largest)
+        count = math.ceil(PER_DECADE * (high - low)) + 1
         ridges = torch.logspace(high, low, count, dtype=squares.dtype, device=squares.device)
         return ridges, ridges[:, None] / (squares + ridges[:, None])
 
     def generalised_errors(self, levels: Tensor) -> Tensor:
         """Return `(candidates, k)` errors that need no rows, but only their `weight_levels`."""
-        _, left = self.candidates()
+        _, left = self.candidates
         c, rank = abs2(self._c), self.rank
         squares = self._reduced.outside + c[rank:].sum(0) + left.square() @ c[:rank]
         return squares.log() - generalised_divisors(self._freedom - rank + left.sum(1), levels)
@@ -120,7 +127,7 @@ class RidgePath:
         weighted, centred rows of X and Y, and their weights. An intercept adds `of_intercept` to
         the leverage for each unit of weight.
         """
-        (_, left), rank = self.candidates(), self.rank
+        (_, left), rank = self.candidates, self.rank
         basis, c = self._V[:, :rank] * self._squares[:rank, 0].rsqrt(), self._c[:rank]
         total = left.new_zeros(len(left), c.shape[1])
         for X, Y, weights in panels:
@@ -130,14 +137,15 @@ class RidgePath:
             factors = magnification(free + squares @ left.T, weights / most.weight)
             worst = weights * most.error.to(U.device)
             counted = (most.weight / weights).clamp(max=1)[:, 0]
-            for place, shares in enumerate(left):
-                errors = abs2(torch.addmm(residual, U, shares[:, None] * c))
-                total[place] += counted @ errors.mul_(factors[:, place, None]).fmin(worst)
+            for span in slices(len(left), max(1, _BLOCK_ELEMENTS // residual.numel())):
+                fits = U @ (left[span].T[..., None] * c[:, None]).flatten(1)
+                errors = abs2(fits.view(len(U), -1, c.shape[1]).add_(residual[:, None]))
+                errors = errors.mul_(factors[:, span, None]).fmin(worst[:, None])
+                total[span] += (counted @ errors.flatten(1)).view(-1, c.shape[1])
         return total
 
     def best(self, errors: Tensor) -> Tensor:
         """Return each target's penalty of least error. Of equal ones it takes the largest."""
-        ridges = self.candidates()[0]
+        ridges, places = self.candidates[0], errors.argmin(0)
         # The last stands for no penalty. A fit through every row keeps it, being that limit.
-        ridges[-1] *= self.rank == self._freedom
-        return ridges[errors.argmin(0)]
+        return ridges[places] * (places < len(ridges) - (self.rank != self._freedom))

@@ -13,12 +13,13 @@ from .._support import checks, tables
 from .._support.devices import double_device, plain_arithmetic, to_double, working
 from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
 from .._support.progress import progress_bar
+from . import compiled
 from .forward import Forward, swap_until_stable
 from .pursuit import Pursuit
 from .result import Selection
 from .state import State
 from .stopping import beats_chance, cross_validate
-from .table import Table
+from .table import Chosen, Table
 
 # A first run on a sample takes every so many rows, if that gives at least and at most these.
 _SAMPLE_STEP, _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 16, 500, 3000
@@ -64,6 +65,11 @@ def select_features(
     X, y, weights = checks.as_system(X, y, weights)
     keep = _check(X, y, n_features, _by_place(keep, labels))
     weights, unit = _scaled(weights, X.device)
+    Y = y if y.dim() == 2 else y[:, None]
+    is_forward = refit and cv is None and not (swap or progress)
+    request = weights, bool(fit_intercept), keep, n_features or 0, single_columns
+    if is_forward and (found := compiled.select(X, Y, *request)):
+        return _result(found, None, X, y, labels, unit)
     counted = torch.ones(len(X), dtype=torch.bool, device="cpu")
     if weights is not None:
         counted = weights.cpu() > 0
@@ -73,7 +79,6 @@ def select_features(
         folds = as_folds(cv, given["X"], given["y"], counted, fit_intercept + len(keep))
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")
-    Y = y if y.dim() == 2 else y[:, None]
 
     def begin(rows: Tensor | None, likely: Sequence[int] = (), strict: bool = False) -> State:
         table = Table(X, Y, fit_intercept, rows, weights, likely, single_columns)
@@ -114,7 +119,7 @@ def select_features(
                 "ran out, as every other column is constant or a combination of them.",
                 RuntimeWarning,
             )
-        return _result(improve(state), held_out, X, y, labels, unit)
+        return _result(_finished(improve(state)), held_out, X, y, labels, unit)
 
 
 def _by_place(keep: Any, labels: list[Any] | None) -> Any:
@@ -197,30 +202,36 @@ def _likely_choices(
     return state.chosen[:_MOST_GUESSES]
 
 
+def _finished(state: State) -> Chosen:
+    table, coef, scale = state.table, state.coef, float(state.table.y_scale)
+    if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
+        # The Gram matrix holds only half the digits of float64 data.
+        coef = table.exact_fit(state.chosen)
+    indices = torch.tensor(state.chosen, dtype=torch.long, device="cpu")
+    errors = [error / scale / scale for error in state.errors]
+    return Chosen(indices, *table.in_units(state.chosen, coef), errors)
+
+
 def _result(
-    state: State,
+    found: Chosen,
     held_out: list[float] | None,
     X: Tensor,
     y: Tensor,
     labels: list[Any] | None,
     unit: float,
 ) -> Selection:
-    table, coef, errors = state.table, state.coef, state.errors
-    if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
-        # The Gram matrix holds only half the digits of float64 data.
-        coef = table.exact_fit(state.chosen)
-    exact = table.in_units(state.chosen, coef)
-    if y.dim() == 1:
-        exact = exact[0][:, 0], exact[1][0]
-    coef, intercept = (t.to(working(checks.result_dtype(X, y, X.device))) for t in exact)
-    scale = float(table.y_scale)
+    exact = (
+        (found.coef, found.intercept) if y.dim() == 2 else (found.coef[:, 0], found.intercept[0])
+    )
+    dtype, device = working(checks.result_dtype(X, y, X.device)), X.device
+    coef, intercept = exact[0].to(dtype), exact[1].to(dtype)
     return Selection(
-        torch.tensor(state.chosen, dtype=torch.long, device=X.device),
-        coef.to(X.device),
-        intercept.to(X.device),
-        [error / scale / scale * unit for error in errors],
+        found.indices.to(device),
+        coef.to(device),
+        intercept.to(device),
+        [error * unit for error in found.errors],
         held_out and [error * unit for error in held_out],
         X.shape[1],
-        None if labels is None else [labels[j] for j in state.chosen],
-        ((exact[0] - coef).cpu(), (exact[1] - intercept).cpu()),
+        None if labels is None else [labels[j] for j in found.indices.tolist()],
+        None if coef is exact[0] else ((exact[0] - coef).cpu(), (exact[1] - intercept).cpu()),
     )

@@ -8,7 +8,7 @@ from .state import NOISE_MARGIN, RESOLUTION, State, first_best
 from .table import Table
 
 # A squared norm under this share of what it was has lost too many digits.
-_CANCELLED = 1e-8
+CANCELLED = 1e-8
 # The square of what orthogonalising leaves of a column in the span, relative to its norm.
 _EXACT_RESOLUTION = 1e-29
 # An exchange must take this share off the error, which rounding alone cannot.
@@ -101,8 +101,8 @@ class Forward(State):
         before[self.chosen] = 0
         # Large coefficients cancel digits too.
         before += (table.squares[self.chosen] @ self._mix.square()) * (before > 0)
-        cancelled = (self.squares < _CANCELLED * before) & (before > 0)
-        return bool(cancelled.any() | (self.left < _CANCELLED * table.y_squares).any())
+        cancelled = (self.squares < CANCELLED * before) & (before > 0)
+        return bool(cancelled.any() | (self.left < CANCELLED * table.y_squares).any())
 
     def best_exchange(self, fixed: int) -> tuple[int, int] | None:
         """(place, column) of the exchange that lowers the error most; the first `fixed` stay.

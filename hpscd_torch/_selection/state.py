@@ -15,10 +15,15 @@ RESOLUTION = 1e-13
 NOISE_MARGIN = 2.0
 
 
+def tie_share(dtype: torch.dtype) -> float:
+    """Gains that differ by this share are equal within rounding."""
+    return 4 * epsilon(dtype) + RESOLUTION
+
+
 def first_best(gains: Tensor, dtype: torch.dtype) -> tuple[int, float]:
     """The place and size of the largest gain. Ties within rounding go to the first."""
     top = gains.max()
-    place = (gains >= top * (1 - 4 * epsilon(dtype) - RESOLUTION)).int().argmax()
+    place = (gains >= top * (1 - tie_share(dtype))).int().argmax()
     found, size = torch.stack([place, top]).tolist()
     return int(found), size
 

@@ -5,6 +5,7 @@ All of it is taken in float64 after centring, so no choice depends on a column's
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,15 @@ _TILE_ELEMENTS, _TILE_COLUMNS = 1 << 19, 1 << 12
 _FUSED_ELEMENTS = 1 << 20
 # Centring after the sums loses the square of this ratio of a column's offset to its spread.
 _LARGEST_OFFSET = 10
+
+
+class Chosen(NamedTuple):
+    """A finished selection, in float64 and in the units of X and Y."""
+
+    indices: Tensor
+    coef: Tensor
+    intercept: Tensor
+    errors: list[float]
 
 
 class Table:

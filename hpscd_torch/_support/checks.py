@@ -58,8 +58,11 @@ def require_whole(t: Tensor, name: str, error: type[Exception] = TypeError) -> N
 def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
     """A row that any of them masks gets the weight 0. `weight_range` checks the weights' values."""
     given = {"X": X, "y": y, "weights": weights}
-    tables.require_aligned(given)
-    X, y = as_tensor(tables.unmasked(X), "X"), as_tensor(tables.unmasked(y), "y")
+    is_bare = weights is None and type(X) in tables.BARE and type(y) in tables.BARE
+    if not is_bare:
+        tables.require_aligned(given)
+        X, y = tables.unmasked(X), tables.unmasked(y)
+    X, y = as_tensor(X, "X"), as_tensor(y, "y")
     if X.dim() != 2:
         column = "X.to_frame()" if hasattr(type(given["X"]), "to_frame") else "X[:, None]"
         raise ValueError(
@@ -72,6 +75,8 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
             f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
             f"but has shape {tuple(y.shape)}"
         )
+    if is_bare:
+        return X, y, None
     if weights is not None:
         weights = as_weights(
             np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights, X.shape[0]

@@ -39,9 +39,14 @@ def probe(n: int) -> Tensor:
     The sizes are evenly spaced, so no two entries cancel. A pair of equal or opposite columns,
     the commonest null direction, therefore cannot hide from it.
     """
+    return torch.from_numpy(_probe(n).copy())
+
+
+@functools.lru_cache(maxsize=16)
+def _probe(n: int) -> np.ndarray:
     rng = private_rng(Stream.PROBE)
     sizes = 0.25 + 1.5 * (rng.permutation(n) + rng.uniform(0.25, 0.75, n)) / n
-    return torch.from_numpy(np.copysign(sizes, rng.random(n) - 0.5)[:, None])
+    return np.copysign(sizes, rng.random(n) - 0.5)[:, None]
 
 
 def isotropic(n: int, count: int = 8) -> Tensor:

@@ -3,20 +3,16 @@
 //
 //     fuzz [CASES] [FIRST]
 #include <algorithm>
-#include <atomic>
 #include <cfenv>
 #include <new>
 #include <numeric>
 
-#include "operands.h"
+#include "regressions.h"
 #include "threads.h"
 
-namespace {
-std::atomic<long> allocations_until_failure{-1};
-}
-
 [[gnu::noinline]] void* operator new(std::size_t bytes) {
-    void* memory = allocations_until_failure-- == 0 ? nullptr : std::malloc(bytes ? bytes : 1);
+    void* memory =
+        fuzz::allocations_until_failure-- == 0 ? nullptr : std::malloc(bytes ? bytes : 1);
     if (!memory) throw std::bad_alloc();
     return memory;
 }
@@ -25,59 +21,6 @@ std::atomic<long> allocations_until_failure{-1};
 
 namespace fuzz {
 namespace {
-
-using hpscd::Kernels;
-constexpr auto may_broadcast = Operand::Use::may_broadcast;
-
-int failures = 0, seed = 0, accepted = 0, solvable = 0, failed_allocations = 0;
-const Kernels* kernels = nullptr;
-
-void expect(bool holds, const char* what) {
-    if (!holds && ++failures < 20) std::printf("%s, seed %d: %s\n", kernels->name, seed, what);
-}
-
-double eps(Type type) { return is_double_type(type) ? 0x1p-52 : 0x1p-23; }
-
-// `size` is that of the terms, where those cancel.
-template <class Values>
-void expect_near(const Values& found, Values wanted, double tolerance, double size,
-                 const char* what) {
-    size += wanted.norm();
-    for (std::size_t i = 0; i < wanted.values.size(); ++i) wanted.values[i] -= found.values[i];
-    expect(wanted.norm() <= tolerance * size, what);
-}
-
-// `run(threads)` restores its operands and runs a kernel, which writes to `result`. One run has an
-// allocation fail, which must throw or do no harm.
-template <class Run>
-void run_in_every_way(Random& random, const View& result, const Run& run) {
-    try {
-        allocations_until_failure = random.size(0, 30);
-        run(3);
-    } catch (const std::bad_alloc&) {
-        ++failed_allocations;
-    }
-    allocations_until_failure = -1;
-    run(1);
-    const Numbers alone(result);
-    constexpr int many[] = {3, 16, 96};
-    run(many[random.below(3)]);
-    expect(alone.has_the_bits_of(Numbers(result)), "the bits depend on the threads");
-}
-
-template <class Values>
-void assign(const View& to, const Values& from) {
-    for (Index i = 0; i < to.rows; ++i) {
-        for (Index j = 0; j < to.columns; ++j) set_number(to, i, j, from(i, j));
-    }
-}
-
-Operand draw_weights(Random& random, Index m) {
-    Operand weights(random, random.writable_type(), 1, m, random.below(2));
-    for (Index i = 0; i < m * weights.first.columns; ++i)
-        set(weights.first, i, 0, std::abs(random.entry()));
-    return weights;
-}
 
 void check_gram(Random& random) {
     const bool is_complex = random.one_in(3);
@@ -209,43 +152,6 @@ void check_sweep(Random& random) {
     expect_near(Dense(E.first), e, 1000 * eps(type), start.norm(), "sweep's residuals");
 }
 
-// Near those that Python passes.
-hpscd::Limits limits_for(Type type, Index m, Index n, bool has_cutoff, bool is_penalised) {
-    const bool is_single = !is_double_type(type);
-    hpscd::Limits limits{};
-    limits.eps = limits.data_eps = eps(type);
-    limits.rows = m;
-    limits.is_single = limits.gram_resolves = is_single;
-    limits.has_residual = m > n;
-    limits.is_wide = m < n;
-    limits.is_penalised = is_penalised;
-    limits.has_cutoff = has_cutoff;
-    limits.may_pivot = true;
-    limits.level = limits.full_rank_level = 128 * eps(type);
-    limits.null_level = (is_single ? 2 : 32) * eps(type);
-    limits.unrefined_amplification = is_single ? 2e4 : 0;
-    limits.small_column = limits.under_null = 0.25;
-    limits.small_column_scale = limits.stiff_if_square = limits.most_noise = limits.harmless_ratio =
-        2;
-    limits.stiff = 30;
-    limits.like_size = 16;
-    limits.under_cutoff = 0.125;
-    limits.least_noise = 1e-100;
-    limits.preference = limits.harmless_share = 1e-3;
-    limits.significant = 12;
-    limits.round_resolution = 1e-10;
-    limits.gram_resolution = 4e-15;
-    limits.harmless_roundings = 64;
-    limits.noise_share = 0.01;
-    limits.gram_condition = 1e6;
-    limits.stiffness_shows = 1e8;
-    limits.power_shortfall = 1.15;
-    limits.resolved_residual = 1e-7;
-    limits.smallest_square = 1e-120;
-    limits.largest_square = 1e120;
-    return limits;
-}
-
 // The solution must satisfy the normal equations, and treat two equal columns alike. `slack` allows
 // for the directions that a matrix with no gap has lost.
 void check_solution(const hpscd::Small& call, Index item, double ridge, Index distinct,
@@ -343,8 +249,8 @@ void check_small(Random& random) {
     const Operand B(random, stored, count, m, k, may_broadcast), x(random, type, count, n, k);
     const Operand ridges = wanted(random.one_in(8), 1, Type::float64),
                   residuals = wanted(random.one_in(2), k, real);
-    const Operand values = wanted(has_cutoff && random.one_in(2), side, real),
-                  facts = wanted(random.one_in(4), hpscd::Fact::count + side, Type::float64);
+    const Operand values = wanted(has_cutoff && random.one_in(2), side, real);
+    std::vector<hpscd::Report> reports(count);
     for (Index item = 0; item < count; ++item) {
         const View T = is_tall ? A[item] : A[item].transposed();
         shape_columns(random, T, distinct, has_no_gap);
@@ -361,8 +267,10 @@ void check_small(Random& random) {
     const double ridge = random.one_in(8) ? 0.5 : 0;
     const bool is_penalised = ridge > 0 || ridges.first.columns;
     const hpscd::Limits limits = limits_for(type, m, n, has_cutoff, is_penalised);
-    hpscd::Small call{count,        A,         B,      ridges, ridge, is_tall, &limits, x,
-                      ranks.data(), residuals, values, facts};
+    hpscd::Small call{count,     A,      B,
+                      ridges,    ridge,  is_tall,
+                      &limits,   x,      ranks.data(),
+                      residuals, values, random.one_in(4) ? reports.data() : nullptr};
     call.keeps = random.one_in(2);
     call.factors = call.keeps ? factors.data() : nullptr;
     run_in_every_way(random, count ? x.first : View{}, [&](int threads) {
@@ -433,71 +341,6 @@ void check_pivot(Random& random) {
     expect_near(found, gram, 1e-9, 1, "pivot");
 }
 
-void check_constrained(Random& random) {
-    const Index m = random.size(0, 90), n = random.size(0, 70), k = random.size(0, 60);
-    const auto matrix = [&](Index rows, Index columns) {
-        return Operand(random, Type::float64, 1, rows, columns);
-    };
-    const Operand A = matrix(n, m), G = matrix(n, n), b = matrix(k, m), cross = matrix(k, n);
-    const Operand ridge = matrix(k, n), kink = matrix(k, n), low = matrix(k, n),
-                  high = matrix(k, n);
-    const Operand total = matrix(k, 1), shares = matrix(n, 1), a = matrix(k, n),
-                  conditions = matrix(k, 1);
-    const bool has_total = n && random.one_in(3), has_ridge = random.one_in(3);
-    for (Index j = 0; j < n; ++j) {
-        const double norm = Dense(A.first.some_rows(j, 1)).norm();
-        for (Index i = 0; i < m && norm > 0; ++i) set(A.first, j, i, get(A.first, j, i) / norm);
-        set(shares.first, j, 0, 1.0);
-    }
-    const bool has_nan = m && n && random.one_in(12);  // It must end, whatever it then finds.
-    if (has_nan) set(A.first, random.below(n), random.below(m), NAN);
-    const Dense X(A.first), Y(b.first);
-    const auto product = [&](const Dense& left, Index row, Index j) {
-        double sum = 0;
-        for (Index i = 0; i < m; ++i) sum += left(row, i) * X(j, i);
-        return sum;
-    };
-    for (Index j = 0; j < n; ++j) {
-        for (Index i = 0; i < n; ++i) set(G.first, i, j, product(X, i, j));
-        for (Index c = 0; c < k; ++c) {
-            set(cross.first, c, j, product(Y, c, j));
-            set(ridge.first, c, j, has_ridge ? 0.1 : 0.0);
-            set(kink.first, c, j, 0.1 * std::abs(get(kink.first, c, j)));
-            set(low.first, c, j, j % 3 ? -std::abs(get(low.first, c, j)) : 0.0);
-            set(high.first, c, j, j % 2 ? std::abs(get(high.first, c, j)) : INFINITY);
-            set(total.first, c, 0, 0.0);
-        }
-    }
-    const int sweeps = random.one_in(2) ? 12 : 0;
-    run_in_every_way(random, a.first, [&](int threads) {
-        for (Index place = 0; place < k * n; ++place) set(a.first, place / n, place % n, 0.0);
-        kernels->solve_constrained(
-            {A.first, G.first, b.first, cross.first, ridge.first, kink.first, low.first, high.first,
-             has_total ? total.first : View{}, shares.first, sweeps, 8 * eps(Type::float64),
-             a.first, conditions.first},
-            threads);
-    });
-    const Dense x(a.first), gram(G.first);
-    for (Index c = 0; c < k && !has_nan; ++c) {
-        ++solvable;
-        if (!(get(conditions.first, c, 0) < 1e6)) continue;
-        ++accepted;
-        double up = -INFINITY, down = -INFINITY, sum = 0;
-        for (Index j = 0; j < n; ++j) {
-            const double value = x(c, j), own = get(kink.first, c, j);
-            double slope = get(cross.first, c, j) - get(ridge.first, c, j) * value;
-            for (Index i = 0; i < n; ++i) slope -= gram(j, i) * x(c, i);
-            expect(get(low.first, c, j) <= value && value <= get(high.first, c, j), "the bounds");
-            if (value < get(high.first, c, j)) up = std::max(up, slope - (value >= 0 ? own : -own));
-            if (value > get(low.first, c, j))
-                down = std::max(down, (value > 0 ? own : -own) - slope);
-            sum += value;
-        }
-        expect((has_total ? std::max(up + down, std::abs(sum)) : std::max(up, down)) <= 1e-10,
-               "the optimality conditions");
-    }
-}
-
 // Rounding stands in for flushing denormals, which is in the same register and has no portable
 // name.
 void check_that_threads_take_the_callers_mode() {
@@ -563,8 +406,9 @@ int main(int count, char** arguments) {
         check_that_threads_take_the_callers_mode();
         check_that_large_passes_have_tasks_for_32_cores();
         for (seed = first; seed < first + cases; ++seed) {
-            for (const auto check : {check_gram, check_fused_pass, check_sweep, check_small,
-                                     check_pivot, check_constrained}) {
+            for (const auto check :
+                 {check_gram, check_fused_pass, check_sweep, check_small, check_pivot,
+                  check_regression, check_summaries, check_constrained}) {
                 Random random(seed);
                 check(random);
             }

@@ -78,10 +78,13 @@ inline void set(const View& view, Index i, Index j, double value) {
         half = std::isnan(value) ? 0x7e00
                                  : (half & 0x8000) | (((bits & 0x7fffffff) >> 13) - (112 << 10));
     }
-    const void* from = &half;
-    if (view.type == Type::float32) from = &single;
-    if (view.type == Type::float64) from = &value;
-    std::memcpy(view.at(i, j), from, size_of(view.type));
+    if (view.type == Type::float64) {
+        std::memcpy(view.at(i, j), &value, sizeof value);
+    } else if (view.type == Type::float32) {
+        std::memcpy(view.at(i, j), &single, sizeof single);
+    } else {
+        std::memcpy(view.at(i, j), &half, sizeof half);
+    }
 }
 
 // The real or the imaginary parts of a complex view, as they are stored.

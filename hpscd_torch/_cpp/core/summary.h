@@ -178,6 +178,7 @@ inline bool finish(const Finish& call, int threads) {
                             inverse.condition};
     estimate<double>(findings, Z, squares, norms, n, true, limits, report);
     report.rank = inverse.rank();
+    report.condition = inverse.condition;
     for (Index c = 0; c < k; ++c) squares[c] = std::sqrt(std::max(0.0, squares[c]));
     unpack(Z, call.x.transposed());
     unpack(sizes.some_rows(0, 1), call.residuals.transposed());

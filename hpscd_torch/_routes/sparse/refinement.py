@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._numerics import error_model
 from ..._numerics.scaling import reciprocal
 from ..._support.devices import abs2, column_norms, epsilon, on_host
+from ..._support.extension import extension
 from .system import SparseSystem
 
 _EPS = epsilon(torch.float64)
@@ -77,7 +78,32 @@ class Refinement:
 
     def _steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """Solve `Aᴴ A x = g`. Also gives the columns whose gradient came down to the `floor`."""
-        M, passes = self._preconditioner, self._system.problem.passes
+        x, figures = self._compiled_steps(g, floor) or self._plain_steps(g, floor)
+        squares, lengths, shortest = figures
+        # The lengths add up to the sum of the inverse Ritz values, and none is under 1 / largest.
+        self._inverse_smallest = max(self._inverse_smallest, float(lengths.max()))
+        self._largest = max(self._largest, 2 / float(shortest.min()))
+        return x, squares <= floor.square()
+
+    def _count(self) -> None:
+        self.steps_left -= 1
+        self._system.problem.passes.count()
+
+    def _compiled_steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor] | None:
+        system = self._system
+        first, second = (system.gram, None) if system.gram else (system.X, system.adjoint)
+        is_readable = g.dtype == torch.float64 and first.starts.dtype == torch.int32
+        if not is_readable or system.problem.kernels.name != "native":
+            return None
+        x, figures = torch.empty_like(g), g.new_empty(3, g.shape[1])
+        H = first.arrays(), second and second.arrays(), system.means, system.penalty
+        rest = system.weight, _DIVERGED, math.ceil(self.steps_left), self._count, x, figures
+        is_done = extension.sparse_steps(*H, self._preconditioner, g, floor, *rest)
+        return (x, figures) if is_done else None
+
+    def _plain_steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return x, and the squared gradients, the sums of the steps' lengths and the shortest."""
+        M = self._preconditioner
         x, p = torch.zeros_like(g), M * g
         squares = least = (M * abs2(g)).sum(0)
         lengths = torch.zeros_like(squares)
@@ -86,8 +112,7 @@ class Refinement:
             active = (squares > floor.square()) & (squares < _DIVERGED**2 * least)
             if not active.any():
                 break
-            self.steps_left -= 1
-            passes.count()
+            self._count()
             Hp = self._system.multiply_normal(p)
             curvature = torch.linalg.vecdot(p, Hp, dim=0).real
             length = torch.where(active & (curvature > 0), squares / curvature, 0)
@@ -99,7 +124,4 @@ class Refinement:
             least = torch.where(length > 0, least.minimum(squares), 0)
             lengths = lengths + length
             shortest = shortest.minimum(length.where(length > 0, math.inf))
-        # The lengths add up to the sum of the inverse Ritz values, and none is under 1 / largest.
-        self._inverse_smallest = max(self._inverse_smallest, float(lengths.max()))
-        self._largest = max(self._largest, 2 / float(shortest.min()))
-        return x, squares <= floor.square()
+        return x, torch.stack([squares, lengths, shortest])

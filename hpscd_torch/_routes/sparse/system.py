@@ -84,7 +84,7 @@ class SparseSystem:
         return g if self.penalty is None else g + self.penalty * E[self.rows :]
 
     @functools.cached_property
-    def _gram(self) -> Sparse | None:
+    def gram(self) -> Sparse | None:
         X, count = self.X, len(self.X.values)
         products = float(X.starts.diff().double().square().sum())
         pays = X.shape[1] ** 2 <= _GRAM_SIZE * count and products <= _GRAM_PRODUCTS * count
@@ -96,9 +96,9 @@ class SparseSystem:
 
     def multiply_normal(self, a: Tensor) -> Tensor:
         """`Aᴴ A a`."""
-        if self._gram is None:
+        if self.gram is None:
             return self.multiply_adjoint(self.multiply(a))
-        product = self._gram.times(a)
+        product = self.gram.times(a)
         if self.means is not None:
             product -= self.means.conj() * (self.weight * self.means.mT @ a)
         return product if self.penalty is None else product.addcmul_(self.penalty.square(), a)

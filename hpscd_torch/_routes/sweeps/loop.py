@@ -12,7 +12,8 @@ from ..._problem.problem import Outcome, Problem, Schedule
 from ..._support.devices import column_norms
 from ..._support.errors import NonFiniteError
 from ..step import Step
-from .judge import Judge
+from . import compiled
+from .judge import Judge, Swept
 from .sparse import SparseSweeper
 from .sweepers import ColumnSweeper, GramSweeper, Sweeper
 
@@ -29,11 +30,35 @@ _DEFAULT_BLOCK = 50
 def solve(problem: Problem, step: Step) -> Outcome:
     schedule = problem.schedule
     assert schedule is not None
-    n, tol = problem.X.shape[1], problem.tol
+    n = problem.X.shape[1]
     block = schedule.block_size or max(1, min(n // 10, _DEFAULT_BLOCK))
     block = 1 if schedule.method == "hpscd" else min(int(block), n)
     limit = problem.passes.limit or _DEFAULT_SWEEPS
-    sweeper = _SWEEPERS[step.variant](problem)
+    is_compiled = step.variant == "columns" and schedule.order == "cyclic"
+    swept = compiled.sweep(problem, block, limit) if is_compiled else None
+    swept = swept or _sweep(problem, _SWEEPERS[step.variant](problem), schedule, block, limit)
+    judge = swept.judge
+    error, unfinished = judge.error, None
+    if not swept.is_faithful:
+        error = max(1.0, error)
+        unfinished = (
+            f'method="{schedule.method}" cannot square the smallest columns of X in '
+            f'{problem.dtype}. Rescale them, or use method="auto".'
+        )
+    elif not judge.converged:
+        unfinished = (
+            f'method="{schedule.method}" did not converge in {len(problem.passes.history)} sweeps: '
+            f"the estimated error is {judge.error:.1e}, and a sweep multiplies it by "
+            f"{judge.rate:.4f}. Correlated or uncentred columns make it crawl. "
+            'Use method="auto", or raise max_sweeps or tol.'
+        )
+    accuracy = Accuracy(error, swept.underflow_sensitivity, unfinished)
+    return Outcome(
+        swept.coef, judge.rank, schedule.method, accuracy, swept.residual, backend=swept.backend
+    )
+
+
+def _sweep(problem: Problem, sweeper: Sweeper, schedule: Schedule, block: int, limit: int) -> Swept:
     judge = Judge(problem, int((sweeper.norms > 0).sum()))
     refreshed = False
     for _, order in zip(range(limit), _orders(problem, schedule)):
@@ -47,7 +72,7 @@ def solve(problem: Problem, step: Step) -> Outcome:
             raise NonFiniteError
         judge.update(steps, sizes, residual_norms)
         problem.passes.record(float(totals[0]))
-        if tol == 0:
+        if problem.tol == 0:
             continue
         if judge.settled and judge.is_near_rounding and not refreshed:
             sweeper.refresh()
@@ -56,24 +81,8 @@ def solve(problem: Problem, step: Step) -> Outcome:
             break
 
     coef, residual = sweeper.finish()
-    error, unfinished = judge.error, None
-    if not sweeper.is_faithful:
-        error = max(1.0, error)
-        unfinished = (
-            f'method="{schedule.method}" cannot square the smallest columns of X in '
-            f'{problem.dtype}. Rescale them, or use method="auto".'
-        )
-    elif not judge.converged:
-        unfinished = (
-            f'method="{schedule.method}" did not converge in {len(problem.passes.history)} sweeps: '
-            f"the estimated error is {judge.error:.1e}, and a sweep multiplies it by "
-            f"{judge.rate:.4f}. Correlated or uncentred columns make it crawl. "
-            'Use method="auto", or raise max_sweeps or tol.'
-        )
-    accuracy = Accuracy(
-        error, underflow_sensitivity(coef, sweeper.norms / sweeper.scale), unfinished
-    )
-    return Outcome(coef, judge.rank, schedule.method, accuracy, residual, backend=sweeper.backend)
+    sensitivity = underflow_sensitivity(coef, sweeper.norms / sweeper.scale)
+    return Swept(coef, residual, judge, sensitivity, sweeper.is_faithful, sweeper.backend)
 
 
 def _orders(problem: Problem, schedule: Schedule) -> Iterator[Tensor | None]:
