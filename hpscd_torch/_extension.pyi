@@ -232,6 +232,17 @@ def sparse_steps(
 ) -> bool:
     """See `SparseSteps` in `api.h`. A matrix is its starts and columns in int32, and its values."""
 
+def sparse_sweeps(
+    columns: tuple[Tensor, Tensor, Tensor],
+    means: Tensor | None,
+    weight: float,
+    terms: Tensor,
+    residuals: Tensor,
+    a: Tensor,
+    /,
+) -> bool:
+    """Improve `a` in place. See `SparseSweeps` in `api.h`."""
+
 def instruction_sets() -> list[str]:
     """Return those that this processor can run, best first."""
 

@@ -23,26 +23,13 @@ from .._support.extension import extension
 from .summary import Summary
 
 DECLINED = -1
-_REALS = frozenset(dtype for dtype in FLOATS if not dtype.is_complex)
 # Allocating beside a model is quicker than naming a dtype and a device.
 _MODELS = {dtype: torch.empty(0, dtype=dtype, device=CPU) for dtype in (*FLOATS, torch.long)}
 # The compiled QR sums so many rows at a time.
 _PANEL_ROWS = 256
-# Beyond this work, LAPACK's blocked steps choose a ridge sooner. In leaving rows out, a target costs
-# as much as so many columns.
+# Beyond this work, LAPACK's blocked steps choose a ridge sooner. In leaving rows out, a target
+# costs as much as so many columns.
 _UNBLOCKED_WORK, _CANDIDATES = 1 << 26, 16
-
-
-def reads_in_place(problem: Problem) -> bool:
-    """Tell whether the extension can weight and centre the rows as they are stored."""
-    is_real = problem.X.dtype in _REALS and problem.Y.dtype in _REALS
-    return is_real and problem.sparse is None and problem.kept is None
-
-
-def takes_rows(problem: Problem) -> bool:
-    """Tell whether one call may see all of them."""
-    is_here = problem.X.is_cpu and problem.device is None and not problem.group.shared
-    return is_here and problem.kernels.name not in ("torch", "triton") and reads_in_place(problem)
 
 
 def again(factors: Any, ridge: float | Tensor, proof: Any, lock: Any) -> Again:
@@ -82,7 +69,7 @@ def solve(problem: Problem) -> Outcome | None:
     A, B, weights, rule = problem.X, problem.Y, problem.weights, problem.rule
     is_centred, is_plain = problem.has_intercept, weights is None and not problem.has_intercept
     is_readable = is_plain and A.is_complex() and B.is_complex() and problem.sparse is None
-    if not (reads_in_place(problem) or is_readable):
+    if not (problem.is_read_in_place or is_readable):
         (A, B), weights, is_centred = problem.matrix(tall=True).written_out(B), None, False
     batch, n, k = A.shape[:-2], A.shape[-1], B.shape[-1]
     short = n if problem.is_tall else A.shape[-2]
@@ -131,7 +118,7 @@ def solve(problem: Problem) -> Outcome | None:
 
 
 def constrained(problem: Problem, given: Constraints) -> Outcome | None:
-    """Fit rows that `takes_rows`. The penalties are in the scale of the weights."""
+    """Fit rows that suit it. The penalties are in the scale of the weights."""
     n, k, dtype = problem.rule.columns, problem.Y.shape[1], _stored(problem.result or problem.dtype)
     x, residual, report = (
         _empty(n, k, dtype=dtype),
@@ -217,7 +204,9 @@ def best_ridges(summary: Summary, rule: RankRule, rows: Problem | None) -> Tenso
     k, freedom = summary.data.shape[1] - n, rule.rows - is_centred
     is_plain = summary.levels is None and summary.outliers is None and freedom > n
     work = n * n * (n + k) if rows is None else n * (n + _CANDIDATES * k) * rule.rows
-    if not (extension and is_plain and work <= _UNBLOCKED_WORK) or (rows and not takes_rows(rows)):
+    if not (extension and is_plain and work <= _UNBLOCKED_WORK) or (
+        rows and not rows.suits_extension
+    ):
         return None
     X, Y = (None, None) if rows is None else (rows.X, rows.Y)
     ridges = _empty(k, dtype=torch.float64)

@@ -150,18 +150,16 @@ class Ridges:
     @property
     def has_ample_rows(self) -> bool:
         """Whether leverages are so small that their mean stands for them all."""
-        count, levels = self.summary.count, self.summary.levels
-        return (
-            count if levels is None else effective_rows(levels)
-        ) >= AMPLE_ROWS * self.rule.columns
+        levels = self.summary.levels
+        count = self.summary.count if levels is None else effective_rows(levels)
+        return count >= AMPLE_ROWS * self.rule.columns
 
     def best(self, rows: Problem | None = None) -> Tensor:
         """Return each target's ridge of least held-out error. Wide `rows` are centred already."""
         summary = self.summary
-        if (
-            self.expand is None
-            and (found := compiled.best_ridges(summary, self.rule, rows)) is not None
-        ):
+        found = None if self.expand else compiled.best_ridges(summary, self.rule, rows)
+        if found is not None:
+            self._is_in_range = True
             return found
         if summary.outliers is not None and summary.saturating().any():
             # Such rows are met whatever the ridge, and say nothing of it.

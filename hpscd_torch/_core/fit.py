@@ -79,7 +79,7 @@ def _constrained(rows: Problem, given: Constraints) -> Outcome:
     has_few_targets = not rows.is_tall or rows.Y.shape[1] <= max(
         _FEW_TARGETS, rows.rule.columns // 8
     )
-    suits = has_few_targets and not rows.mapped and compiled.takes_rows(rows)
+    suits = has_few_targets and not rows.mapped and rows.suits_extension
     if suits and (outcome := compiled.constrained(rows, given.times(rows.weight_scale))):
         rows.record(outcome.residual_norm)
         return outcome

@@ -38,7 +38,7 @@ def reduce(rows: Problem, into: Summary | None = None) -> Summary:
     if into is not None and into.weight_scale >= rows.weight_scale:
         into = into.in_scale(rows.weight_scale)
     has_scale = into is None or into.weight_scale == rows.weight_scale
-    if n and has_scale and compiled.takes_rows(rows):
+    if n and has_scale and rows.suits_extension:
         how = rows.rule, rows.dtype, rows.has_intercept, keeps_residual
         if found := compiled.reduce(rows.X, rows.Y, rows.weights, *how, into):
             if rows.weights is None and (into is None or into.levels is None):

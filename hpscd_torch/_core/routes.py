@@ -100,7 +100,7 @@ def facts_of(problem: Problem) -> Facts:
         want_spectrum=problem.want_spectrum,
         weighted=problem.weights is not None,
         centred=problem.has_intercept,
-        in_place=compiled.reads_in_place(problem),
+        in_place=problem.is_read_in_place,
         nonzeros=None if problem.sparse is None else len(problem.sparse.values),
         has_cutoff=problem.rule.rcond is not None,
         limited=problem.passes.limit is not None,

@@ -15,7 +15,7 @@ from .._numerics.verdict import Accuracy
 from .._plan.steps import is_factorisable
 from .._problem.problem import Outcome, Passes, Problem
 from .._support.devices import HALVES, to_double, to_host
-from . import compiled, routes
+from . import routes
 from .centring import Centred, centre, centre_apart
 
 # A copy of so many elements in double precision takes 2 GiB.
@@ -55,7 +55,7 @@ def solve(problem: Problem) -> Outcome:
 
 def _is_whole_job(problem: Problem) -> bool:
     """An intercept makes up for the coefficients' rounding, which the extension must then do."""
-    is_read = compiled.reads_in_place(problem)
+    is_read = problem.is_read_in_place
     return is_read and not (problem.has_intercept and problem.result in HALVES)
 
 

@@ -343,6 +343,15 @@ struct SparseSteps {
     View x, figures;  // the squared gradient, the sum of the steps' lengths and the shortest
 };
 
+// Each target has a row of `residuals`, of `a`, and of the ridge, kink, low and high `terms`.
+struct SparseSweeps {
+    Csr columns;
+    View means;
+    double weight = 0;
+    Stack terms;
+    View residuals, a;
+};
+
 // No result depends on the number of threads. `solve_small` returns the lowest of the ranks, and
 // `pivot` the number of pivots.
 struct Kernels {
@@ -360,6 +369,7 @@ struct Kernels {
     bool (*select)(const Select&, int threads);
     Swept (*run_sweeps)(const Sweeps&, int threads);
     void (*sparse_steps)(const SparseSteps&, int threads);
+    void (*sparse_sweeps)(const SparseSweeps&, int threads);
 };
 
 // Those that this processor can run, best first, and then null.

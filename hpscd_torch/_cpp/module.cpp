@@ -510,6 +510,24 @@ bool sparse_steps(nb::handle first, nb::handle second, nb::handle means, nb::han
     });
 }
 
+bool sparse_sweeps(nb::handle columns, nb::handle means, double weight, nb::handle terms,
+                   nb::handle residuals, nb::handle a) {
+    return run(chosen.load()->sparse_sweeps, [&] {
+        const View E = torch->view(residuals);
+        const SparseSweeps call{torch->csr(columns, E.columns),
+                                torch->view(means),
+                                weight,
+                                torch->stack(terms, 4),
+                                E,
+                                torch->view(a)};
+        const Index n = call.columns.rows;
+        require_kind(false, {call.means, call.terms.first, E, call.a});
+        require(has_shape(call.a, E.rows, n) && has_shape(call.terms.first, E.rows, n) &&
+                is_absent_or(call.means, n) && is_writable(call.a));
+        return call;
+    });
+}
+
 nb::list instruction_sets() {
     nb::list names;
     for (const Kernels* const* kernels = available_kernels(); *kernels; ++kernels)
@@ -570,6 +588,7 @@ void define(nb::module_& module) {
     module.def("select", select, given, given, optional, given, given, given, given, given, given,
                given, given, given, given, given);
     module.def("run_sweeps", run_sweeps);
+    module.def("sparse_sweeps", sparse_sweeps, given, optional, given, given, given, given);
     module.def("sparse_steps", sparse_steps, given, optional, optional, optional, given, given,
                given, given, given, given, given, given, given);
     module.def("solve_constrained", solve_constrained, given, given, optional, given, given, given,

@@ -78,7 +78,7 @@ def on_host(
     call, has_rank = known
     kept = Kept(True) if is_tracked and torch.is_grad_enabled() else None
     if call is None or (
-        kept is not None and not _has_compiled_gradients(A, is_plain, penalty, ridge)
+        kept is not None and not _has_compiled_gradients(A, weights, is_plain, penalty, ridge)
     ):
         return None, None
     lowest, found = call(A, b, float(penalty), None, kept, weights)
@@ -104,11 +104,13 @@ def _are_constants(given: tuple[Any, ...]) -> bool:
     return all(t is None or type(t) is float for t in numbers) and type(given[3]) is bool
 
 
-def _has_compiled_gradients(A: Tensor, is_plain: bool, penalty: float, ridge: Any) -> bool:
+def _has_compiled_gradients(
+    A: Tensor, weights: Any, is_plain: bool, penalty: float, ridge: Any
+) -> bool:
     if A.dtype in HALVES:
         return False
-    is_tall = A.dtype in _REALS and A.shape[-2] >= A.shape[-1]
-    return is_plain or (is_tall and (penalty > 0 or type(ridge) not in PLAIN_TYPES))
+    suits = A.dtype in _REALS and (weights is None or A.shape[-2] >= A.shape[-1])
+    return is_plain or (suits and (penalty > 0 or type(ridge) not in PLAIN_TYPES))
 
 
 def on_device(A: Tensor, b: Tensor, weights: Any, ridge: Any, given: tuple[Any, ...]) -> Any:

@@ -18,7 +18,7 @@ from .._numerics.outliers import Usual
 from .._numerics.rank import RankRule
 from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
-from .._support.devices import all_finite, to_double, to_host, working
+from .._support.devices import FLOATS, all_finite, to_double, to_host, working
 from .._support.errors import NonFiniteError
 
 
@@ -39,6 +39,9 @@ def by_value(ridges: Tensor) -> Iterator[tuple[float, Tensor]]:
         yield value, (ridges == value).nonzero()[:, 0]
 
 
+_REALS = frozenset(dtype for dtype in FLOATS if not dtype.is_complex)
+
+
 class Passes:
     """Counts the passes over X, whichever routes take them, and keeps the residual at each."""
 
@@ -56,7 +59,7 @@ class Passes:
         self.record(self.history[-1] if self.history else math.nan)
 
     def record(self, residual: float) -> None:
-        if self.history and math.isnan(self.history[-1]):
+        if self.history and math.isnan(self.history[-1]) and not math.isnan(residual):
             self.history[:] = [residual] * len(self.history)
         self.history.append(residual)
         if self.on_pass:
@@ -116,6 +119,18 @@ class Problem:
     def may_have_outliers(self) -> bool:
         """Whether it is one tall system under the default rank rule, which `reduce` can take."""
         return self.X.dim() == 2 and self.is_tall and self.rule.is_tall and self.rule.rcond is None
+
+    @property
+    def is_read_in_place(self) -> bool:
+        """Whether the extension can weight and centre the rows as they are stored."""
+        is_real = self.X.dtype in _REALS and self.Y.dtype in _REALS
+        return is_real and self.sparse is None and self.kept is None
+
+    @property
+    def suits_extension(self) -> bool:
+        """Whether one call of it may see all rows."""
+        is_here = self.X.is_cpu and self.device is None and not self.group.shared
+        return is_here and self.kernels.name not in ("torch", "triton") and self.is_read_in_place
 
     def with_ridge(self, ridge: float) -> "Problem":
         """Return it with a ridge that is in the caller's units."""

@@ -25,11 +25,13 @@ public:
           is_whole_(n_ <= std::max(rows.X.rows,
                                    fewest_columns * std::min<Index>(32, 2 + rows.Y.columns / 4))),
           columns_(6, n_),
-          G_(is_whole_ ? n_ : 0, n_) {
+          G_(is_whole_ ? n_ : 0, n_),
+          cross_(is_whole_ ? rows.Y.columns : 0, n_ + 1) {
         double *const squares = columns_[5], *const units = columns_[0], widest = 0;
-        const Matrix<double> sums(is_whole_ ? n_ + 1 : 3, n_ + 1);
+        const Matrix<double> sums(is_whole_ ? n_ + 1 : 3, n_ + std::max<Index>(1, cross_.rows));
         if (is_whole_) {
-            rows.gram(0, sums.some_columns(0, n_), threads);
+            rows.gram(cross_.rows, sums, threads);
+            pack(sums.view().some_columns(n_, cross_.rows).transposed(), cross_);
         } else {
             Pass<double> pass{rows.X, 0};
             pass.Y = rows.Y.some_columns(0, 0);
@@ -71,7 +73,7 @@ public:
         double resting = 0;
         const double start = whole.norm();
         const double condition =
-            is_whole_ ? solve_whole(whole) : solve_by_working_sets(whole, residual);
+            is_whole_ ? solve_whole(whole, cross_[target]) : solve_by_working_sets(whole, residual);
         squared_residual = whole.squared_residual;
         for (Index j = 0; j < n_; ++j) {
             const double a = terms[Term::a][j];
@@ -96,8 +98,9 @@ private:
     // A working set has so many columns: at first, and at most.
     static constexpr Index fewest_columns = 64, most_columns = 4096;
 
-    double solve_whole(Target& whole) const {
-        whole.find_cross();
+    double solve_whole(Target& whole, const double* cross) const {
+        multiply_entries(whole.terms[Term::cross], cross, whole.units, n_);
+        whole.size = std::sqrt(cross[n_]);
         const double condition = ActiveSet(whole, G_, *call_.limits).solve(!call_.is_warm);
         if (!std::isfinite(condition)) return infinity;
         whole.find_slopes(View{});
@@ -167,8 +170,8 @@ private:
     const Rows& rows_;
     Index n_;
     bool is_whole_;
-    Matrix<double> columns_;  // units, penalty factors, both bounds, norms and squares
-    Matrix<double> G_;
+    Matrix<double> columns_;    // units, penalty factors, both bounds, norms and squares
+    Matrix<double> G_, cross_;  // a row of that ends with its target's squares
     double widest_ = 1;
 };
 

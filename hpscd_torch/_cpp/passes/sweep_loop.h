@@ -34,6 +34,8 @@ public:
         if (!probe_is_done_) follow_probe(rate_of(k_), sizes[k_], residuals[k_]);
         const double eps = limits_.eps,
                      share = std::min(1.0, std::sqrt(columns_ / static_cast<double>(limits_.rows)));
+        is_stale = !probe_is_done_ && sizes[k_] <= 2 * eps * std::sqrt(columns_) * probe_start_;
+        if (is_stale) probe_start_ = sizes[k_];
         found_.rate = 0;
         found_.error = probe_is_done_ ? 0 : std::min(1.0, probe_left_);
         is_settled = found_.has_converged = probe_is_done_;
@@ -66,7 +68,7 @@ public:
         return !(ratio < 1 && found_.error * std::pow(ratio, halves) <= call_.tol);
     }
 
-    bool is_settled = false;
+    bool is_settled = false, is_stale = false;
 
 private:
     void follow_probe(double rate, double size, double residual) {
@@ -78,7 +80,7 @@ private:
 
     const Sweeps& call_;
     const Limits& limits_;
-    double columns_, probe_rate_ = 0, probe_left_ = 1;
+    double columns_, probe_start_ = std::sqrt(columns_), probe_rate_ = 0, probe_left_ = 1;
     Index k_, done_ = 0;
     bool probe_is_done_ = false;
     Matrix<double> steps_;    // of the last few sweeps
@@ -127,6 +129,7 @@ public:
             double total = 0;
             for (Index c = 0; c < k_; ++c) total += abs2(residuals[c]);
             call_.record(call_.recorder, std::sqrt(total));
+            if (judge.is_stale) refresh();
             if (call_.takes_all) continue;
             if (judge.is_settled &&
                 found.error < call_.limits->worst_rounding * call_.limits->eps && !is_refreshed) {

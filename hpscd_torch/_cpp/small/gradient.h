@@ -26,7 +26,7 @@ void write_outer_products(Block<S> lefts, Block<S> rights, const View& out, int 
 }
 
 template <class S>
-bool find_gradients(const Gradients& call, Index item, int threads) {
+bool find_plain_gradients(const Gradients& call, Index item, int threads) {
     const Small& forward = call.forward;
     const View A = forward.A[item], x = forward.x[item], x_bar = call.x_bar[item],
                A_bar = call.A_bar[item];
@@ -78,30 +78,71 @@ bool find_gradients(const Gradients& call, Index item, int threads) {
     return true;
 }
 
+// Returns the inverse of the penalised Gram matrix, if that needs no refinement. A system that was
+// solved in lockstep has left none, and gets its `own`.
+inline const Inverse<double>* clear_inverse(const Small& forward, Index item, const double* roots,
+                                            std::optional<Inverse<double>>& own, int threads) {
+    const Limits& limits = *forward.limits;
+    const View T = forward.is_tall ? forward.A[item] : forward.A[item].transposed();
+    const Index n = T.columns;
+    const auto* const factor = static_cast<const Factor<double>*>(forward.factors[item].factor);
+    const Inverse<double>* inverse = factor ? factor->inverse() : nullptr;
+    if (!inverse) {
+        const Matrix<double> G(n + 1, n);
+        Rows(T, View{}, roots, false, limits, threads).gram(0, G, threads);
+        for (Index j = 0; j < n; ++j) G[j][j] += ridge_of(forward, item);
+        if (!own.emplace(n, limits).prove(G.some_rows(0, n), {}, threads)) return nullptr;
+        inverse = &*own;
+    }
+    constexpr double most_amplification = 1e3;
+    const bool has_digits =
+        inverse->amplification <= std::max(most_amplification, limits.unrefined_amplification);
+    return has_digits && inverse->rank() == n ? inverse : nullptr;
+}
+
+// For a real, wide system with a ridge. With the inverse K of `A Aᵀ + ridge`, `a = K B` and
+// `b = K A x̄`, the gradients are b in B, `a x̄ᵀ - (a bᵀ + b aᵀ) A` in A, and `-aᵀb` in the ridge.
+inline bool find_dual_gradients(const Gradients& call, Index item, int threads) {
+    const Small& forward = call.forward;
+    const View A = forward.A[item];
+    const Index m = A.rows, n = A.columns, k = forward.B.first.columns;
+    std::optional<Inverse<double>> own;
+    const Inverse<double>* const inverse = clear_inverse(forward, item, nullptr, own, threads);
+    if (!inverse) return false;
+    // A row for each target, and below those the second term of A's gradient.
+    const Matrix<double> lefts(k + m, m), rights(k + m, n, Fill::nothing), T(n, m, Fill::nothing);
+    const Matrix<double> b(k, m), given(k, m), room(k, m), mixed(m, m), of_ridge(1, 1);
+    const Block<double> a = lefts.some_rows(0, k),
+                        x_bar = pack(call.x_bar[item].transposed(), rights);
+    multiply(given, 1.0, as_is(x_bar), pack(A.transposed(), T));
+    inverse->whiten(given, room);
+    inverse->add_unwhitened(room, b);
+    inverse->whiten(pack(forward.B[item].transposed(), given), room);
+    inverse->add_unwhitened(room, a);
+    multiply(mixed, -1.0, adjoint<double>(a), b);
+    for (Index i = 0; i < m; ++i) {
+        of_ridge[0][0] += mixed[i][i];
+        for (Index j = 0; j < m; ++j) lefts[k + i][j] = mixed[i][j] + mixed[j][i];
+    }
+    unpack(b, call.B_bar[item].transposed());
+    unpack(of_ridge, call.ridges_bar[item]);
+    if (!call.A_bar.first.columns) return true;
+    pack(A, rights.some_rows(k, m));
+    write_outer_products<double>(lefts, rights, call.A_bar[item], threads);
+    return true;
+}
+
 // For a real, tall system with weights or a ridge, whose rank is clearly full. With the inverse K
 // of its Gram matrix, `g = K x̄`, `u = A g` and the residual r, the gradients are `W u` in B, `W (r
 // gᵀ - u xᵀ)` in A, the sums of `u r` in the weights, and `-gᵀx` in the ridge.
 inline bool find_weighted_gradients(const Gradients& call, Index item, int threads) {
     const Small& forward = call.forward;
-    const Limits& limits = *forward.limits;
     const View A = forward.A[item];
     const Index m = A.rows, n = A.columns, k = forward.B.first.columns;
     const Roots roots(forward.weights[item]);
-    const auto* const factor = static_cast<const Factor<double>*>(forward.factors[item].factor);
-    const Inverse<double>* inverse = factor ? factor->inverse() : nullptr;
     std::optional<Inverse<double>> own;
-    if (!inverse) {
-        const Matrix<double> G(n + 1, n);
-        Rows(A, View{}, roots.data(), false, limits, threads).gram(0, G, threads);
-        for (Index j = 0; j < n; ++j) G[j][j] += ridge_of(forward, item);
-        if (!own.emplace(n, limits).prove(G.some_rows(0, n), {}, threads)) return false;
-        inverse = &*own;
-    }
-    // K is not refined here, so it must have digits to spare.
-    constexpr double most_amplification = 1e3;
-    if (inverse->rank() < n ||
-        inverse->amplification > std::max(most_amplification, limits.unrefined_amplification))
-        return false;
+    const Inverse<double>* const inverse = clear_inverse(forward, item, roots.data(), own, threads);
+    if (!inverse) return false;
 
     const Matrix<double> points(2 * k, n), room(2 * k, n), residuals(2 * k, m, Fill::nothing),
         sums(2 * k, n + 1);
@@ -140,18 +181,19 @@ inline bool find_gradients(const Gradients& call, int threads) {
     const Small& forward = call.forward;
     const bool is_complex_data = is_complex_type(forward.x.first.type);
     const bool is_plain = !forward.weights.first.columns && !forward.limits->is_penalised;
-    if (!is_plain && (is_complex_data || !forward.is_tall)) return false;
-    return declined !=
-           lowest_over_runs(
-               threads, runs_of_systems(forward), [&](Index start, Index stop, int own) {
-                   for (Index item = start; item < stop; ++item) {
-                       if (!(!is_plain         ? find_weighted_gradients(call, item, own)
-                             : is_complex_data ? find_gradients<Complex<double>>(call, item, own)
-                                               : find_gradients<double>(call, item, own)))
-                           return declined;
-                   }
-                   return Index{0};
-               });
+    if (!is_plain && (is_complex_data || (!forward.is_tall && forward.weights.first.columns)))
+        return false;
+    const auto find = is_complex_data   ? find_plain_gradients<Complex<double>>
+                      : is_plain        ? find_plain_gradients<double>
+                      : forward.is_tall ? find_weighted_gradients
+                                        : find_dual_gradients;
+    const auto run = [&](Index start, Index stop, int own) {
+        for (Index item = start; item < stop; ++item) {
+            if (!find(call, item, own)) return declined;
+        }
+        return Index{0};
+    };
+    return lowest_over_runs(threads, runs_of_systems(forward), run) != declined;
 }
 
 }  // namespace hpscd::HPSCD_ISA

@@ -20,7 +20,7 @@ from ..._problem.problem import Outcome
 from ..._support.extension import extension
 from . import proposals
 from .active_set import finish, violations
-from .systems import Dense, System, norms
+from .systems import Dense, Iterated, System, norms
 from .terms import Terms
 
 # Targets go side by side in groups whose free columns have at most this many elements.
@@ -129,7 +129,9 @@ def _propose(posed: Posed, given: Constraints, terms: Terms, a: Tensor, is_warm:
     )
     kernels = _kernels.choose(posed.backend, posed.device, b.dtype, k * n * n)
     swept = None
-    if terms.total is None and not is_warm:
+    if terms.total is None and isinstance(system, Iterated):
+        swept = system.swept(b, terms, a)
+    if terms.total is None and not is_warm and swept is None:
         if dense and kernels.name == "triton" and n <= min(system.rows, _kernels.MOST_SWEPT):
             swept = proposals.column_sweeps(dense, b, terms, a, kernels, posed.device)
         elif not is_compiled:

@@ -11,6 +11,7 @@ from ..._numerics.triangles import svd
 from ..._routes.sparse.conjugate import MOST_STEPS
 from ..._routes.sparse.system import SparseSystem
 from ..._support.devices import epsilon
+from ..._support.extension import extension
 from .terms import Terms
 
 EPS = epsilon(torch.float64)
@@ -141,6 +142,14 @@ class Iterated:
     @property
     def is_spent(self) -> bool:
         return self._steps_left <= 0
+
+    def swept(self, b: Tensor, terms: Terms, a: Tensor) -> Tensor | None:
+        """Return what the extension's sweeps make of a, if there is no limit on the passes."""
+        system, a = self._system, a.clone()
+        if self._passes.limit or not system.is_compiled:
+            return None
+        matrix, e = (system.adjoint.arrays(), system.means, system.weight), b - self.multiply(a)
+        return a if extension.sparse_sweeps(*matrix, torch.stack(terms[:4]), e, a) else None  # type: ignore[arg-type]
 
     def multiply(self, a: Tensor) -> Tensor:
         return self._system.multiply(a.mT).mT

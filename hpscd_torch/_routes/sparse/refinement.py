@@ -92,8 +92,7 @@ class Refinement:
     def _compiled_steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor] | None:
         system = self._system
         first, second = (system.gram, None) if system.gram else (system.X, system.adjoint)
-        is_readable = g.dtype == torch.float64 and first.starts.dtype == torch.int32
-        if not is_readable or system.problem.kernels.name != "native":
+        if not system.is_compiled:
             return None
         x, figures = torch.empty_like(g), g.new_empty(3, g.shape[1])
         H = first.arrays(), second and second.arrays(), system.means, system.penalty

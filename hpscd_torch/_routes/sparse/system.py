@@ -60,6 +60,12 @@ class SparseSystem:
         self.B = torch.nn.functional.pad(Y * self.y_scale, (0, 0, 0, n if ridge else 0))
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether the extension can read it."""
+        is_readable = self.B.dtype == torch.float64 and self.X.starts.dtype == torch.int32
+        return is_readable and self.problem.kernels.name == "native"
+
+    @property
     def norms(self) -> Tensor:
         """Of A's columns, before they were scaled."""
         return reciprocal(self.inverse_norms[:, 0])

@@ -2,7 +2,6 @@
 
 import torch
 
-from ..._core.compiled import takes_rows
 from ..._kernels.limits import limits
 from ..._problem.problem import Problem
 from ..._support.devices import CPU
@@ -14,7 +13,7 @@ from .judge import Judge, Swept
 def sweep(problem: Problem, block: int, limit: int) -> Swept | None:
     """Return None unless it takes the problem. The columns come in their own order."""
     is_plain = problem.initial is None and problem.centre is None and not problem.mapped
-    if not (is_plain and takes_rows(problem)):
+    if not (is_plain and problem.suits_extension):
         return None
     X, Y, passes = problem.X, problem.Y, problem.passes
     judge = Judge(problem, n := X.shape[1])

@@ -48,13 +48,19 @@ class Judge:
         self._probe_is_done, self._probe_rate, self._probe_left = False, 0.0, 1.0
         self.rank: int | None = None
         self.error, self.rate = math.inf, 1.0
-        self.settled = self.converged = False
+        self.settled = self.converged = self.is_stale = False
+        self._probe_start = math.sqrt(columns)
 
     def update(self, steps: np.ndarray, sizes: np.ndarray, residuals: np.ndarray) -> None:
         self._steps.append(steps)
         rates = self._rates()
         if not self._probe_is_done:
             self._follow_probe(rates[-1], sizes[-1], residuals[-1])
+        # Each column's step rounds the carried residual. The probe cannot fall below the sum of
+        # that, so the residual is then found afresh.
+        carried = 2 * self._eps * math.sqrt(self._columns) * self._probe_start
+        self.is_stale = not self._probe_is_done and sizes[-1] <= carried
+        self._probe_start = sizes[-1] if self.is_stale else self._probe_start
         noise = error_model.sweep_rounding(self._eps, self._share, sizes, residuals)[:-1]
         steps, sizes = steps[:-1], sizes[:-1]
         rates = np.fmax(np.where(steps <= NOISY_STEP * noise, 0, rates[:-1]), self._probe_rate)

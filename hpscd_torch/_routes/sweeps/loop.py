@@ -72,6 +72,8 @@ def _sweep(problem: Problem, sweeper: Sweeper, schedule: Schedule, block: int, l
             raise NonFiniteError
         judge.update(steps, sizes, residual_norms)
         problem.passes.record(float(totals[0]))
+        if judge.is_stale:
+            sweeper.refresh()
         if problem.tol == 0:
             continue
         if judge.settled and judge.is_near_rounding and not refreshed:

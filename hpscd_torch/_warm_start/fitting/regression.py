@@ -13,6 +13,7 @@ from ..._core.stream import Stream
 from ..._core.summary import Summary
 from ..._numerics.centring import Intercept
 from ..._numerics.false_directions import Rows
+from ..._numerics.outliers import FAR
 from ..._numerics.rank import RankRule
 from ..._numerics.reduced import ByGram, ByQR, WithOutliers
 from ..._numerics.triangles import Householder, Triangle
@@ -86,6 +87,14 @@ class Regression:
     def centred(self, X: Tensor) -> Tensor:
         """Return `(m, n)` rows, centred and in the problem's coordinates."""
         return X - self.typical if self._basis is None else (X - self.typical) @ self._basis
+
+    def is_far(self, X: Tensor) -> Tensor | None:
+        """Tell which rows the fit meets whatever the ridge, if it has any such."""
+        summary = self._summary
+        if summary is None or not summary.saturating().any():
+            return None
+        size = summary.in_scale(1.0).row_size() * (summary.remembered / float(self.weight)) ** 0.5
+        return (X - self.typical).abs().amax(1) > FAR * size
 
     def normal_equations(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred `XᵀX` and `XᵀY` in X's own coordinates, and Y's sums of squares."""

@@ -27,11 +27,11 @@ class Reservoir:
         draws = self._rng.integers(self._seen + 1 + np.arange(free, count))
         self._seen += count
         # Of the rows that draw one place, the last stays.
-        places, last = np.unique(draws[::-1], return_index=True)
-        if (inside := places < self._capacity).any():
+        inside = np.flatnonzero(draws < self._capacity)[::-1]
+        if len(inside):
+            places, last = np.unique(draws[inside], return_index=True)
             place, source = (
-                torch.from_numpy(index[inside]).to(rows.X.device)
-                for index in (places, count - 1 - last)
+                torch.from_numpy(index).to(rows.X.device) for index in (places, free + inside[last])
             )
             self._put(place, rows.take(source))
 

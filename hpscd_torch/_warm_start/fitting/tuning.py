@@ -47,6 +47,9 @@ class Tuner:
     """`shares` are the weights of the sample's rows, each with those of its copies."""
 
     def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
+        # Their errors are all rounding, and would drown out the others'.
+        if (is_far := regression.is_far(sample.X)) is not None and not is_far.all():
+            sample, shares = sample.take(~is_far), shares[~is_far]
         outputs = sample.targets.shape[1]
         most = min(_ROW_BUDGET // max(1, regression.width**2), _ERRORS // min(outputs, _MIXTURES))
         rows = thinned(len(sample.X), max(_LEAST_ROWS, most), sample.X.device)
