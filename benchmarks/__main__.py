@@ -17,7 +17,7 @@ SUITES |= {name: ("calls", name) for name in ("backward", "reuse", "first_call")
 SUITES |= {name: ("claims", name) for name in ("grid", "linearity", "tradeoff")}
 SUITES |= {name: (name, "run") for name in ("warm_start", "probe", "encoder", "pretrained")}
 SUITES |= {name: (name, "run") for name in ("sparse", "penalised", "penalties", "selection")}
-SUITES |= {"out_of_core": ("out_of_core", "run")}
+SUITES |= {name: (name, "run") for name in ("doors", "out_of_core")}
 ON_A_GPU = ("answers", "steps", "real", "peers")
 
 

@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 from oracles import LARGE_ROUTES, force_route, without_small_solver
 from threadpoolctl import threadpool_limits
 
+from hpscd_torch._core import routes
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # must precede Triton's import
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -76,6 +78,21 @@ def iterating(monkeypatch):
 
 @pytest.fixture(params=LARGE_ROUTES)
 def route(request, monkeypatch):
-    """Make one of the routes for large systems the first that is tried."""
+    """Make one of the routes for large systems the first that is tried.
+
+    It must answer. In a test that is marked `hands_over`, it must only have been tried.
+    """
     force_route(monkeypatch.setattr, request.param)
-    return request.param
+    taken, take = [], routes.take
+
+    def spy(problem, step):
+        outcome = take(problem, step)
+        taken.append((step.route, outcome is not None))
+        return outcome
+
+    monkeypatch.setattr(routes, "take", spy)
+    yield request.param
+    forced = request.param.partition("-")[0]
+    wanted = {forced} if forced in ("cg", "qr") else {"gram", "qr" if forced == "gram" else "lu"}
+    answers = [has_answered for name, has_answered in taken if name in wanted]
+    assert any(answers) or (answers and request.node.get_closest_marker("hands_over")), taken

@@ -30,6 +30,7 @@ SHAPES = pytest.mark.parametrize("shape", [(3001, 23), (23, 3001)], ids=["tall",
 @pytest.mark.parametrize(
     "dtype, condition", [(F32, 2), (F32, 1e4), (F64, 2), (F64, 1e10), (C64, 30), (C128, 1e5)]
 )
+@pytest.mark.hands_over
 def test_every_route_is_as_accurate_as_qr(route, shape, dtype, condition, device):
     X = matrix(*shape, condition, dtype)
     Y = observe(X, noise=1e-3)
@@ -109,6 +110,7 @@ def test_any_shape_and_rank_gets_the_minimum_norm(backend, m, n, rank, dtype, se
 
 @SHAPES
 @pytest.mark.parametrize("dtype", [F32, F64, C64])
+@pytest.mark.hands_over
 def test_dependent_and_zero_columns(route, shape, dtype, device):
     T = torch.randn(max(shape), min(shape), dtype=dtype)
     T[:, 4], T[:, 7], T[:, 9] = -8 * T[:, 1], 0, T[:, 2] + T[:, 3]
@@ -119,6 +121,7 @@ def test_dependent_and_zero_columns(route, shape, dtype, device):
     assert distance(found.coef, truncated(X, Y, 20)) < 500 * eps(dtype)
 
 
+@pytest.mark.hands_over
 def test_minimum_norm_holds_beside_columns_in_tiny_units(route):
     X = torch.randn(4000, 6) * torch.tensor([1e3, 1e3, 1, 1e-3, 1e-2, 1])
     X[:, 1] = X[:, 0]
@@ -136,6 +139,7 @@ def test_a_weak_direction_that_the_gradient_hides_is_found(iterating):
     assert distance(found.coef, exact(X, Y), X) <= found.error_estimate <= 1e-3
 
 
+@pytest.mark.hands_over
 def test_a_few_rows_may_carry_everything(route):
     X = 1e-4 * torch.randn(6000, 40)
     X[torch.randperm(6000)[:40]] += torch.eye(40)
@@ -243,6 +247,7 @@ def test_a_wild_starting_guess_does_no_harm(iterating, size):
     assert_like_qr(X, Y, solve(X, Y, initial=torch.full((12, 2), size)).coef)
 
 
+@pytest.mark.hands_over
 def test_a_consistent_ill_conditioned_system_is_not_limited_by_rounding_the_point(route):
     X = matrix(20_000, 19, 1e4)
     Y = observe(X, noise=0)
@@ -263,6 +268,7 @@ def test_the_start_from_a_sample_saves_passes_and_cannot_mislead(fault, iteratin
     assert fault or found.sweeps == 3
 
 
+@pytest.mark.hands_over
 def test_a_starting_guess_never_costs_the_minimum_norm(route):
     X = torch.randn(2000, 12)
     X[:, 1], X[:, 2] = X[:, 0], 0
@@ -283,6 +289,7 @@ def test_zero_matrix_and_zero_targets(route, shape):
 
 @SHAPES
 @pytest.mark.parametrize("rcond", [1e-7, 1e-4, 0.05, 0.7])
+@pytest.mark.hands_over
 def test_rcond_holds_to_the_letter(route, shape, rcond):
     X = matrix(*shape, 1e3)
     Y, values = observe(X), torch.linalg.svdvals(wide(X))

@@ -65,6 +65,7 @@ def check(X, Y, given=None, near=30, method="auto", device=None, **options):
 @pytest.mark.parametrize("shape", [(3001, 9), (9, 3001)], ids=["tall", "wide"])
 @pytest.mark.parametrize("dtype, offset", [(F32, 1), (F32, 1e5), (F64, 1e10), (C64, 100)], ids=str)
 @pytest.mark.parametrize("extras", [False, True])
+@pytest.mark.hands_over
 def test_the_intercept_on_every_route(extras, dtype, offset, shape, route):
     X = matrix(*shape, 1, dtype)
     X, Y = X + offset, observe(X) + 3 * offset

@@ -27,11 +27,13 @@ def kernels():
 @SHAPES
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dtype, condition", [(F32, 2), (F64, 1e9)])
+@pytest.mark.hands_over
 def test_every_route_streams(route, shape, layout, dtype, condition, device):
     X = LAYOUTS[layout](matrix(*shape, condition, dtype))
     Y = observe(X)
     found = solve(X, Y, device=device)
     assert found.coef.is_cpu and found.rank == 19
+    assert found.method == route or condition > 100 or not route.startswith("cg")
     assert_like_qr(X, Y, found.coef)
 
 

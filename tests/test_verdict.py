@@ -76,6 +76,7 @@ def test_lstsq_warns_of_a_solution_that_overflows(shape):
         lstsq(1e-30 * torch.randn(shape), 1e30 * torch.randn(shape[:-1]))
 
 
+@pytest.mark.hands_over
 def test_the_estimate_covers_the_least_norm_step(route):
     C = torch.randn(900, 5, dtype=F64).mul(8).round() * torch.tensor([1, 1, 1, 2.0**22, 1])
     M = torch.eye(5, dtype=F64)[:, [0, 1, 2, 3, 4, 3, 0]]
@@ -95,6 +96,7 @@ def test_a_batch_with_long_sums_and_large_residuals():
 
 
 @pytest.mark.parametrize("dtype, condition", [(F32, 3e3), (F64, 1e5), (F64, 1e11)])
+@pytest.mark.hands_over
 def test_a_wide_solution_fits_as_well_as_qrs(route, dtype, condition):
     X, Y = matrix(20, 3000, condition, dtype), torch.randn(20, 2, dtype=dtype)
     ours, theirs = solve(X, Y).coef, torch.linalg.lstsq(X, Y, driver="gels").solution
@@ -124,6 +126,7 @@ def test_the_scale_of_float64_weights_does_not_matter(scale, options):
 
 
 @pytest.mark.parametrize("route", ["cg-columns", "cg-sketch", "cg-gram"], indirect=True)
+@pytest.mark.hands_over
 def test_weights_too_small_for_float32_still_count_where_nothing_else_does(route):
     X, weights = torch.randn(600, 4), torch.ones(600, dtype=F64)
     X[10:, 3], weights[:10] = 0, 1e-60
@@ -209,6 +212,7 @@ def assert_zero_is_a_right_answer(X, given=None, **options):
 
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("dependent", [False, True])
+@pytest.mark.hands_over
 def test_zero_is_a_right_answer_on_every_route(dependent, dtype, route):
     X = torch.randn(2000, 5, dtype=dtype)
     X[:, 4] = X[:, 3] if dependent else X[:, 4]

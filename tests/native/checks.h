@@ -109,6 +109,12 @@ inline hpscd::Limits limits_for(Type type, Index m, Index n, bool has_cutoff, bo
     limits.safety = limits.all_rounding = 4;
     limits.rejected_safety = 1.5;
     limits.enters = 8;
+    limits.sweep_window = 5;
+    limits.sweep_patience = 100;
+    limits.sweep_hope = limits.noisy_step = 10;
+    limits.rate_safety = 2;
+    limits.worst_rounding = 1e3;
+    limits.slowest_rate = 1 - 1e-9;
     return limits;
 }
 

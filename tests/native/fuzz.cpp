@@ -7,7 +7,7 @@
 #include <new>
 #include <numeric>
 
-#include "regressions.h"
+#include "loops.h"
 #include "threads.h"
 
 [[gnu::noinline]] void* operator new(std::size_t bytes) {
@@ -408,7 +408,8 @@ int main(int count, char** arguments) {
         for (seed = first; seed < first + cases; ++seed) {
             for (const auto check :
                  {check_gram, check_fused_pass, check_sweep, check_small, check_pivot,
-                  check_regression, check_summaries, check_constrained}) {
+                  check_regression, check_summaries, check_constrained, check_select, check_sweeps,
+                  check_ridge_choice, check_sparse}) {
                 Random random(seed);
                 check(random);
             }

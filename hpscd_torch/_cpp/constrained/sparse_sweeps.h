@@ -25,8 +25,10 @@ public:
     // Between sweeps over all columns, it takes several over those that moved.
     Block<double> run() {
         constexpr Index inner_sweeps = 20, most_rounds = 500;
-        constexpr double settled = 1e-22;
+        constexpr double settled = 1e-22, roundings = 64;
         const double enough = settled * squared_norm(E_[0], E_.columns);
+        rounding_ =
+            roundings * std::numeric_limits<double>::epsilon() * std::sqrt(enough / settled);
         const Index budget = most_rounds * (n_ + call_.columns.starts[n_]);
         while (work_ < budget) {
             poll();
@@ -55,7 +57,7 @@ private:
         const double kept = (value - std::min(std::max(value, -kink), kink)) / (1 + ridge);
         const double next = std::min(std::max(kept, rows_[2][j]), rows_[3][j]), change = next - a;
         work_ += 1 + last - first;
-        if (change == 0 || first == last) return false;
+        if (std::abs(change) <= rounding_ || first == last) return false;
         for (Index at = first; at < last; ++at) E_[0][T.columns[at]] -= change * T.values[at];
         a = next;
         offset_ += mean * change;
@@ -68,7 +70,7 @@ private:
     Matrix<double> rows_;  // the four terms, the coefficients and the means
     Matrix<double> E_;
     Buffer<Index> moving_;
-    double offset_ = 0, gain_ = 0;
+    double offset_ = 0, gain_ = 0, rounding_ = 0;
 };
 
 inline void run_sparse_sweeps(const SparseSweeps& call, int threads) {

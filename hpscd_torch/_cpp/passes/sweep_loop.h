@@ -74,7 +74,7 @@ private:
     void follow_probe(double rate, double size, double residual) {
         probe_left_ = size / std::sqrt(columns_);
         found_.has_full_rank = size <= call_.probe_goal;
-        probe_is_done_ = found_.has_full_rank || residual <= call_.probe_null;
+        probe_is_done_ = found_.has_full_rank || residual <= std::min(call_.probe_null, size / 4);
         if (done_ > 1 && (found_.has_full_rank || !probe_is_done_)) probe_rate_ = rate;
     }
 

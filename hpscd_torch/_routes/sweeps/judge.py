@@ -102,7 +102,7 @@ class Judge:
         self._probe_left = size / math.sqrt(max(1, self._columns))
         if size <= self.probe_goal:
             self._probe_is_done, self.rank = True, self._columns
-        elif residual <= self.probe_null:
+        elif residual <= min(self.probe_null, size / 4):
             self._probe_is_done = True
             return  # what is left of it is null, and has no rate
         if len(self._steps) > 1:
