@@ -1,3 +1,3 @@
 """The release. The build reads it from here, and stamps the extension with it."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

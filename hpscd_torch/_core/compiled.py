@@ -128,7 +128,8 @@ def constrained(problem: Problem, given: Constraints) -> Outcome | None:
     constant = _empty(k, dtype=dtype) if problem.has_intercept else None
     rows, proof = (problem.X, problem.Y, problem.weights), limits(problem.rule, problem.dtype)
     outputs = x, constant, residual, None, report
-    is_read = extension.solve_constrained(*rows, *given[:], False, True, proof, *outputs)
+    call = *rows, *given[:], False, True, proof, *outputs
+    is_read = extension.solve_constrained(*call)
     # Beyond this, a Gram matrix of the rows may have chosen other free columns than QR would.
     if not (is_read and report.condition <= error_model.LOSSLESS_GRAM_CONDITION):
         return None

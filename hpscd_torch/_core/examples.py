@@ -23,8 +23,8 @@ def without_copies(problem: Problem) -> Problem:
     count, ample = problem.rule.rows, max(_SAMPLE_ROWS, AMPLE_ROWS * problem.rule.columns)
     step = max(1, count // (2 * ample))
     if problem.Y.is_cpu and not group.shared:  # Rows with other targets are no copies.
-        first = to_double(problem.Y[::step, 0]).numpy(force=True)
-        first = first if problem.weights is None else first[on_host(problem.weights[::step]) > 0]
+        first = to_double(problem.Y[::step, 0]).clone().numpy(force=True)
+        first = first if problem.weights is None else first[on_host(problem.weights[::step] > 0)]
         if len(np.unique(first)) >= min(count, ample):
             return problem
     rows = torch.arange(len(problem.Y), device=device)

@@ -165,9 +165,17 @@ def centred(rows: Tensor, weight: float) -> tuple[Tensor, Tensor]:
         return rows[:, 1:], rows.new_zeros(rows.shape[1] - 1)
     rows = rows[(largest(rows[:, 1:], 1) / rows[:, 0].abs()).argsort(stable=True)]
     ones, values = rows[:, :1], rows[:, 1:]
-    weights = torch.cat([abs2(ones).new_full((1, 1), weight), abs2(ones)]).cumsum(0)
-    means = torch.cat([torch.zeros_like(values[:1]), ones.conj() * values]).cumsum(0) / weights
+    weights = _running_sums(torch.cat([abs2(ones).new_full((1, 1), weight), abs2(ones)]))
+    means = _running_sums(torch.cat([torch.zeros_like(values[:1]), ones.conj() * values])) / weights
     return (values - ones * means[:-1]) * (weights[:-1] / weights[1:]).sqrt(), means[-1]
+
+
+def _running_sums(rows: Tensor) -> Tensor:
+    """Sum by doubling, since `cumsum` on CUDA has no fixed order."""
+    step = 1
+    while step < len(rows):
+        rows, step = torch.cat([rows[:step], rows[step:] + rows[:-step]]), 2 * step
+    return rows
 
 
 def saturated(rows: Tensor, norms: Tensor, pivots: int) -> Tensor:

@@ -31,7 +31,7 @@ from .triangles import Householder, Triangle, at_least_square, cap_rows, cholesk
 # A difference of sums in double precision has five digits left at this share of their size.
 RESOLVED = 1e-10
 # Of an outlier's largest term, which stay in what is left when it cancels.
-CANCELLED_ROUNDINGS = 16
+CANCELLED_ROUNDINGS = 64
 
 
 class Reduced(ABC):

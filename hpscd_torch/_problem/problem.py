@@ -101,6 +101,7 @@ class Problem:
     weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by
     kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
     centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
+    known_usual: Usual | None = None  # as centring found it, which saves a device a wait
     sparse: Sparse | None = None  # if set, X is only its outline
     has_intercept: bool = False  # routes get it centred, and never see the intercept
     result: torch.dtype | None = None  # that the coefficients will be rounded to, if not `dtype`

@@ -95,9 +95,11 @@ class Refinement:
         if not system.is_compiled:
             return None
         x, figures = torch.empty_like(g), g.new_empty(3, g.shape[1])
-        H = first.arrays(), second and second.arrays(), system.means, system.penalty
-        rest = system.weight, _DIVERGED, math.ceil(self.steps_left), self._count, x, figures
-        is_done = extension.sparse_steps(*H, self._preconditioner, g, floor, *rest)
+        H = first.arrays(), None if second is None else second.arrays(), system.means
+        operands = *H, system.penalty, self._preconditioner, g, floor, system.weight
+        limits = _DIVERGED, math.ceil(self.steps_left), self._count
+        call = *operands, *limits, x, figures
+        is_done = extension.sparse_steps(*call)
         return (x, figures) if is_done else None
 
     def _plain_steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

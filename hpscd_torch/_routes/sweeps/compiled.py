@@ -22,9 +22,8 @@ def sweep(problem: Problem, block: int, limit: int) -> Swept | None:
     proof = limits(problem.rule._replace(dtype=problem.dtype), problem.dtype)
     goals = judge.tol, bool(problem.tol), problem.tol == 0, judge.probe_goal, judge.probe_null
     schedule = block, limit, limit if passes.limit is None else 0
-    found = extension.run_sweeps(
-        X, Y, probe(n), proof, *schedule, *goals, passes.record, coef, residual
-    )
+    call = X, Y, probe(n), proof, *schedule, *goals, passes.record, coef, residual
+    found = extension.run_sweeps(*call)
     if found is None:
         return None
     judge.error, judge.rate, judge.converged, has_full_rank, sensitivity = found
