@@ -33,7 +33,7 @@ def centre(problem: Problem) -> Centred:
     weights = None if problem.weights is None else problem.weights.to(Y.device)
     own = Y.real.new_full((), len(Y)) if weights is None else weights.sum()
     total, means = group.sum(own), (Y[:0, 0], Y[:0, 0])
-    of_X, known, reach, is_dragged = None, None, 0.0, False
+    of_X, reach, is_dragged = None, 0.0, False
     if problem.X.shape[1]:
         sample = problem.matrix(tall=True).typical_rows()
         origin = _of_heaviest_rank(typical_row(sample), own, group)
@@ -42,7 +42,6 @@ def centre(problem: Problem) -> Centred:
         sample, origin, shift = to_host(group.concatenate(sample[: len(Y)]), *means)
         usual, reach = outliers.Usual.of(sample, None, True), origin.norm(1) + shift.norm(1)
         is_dragged = group.agreed(usual.excess((origin - usual.origin + shift).abs(), 1) > STIFF)
-        known = usual if weights is None else None
     is_empty = not len(Y) or (group.shared and not own)
     origin, shift = Y.new_zeros(2, Y.shape[1]) if is_empty else centre_(Y, weights)
     if group.shared:  # Each rank has centred its rows on their own mean.
@@ -51,7 +50,7 @@ def centre(problem: Problem) -> Centred:
         origin, shift = common, group.sum(own * own_shift) / total
         Y += own_shift - shift
     intercept = Intercept(*means, origin + shift, total, reach=float(reach))
-    return Centred(replace(problem, Y=Y, centre=of_X, known_usual=known), intercept, is_dragged)
+    return Centred(replace(problem, Y=Y, centre=of_X), intercept, is_dragged)
 
 
 def centre_apart(problem: Problem) -> Centred:

@@ -45,7 +45,7 @@ def solve(problem: Problem) -> Outcome:
     outcome = with_intercept(routes.run(centred.problem, steps, solve), centred.intercept, problem)
     if centred.is_dragged:
         excess = 0.0 if centred.intercept and centred.intercept.outliers is not None else math.inf
-    elif (excess := _excess(problem, outcome, centred.problem.known_usual)) > STIFF and can_reduce:
+    elif (excess := _excess(problem, outcome)) > STIFF and can_reduce:
         return _by_summary(problem, outcome)
     if excess > outliers.HARMFUL and outcome.accuracy is not None:
         error, reason = max(1.0, outcome.accuracy.error), outcome.accuracy.unfinished or _LOST
@@ -112,7 +112,7 @@ def agreed(outcome: Outcome, group: Group) -> Outcome:
     return outcome
 
 
-def _excess(problem: Problem, outcome: Outcome, usual: outliers.Usual | None) -> float:
+def _excess(problem: Problem, outcome: Outcome) -> float:
     """Return by how much the columns exceed those of usual rows, or 0 if that has done no harm.
 
     It is harmless if a route found the matrix well conditioned, unless a target is far too.
@@ -130,7 +130,7 @@ def _excess(problem: Problem, outcome: Outcome, usual: outliers.Usual | None) ->
     norms = outcome.norms.cpu().double()
     if problem.ridge:  # It is part of the norms.
         norms = norms * (1 - 1e-6 - (math.sqrt(problem.ridge) / norms) ** 2).clamp(min=0).sqrt()
-    excess = problem.group.first((usual or problem.usual()).excess(norms, problem.rule.rows))
+    excess = problem.group.first(problem.usual(outcome.sample).excess(norms, problem.rule.rows))
     return float(excess) if excess > STIFF else 0.0
 
 

@@ -250,6 +250,7 @@ std::optional<Index> solve_small(Index count, nb::handle A, nb::handle B, nb::ha
     const Kernels* kernels = factors ? factors->lend_to(call) : chosen.load();
     const Index lowest = run_unlocked(
         work_of(call), [&](int threads) { return kernels->solve_small(call, threads); });
+    if (!report) return lowest;
     for (const Report& own : reports) {
         for (const auto field :
              {&Report::error, &Report::underflow_sensitivity, &Report::bias, &Report::largest})

@@ -66,17 +66,21 @@ def sampled_row_norms(matrix: Matrix) -> Tensor:
 
 
 def row_cap(
-    matrix: Matrix, rule: RankRule, squares: Tensor | None = None, sample: Tensor | None = None
+    matrix: Matrix,
+    rule: RankRule,
+    squares: Tensor | None = None,
+    sample: Tensor | None = None,
+    norms: Tensor | None = None,
 ) -> Tensor | None:
     """Return `RankRule.row_cap` on the host, or None if no matrix is stiff. Collective.
 
     Heavy rows of a tall system escape a sample, but then it falls short of `squares`, the trace of
     the Gram matrix. Without that sum, and for a wide system, it takes a pass. `sample` is
-    `sampled_row_norms`, if the caller has them.
+    `sampled_row_norms`, and `norms` those of all rows, if the caller has them.
     """
     group, is_sampled = matrix.group, rule.is_tall or matrix.group.shared
     if squares is None or not is_sampled:
-        sample = matrix.row_norms()
+        sample = matrix.row_norms() if norms is None else norms
         if is_sampled:
             squares = group.sum(abs2(sample).sum(-1))
             sample = sample[..., :: matrix.own_rows // SAMPLE_ROWS | 1]

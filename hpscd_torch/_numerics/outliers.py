@@ -88,12 +88,16 @@ def has_far_target(sample: Tensor, tops: Tensor) -> bool:
     return any(top > FAR_TARGET * _usual(own) for top, own in zip(tops, sample.abs().numpy().T))
 
 
-def has_far_rows(X: Tensor) -> Tensor:
-    """Tell for each matrix of a batch whether a row is `HARMFUL` times the usual one."""
-    sizes = largest(X, -1).sort(-1, descending=True).values
+def has_far_rows(row_norms: Tensor, column_norms: Tensor) -> Tensor:
+    """Tell which tall matrices of a batch have rows that sorting alone does not make harmless.
+
+    Those are `HARMFUL` times the usual row, and are several, or one that is far only in places.
+    """
+    sizes = row_norms.sort(-1, descending=True).values
     present = (sizes > 0).sum(-1, keepdim=True)
-    usual = sizes.gather(-1, (present - 1 - present // USUAL_QUANTILE).clamp(min=0))
-    return sizes[..., 0] / HARMFUL > usual[..., 0]
+    usual = sizes.gather(-1, (present - 1 - present // USUAL_QUANTILE).clamp(min=0))[:, 0]
+    is_even = column_norms.amin(-1) > column_norms.amax(-1) / HARMFUL
+    return sizes[:, 1].where(is_even, sizes[:, 0]) / HARMFUL > usual
 
 
 def split(rows: Tensor, units: Tensor, caps: Tensor) -> tuple[Tensor, Tensor]:

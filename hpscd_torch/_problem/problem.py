@@ -1,7 +1,7 @@
 """What every route takes, and what it gives back."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -101,7 +101,6 @@ class Problem:
     weight_scale: float = 1.0  # what the caller's weights and ridge were multiplied by
     kept: Tensor | None = None  # the rows of X that Y and the weights belong to, if not all
     centre: Centre | None = None  # to subtract from the rows of X. Y is centred already.
-    known_usual: Usual | None = None  # as centring found it, which saves a device a wait
     sparse: Sparse | None = None  # if set, X is only its outline
     has_intercept: bool = False  # routes get it centred, and never see the intercept
     result: torch.dtype | None = None  # that the coefficients will be rounded to, if not `dtype`
@@ -152,13 +151,17 @@ class Problem:
             part.X = part.sparse.outline()
         return part
 
-    def usual(self) -> Usual:
-        """Return what most rows are like, from a few of them. Collective."""
+    def sample(self) -> tuple[Tensor, Tensor | None]:
+        """Return a few rows of X, and their weights. Collective."""
         rows, weights = self.matrix(tall=True).typical_rows(), self.weights
         if weights is not None:
             weights = weights[typical_places(len(weights), weights)]
             rows, weights = rows[: len(weights)], self.group.concatenate(weights)
-        rows, weights = to_host(self.group.concatenate(rows[: len(self.Y)]), weights)
+        return self.group.concatenate(rows[: len(self.Y)]), weights
+
+    def usual(self, sample: Sequence[Any] | None = None) -> Usual:
+        """Return what most rows are like, from their `sample`. Collective."""
+        rows, weights = to_host(*(sample or self.sample()))
         return Usual.of(rows, weights, self.has_intercept)
 
     @property
@@ -250,6 +253,7 @@ class Outcome:
         None  # a bound on their sizes and the coefficients', if the host has one
     )
     unsolved: np.ndarray | None = None  # the matrices of a batch that the route gave up on
+    sample: Sequence[Any] | None = None  # `Problem.sample`, if it came to the host with a factor
     again: Again | None = None  # if a factor was wanted, and the route has one of every matrix
 
     def is_finite_as(self, stored: Tensor) -> bool:

@@ -9,6 +9,7 @@ A ridge is `√ridge I` below T in both cases.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -54,6 +55,7 @@ class TallForm:
 
     def __init__(self, problem: Problem, rescale: bool = False, tall: bool | None = None) -> None:
         self.problem, self.is_tall = problem, problem.is_tall if tall is None else tall
+        self.sample: Sequence[Any] = ()  # what shows outliers, and goes to the host with a factor
         X, Y, ridge = problem.X, problem.Y, problem.ridge
         rescale &= not is_single(problem.dtype)
         x_scale: float | Tensor = 1.0
@@ -95,8 +97,12 @@ class TallForm:
         n, k = self.matrix.columns, self.problem.Y.shape[-1]
         if n * (n + k) > _MOST_HOST_ELEMENTS:
             return list(values)
-        moved = to_host(*values, *self.short)
-        self.short = ShortSide(*moved[len(values) :])
+        is_remote = self.matrix.device.type != "cpu" and not self.problem.group.shared
+        if is_remote and self.problem.may_have_outliers:
+            self.sample = self.problem.sample()
+        moved = to_host(*values, *self.short, *self.sample)
+        end = len(values) + len(self.short)
+        self.short, self.sample = ShortSide(*moved[len(values) : end]), moved[end:]
         return moved[: len(values)]
 
     def conclude(
@@ -125,7 +131,7 @@ class TallForm:
 
         method = "pivoted" if factor.is_pivoted else "cholesky" if qr is None else "qr"
         outcome = Outcome(coef, factor.rank, method, backend=self.matrix.kernels.name)
-        outcome.least_norm = factor.least_norm
+        outcome.least_norm, outcome.sample = factor.least_norm, self.sample
         is_lasting = not (problem.needs_factor and factor.by_targets)
         if problem.want_factor and is_lasting and (qr is None or qr.keeps_reflectors):
             outcome.again = functools.partial(self._solve_again, factor, qr)

@@ -26,12 +26,15 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     if not step.any_rank:
         return _at_full_rank(problem)
     form = TallForm(problem, rescale=True)
+    is_tall_batch = problem.X.dim() > 2 and form.is_tall and form.rule.is_tall
+    if is_tall_batch and form.rule.rcond is None:
+        form.sample = [form.matrix.row_norms()]
     # The caller looks for a single tall system's outliers.
     reduced, qr = reduce(form, minds_stiffness=not problem.may_have_outliers)
     outcome = form.conclude(reduced, qr=qr)
-    if problem.X.dim() > 2 and form.is_tall and form.rule.is_tall and form.rule.rcond is None:
-        # Sorting the rows is not enough for far ones. Alone, a matrix has them kept apart.
-        is_far = on_host(has_far_rows(problem.X))
+    if is_tall_batch and form.sample:  # Alone, a matrix has its far rows kept apart.
+        assert outcome.norms is not None
+        is_far = on_host(has_far_rows(*to_host(form.sample[0], outcome.norms)))
         outcome.unsolved = is_far if is_far.any() else None
     may_mislead = false_directions.trusted_condition(form.rule, reduced.rows.terms) < math.inf
     if outcome.accuracy and outcome.method == "pivoted" and may_mislead and not reduced.checks_rank:
@@ -43,7 +46,9 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
 def reduce(form: TallForm, minds_stiffness: bool = True) -> tuple[ByQR, PanelQR]:
     """Factorise T in double precision. Stiff rows take a second factorisation, for the rank."""
     matrix, passes = form.matrix, form.problem.passes
-    cap = row_cap(matrix, form.rule) if minds_stiffness else None
+    cap = (
+        row_cap(matrix, form.rule, norms=next(iter(form.sample), None)) if minds_stiffness else None
+    )
     cap = None if cap is None else send(cap, matrix.double_device, cap.dtype)
     row_scaled, first_above = None, cap
     if cap is not None and passes.can_afford(2):

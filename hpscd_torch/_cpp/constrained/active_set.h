@@ -41,7 +41,7 @@ private:
     static constexpr int sweeps = 12;
     // The first rows are the target's. The next three have an entry for each free coefficient.
     enum Row : std::uint8_t {
-        a = Term::a,
+        a,
         cross,
         ridge,
         kink,
@@ -49,12 +49,13 @@ private:
         high,
         shares,
         slope,
-        wanted = Term::count,
+        wanted,
         step,
         along,
         start,
         rows
     };
+    static_assert(int{slope} == Term::slope && int{wanted} == Term::count);
     enum class State : std::uint8_t { fixed, free, refused };
     struct Free {
         Index column;

@@ -21,8 +21,9 @@ struct Findings {
 
     // What the choice of rank adds, with this rounding.
     double of_rank(double own_eps, const Limits& limits) const {
-        const double tilt = (own_eps ? solution_error(own_eps, 1, 0, 1, limits) : 0) + gap * gap;
-        return (spread ? tilt * spread * spread : 0) + limits.rejected_safety * rejected;
+        const double tilt =
+            (own_eps > 0 ? solution_error(own_eps, 1, 0, 1, limits) : 0) + gap * gap;
+        return (spread > 0 ? tilt * spread * spread : 0) + limits.rejected_safety * rejected;
     }
 
     // Adds a target with a solution of this `size`. `whole` is that of one whose entries are all 1.

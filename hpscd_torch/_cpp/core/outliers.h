@@ -45,10 +45,10 @@ inline double factorise_graded(Block<double> M, Index n, Index* order) {
         std::copy_n(M[step], width, along[0]);
         for (Index i = step + 1; i < M.rows; ++i) {
             // A tail too small to square is still taken out.
-            v[0][i] *= reflector.tau ? reflector.factor : phase(M[step][step]) / 2;
+            v[0][i] *= reflector.tau > 0 ? reflector.factor : phase(M[step][step]) / 2;
             if (v[0][i] != 0) add_multiple(along[0] + left, v[0][i], M[i] + left, length);
         }
-        scale(along[0], reflector.tau ? reflector.tau : 2.0, width);
+        scale(along[0], reflector.tau > 0 ? reflector.tau : 2.0, width);
         add_multiple(M[step] + left, -1.0, along[0] + left, length);
         for (Index i = step + 1; i < M.rows; ++i) {
             for (Index j = left; j < width && v[0][i] != 0; j += lanes<double>) {
@@ -108,8 +108,8 @@ public:
         const Matrix<double> G(n_ + 1, n_);
         bulk.gram(0, G, threads);
         for (Index j = 0; j < n_; ++j) {
-            if (!is_in_range(G[j][j] += system.ridge, bulk.X.some_columns(j, 1), limits_))
-                return declined;
+            G[j][j] += system.ridge;
+            if (!is_in_range(G[j][j], bulk.X.some_columns(j, 1), limits_)) return declined;
         }
         Inverse<double> inverse(n_, limits_);
         const bool is_clear =

@@ -28,7 +28,8 @@ public:
         for (Index step = 0; step < call_.count; ++step) {
             poll();
             const Index j = step < call_.kept ? call_.chosen[step] : best();
-            if (j < 0 || !(left()[j] > 0) || !add(step, call_.chosen[step] = j)) return false;
+            call_.chosen[step] = j;
+            if (j < 0 || !(left()[j] > 0) || !add(step, j)) return false;
             for (Index c = n_; c < width_; ++c) errors[0][step] += left()[c];
         }
         unpack(errors, call_.errors.transposed());
@@ -89,7 +90,9 @@ private:
         }
         left()[j] = 0;
         for (Index i = 0; i < width_; ++i) {
-            if (left()[i] > 0 && !((left()[i] -= abs2(along[i])) > floor[i])) return false;
+            if (left()[i] == 0) continue;
+            left()[i] -= abs2(along[i]);
+            if (!(left()[i] > floor[i])) return false;
         }
         return true;
     }

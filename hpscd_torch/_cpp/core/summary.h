@@ -115,8 +115,8 @@ inline Reduced reduce(const Reduce& call, int threads) {
     if (!is_gram) reduce_to_triangle(rows.X, rows.Y, data, threads);
     for (Index j = 0; j < n + k; ++j) {
         const View column = j < n ? rows.X.some_columns(j, 1) : rows.Y.some_columns(j - n, 1);
-        if (!is_in_range(squares[0][j] = column_square(data, j, is_gram), column, limits))
-            return {};
+        squares[0][j] = column_square(data, j, is_gram);
+        if (!is_in_range(squares[0][j], column, limits)) return {};
         data[n + 1][j] = rows.high(j);
         data[n + 2][j] = rows.low(j);
     }

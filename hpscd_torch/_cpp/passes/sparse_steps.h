@@ -26,8 +26,8 @@ inline void run_sparse_steps(const SparseSteps& call, int threads) {
     const Index n = call.g.rows, k = call.g.columns;
     const Matrix<double> x(k, n), p(k, n), g(k, n), room(5, n), fit(1, call.first.rows),
         figures(5, k);
-    double *const M = room[0], *const means = room[1], *const penalty = room[2],
-                  *const Hp = room[3], *const z = room[4];
+    const double *M = room[0], *means = room[1], *penalty = room[2];
+    double *const Hp = room[3], *const z = room[4];
     double *const squares = figures[0], *const lengths = figures[1], *const shortest = figures[2],
                   *const least = figures[3], *const floor = figures[4];
     pack(call.g.transposed(), g);

@@ -52,7 +52,8 @@ Index solve_and_report(const Small& call, Index item, System system, const Rows*
     const Index n = x.rows, k = x.columns, side = system.T.columns;
     const Matrix<S> Z(k, n, Fill::nothing);
     const Matrix<double> sizes(3, std::max(Fact::count + side, k));
-    double *const facts = sizes[0], *const intercepts = sizes[2];
+    const double* const facts = sizes[0];
+    double* const intercepts = sizes[2];
     system.x = Z.view().transposed();
     system.squared_residuals = sizes.view().some_rows(1, 1).some_columns(0, k).transposed();
     system.intercepts = intercepts;

@@ -146,7 +146,7 @@ private:
         const Reals least = total / (abs2(limits_.far_target) * static_cast<double>(m_));
         Reals count{};
         for (const Index i : {Index{0}, (m_ - 1) / 2, m_ - 1})
-            count += (abs2(b[i]) > 0) & (abs2(b[i]) < least) ? Reals{} + 1 : Reals{};
+            count += ((abs2(b[i]) > 0) & (abs2(b[i]) < least)) ? Reals{} + 1 : Reals{};
         return count > 1;
     }
 
