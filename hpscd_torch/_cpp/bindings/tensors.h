@@ -8,7 +8,7 @@
 #include <array>
 #include <exception>
 
-#include "api.h"
+#include "../api.h"
 
 namespace hpscd {
 
