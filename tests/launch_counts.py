@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 import hpscd_torch as hp
 from hpscd_torch import _kernels
-from hpscd_torch._lstsq import api, derivatives, normal, queued, shortcuts
+from hpscd_torch._lstsq import api, derivatives, normal, queued, shortcuts, tracing
 from hpscd_torch._lstsq.batching import Kept
 from hpscd_torch._lstsq.options import Options
 
@@ -92,9 +92,9 @@ def use_triton():
 def as_eager_calls():
     """The stand-in's tensors would otherwise look traced, and so go through the operator."""
     with contextlib.ExitStack() as stack:
-        for module in (api, derivatives):
+        for module in (api, derivatives, tracing):
             stack.enter_context(mock.patch.object(module, "is_recorded_only", return_value=True))
-        for module in (shortcuts, derivatives):
+        for module in (shortcuts, derivatives, tracing):
             stack.enter_context(mock.patch.object(module, "PLAIN_TYPES", (torch.Tensor, Remote)))
         yield
 

@@ -15,11 +15,11 @@ from . import shortcuts, weighted
 from .arguments import FIELDS, REAL, as_operands, as_options, as_ridges, check_out
 from .batching import Operands, Solved
 from .compute import compute
-from .derivatives import all_equal, is_recorded_only, is_transformed, is_unobserved
 from .entry import call_operator
 from .operator import detached
 from .options import Options
 from .shortcuts import Result
+from .tracing import all_equal, is_recorded_only, is_transformed, is_unobserved
 from .truncation import through_cutoff
 
 _NO_RIDGE = 0.0

@@ -26,7 +26,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 from .._numerics.products import longest_sum, matmul
@@ -36,37 +35,10 @@ from .batching import Kept, Solved
 from .direct import DirectCall
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
+from .tracing import PLAIN_TYPES, all_equal, is_recorded_only, is_transformed, is_unobserved
 
-PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 # Gives the solution and the residuals for A, b, the weights, the ridge and the options.
 General = Callable[..., tuple[Tensor, Tensor]]
-
-
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward mode is active; neither shows in `requires_grad`."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:
-    """Whether nothing but autograd records, traces, casts or overrides this call on the host."""
-    is_plain = is_recorded_only(A, B) and A.is_cpu and (ridge is None or type(ridge) in PLAIN_TYPES)
-    return is_plain and not torch._C._is_any_autocast_enabled()
-
-
-def is_recorded_only(A: Tensor, B: Tensor) -> bool:
-    """Tell whether nothing but autograd records, traces or overrides it, on any device."""
-    if torch.compiler.is_compiling() or not (type(A) in PLAIN_TYPES and type(B) in PLAIN_TYPES):
-        return False
-    C = torch._C
-    return not (
-        is_transformed()
-        or C._len_torch_dispatch_stack()
-        or C._is_torch_function_mode_enabled()
-        or C._get_tracing_state()
-        or torch._is_functional_tensor(A)
-        or C._functorch.is_legacy_batchedtensor(A)
-        or C._functorch.is_legacy_batchedtensor(B)
-    )
 
 
 def apply(
@@ -87,25 +59,6 @@ def apply(
         return operator(A, B, ridge, *rest)
     # An operator can register a backward formula only.
     return Differentiable.apply(A, B, ridge, *rest)
-
-
-def known(t: Tensor) -> Tensor | None:
-    """The values of `t`, over all of vmap's batches too; None while only shapes exist."""
-    if torch.compiler.is_compiling() or is_capturing(t):
-        return None
-    while torch._C._functorch.is_functorch_wrapped_tensor(t):
-        t = torch._C._functorch.get_unwrapped(t)
-    return None if t.is_meta or is_fake(t) else t
-
-
-def all_equal(rank: Tensor, value: int) -> bool | None:
-    values = known(rank)
-    if values is None:
-        return None
-    if values is rank and not values.dim():
-        return values.item() == value
-    with torch._C._DisableFuncTorch():
-        return bool((values == value).all())
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 
 from .batching import Kept
-from .derivatives import apply, is_transformed
+from .derivatives import apply
 from .operator import Outputs
+from .tracing import is_transformed
 
 
 def call_operator(*arguments: Any, kept: Kept | None = None) -> Outputs:

@@ -10,9 +10,9 @@ from .._support.devices import HALVES, plain_arithmetic, working
 from .arguments import as_operands, as_options, as_ridges
 from .batching import Kept, Operands
 from .compute import compute
-from .derivatives import is_recorded_only, is_unobserved
 from .direct import direct_call
 from .entry import call_operator
+from .tracing import is_recorded_only, is_unobserved
 
 
 def factor(A: Tensor, rcond: float | None = None, ridge: float | Tensor = 0.0) -> "Factor":

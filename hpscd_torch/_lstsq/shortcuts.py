@@ -18,9 +18,10 @@ from .._support.devices import HALVES, is_capturing
 from . import queued
 from .arguments import REAL, as_operands, as_options
 from .batching import Kept, Solved
-from .derivatives import PLAIN_TYPES, General, attach_derivatives
+from .derivatives import General, attach_derivatives
 from .direct import direct_call
 from .options import Options
+from .tracing import PLAIN_TYPES
 
 Result = torch.return_types.linalg_lstsq  # type: ignore[attr-defined]
 _REAL_MODELS = {dtype: torch.empty(0, dtype=real, device="cpu") for dtype, real in REAL.items()}

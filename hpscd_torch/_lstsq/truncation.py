@@ -24,10 +24,11 @@ from .._matrix.qr import PanelQR
 from .._numerics.triangles import Householder, with_ridge
 from .._support.devices import to_double, working
 from .batching import Operands
-from .derivatives import is_transformed, product
+from .derivatives import product
 from .entry import call_operator
 from .operator import WAITS, inside_operator
 from .options import Options
+from .tracing import is_transformed
 
 _EXACT_ORDERS = 3
 _NAME = "hpscd_torch::_right_singular_vectors"

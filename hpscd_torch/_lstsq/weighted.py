@@ -21,10 +21,11 @@ from .._support import checks
 from .._support.devices import HALVES, abs2, is_single, plain_arithmetic, working
 from .._support.errors import NonFiniteError
 from .batching import Solved
-from .derivatives import known, product
+from .derivatives import product
 from .entry import call_operator
 from .operator import WAITS
 from .options import Options
+from .tracing import known
 
 # A weight under this share of the largest is light: its root's derivative would magnify rounding.
 _LIGHT, _ORDERS = 1e-4, 2
