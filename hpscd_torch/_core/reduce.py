@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._matrix.matrix import GramSums
 from .._numerics import error_model, outliers
 from .._numerics.false_directions import Rows
 from .._numerics.products import slices
@@ -108,7 +109,7 @@ def _of_bulk(centred: Centred, keeps_residual: bool) -> Summary:
     is_gram, source = is_single(rows.dtype) and error_model.gram_resolves(rows.rule), None
     if is_gram:
         bulk = form.matrix.joint_gram(form.Y, in_float64=True)
-        normal = ByGram(bulk[:n, :n], bulk[:n, n:], bulk[n, n:].real)
+        normal = ByGram(*GramSums.of(bulk))
         if not math.isfinite(group.agree(normal.column_squares().sum() + normal.squares.sum())):
             raise NonFiniteError
         is_gram = not (keeps_residual and group.agreed(normal.hides_residual()))

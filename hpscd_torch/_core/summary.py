@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._matrix.matrix import GramSums
 from .._numerics import outliers
 from .._numerics.centring import Intercept
 from .._numerics.false_directions import Rows
@@ -152,10 +153,10 @@ class Summary:
 
     def triangle(self) -> Tensor:
         """Return the bulk as `(n + 1, n + k)` rows. From a Gram matrix they may be in any order."""
-        n, data = self.n, self.data
+        data = self.data
         if not self.is_gram:
             return data[:-2]
-        root = ByGram(data[:n, :n], data[:n, n:], data[n, n:].real).as_rows()
+        root = ByGram(*GramSums.of(data[:-2])).as_rows()
         return as_triangle(root.R, root.C, root.outside.sqrt())
 
     def reduced(self, ridge: float = 0.0) -> tuple[ByGram | ByQR, float, Tensor]:
@@ -168,7 +169,7 @@ class Summary:
             raise NonFiniteError
         x_scale, y_scale = 1.0, torch.ones_like(tops[n:])
         if self.is_gram and self.outliers is None and in_range(float(tops.max()), torch.float64):
-            return ByGram(data[:n, :n], data[:n, n:], data[n, n:].real), x_scale, y_scale
+            return ByGram(*GramSums.of(data[:-2])), x_scale, y_scale
         rows = self.triangle()
         tops = largest(rows, 0)
         top = max(float(tops[:n].max()), math.sqrt(ridge))

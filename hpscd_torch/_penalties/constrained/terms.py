@@ -43,11 +43,6 @@ class Terms(NamedTuple):
         ridge, kink, low, high = self.ridge, self.kink, self.low, self.high
         return Terms(ridge[index], kink[index], low[index], high[index], total, self.shares)
 
-    def of_columns(self, index: Tensor) -> "Terms":
-        """Return those of some columns. The others' coefficients must be zero."""
-        ridge, kink, low, high = (t[:, index] for t in (self.ridge, self.kink, self.low, self.high))
-        return Terms(ridge, kink, low, high, self.total, self.shares[index])
-
     def start(self) -> Tensor:
         """Return a feasible point at which few coefficients are neither zero nor at a bound."""
         a = torch.zeros_like(self.kink).clamp(self.low, self.high)
