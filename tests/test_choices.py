@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from hpscd_torch import Accumulator, solve
+from hpscd_torch import Accumulator, _kernels, solve
 
 DOORS = ["dense", "sparse", "streamed", "accumulated"]
 
@@ -32,10 +32,13 @@ def test_constrained_fits_reach_the_exact_optimum(first):
         constrained.check_rounding_is_not_fitted(seed)
 
 
-def test_distant_bounds_a_lost_total_and_a_column_under_a_heavy_ridge():
+@pytest.mark.parametrize("compiled", [True, False])
+def test_distant_bounds_a_lost_total_a_vertex_and_a_heavy_ridge(compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(_kernels, "preferred", lambda *_: "torch")
     for seed in 270, 458, 587:
         constrained.check_rounding_is_not_fitted(seed)
-    for seed in 1562, 2732:
+    for seed in 381, 860, 1397, 1562, 2454, 2732, 2774, 3338, 3857, 4644:
         constrained.check(seed)
 
 

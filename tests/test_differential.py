@@ -7,7 +7,8 @@ from differential import KINDS, ROUTES, check
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3 * len(KINDS) * len(ROUTES)), 3339, 3807, 4170, 12101, 14437, 15924]
+    "seed",
+    [*range(3 * len(KINDS) * len(ROUTES)), 2394, 3339, 3807, 3834, 4170, 12101, 14437, 15924],
 )
 def test_against_the_oracle(seed):
     check(seed)
@@ -15,6 +16,7 @@ def test_against_the_oracle(seed):
 
 FOUND_WRONG = [79, 332, 367, 423, 543, 753, 1052, 1649, 2320, 2397, 2901, 3166, 3698, 4182, 4209]
 FOUND_WRONG += [20101, 20995, 21394, 22738, 22926, 23431, 32551, 32901, 32979]
+FOUND_WRONG += [299, 354, 430, 436, 466, 584, 646, 804, 854, 860, 2887, 4105, 4140]
 
 
 @pytest.mark.parametrize("seed", [*range(35), *FOUND_WRONG])

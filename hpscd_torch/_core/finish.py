@@ -216,7 +216,7 @@ class Ridges:
             found := compiled.finish(self.summary, ridges, self.rule, dtype)
         ):
             return found
-        ridges, parts = self.scaled(ridges), []
+        given, ridges, parts = ridges, self.scaled(ridges), []
         is_easy = torch.zeros_like(ridges, dtype=torch.bool)
         has_path = "path" in vars(self) or len(ridges.unique()) > _MOST_FACTORISATIONS
         if has_path and self.summary.outliers is None:
@@ -228,21 +228,31 @@ class Ridges:
             parts.append((hard[own], self._by_factor(ridge, hard[own])))
         places, fits = zip(*parts)
         z = torch.cat([fit.coef for fit in fits], 1)[:, torch.cat(places).argsort()]
-        coef, intercept = z * self.x_scale / self.y_scale, self.summary.intercept()
+        coef, rank = z * self.x_scale / self.y_scale, min(fit.rank for fit in fits)
         coef = coef if self.expand is None else self.expand(coef)
         norms = self.reduced.bulk.column_squares().sqrt() / self.x_scale
         sensitivity = underflow_sensitivity(coef, norms, self.expand is None)
         method = "cholesky" if self.summary.is_gram else "qr"
         return Outcome(
             coef,
-            min(fit.rank for fit in fits),
+            rank,
             "pivoted" if any(fit.method == "pivoted" for fit in fits) else method,
             worst([fit.accuracy for fit in fits])._replace(underflow_sensitivity=sensitivity),
             self._norms_in_units(self.reduced.squared_errors(z)[0].sqrt()),
             backend=_backend(self.summary),
             norms=norms,
-            intercept=intercept and intercept(coef, dtype),
+            intercept=self._intercept(coef, given * (rank == len(z)), dtype),
         )
+
+    def _intercept(self, coef: Tensor, ridges: Tensor, dtype: torch.dtype) -> Tensor | None:
+        if (intercept := self.summary.intercept()) is None:
+            return None
+        found = intercept(coef, dtype)
+        for ridge, own in by_value(ridges) if intercept.outliers is not None else ():
+            if ridge:
+                of_bulk = intercept._replace(outliers=None)(coef, dtype)
+                found[own] = (of_bulk + self.summary.offset(ridge))[own]
+        return found
 
     def _norms_in_units(self, norms: Tensor) -> Tensor:
         return norms / self.y_scale / math.sqrt(self.summary.weight_scale)

@@ -63,6 +63,22 @@ class Summary:
         norms = None if far is None else self.norms()
         return Intercept(origin[:n], shift[:n], (origin + shift)[n:], self.weight, far, norms)
 
+    def offset(self, ridge: float) -> Tensor:
+        """Return how far outliers move a ridge fit's value at the bulk's mean.
+
+        A large ridge leaves a far row a residual that counts here, though it is under the rounding
+        of that row's terms. So the intercept is solved for beside the coefficients.
+        """
+        n, far, root = self.n, self._far(), math.sqrt(ridge * self.weight_scale)
+        assert far is not None
+        own = pad(self.norms()[:n].hypot(far.real.new_full((), root)), (1, 0))
+        own[0] = math.sqrt(self.weight)
+        prior = torch.zeros_like(far[:1]).repeat(1 + n, 1).fill_diagonal_(root)
+        prior[0, 0] = own[0]
+        rows, order, _ = outliers.graded(torch.cat([far, pad(self.triangle(), (1, 0)), prior]), own)
+        R, C = rows[: 1 + n].tensor_split([1 + n], 1)
+        return torch.linalg.solve_triangular(R[:, order], C, upper=True)[order.argmin()]
+
     def _far(self) -> Tensor | None:
         """Return the outliers about the bulk's mean."""
         return None if self.outliers is None else _moved(self.outliers, self.data[-1])

@@ -69,11 +69,16 @@ class Intercept(NamedTuple):
     norms: Tensor | None = None  # of the bulk's columns of `[X Y]`, if there are outliers
     reach: float = math.inf  # a bound on the sum of the means' sizes, if the host has one
 
-    def means(self) -> tuple[Tensor, Tensor]:
-        """Return those of X and of Y over all rows."""
+    def means(self, reach: float = math.inf) -> tuple[Tensor, Tensor]:
+        """Return those of X and of Y over all rows.
+
+        They are the bulk's if outliers would move one by more than `reach` deviations.
+        """
         n, mean = len(self.origin), torch.cat([self.origin + self.shift, self.y_mean])
-        if self.outliers is not None:
-            mean = mean + centred(self.outliers, float(self.weight))[1]
+        if self.outliers is not None and self.norms is not None:
+            shift = centred(self.outliers, float(self.weight))[1]
+            is_dragged = (shift.abs() * self.weight**0.5 > reach * self.norms).any()
+            mean = mean + shift * ~is_dragged
         return mean[:n], mean[n:]
 
     def __call__(self, exact: Tensor, dtype: torch.dtype | None = None) -> Tensor:

@@ -76,11 +76,18 @@ def _usual(sizes: np.ndarray) -> float:
 
 
 def usual_entries(sizes: np.ndarray) -> np.ndarray:
-    """Return each column's upper quartile among these few rows; infinity if it is not usual."""
-    count = (sizes > 0).sum(0, keepdims=True)
+    """Return each column's upper quartile among these few rows; infinity if it is not usual.
+
+    Far entries do not count, so that many rows may hold fill values.
+    """
     ordered = np.sort(np.where(sizes > 0, sizes, np.inf), 0)
-    low, high = (np.take_along_axis(ordered, (count - 1).clip(0) * q // 4, 0)[0] for q in (1, 3))
-    return np.where((high / QUARTILE_RATIO < low) & (count[0] > 2), high, np.inf)
+
+    def quartile(which: int, count: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(ordered, (count[None] - 1).clip(0) * which // 4, 0)[0]
+
+    count = (ordered / FAR < quartile(1, (sizes > 0).sum(0))).sum(0)
+    low, high = quartile(1, count), quartile(3, count)
+    return np.where((high / QUARTILE_RATIO < low) & (count > 2), high, np.inf)
 
 
 def has_far_target(sample: Tensor, tops: Tensor) -> bool:

@@ -24,7 +24,7 @@ from .factor import Factor, at_cutoff
 from .false_directions import Rows, checked_pivots, trusted_condition
 from .outliers import FAR, Graded, graded
 from .pivoting import in_order_of, leading, pivot_factor, pivot_gram
-from .rank import RankRule
+from .rank import STIFF, RankRule
 from .scaling import safe_norms
 from .triangles import Householder, Triangle, at_least_square, cap_rows, cholesky, with_ridge
 
@@ -338,14 +338,14 @@ class WithOutliers(ByQR):
     def stands_apart(self, rule: RankRule) -> bool:
         """Tell whether the bulk shows the rank: if it is well conditioned, or the outliers are far.
 
-        Rows that grow by degrees, as a polynomial's do, have a rank of their own.
+        Rows that grow by degrees and cancel, as a polynomial's do, have a rank of their own.
         """
         sizes = (self.R.abs() / pivot_units(safe_norms(self.usual.R))).amax(1)
         sizes = pad(sizes.clamp(min=1).sort().values, (1, 0), value=1)
         if (sizes[1:] > FAR * sizes[:-1]).any():
             return True
         pivots = pivot_factor(self.usual.R, rule)
-        return bool(trusts(pivots._replace(sure=pivots.most), rule))
+        return self.growth <= STIFF and bool(trusts(pivots._replace(sure=pivots.most), rule))
 
     def factorise(self, rule: RankRule, *_: Any, **__: Any) -> Factor:
         """The bulk shows which columns are independent, and all rows fit those columns."""

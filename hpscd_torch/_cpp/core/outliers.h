@@ -11,56 +11,69 @@ namespace hpscd::HPSCD_ISA {
 // It is what `Factor` is told if the rows turn out to be no outliers.
 constexpr Index not_apart = -2;
 
-// Householder's QR with both rows and columns pivoted. What cancels to its rounding becomes zero.
-// Rows are `[X Y]`, with X in units of the bulk's columns. Returns the growth of the rounding.
+// Subtracts a multiple of `along` from a row. `terms` keeps the size of each entry's largest term,
+// and what is only that term's `rounding` becomes zero.
+inline void subtract_and_flush(double* row, double* terms, double factor, const double* along,
+                               Index length, double rounding) {
+    for (Index j = 0; j < length; j += lanes<double>) {
+        const Vector<double> change = factor * load(along + j), value = load(row + j) - change;
+        const Vector<double> size = change < 0 ? -change : change, before = load(terms + j);
+        const Vector<double> most = size > before ? size : before;
+        const auto has_cancelled = (value < 0 ? -value : value) <= rounding * most;
+        store(terms + j, has_cancelled ? Vector<double>{} : most);
+        store(row + j, has_cancelled ? Vector<double>{} : value);
+    }
+}
+
+// Brings the largest entry that is left of the first n columns to the diagonal, and returns it.
+inline double pivot_on_largest(Block<double> M, Block<double> terms, Index step, Index n,
+                               Index* order) {
+    Index row = step, column = step;
+    double largest = 0;
+    for (Index i = step; i < M.rows; ++i) {
+        for (Index j = step; j < n; ++j) {
+            if (std::abs(M[i][j]) <= largest) continue;
+            largest = std::abs(M[i][j]);
+            row = i;
+            column = j;
+        }
+    }
+    std::swap(order[step], order[column]);
+    for (const Block<double>& both : {M, terms}) {
+        std::swap_ranges(both[step], both[step] + M.columns, both[row]);
+        for (Index i = 0; i < M.rows; ++i) std::swap(both[i][step], both[i][column]);
+    }
+    return largest;
+}
+
+// `graded`, for rows of `[X Y]` with X in units of the bulk's columns. Returns the growth.
 inline double factorise_graded(Block<double> M, Index n, Index* order) {
     const Index width = M.columns;
     const double rounding =
         std::numeric_limits<double>::epsilon() * (64 + static_cast<double>(M.rows) / 4);
-    const Matrix<double> noise(M.rows, width), along(1, width), v(1, M.rows);
+    const Matrix<double> terms(M.rows, width), along(1, width), v(1, M.rows);
     double growth = 1;
     for (Index j = 0; j < n; ++j) order[j] = j;
     for (Index step = 0; step < n; ++step) {
         poll();
-        Index row = step, column = step;
-        double largest = 0;
-        for (Index i = step; i < M.rows; ++i) {
-            for (Index j = step; j < n; ++j) {
-                if (std::abs(M[i][j]) <= largest) continue;
-                largest = std::abs(M[i][j]);
-                row = i;
-                column = j;
-            }
-        }
-        std::swap(order[step], order[column]);
-        for (const Block<double>& both : {M, Block<double>(noise)}) {
-            std::swap_ranges(both[step], both[step] + width, both[row]);
-            for (Index i = 0; i < M.rows; ++i) std::swap(both[i][step], both[i][column]);
-        }
-        growth = std::max(growth, noise[step][step] / std::max(1.0, largest));
+        const double largest = pivot_on_largest(M, terms, step, n, order);
+        growth = std::max(growth, terms[step][step] / std::max(1.0, largest));
         double tail = 0;
         for (Index i = step + 1; i < M.rows; ++i) tail += abs2(v[0][i] = M[i][step] / largest);
         const Reflector<double> reflector(M[step][step] / largest, tail);
-        const Index left = round_down(step, lanes<double>), length = width - left;
+        const Index left = round_down(step, lanes<double>), length = width - left, next = step + 1;
         std::copy_n(M[step], width, along[0]);
-        for (Index i = step + 1; i < M.rows; ++i) {
+        for (Index i = next; i < M.rows; ++i) {
             // A tail too small to square is still taken out.
             v[0][i] *= reflector.tau > 0 ? reflector.factor : phase(M[step][step]) / 2;
             if (v[0][i] != 0) add_multiple(along[0] + left, v[0][i], M[i] + left, length);
         }
         scale(along[0], reflector.tau > 0 ? reflector.tau : 2.0, width);
         add_multiple(M[step] + left, -1.0, along[0] + left, length);
-        for (Index i = step + 1; i < M.rows; ++i) {
-            for (Index j = left; j < width && v[0][i] != 0; j += lanes<double>) {
-                const Vector<double> change = v[0][i] * load(along[0] + j),
-                                     value = load(M[i] + j) - change;
-                const Vector<double> size = change < 0 ? -change : change,
-                                     before = load(noise[i] + j);
-                const Vector<double> most = size > before ? size : before;
-                const auto has_cancelled = (value < 0 ? -value : value) <= rounding * most;
-                store(noise[i] + j, has_cancelled ? Vector<double>{} : most);
-                store(M[i] + j, has_cancelled ? Vector<double>{} : value);
-            }
+        for (Index i = next; i < M.rows; ++i) {
+            if (v[0][i] == 0) continue;
+            subtract_and_flush(M[i] + left, terms[i] + left, v[0][i], along[0] + left, length,
+                               rounding);
             M[i][step] = 0;
         }
     }

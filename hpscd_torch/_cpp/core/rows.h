@@ -56,6 +56,9 @@ public:
         }
         if (count <= 2 || mean <= limits_.far * least) return size_;
         std::sort(scratch(), scratch() + count);
+        const double far = limits_.far * scratch()[(count - 1) / 4];
+        count = std::lower_bound(scratch(), scratch() + count, far) - scratch();
+        if (count <= 2) return size_;
         const double low = scratch()[(count - 1) / 4], high = scratch()[(count - 1) * 3 / 4];
         return high < limits_.quartile_ratio * low ? std::min(size_, ratio * high) : size_;
     }
@@ -91,21 +94,25 @@ private:
         return found;
     }
 
-    // Each column's median over three rows that are among the smallest.
+    // Each column's usual entry by size, which insertion finds for a vector of columns at once.
     void find_origin() {
+        const Index place = count_ / limits_.usual_quantile;
+        const Matrix<double> smallest(place + 1, lanes<double>, Fill::nothing);
+        for (Index j = 0; j < rows_.columns; j += lanes<double>) {
+            for (Index i = 0; i < count_; ++i) {
+                Vector<double> entry = load(rows_[i] + j);
+                for (Index rank = 0; rank < std::min(i, place + 1); ++rank) {
+                    const Vector<double> kept = load(smallest[rank]);
+                    const auto is_less = (entry < 0 ? -entry : entry) < (kept < 0 ? -kept : kept);
+                    store(smallest[rank], is_less ? entry : kept);
+                    entry = is_less ? kept : entry;
+                }
+                if (i <= place) store(smallest[i], entry);
+            }
+            store(room_[0] + j, load(smallest[place]));
+        }
         for (Index i = 0; i < count_; ++i) scratch()[i] = size_of_row(i, origin());
-        const double* three[3];
-        const Index skipped = std::max<Index>(0, count_ / limits_.usual_quantile - 1);
-        for (Index turn = 0; turn < skipped + 3; ++turn) {
-            double* const least = std::min_element(scratch(), scratch() + count_);
-            if (turn == skipped) near_ = places_[least - scratch()];
-            if (turn >= skipped) three[turn - skipped] = rows_[least - scratch()];
-            *least = std::numeric_limits<double>::infinity();
-        }
-        for (Index j = 0; j < rows_.columns; ++j) {
-            const double a = three[0][j], b = three[1][j];
-            room_[0][j] = std::max(std::min(a, b), std::min(std::max(a, b), three[2][j]));
-        }
+        near_ = places_[std::min_element(scratch(), scratch() + count_) - scratch()];
     }
 
     const Limits& limits_;

@@ -117,8 +117,8 @@ inline Reduced reduce(const Reduce& call, int threads) {
         const View column = j < n ? rows.X.some_columns(j, 1) : rows.Y.some_columns(j - n, 1);
         squares[0][j] = column_square(data, j, is_gram);
         if (!is_in_range(squares[0][j], column, limits)) return {};
-        data[n + 1][j] = rows.high(j);
-        data[n + 2][j] = rows.low(j);
+        data[n + 1][j] = j < n && rows.is_centred ? rows.sample().origin()[j] : rows.high(j);
+        data[n + 2][j] = (rows.high(j) - data[n + 1][j]) + rows.low(j);
     }
     double weight = rows.weight;
     if (rows.has_outliers(squares[0]) ||
@@ -133,9 +133,8 @@ inline bool finish(const Finish& call, int threads) {
     const Limits& limits = *call.limits;
     const Index n = call.data.rows - 3, k = call.data.columns - n;
     const View bulk = call.data.some_rows(0, n + 1);
-    const Matrix<double> sums(n + 1, n + k), Z(k, n), sizes(4, n + k + Fact::count);
-    double *const squares = sizes[0], *const norms = sizes[1], *const means = sizes[2],
-                  *const intercepts = sizes[3];
+    const Matrix<double> sums(n + 1, n + k), Z(k, n), sizes(3, n + k + Fact::count);
+    double *const squares = sizes[0], *const norms = sizes[1], *const intercepts = sizes[2];
     if (call.is_gram) {
         pack(bulk, sums);
     } else {
@@ -164,10 +163,9 @@ inline bool finish(const Finish& call, int threads) {
     if (!solve_targets(system, products, inverse, limits, threads)) return false;
     const Matrix<double> rows(2, n + k, Fill::nothing);
     pack(call.data.some_rows(n + 1, 2), rows);
-    for (Index j = 0; j < n + k; ++j) means[j] = rows[0][j] + rows[1][j];
     for (Index c = 0; c < k; ++c) {
         if (call.is_gram) squares[c] = sums[n][n + c];
-        intercepts[c] = means[n + c];
+        intercepts[c] = rows[0][n + c] + rows[1][n + c];
         for (Index j = 0; j < n; ++j) {
             if (call.is_gram) squares[c] -= Z[c][j] * (sums[j][n + c] + call.ridge * Z[c][j]);
             intercepts[c] -= rows[0][j] * Z[c][j] + rows[1][j] * Z[c][j];
@@ -182,7 +180,7 @@ inline bool finish(const Finish& call, int threads) {
     for (Index c = 0; c < k; ++c) squares[c] = std::sqrt(std::max(0.0, squares[c]));
     unpack(Z, call.x.transposed());
     unpack(sizes.some_rows(0, 1), call.residuals.transposed());
-    write_intercepts(Z, intercepts, means, call.x, call.intercepts, report);
+    write_intercepts(Z, intercepts, rows[0], call.x, call.intercepts, report);
     return true;
 }
 

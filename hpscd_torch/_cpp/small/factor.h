@@ -77,23 +77,23 @@ private:
         return system.is_tall && ((n + 1) * k <= most_elements || is_slight) ? k : 0;
     }
 
-    // Whether a target's squares are far beyond those of two out of three of its entries.
+    // Whether a target's squares may be far beyond those of its usual entries. Three are read.
     bool has_far_target(const System& system) const {
-        if (!system.rows || !carried_) return false;
+        if (!system.rows || !carried_) return system.rows && system.rows->is_centred;
+        const Rows& rows = *system.rows;
         const Index m = system.B.rows;
-        const Matrix<S> three(3, carried_, Fill::nothing);
-        View some = system.rows->raw_Y.some_rows(0, 3);
+        const Matrix<double> entries(4, carried_);
+        View some = rows.raw_Y.some_rows(0, 3);
         some.down *= (m - 1) / 2;
-        pack(some, three);
+        pack(some, entries);
+        if (rows.is_centred) pack(rows.raw_Y.some_rows(rows.sample().near(), 1), entries[3], 0);
         for (Index c = 0; c < carried_; ++c) {
-            const double origin = system.rows->is_centred ? real(three[0][c]) : 0;
-            const double a = abs2(three[0][c] - origin), b = abs2(three[1][c] - origin);
-            const double middle =
-                std::max(std::min(a, b), std::min(std::max(a, b), abs2(three[2][c] - origin)));
-            const double weight = system.rows->roots ? abs2(system.rows->roots[0]) : 1;
-            if (real(sums_[n_][n_ + c]) >
-                abs2(limits_.far_target) * static_cast<double>(m) * middle * weight)
-                return middle > 0;
+            const double mean = real(sums_[n_][n_ + c]) / static_cast<double>(m);
+            for (Index i = 0; i < 3; ++i) {
+                const double root = rows.roots ? rows.roots[i * ((m - 1) / 2)] : 1;
+                const double far = limits_.far_target * root * (entries[i][c] - entries[3][c]);
+                if (far != 0 && mean > far * far) return true;
+            }
         }
         return false;
     }

@@ -140,9 +140,9 @@ def _enter(system: System, terms: Terms, state: _State, e: Tensor, is_minimum: T
     least = slopes.where(wanted, 0).topk(int(room.max()), 1).values.gather(1, room - 1)
     wanted &= slopes >= least
     if terms.total is not None:  # From a vertex it takes one that rises and one that falls.
-        for own in (up, down):
-            steepest = own / terms.shares
-            wanted |= (count == 0) & wanted.any(1, True) & (steepest == steepest.amax(1, True))
+        rates = torch.stack([up, down]) / terms.shares
+        pair = (rates == rates.amax(2, True)).any(0)
+        wanted = pair.where((count == 0) & wanted.any(1, True), wanted)
     state.side = torch.where(wanted, torch.where(a == 0, up - down, a).sign(), state.side)
     state.free, state.entered = free | wanted, wanted.where(at_minimum, state.entered)
     return wanted.any(1)

@@ -19,6 +19,8 @@ EPS = epsilon(torch.float64)
 RAY = 1e30
 # In a metric of ridges, a column without one has this share of the largest.
 _LEAST_RIDGE = 1e-10
+# Squaring a singular value of unit columns costs no digits from here up.
+_STRONG = 0.5
 # Picking columns out is quicker than a product with so many times as many.
 _FEW_USED = 16
 # Conjugate steps that leave the free region end once they have gained this much, or run so long.
@@ -114,7 +116,10 @@ class Dense:
                 e = torch.cat([e, -ridge.sqrt() * own], 1)
             linear = _without(scale * (slope + ridge * own * is_metric), unit)
             along = (linear[:, None] @ V)[:, 0]
-            change = inverse * (S * (Uh @ e[..., None])[..., 0] - along)
+            # U loses the small entries of a column with a heavy ridge, and M those of weak
+            # directions.
+            dots = (_without((M @ e[..., None])[..., 0], unit)[:, None] @ V)[:, 0]
+            change = inverse * (dots.where(S > _STRONG, S * (Uh @ e[..., None])[..., 0]) - along)
             unseen = linear - (V @ (along * (is_kept | is_metric))[..., None])[..., 0]
             step = (V @ change[..., None])[..., 0] - unseen * is_metric
             z.scatter_add_(1, index, scale * _without(step, unit))

@@ -11,10 +11,10 @@ from ..._core.finish import Ridges
 from ..._core.solve import apart_if_dragged, solve
 from ..._core.stream import Stream
 from ..._core.summary import Summary
-from ..._numerics.centring import Intercept
+from ..._numerics.centring import Intercept, typical_places
 from ..._numerics.false_directions import Rows
-from ..._numerics.outliers import FAR
-from ..._numerics.rank import RankRule
+from ..._numerics.outliers import FAR, Usual
+from ..._numerics.rank import STIFF, RankRule
 from ..._numerics.reduced import ByGram, ByQR, WithOutliers
 from ..._numerics.triangles import Householder, Triangle
 from ..._penalties.held_out import equal_levels, weight_levels
@@ -38,10 +38,7 @@ class Regression:
         zeros = self.x_squares.new_zeros(n), self._reduced.C.new_zeros(self._reduced.C.shape[1])
         self.intercept = intercept or Intercept(zeros[0], *zeros, 0.0)
         # The means but for far rows, and with them.
-        self.typical, self.typical_y = (
-            self.intercept.origin + self.intercept.shift,
-            self.intercept.y_mean,
-        )
+        self.typical, self.typical_y = self.intercept.means(STIFF)
         self.x_mean, self.y_mean = self.intercept.means()
         self._varies, self.weight = (self.x_squares > 0)[:, None], levels[1].sum()
         self._y_squares = self._reduced.squared_errors(torch.zeros_like(self._reduced.C))[0]
@@ -93,8 +90,8 @@ class Regression:
         summary = self._summary
         if summary is None or not summary.saturating().any():
             return None
-        size = summary.in_scale(1.0).row_size() * (summary.remembered / float(self.weight)) ** 0.5
-        return (X - self.typical).abs().amax(1) > FAR * size
+        origin, units, _ = Usual.of(X[typical_places(len(X), None)].cpu(), None, self.centre)
+        return ((X - origin.to(X.device)).abs() > FAR * units.to(X.device)).any(1)
 
     def normal_equations(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred `XᵀX` and `XᵀY` in X's own coordinates, and Y's sums of squares."""
