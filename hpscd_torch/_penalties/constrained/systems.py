@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..._numerics.conjugate import Conjugate
 from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import svd
 from ..._routes.sparse.conjugate import MOST_STEPS
@@ -165,34 +166,34 @@ class Iterated:
     def newton(self, b: Tensor, terms: Terms, a: Tensor, free: Tensor, side: Tensor) -> Newton:
         unit = None if terms.total is None else terms.shares * free
         unit = None if unit is None else unit * reciprocal(norms(unit))
-        (low, high), z, enough = terms.segments(side), a, EPS * (norms(b) + norms(a))
+        (low, high), z = terms.segments(side), a.clone()
+        enough, has_kink = EPS * (norms(b) + norms(a))[:, 0], terms.kink.any(1)
         # The largest curvature, and a sum of step lengths, estimate the extreme eigenvalues.
         top, lengths = torch.ones_like(enough), torch.ones_like(enough)
-        is_inside = torch.ones_like(enough, dtype=torch.bool)
+        is_inside, flat = torch.ones_like(has_kink), max(self.null_level**2, 10 * EPS)
+
+        def multiply(p: Tensor) -> Tensor:
+            return self._system.multiply_normal(p) + terms.ridge.mT * p
+
+        def mask(g: Tensor) -> Tensor:
+            return _without(g.mT * free, unit).mT
+
         for _ in range(2):  # The second run starts from the true residual.
             slope = self.dots(b - self.multiply(z)) - terms.ridge * z - terms.kink * side
-            # Rounding along the total never dies out, so it is taken off again and again.
-            direction = r = _without(_without(slope * free, unit), unit)
-            size = first = norms(r)
-            is_live, count = is_inside & (size > enough), 0
-            while is_live.any() and not self.is_spent:
+            # The total's price may dwarf the rest, so that one projection leaves too much of it.
+            search = Conjugate(mask(slope.mT), mask=mask)
+            size = first = search.squares.sqrt()
+            moves, count = is_inside & (size > enough), 0
+            while moves.any() and not self.is_spent:
                 self._steps_left, count = self._steps_left - 1, count + 1
                 self._passes.count()
-                image = self._system.multiply_normal(direction.mT).mT + terms.ridge * direction
-                image, squares = _without(image * free, unit), norms(direction).square()
-                curvature = (direction * image).sum(1, keepdim=True) / squares
-                is_flat = is_live & ~(curvature > max(self.null_level**2, 10 * EPS))
-                is_ray = is_flat & (size > math.sqrt(EPS) * first) & terms.kink.any(1, True)
-                is_live &= ~is_flat
-                length = (size.square() / squares / curvature).where(is_live, 0)
-                z = z + (length + RAY * is_ray) * direction
-                r = _without(r - length * image, unit)
-                top, lengths = top.fmax(curvature), lengths + length
-                size, last = norms(r), size
-                direction = r + (size / last).square().where(is_live, 0) * direction
+                length, direction, curvature = search.step(multiply, z.mT, moves, flat)
+                is_ray = moves & (length == 0) & (size > math.sqrt(EPS) * first) & has_kink
+                z.mT.addcmul_(direction, is_ray, value=RAY)
+                top, lengths, size = top.fmax(curvature), lengths + length, search.squares.sqrt()
                 if count % 10 == 0:
                     may_end = (size < _GAINED * first) | (count >= _LONG_RUN)
-                    is_inside &= ~(may_end & ((z < low) | (z > high)).any(1, keepdim=True))
-                is_live &= is_inside & (size > enough)
-            is_inside &= ~((z < low) | (z > high)).any(1, keepdim=True)
-        return Newton(z - a, b - self.multiply(z), (top * lengths).sqrt()[:, 0])
+                    is_inside &= ~(may_end & ((z < low) | (z > high)).any(1))
+                moves &= is_inside & (length > 0) & (size > enough)
+            is_inside &= ~((z < low) | (z > high)).any(1)
+        return Newton(z - a, b - self.multiply(z), (top * lengths).sqrt())

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._numerics.conjugate import Conjugate, dots
 from ..._problem.normal import Evaluation, System
 from ..._support.devices import column_norms, on_host, send
 from .preconditioners import Preconditioner
@@ -38,10 +39,6 @@ class Reading(NamedTuple):
     probe: ProbeReading | None
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b, dim=0).real
-
-
 class Iteration:
     """Conjugate gradients, except that no residual is carried by recurrence.
 
@@ -57,7 +54,8 @@ class Iteration:
     ) -> None:
         self.system, self.preconditioner, self._k = system, preconditioner, system.k
         self.found, self._a = found, found.point
-        self._g = self._p = self._g_trial = preconditioner.whiten(found.gradient)
+        self._g_trial = preconditioner.whiten(found.gradient)
+        self._search = Conjugate(self._g_trial)
         self._w: Tensor | None = w[:, 0]
         self._w_trial = w[:, 0]
         self._length = torch.ones_like(found.residual)
@@ -87,9 +85,9 @@ class Iteration:
         scalars = [system.total_residual(residual), self._amplification]
         if self._w is not None:
             w, g = self._w_trial, self._g_trial[:, k]
-            iterate = _dot(self._w, self._w)
-            rayleigh = -_dot(self._w, self._g[:, k]) / iterate
-            scalars += [_dot(w, w), -_dot(w, g), _dot(g, g), rayleigh, iterate, self._stretch]
+            iterate = dots(self._w, self._w)
+            rayleigh = -dots(self._w, self._search.gradient[:, k]) / iterate
+            scalars += [dots(w, w), -dots(w, g), dots(g, g), rayleigh, iterate, self._stretch]
         values = on_host(system.matrix.group.agree(torch.cat([*rows, torch.stack(scalars)])))
         gradient, step, size, fit, residuals = values[: 5 * k].reshape(5, k)
         total, amplification, *rest = values[5 * k :]
@@ -99,18 +97,18 @@ class Iteration:
     def move_origin(self) -> None:
         """Move the system's origin to the trial point, and restart the right-hand sides there."""
         self.system.move_origin(self.found)
-        k, g = self._k, self._g_trial
+        k, g, search = self._k, self._g_trial, self._search
         self._origin = self.found.point[:, :k]
-        self._a, self._g, self._p = (
-            torch.cat([new[:, :k], old[:, k:]], 1)
-            for new, old in ((torch.zeros_like(g), self._a), (g, self._g), (g, self._p))
-        )
+        self._a = torch.cat([torch.zeros_like(g[:, :k]), self._a[:, k:]], 1)
+        self._search = Conjugate(torch.cat([g[:, :k], search.gradient[:, k:]], 1))
+        self._search.direction = torch.cat([g[:, :k], search.direction[:, k:]], 1)
 
     def drop_probe(self) -> None:
         if self._w is not None:
-            k, self._w = self._k, None
-            self._a, self._g, self._p = self._a[:, :k], self._g[:, :k], self._p[:, :k]
-            self._length = self._length[:k]
+            k, search, self._w = self._k, self._search, None
+            self._a, self._length = self._a[:, :k], self._length[:k]
+            search.gradient, search.direction = search.gradient[:, :k], search.direction[:, :k]
+            search.squares = search.squares[:k]
 
     def freeze(self, done: np.ndarray) -> None:
         """Keep the present answer for these right-hand sides, once the probe is dropped."""
@@ -119,25 +117,23 @@ class Iteration:
 
     def advance(self, longest: float) -> None:
         """One pass. A right-hand side's step length is at most `longest`."""
-        k, g, length = self._k, self._g, self._length
-        p = self._p if self._frozen is None else self._p * ~self._frozen
+        k, g, length, p = self._k, self._search.gradient, self._length, self._search.direction
+        p = p if self._frozen is None else p * ~self._frozen
         u = self.preconditioner.unwhiten(p)
         self.found = self.system.evaluate(self._a + length * u)
         self._g_trial = self.preconditioner.whiten(self.found.gradient)
         Hp = (g - self._g_trial) / length
 
-        alpha = _dot(g, p) / _dot(p, Hp)
+        alpha = dots(g, p) / dots(p, Hp)
         # At rounding level the curvature is noise: then stay at the trial point, and restart.
         sound = (alpha > 0) & alpha.isfinite()
         sound[:k] &= alpha[:k] <= longest
         alpha = torch.where(sound, alpha, length)
-        self._a, self._g = self._a + alpha * u, g - alpha * Hp
-        # Polak and Ribière's formula, which tolerates inexact gradients.
-        beta = torch.where(sound, _dot(self._g, self._g - g) / _dot(g, g), 0).clamp(min=0)
-        self._p = self._g + beta * p
+        self._a = self._a + alpha * u
+        self._search.turn(Hp, alpha, sound)
         self._length = alpha.clamp(_SHORTEST_TRIAL, LONGEST_TRIAL)
         if self._w is not None:
             self._w_trial = self._w + length[k] * p[:, k]
             self._w = self._w + alpha[k] * p[:, k]
-            self._stretch = _dot(Hp[:, k], Hp[:, k]) / _dot(p[:, k], p[:, k])
+            self._stretch = dots(Hp[:, k], Hp[:, k]) / dots(p[:, k], p[:, k])
         self._propose()

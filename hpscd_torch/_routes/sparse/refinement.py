@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._numerics import error_model
+from ..._numerics.conjugate import Conjugate
 from ..._numerics.scaling import reciprocal
-from ..._support.devices import abs2, column_norms, epsilon, on_host
+from ..._support.devices import column_norms, epsilon, on_host
 from ..._support.extension import extension
 from .system import SparseSystem
 
@@ -104,25 +105,18 @@ class Refinement:
 
     def _plain_steps(self, g: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """Return x, and the squared gradients, the sums of the steps' lengths and the shortest."""
-        M = self._preconditioner
-        x, p = torch.zeros_like(g), M * g
-        squares = least = (M * abs2(g)).sum(0)
-        lengths = torch.zeros_like(squares)
-        shortest = torch.full_like(squares, math.inf)
+        search, x = Conjugate(g, self._preconditioner.mul), torch.zeros_like(g)
+        least, lengths = search.squares, torch.zeros_like(floor)
+        shortest = torch.full_like(floor, math.inf)
         while self.steps_left > 0:
-            active = (squares > floor.square()) & (squares < _DIVERGED**2 * least)
-            if not active.any():
+            moves = (search.squares > floor.square()) & (search.squares < _DIVERGED**2 * least)
+            if not moves.any():
                 break
             self._count()
-            Hp = self._system.multiply_normal(p)
-            curvature = torch.linalg.vecdot(p, Hp, dim=0).real
-            length = torch.where(active & (curvature > 0), squares / curvature, 0)
-            x = x.addcmul_(p, length)
-            g = torch.addcmul(g, Hp, length, value=-1)
-            z, before = M * g, squares
-            squares = torch.linalg.vecdot(g, z, dim=0).real
-            p = z.addcmul_(p, torch.where(active, squares / before, 0))
-            least = torch.where(length > 0, least.minimum(squares), 0)
-            lengths = lengths + length
-            shortest = shortest.minimum(length.where(length > 0, math.inf))
-        return x, torch.stack([squares, lengths, shortest])
+            length = search.step(self._system.multiply_normal, x, moves).length
+            least = least.minimum(search.squares).where(length > 0, 0)
+            lengths, shortest = (
+                lengths + length,
+                shortest.minimum(length).where(length > 0, shortest),
+            )
+        return x, torch.stack([search.squares, lengths, shortest])

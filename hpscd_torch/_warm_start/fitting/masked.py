@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._numerics.conjugate import Conjugate
 from ..._numerics.triangles import cholesky
 from ..._penalties.search import PenaltySearch, penalty_unit
 from ..._support.errors import warn
@@ -65,28 +66,22 @@ class _System:
 
         def times(p: Tensor) -> Tensor:
             product = torch.addmm(p, self.G, p, beta=ridge)
-            return product.addr_(self.x_row, self.x_row @ p * has_row).mul_(mask)
+            return product.addr_(self.x_row, self.x_row @ p * has_row)
 
         right = self.cross.addr(self.x_row, self.y_row * has_row).mul_(mask)
         total = self.squares + self.y_row.square() * has_row
         x = torch.zeros_like(right) if start is None else start * mask
-        r = right.clone() if start is None else right - times(x)
+        r = right if start is None else right - times(x)
         error = total - (x * (right + r)).sum(0)
-        p, last = torch.zeros_like(x), torch.ones_like(total)
+        search = Conjugate(r, triangle.solve_normal, lambda t: t.mul_(mask))
+        del right, r  # to make room
         for _ in range(_MOST_STEPS):
-            z = triangle.solve_normal(r).mul_(mask)
             # A block of the inverse exceeds the inverse of the block, so this bounds the gain left.
-            bound = (r * z).sum(0)
+            bound = search.squares
             is_open = bound > _TOLERANCE * error.clamp(min=0) + _ROUNDING * total
             if not is_open.any():
                 return x, bool(bound.isfinite().all())
-            p = z.addcmul_(p, (bound / last).where(is_open, 0))
-            q = times(p)
-            curvature = (p * q).sum(0)
-            step = (bound / curvature).where(is_open & (curvature > 0), 0)
-            x.addcmul_(p, step)
-            r.addcmul_(q, -step)
-            error, last = error - step * bound, bound
+            error = error - search.step(times, x, is_open).length * bound
         return x, False
 
 
