@@ -174,6 +174,23 @@ def solve_constrained(
 ) -> bool:
     """Fill `x` with minima, for the targets whose `conditions` come out finite."""
 
+def fit_layer(
+    X: Tensor,
+    Y: Tensor,
+    ridge: float,
+    by_gram: bool,
+    limits: Limits,
+    sampled: int,
+    held: int,
+    key_step: int,
+    old_weight: Tensor,
+    old_bias: Tensor | None,
+    weight: Tensor,
+    bias: Tensor | None,
+    /,
+) -> tuple[float, float, float] | None:
+    """Fill a `(k, n)` weight and its bias. Return the report's losses, with a NaN to decline."""
+
 def select(
     X: Tensor,
     Y: Tensor,

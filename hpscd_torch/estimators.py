@@ -99,7 +99,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 class FeatureSelector(SelectorMixin, BaseEstimator):
-    """Forward selection, with the options of `select_features`. A sparse X is written out.
+    """Forward selection, with the options of `select_features`.
 
     Attributes:
         indices_: the chosen columns, in the order chosen. `transform` keeps X's own order.
@@ -125,7 +125,6 @@ class FeatureSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "FeatureSelector":
         X, y, weights = _read(self, X, y, sample_weight)
-        X = X.toarray() if is_sparse(X) else X
         self.selection_ = select_features(X, y, weights=weights, **self.get_params(deep=False))
         self.indices_ = self.selection_.indices.numpy().copy()
         return self

@@ -175,6 +175,7 @@ def check_with_regression(seed):
     constrained.check(seed)
     if seed % 5 == 0:
         regressions.check(regressions.COPIES + seed // 5)
+        regressions.check(regressions.EXTREMES + seed // 5)
         constrained.check_rounding_is_not_fitted(seed // 5)
 
 

@@ -232,7 +232,7 @@ def centred_gram_in_tf32(X, origin, Y, weights):
 def force_route(patch, name):
     """Start every single system with this route. "refined" and "rough" are a GPU's first tries."""
     from hpscd_torch._kernels import native, plain
-    from hpscd_torch._routes.step import Step
+    from hpscd_torch._problem.step import Step
 
     if name == "rough":
         patch(plain, "centred_gram", centred_gram_in_tf32)

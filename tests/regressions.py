@@ -18,6 +18,8 @@ from hpscd_torch import Accumulator, ConvergenceWarning, init, lstsq, solve
 ROWS = ["plain", "far input", "far row", "far example", "heavy weight", "fading", "negligible"]
 # Seeds from here on draw several rows with the same far entries.
 COPIES, COPIED_ROWS = 100_000, ["far copies", "far patterns"]
+# And from here on, sizes toward the end of the dtype's range.
+EXTREMES, EXTREME_ROWS = 200_000, [*ROWS[1:5], "heavy copies", "negligible", *COPIED_ROWS]
 FITS = ["plain", "ridge", "auto", "positive", "lasso"]
 NOISE = 0.1
 
@@ -35,7 +37,7 @@ class Case(NamedTuple):
 
 def draw(seed):
     rng = np.random.default_rng([seed, 1])
-    kinds = ROWS if seed < COPIES else COPIED_ROWS
+    kinds = ROWS if seed < COPIES else COPIED_ROWS if seed < EXTREMES else EXTREME_ROWS
     rows, fit = kinds[seed % len(kinds)], FITS[seed // len(kinds) % len(FITS)]
     m, n, dtype = rng.choice([40, 300, 2500]), rng.integers(2, 5), rng.choice(["f4", "f8"])
     has_intercept, has_units = rng.random() < 0.75, rng.random() < 0.4
@@ -43,7 +45,8 @@ def draw(seed):
     offsets = has_intercept * rng.choice([0, 30], n)
     X, coef = (rng.normal(size=(m, n)) + offsets) * units, rng.normal(size=n) / units
     usual, far, weights = np.ones(m, bool), rng.integers(m), None
-    size = 10.0 ** rng.uniform(4, 20)
+    most = 25 if dtype == "f4" and "far" in rows else 100
+    size = 10.0 ** (rng.uniform(4, 20) if seed < EXTREMES else rng.uniform(20, most))
     if rows in ("far input", "far example"):
         X[far, rng.integers(n)] *= size
     signal = X @ coef + 3 * has_intercept
@@ -61,6 +64,9 @@ def draw(seed):
         X[far[:2], : n // 2], X[far[2:], n // 2 :] = size * units[: n // 2], size * units[n // 2 :]
     elif rows == "heavy weight":
         weights = np.where(np.arange(m) == far, size, 1)
+    elif rows == "heavy copies":
+        far, weights = rng.choice(m, rng.choice([2, 5]), replace=False), np.ones(m)
+        X[far], y[far], signal[far], weights[far] = X[far[0]], y[far[0]], signal[far[0]], size
     elif rows == "fading":
         weights = rng.choice([0.9, 0.99]) ** np.arange(m)[::-1]
     elif rows == "negligible":
@@ -181,7 +187,8 @@ def doors(case):
 def check(seed):
     """Every door must have the exact predictions.
 
-    Only a constrained fit to far rows may warn instead, and a stream that lost a tiny column.
+    Only a constrained fit to far rows may warn instead, a stream that lost a tiny column, and a fit
+    whose exact coefficients underflow.
     """
     case = draw(seed)
     weights = np.ones(len(case.X)) if case.weights is None else case.weights
@@ -203,6 +210,7 @@ def check(seed):
         if said:
             is_hard = len(constraints) > 1 and not case.usual.all()
             is_hard |= door == "Accumulator" and "units" in case.name and estimate >= 0.5
+            is_hard |= 0 < abs(truth(ridge)[:-1]).min() < np.finfo(case.X.dtype).tiny
             assert is_hard, f"{case.name}: {door} says: {said[0].message}"
             continue
         exact[ridge] = wanted = truth(ridge)

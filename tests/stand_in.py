@@ -374,7 +374,7 @@ def check_long_sums():
 
 def check_a_factor_that_stays_on_the_device():
     """Thousands of columns keep the rank rule on a GPU. This gives a few columns that path."""
-    with mock.patch("hpscd_torch._problem.tall_form._MOST_HOST_ELEMENTS", 0):
+    with mock.patch("hpscd_torch._direct.tall_form._MOST_HOST_ELEMENTS", 0):
         for shape in ((300, 6), (6, 300), (3, 300, 6)):
             for dtype in (F32,) if LIKE_MPS else (F32, F64):
                 X = torch.randn(shape, dtype=dtype)

@@ -1,5 +1,7 @@
 """The searches and iterations that the extension runs whole give what plain torch defines."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,7 +10,7 @@ from oracles import F32, F64, eps, exact
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from hpscd_torch import Accumulator, lstsq, select_features, solve
+from hpscd_torch import Accumulator, init, lstsq, select_features, solve
 from hpscd_torch._support.extension import extension
 
 pytestmark = pytest.mark.skipif(extension is None, reason="needs the extension")
@@ -18,11 +20,11 @@ pytestmark = pytest.mark.skipif(extension is None, reason="needs the extension")
 def both(monkeypatch):
     """Return a call's result with a kernel, which must answer, and with that kernel declining."""
 
-    def run(name, call):
+    def run(name, call, has_answered=bool):
         kernel, answers = getattr(extension, name), []
         monkeypatch.setattr(extension, name, lambda *a: answers.append(kernel(*a)) or answers[-1])
         compiled = call()
-        assert answers and all(answers)
+        assert answers and all(map(has_answered, answers))
         monkeypatch.setattr(extension, name, lambda *a: None)
         return compiled, call()
 
@@ -140,3 +142,27 @@ def test_a_small_fit_takes_under_twenty_operations(door, dtype):
     assert 0 < counter.count < 20
     wanted = exact(torch.nn.functional.pad(X, (0, 1), value=1), Y)[:-1]
     assert_close(fit.solve().coef.double(), wanted, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("ridge, bias", [(0.0, True), (3.0, True), (0.5, False)])
+@pytest.mark.parametrize("shape", [(30, 6, 1), (700, 101, 3), (3000, 9, 70), (9000, 5, 2)])
+def test_a_layer_and_its_report(shape, ridge, bias, dtype, both):
+    (X, Y), first = table(*shape, dtype), torch.nn.Linear(*shape[1:], bias, dtype=dtype)
+
+    def fitted():
+        layer = copy.deepcopy(first)
+        return init.lstsq_(layer, X, Y, ridge=ridge), [*layer.parameters()]
+
+    (found, ours), (wanted, theirs) = both("fit_layer", fitted, lambda losses: sum(losses) > 0)
+    assert_close(ours, theirs)
+    assert vars(found) == pytest.approx(vars(wanted), rel=1e-6)
+
+
+def test_copies_of_a_row_are_not_held_out_alone():
+    X, Y = table(40, 20, 1, F64)
+    once, twice = (
+        init.lstsq_(torch.nn.Linear(20, 1), X.repeat(count, 1), Y.repeat(count, 1), ridge=0.0)
+        for count in (1, 2)
+    )
+    assert twice.held_out_loss == pytest.approx(once.held_out_loss, rel=1e-5)

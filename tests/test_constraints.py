@@ -23,7 +23,7 @@ from oracles import (
 )
 
 from hpscd_torch import ConvergenceWarning, solve
-from hpscd_torch._routes.step import Step
+from hpscd_torch._problem.step import Step
 
 
 def oracle(X, Y, weights=None, ridge=0.0, fit_intercept=False, positive=False):

@@ -90,7 +90,7 @@ def test_a_gram_matrix_in_tf32_is_refined_to_full_accuracy(kind, shape, route):
     X = X if shape[0] > 120 else X.T
     Y = observe(X)
     with mock.patch(
-        "hpscd_torch._routes.gram.any_rank.solve", side_effect=AssertionError("it gave up")
+        "hpscd_torch._direct.gram.any_rank.solve", side_effect=AssertionError("it gave up")
     ):
         found = solve(X, Y)
     assert assert_like_qr(X[:, live], Y, found.coef[live]) <= found.error_estimate

@@ -23,6 +23,7 @@ FOUND_WRONG += [299, 354, 430, 436, 466, 584, 646, 804, 854, 860, 2887, 4105, 41
 def test_far_rows_units_and_weights_through_every_door(seed):
     regressions.check(seed)
     regressions.check(regressions.COPIES + seed)
+    regressions.check(regressions.EXTREMES + seed)
 
 
 @pytest.mark.slow

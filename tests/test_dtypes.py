@@ -221,8 +221,9 @@ def test_a_frame_of_sparse_columns_stays_sparse_or_says_so():
         solve(X, y[::-1])
     with pytest.raises(torch.linalg.LinAlgError, match="'price'"):
         solve(X.assign(price=np.nan), y)
+    assert select_features(X, y, 2).names == ["price", "7"]
     with pytest.warns(UserWarning, match="made dense"):
-        assert select_features(X, y, 2).names == ["price", "7"]
+        init.lstsq_(torch.nn.Linear(X.shape[1], 1), X, y, ridge=1.0)
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])

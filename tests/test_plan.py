@@ -10,9 +10,9 @@ import torch
 from oracles import F32, F64, matrix, observe, peak_bytes
 
 import hpscd_torch
+from hpscd_torch._core.facts import Facts
+from hpscd_torch._core.plan import plan
 from hpscd_torch._core.routes import ROUTES
-from hpscd_torch._plan.facts import Facts
-from hpscd_torch._plan.steps import plan
 
 
 def test_every_plan_ends_with_a_route_that_never_gives_up():
@@ -72,10 +72,11 @@ LAYERS = [
     "_kernels",
     "_matrix",
     "_problem",
-    "_routes",
-    "_plan",
+    "_direct",
+    "_iterative",
     "_penalties",
     "_core",
+    "_inputs",
     "_solution",
 ]
 

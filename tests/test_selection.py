@@ -6,6 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import F32, F64, LAYOUTS, brute_force, distance, peak_bytes, refit
+from regressions import exact_fit, moments
+from scipy.sparse import csr_array
 from sklearn import datasets
 
 from hpscd_torch import _kernels, select_features
@@ -283,3 +285,37 @@ def test_memory_is_linear_in_the_targets(count):
     Y = X[:, :2] @ torch.randn(2, 5000) + torch.randn(60, 5000)
     found, peak = peak_bytes(lambda: select_features(X, Y, count))
     assert {0, 1} <= set(found.indices.tolist()) and peak < 16 * Y.nbytes
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("size", [1e5, 1e9, 1e19])
+@pytest.mark.parametrize("fault", ["far example", "heavy row", "row of fills"])
+def test_a_far_row_hides_no_feature(fault, size, dtype):
+    rng, weights = np.random.default_rng(0), np.ones(300)
+    X = rng.normal(size=(300, 8))
+    X[7, 5] *= size if fault == "far example" else 1
+    y = X[:, [2, 5, 6]] @ [3, -1, -1] + 0.01 * rng.normal(size=300)
+    if fault == "row of fills":  # The true coefficients add up to 1, so they fit it.
+        X[7] = y[7] = size
+    weights[7] = size**2 if fault == "heavy row" else 1
+    X, y = X.astype(dtype), y.astype(dtype)
+    found = select_features(X, y, 3, weights=weights, swap=True)
+    assert sorted(found.indices.tolist()) == [2, 5, 6]
+    wanted = exact_fit(moments(X[:, found.indices.numpy()], y, weights), 0, True)
+    assert np.r_[found.coef, found.intercept] == pytest.approx(wanted, abs=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"cv": 3}, {"n_features": 5, "refit": False}], ids=str)
+def test_sparse_and_shuffled_rows_give_the_same_selection(options):
+    rng = np.random.default_rng(0)
+    X, weights = (
+        rng.normal(size=(200, 30)) * (rng.random((200, 30)) < 0.2),
+        rng.integers(3, size=200),
+    )
+    y, order = X[:, :4].sum(1) + 5 + 0.1 * rng.normal(size=200), rng.permutation(200)
+    wanted, sparse = select_features(X, y, weights=weights, **options), csr_array(X[order])
+    found = select_features(sparse, y[order], weights=weights[order], **options)
+    assert found.indices.tolist() == wanted.indices.tolist()
+    assert found.history == pytest.approx(wanted.history)
+    assert (found.cv_history or []) == pytest.approx(wanted.cv_history or [])
+    assert found.predict(sparse).numpy() == pytest.approx(wanted.predict(X).numpy()[order])

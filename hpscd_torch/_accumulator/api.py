@@ -11,12 +11,12 @@ import torch
 
 from .._core.finish import finish
 from .._core.solve import agreed
+from .._inputs.given import Given
+from .._inputs.options import Layout, Options
 from .._matrix import ALONE, Group
-from .._matrix.given import Given
 from .._numerics.rank import RankRule
 from .._solution import Solution
 from .._solve import solve
-from .._solve.options import Layout, Options
 from .._solve.report import report
 from .._support import checks, tables
 from .._support.devices import CPU, double_device, plain_arithmetic, working

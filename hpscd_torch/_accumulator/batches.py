@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.stream import PANEL_ROWS, Stream
-from .._matrix.given import Given
+from .._inputs.given import Given
 from .._matrix.sparse import is_sparse
 from .._numerics.products import slices
 from .._support import checks

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 
 from .._core.stream import Stream
+from .._inputs.given import Given
 from .._matrix import Group
-from .._matrix.given import Given
 from .._support import checks, tables
 from .._support.devices import CPU, FLOATS, double, is_single, working
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._numerics.products import slices
 from .._numerics.verdict import worst
 from .._problem.problem import Outcome, Passes, Problem
-from .._routes.step import Step
+from .._problem.step import Step
 from .._support.devices import send
 
 # Routes copy and widen this many elements at a time: on the host, and on other devices.

@@ -11,17 +11,20 @@ from .._matrix import Group
 from .._matrix.matrix import Centre
 from .._matrix.sparse import Sparse
 from .._numerics import outliers
-from .._numerics.centring import MODERATE, Intercept, centre_, typical_row
+from .._numerics.centring import MODERATE, Intercept, centre_, typical_places, typical_row
 from .._numerics.rank import STIFF
 from .._numerics.scaling import largest, unit_scales
 from .._problem.problem import Problem
 from .._support.devices import abs2, double, double_device, is_single, to_double, to_host
 
+# The root of a weight that is so many times the usual one magnifies the rounding of a mean.
+_HEAVY = 1e12
+
 
 class Centred(NamedTuple):
     problem: Problem
     intercept: Intercept | None
-    is_dragged: bool = False  # whether far rows have moved a mean so that it cancels the others
+    is_dragged: bool = False  # whether far or heavy rows leave the others no digits in a mean
 
 
 def centre(problem: Problem) -> Centred:
@@ -39,9 +42,14 @@ def centre(problem: Problem) -> Centred:
         origin = _of_heaviest_rank(typical_row(sample), own, group)
         of_X = _means(problem, origin, total)
         means = origin, (of_X.high - origin) + of_X.low
-        sample, origin, shift = to_host(group.concatenate(sample[: len(Y)]), *means)
-        usual, reach = outliers.Usual.of(sample, None, True), origin.norm(1) + shift.norm(1)
-        is_dragged = group.agreed(usual.excess((origin - usual.origin + shift).abs(), 1) > STIFF)
+        some = (
+            None if weights is None else group.concatenate(weights[typical_places(len(Y), weights)])
+        )
+        sample, *rest = to_host(group.concatenate(sample[: len(Y)]), some, total, *means)
+        usual, (weight, origin, shift) = outliers.Usual.of(sample, rest[0], True), rest[1:]
+        distance, reach = (origin - usual.origin + shift).abs(), origin.norm(1) + shift.norm(1)
+        is_far = usual._replace(root=1.0).excess(distance, 1) > STIFF
+        is_dragged = group.agreed(is_far or weight > (_HEAVY * usual.root) ** 2 * problem.rule.rows)
     is_empty = not len(Y) or (group.shared and not own)
     origin, shift = Y.new_zeros(2, Y.shape[1]) if is_empty else centre_(Y, weights)
     if group.shared:  # Each rank has centred its rows on their own mean.

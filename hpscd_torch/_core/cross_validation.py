@@ -1,7 +1,6 @@
 """Choosing each target's penalty by folds, along a path."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,12 +11,12 @@ from .._numerics.products import slices
 from .._penalties.constrained.path import Path, Walk
 from .._penalties.folds import Folds
 from .._penalties.held_out import RowLimits
-from .._plan.steps import require_small_factor
 from .._problem.constraints import Constraints
-from .._problem.problem import Passes, Problem
+from .._problem.problem import Problem
 from .._support.devices import abs2, double, double_device
-from .examples import split, times, without_copies
+from .examples import split, times
 from .paths import constrained_form, ridge_fits
+from .plan import require_small_factor
 
 _FOLDS = 5
 # Held-out predictions are made so many at a time.
@@ -35,18 +34,16 @@ def choose_penalties(
     problem: Problem, given: Constraints | None, folds: Folds | None, advance: Callable[[str], None]
 ) -> Tensor:
     """Return the ridges, or whichever penalties the constraints lack. Collective."""
-    folds = folds or Folds(_FOLDS)
-    problem = without_copies(problem) if folds.pairs is None else problem
+    splits = split(problem, folds or Folds(_FOLDS))
+    if (problem := splits[0].whole).rule.rows < 2:
+        return torch.zeros(problem.Y.shape[1], dtype=torch.float64, device="cpu")
     group, scale, device = problem.group, problem.weight_scale, double_device(problem.Y.device)
     Y = problem.Y.to(device).to(double(problem.dtype))
     weights = Y.real.new_ones(len(Y)) if problem.weights is None else problem.weights
-    if problem.rule.rows < 2:
-        return torch.zeros(Y.shape[1], dtype=torch.float64, device="cpu")
     parts, paths = [], []
-    for own, held in split(problem, folds, Y, weights):
-        rule = problem.rule._replace(rows=sum(group.exchange(int(own.count_nonzero()))))
-        part = replace(problem, weights=own, rule=rule, passes=Passes())
-        share = float(group.sum(own.sum()) / group.sum(weights.sum()))
+    for _, part, held in splits:
+        assert part.weights is not None
+        share = float(group.sum(part.weights.sum()) / group.sum(weights.sum()))
         coef_at, intercept, path = _ridges(part) if given is None else _walk(part, given, share)
         parts.append(_Fold(coef_at, intercept, held, share))
         paths.append(path)

@@ -1,6 +1,8 @@
 """The rows as cross-validation needs them: each example once, and dealt out to folds."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,10 +10,10 @@ from torch import Tensor
 
 from .._numerics.copies import copies, fingerprints
 from .._numerics.products import slices
-from .._penalties.folds import Folds
+from .._penalties.folds import Folds, deal
 from .._penalties.held_out import AMPLE_ROWS
-from .._problem.problem import Problem
-from .._support.devices import double_device, on_host, to_double
+from .._problem.problem import Passes, Problem
+from .._support.devices import double, double_device, on_host, send, to_double
 from .._support.randomness import probe
 
 _SAMPLE_ROWS = 4096
@@ -66,32 +68,35 @@ def _hashes(problem: Problem, rows: Tensor) -> Tensor:
     )
 
 
-def split(
-    problem: Problem, folds: Folds, Y: Tensor, weights: Tensor
-) -> list[tuple[Tensor, Tensor]]:
-    """Return each fold's weights for the fit, and the rows that it holds out."""
+class Fold(NamedTuple):
+    whole: Problem  # in which copies may have been merged
+    fitted: Problem  # the same, with no weight on the rows that are held out
+    held: Tensor
+
+
+def split(problem: Problem, folds: Folds) -> list[Fold]:
+    """Collective."""
+    problem = without_copies(problem) if folds.pairs is None else problem
+    m, device = len(problem.Y), double_device(problem.Y.device)
+    every, weights = torch.arange(m, device=device), problem.weights
+    weights = every.new_ones(m, dtype=torch.float64) if weights is None else weights
     if folds.pairs is None or folds.counted is None:
-        dealt = _deal(problem, folds.number, Y, weights)
+        direction = send(probe(problem.X.shape[1]), device, double(problem.dtype))
+        targets = to_double(problem.Y[:, 0]).real.masked_fill(weights == 0, math.inf)
+        mixed = times(problem, every, direction)[:, 0].real
+        dealt = deal(folds.number, targets, mixed, first=problem.group.rank)
         own = range(min(folds.number, problem.rule.rows))
-        return [
-            (weights * (dealt != f), ((dealt == f) & (weights > 0)).nonzero()[:, 0]) for f in own
-        ]
-    # The problem may have lost its rows of weight zero.
-    places = (folds.counted | (len(Y) == len(folds.counted))).cumsum(0) - 1
-    return [
-        (weights * places[train].bincount(minlength=len(Y)).to(Y.device), places[test].to(Y.device))
-        for train, test in folds.pairs
-    ]
-
-
-def _deal(problem: Problem, count: int, Y: Tensor, weights: Tensor) -> Tensor:
-    """Return each row's fold. It goes by the row's values, so that their order does not matter."""
-    every = torch.arange(len(Y), device=Y.device)
-    mixed = times(problem, every, probe(problem.X.shape[1])[:, :1].to(Y.device).to(Y.dtype))[:, 0]
-    order = mixed.real.argsort(stable=True)
-    # Dealing them out by their targets gives every fold a like share of the extremes.
-    order = order[Y[order, 0].real.masked_fill(weights[order] == 0, math.inf).argsort(stable=True)]
-    return torch.empty_like(order).scatter_(0, order, (every + problem.group.rank) % count)
+        pairs = [(dealt != f, every[(dealt == f) & (weights > 0)]) for f in own]
+    else:  # The problem may have lost its rows of weight zero.
+        places = ((folds.counted | (m == len(folds.counted))).cumsum(0) - 1).to(device)
+        pairs = [(places[train].bincount(minlength=m), places[test]) for train, test in folds.pairs]
+    found = []
+    for counts, held in pairs:
+        fitted = replace(problem, weights=weights * counts, passes=Passes())
+        count = int((weights * counts).count_nonzero())
+        fitted.rule = problem.rule._replace(rows=sum(problem.group.exchange(count)))
+        found.append(Fold(problem, fitted, held))
+    return found
 
 
 def times(problem: Problem, rows: Tensor, coef: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 from .._numerics.verdict import Accuracy, worst
 from .._penalties.constrained.solver import minimise, outcome_of
 from .._penalties.folds import Folds
-from .._plan.steps import MOST_GRAM_COLUMNS, require_small_factor
 from .._problem.constraints import Constraints, Wanted
 from .._problem.problem import Outcome, Passes, Problem, by_value
 from .._support.devices import abs2, to_double
@@ -22,6 +21,7 @@ from .examples import without_copies
 from .finish import Fit, constrained
 from .paths import constrained_form, is_summarised, ridge_fits
 from .perturbation import reconsider
+from .plan import MOST_GRAM_COLUMNS, require_small_factor
 from .reduce import reduce
 from .solve import agreed, solve, with_intercept
 from .statistics import without_columns

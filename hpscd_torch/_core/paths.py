@@ -5,11 +5,11 @@ from .._numerics.false_directions import Rows
 from .._numerics.reduced import ByQR
 from .._penalties.constrained.posing import pose_reduced, pose_sparse
 from .._penalties.constrained.solver import Posed
-from .._plan.steps import MOST_GRAM_COLUMNS, is_quickly_factorised
 from .._problem.problem import Problem
 from .._support.devices import to_host
 from .centring import centre
 from .finish import Ridges, pose
+from .plan import MOST_GRAM_COLUMNS, is_quickly_factorised
 from .reduce import reduce, reduce_wide
 from .solve import apart_if_dragged
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._direct import gram, qr
+from .._direct.tall_form import TallForm
 from .._matrix.matrix import GramSums
 from .._numerics import error_model, outliers
 from .._numerics.false_directions import Rows
@@ -16,8 +18,6 @@ from .._numerics.rank import STIFF
 from .._numerics.reduced import ByGram, pivot_units
 from .._penalties.held_out import weight_levels
 from .._problem.problem import Problem
-from .._problem.tall_form import TallForm
-from .._routes import gram, qr
 from .._support.devices import double, is_single
 from .._support.errors import NonFiniteError
 from . import compiled

@@ -11,14 +11,15 @@ from .._matrix.sample import SAMPLE_ROWS, SampleFacts, correlation
 from .._matrix.streaming import fits_page_cache
 from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
-from .._plan.facts import Facts
-from .._plan.steps import needs_sample, plan
 from .._problem.problem import Outcome, Passes, Problem
-from .._routes.step import Step
+from .._problem.step import Step
 from .._support.devices import has_double, is_single, matmul_is_reduced
 from . import batches, compiled
+from .facts import Facts
+from .plan import needs_sample, plan
 
-ROUTES = ("small", "gram", "lu", "qr", "cg", "sweeps", "sparse")
+_DIRECT = ("gram", "lu", "qr")
+ROUTES = ("small", *_DIRECT, "cg", "sweeps", "sparse")
 NARROW_ROUTES = ("gram", "lu", "cg")  # that may multiply in single precision
 
 # The tests' hook. It gets a problem's facts and steps, and returns the steps to take instead.
@@ -67,7 +68,8 @@ def take(problem: Problem, step: Step) -> Outcome | None:
         return found
     problem = problem if step.counts_passes else replace(problem, passes=Passes())
     # A route is imported on first use, since importing all would slow a first call.
-    route = importlib.import_module(f"..._routes.{step.route}", __name__)
+    folder = "_direct" if step.route in _DIRECT else "_iterative"
+    route = importlib.import_module(f"...{folder}.{step.route}", __name__)
     outcome: Outcome | None = route.solve(problem, step)
     return outcome
 

@@ -12,11 +12,11 @@ from .._numerics.rank import STIFF
 from .._numerics.reduced import WithOutliers
 from .._numerics.scaling import largest
 from .._numerics.verdict import Accuracy
-from .._plan.steps import is_factorisable
 from .._problem.problem import Outcome, Passes, Problem
 from .._support.devices import HALVES, to_double, to_host
 from . import routes
 from .centring import Centred, centre, centre_apart
+from .plan import is_factorisable
 
 # A copy of so many elements in double precision takes 2 GiB.
 _MOST_COPIED = 1 << 28

@@ -57,9 +57,6 @@ struct View {
         return view;
     }
     HPSCD_INLINE bool is_adjusted() const { return roots || means; }
-    HPSCD_INLINE View as_stored() const {
-        return {data, type, rows, columns, down, across, is_conjugated};
-    }
     HPSCD_INLINE View adjoint() const { return transposed().conjugated(); }
     HPSCD_INLINE View some_rows(Index top, Index count) const {
         View view = *this;
@@ -262,6 +259,22 @@ struct Finish {
     Report* report = nullptr;
 };
 
+// `_warm_start/fitting/compiled.py`. So many rows are `sampled` by their keys, and the first of
+// those are `held` out. A layer with no bias has no intercepts.
+struct FitLayer {
+    View X, Y;
+    double ridge = 0;
+    bool by_gram = false;
+    const Limits* limits = nullptr;
+    Index sampled = 0, held = 0;
+    std::uint64_t key_step = 0;
+    View old_x, old_intercepts, x, intercepts;
+};
+struct Losses {
+    static constexpr double unknown = __builtin_nan("");
+    double before = unknown, after = unknown, held_out = unknown;
+};
+
 // `Ridges.best` for a summary. With the rows X and Y each is left out in turn. `freedom` is their
 // number, less one for an intercept.
 struct ChooseRidges {
@@ -366,6 +379,7 @@ struct Kernels {
     Reduced (*reduce)(const Reduce&, int threads);
     bool (*finish)(const Finish&, int threads);
     bool (*choose_ridges)(const ChooseRidges&, int threads);
+    Losses (*fit_layer)(const FitLayer&, int threads);
     bool (*select)(const Select&, int threads);
     Swept (*run_sweeps)(const Sweeps&, int threads);
     void (*sparse_steps)(const SparseSteps&, int threads);

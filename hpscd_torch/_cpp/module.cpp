@@ -65,6 +65,8 @@ void define(nb::module_& module) {
                given);
     module.def("choose_ridges", choose_ridges, given, optional, optional, given, given, given,
                given, given, given, given, given, given, given);
+    module.def("fit_layer", fit_layer, given, given, given, given, given, given, given, given,
+               given, optional, given, optional);
     module.def("pivot", pivot);
     module.def("select", select, given, given, optional, given, given, given, given, given, given,
                given, given, given, given, given);

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .. import _kernels
 from .._core import compiled, routes
+from .._core.facts import Facts
+from .._core.plan import starts_small
 from .._kernels.limits import limits
 from .._numerics.verdict import Accuracy, judge
-from .._plan.facts import Facts
-from .._plan.steps import starts_small
 from .._support.devices import CPU, HALVES, is_single, working
 from .._support.extension import extension
 from .batching import Kept, Solved

@@ -150,9 +150,10 @@ def _has_squares(t: Tensor) -> Tensor:
 def in_place(
     A: Tensor, B: Tensor, weights: Tensor, ridge: Tensor | None, options: Options
 ) -> Solved | None:
-    """Solve large matrices one by one with no weighted copy, or return None if they do not suit."""
+    """Solve one matrix, or large ones in turn, with no weighted copy; None if they do not suit."""
     (m, n), batch = A.shape[-2:], A.shape[:-2]
-    suits = m * n >= _LARGE and A.numel() and B.numel() and A.dtype not in HALVES
+    is_alone = A.is_cpu and not batch and weights.dim() == 2
+    suits = (is_alone or m * n >= _LARGE) and A.numel() and B.numel() and A.dtype not in HALVES
     if not suits or options.tol or options.spectrum:
         return None
     batch = torch.broadcast_shapes(batch, B.shape[:-2], weights.shape[:-2])

@@ -25,6 +25,8 @@ from .sparse import Sparse
 _COPIED_PANEL_BYTES = {True: 1 << 23, False: 1 << 29}
 # Elements of a panel that is widened to double precision, likewise.
 _WIDENED_ELEMENTS = {True: 1 << 17, False: 1 << 25}
+# A product with fewer rows takes less time than adding its result to the others.
+_LEAST_ROWS = 64
 # Rows whose mean stands in for that of all.
 _ORIGIN_ROWS = 256
 
@@ -269,14 +271,11 @@ class Matrix:
     def joint_gram(self, Y: Tensor, in_float64: bool) -> Tensor:
         """Return them in one tensor, as `Kernels.gram` does, which a GPU sends in one piece."""
         n, k = self.columns, Y.shape[-1]
-        if in_float64 and self.scale == 1 and self._centre and self._centre[0] == 0:
-            high, low, weight = self._centre[1]
-            if weight is not None:  # Y is centred, so its products need no correction
-                raw, means = copy.copy(self), high + low
-                raw._centre = None
-                sums = raw.joint_gram(Y, in_float64)
-                sums[:n, :n].addr_(means.conj(), means, alpha=-weight)
-                return sums
+        if in_float64 and (late := self._uncentred()):  # Y is centred, so its products are right.
+            raw, means, weight = late
+            sums = raw.joint_gram(Y, in_float64)
+            sums[:n, :n].addr_(means.conj(), means, alpha=-weight)
+            return sums
         # A panel with fewer rows would take less time than adding its sums to the others.
         panels = self.beside(Y, in_float64, 1 if self.streamed or not self.data.is_cpu else 4 * n)
         parts = (self.kernels.gram(X, y, w, in_float64) for X, y, w in panels)
@@ -285,6 +284,36 @@ class Matrix:
         )
         self._completed(total[..., :n, :n])
         return total
+
+    def _uncentred(self) -> "tuple[Matrix, Tensor, float] | None":
+        """Return it as stored, its means and its weight, if sums may be centred afterwards."""
+        if self._centre is None or self._centre[0] or self.scale != 1:
+            return None
+        high, low, weight = self._centre[1]
+        raw = copy.copy(self)
+        raw._centre = None
+        return None if weight is None else (raw, high + low, weight)
+
+    def dots(self, V: Tensor, columns: Tensor) -> Tensor:
+        """Return `[V X_columns]ᵀ W X` above the columns' squares, for a real, centred V."""
+        raw, means, weight = self._uncentred() or (self, V.new_zeros(self.columns), 0.0)
+        # The Gram kernel also multiplies V by itself, which must not outweigh the rest.
+        most, found = max(_LEAST_ROWS, self.columns), []
+        for start in range(0, V.shape[1], most) or [0]:
+            own = columns if start + most >= V.shape[1] else columns[:0]
+            found.append(
+                self._total(raw._dots(V[:, start : start + most], own, means), (1, 0), V.device)
+            )
+        squares = found[-1][-1:] - weight * abs2(means)
+        return torch.cat([*(part[:-1] for part in found), squares])
+
+    def _dots(self, V: Tensor, columns: Tensor, means: Tensor) -> Iterator[Tensor]:
+        width = V.shape[1] + len(columns)
+        for X, v, w in self.beside(V, True, _LEAST_ROWS):
+            for rows in products.slices(len(X), max(_LEAST_ROWS, 8 * self.panel_height(width))):
+                picked = to_double(X[rows].index_select(1, columns.to(X.device))) - means[columns]
+                left, own = torch.cat([v[rows], picked], 1), None if w is None else w[rows]
+                yield self.kernels.gram(left, X[rows], own, True)[:, width:]
 
     def _completed(self, G: Tensor) -> Tensor:
         """Give the data's Gram matrix the scales and the ridge, in place."""
@@ -374,14 +403,16 @@ class Matrix:
         """Return `|√W (Y - X z)|` for each target, from one pass in double precision."""
         z = send(z, self.double_device, z.dtype)
         total = z.real.new_zeros(*z.shape[:-2], z.shape[-1])
-        for X, y, root in self.weighted(Y, max(64, self.panel_height(sum(z.shape[-2:]) // 2))):
+        for X, y, root in self.weighted(
+            Y, max(_LEAST_ROWS, self.panel_height(sum(z.shape[-2:]) // 2))
+        ):
             y = y.to(z.dtype) if root is None else root * y
             total += abs2(y - (z.mT @ X.mT).mT).sum(-2)
         return self.group.sum(total).sqrt()
 
     def adjoint_product(self, Y: Tensor) -> Tensor:
         """Return `Xᴴ Y`, from one pass in double precision. There must be no weights."""
-        panels = self.weighted(Y, max(64, self.panel_height(self.columns)))
+        panels = self.weighted(Y, max(_LEAST_ROWS, self.panel_height(self.columns)))
         return functools.reduce(torch.add, (X.mH @ y.to(X.dtype) for X, y, _ in panels))
 
     def product(self, Z: Tensor) -> Tensor:
@@ -389,7 +420,9 @@ class Matrix:
         Z = self.scaled(send(Z, self.double_device, Z.dtype))
         out = self.no_targets.new_empty(*Z.shape[:-2], self.own_rows, Z.shape[-1])
         for span, X in self.panels(in_float64=True):
-            for rows in products.slices(X.shape[-2], max(64, self.panel_height(self.columns // 2))):
+            for rows in products.slices(
+                X.shape[-2], max(_LEAST_ROWS, self.panel_height(self.columns // 2))
+            ):
                 part = (Z.mT @ to_double(X[..., rows, :]).mT).mT
                 put(out[..., span, :][..., rows, :], part)
         return out

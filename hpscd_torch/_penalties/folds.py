@@ -1,6 +1,5 @@
-"""The caller's `cv`, as pairs of row indices."""
+"""The one builder of folds: the caller's own, or rows that are dealt out by their values."""
 
-import math
 import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._support import checks, tables
-from .._support.randomness import Stream, private_rng
 
 
 class Folds(NamedTuple):
@@ -19,21 +17,28 @@ class Folds(NamedTuple):
     counted: Tensor | None = None  # the mask that they were built with
 
 
-def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple[Tensor, Tensor]]:
-    """Rows to fit and rows to hold out, of those that are `counted`, on the host.
+def deal(
+    count: int, strata: Tensor, mixed: Tensor, groups: Tensor | None = None, first: int = 0
+) -> Tensor:
+    """Return each row's fold, whatever the rows' order. Every fold gets a like share of `strata`.
 
-    A fold needs more than `least` of the former.
+    `mixed` is any function of the inputs, and breaks ties. Rows stay with their `groups`, which are
+    numbered from 0 up.
     """
-    m = len(counted)
+    if groups is not None:
+        places = torch.arange(len(groups), device=groups.device)
+        leaders = places.new_zeros(int(groups.max()) + 1)
+        leaders.scatter_reduce_(0, groups, places, "amin", include_self=False)
+        return deal(count, strata[leaders], mixed[leaders], None, first)[groups]
+    order = mixed.argsort(stable=True)
+    return (order[strata[order].argsort(stable=True)].argsort() + first) % count
+
+
+def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> Folds:
+    """Read `cv` for the rows that are `counted`. Each fold must fit more than `least` of them."""
     if isinstance(cv, numbers.Number | str):
-        rows = counted.nonzero()[:, 0]
-        count = checks.whole_number(cv, "cv", 2)
-        if count > len(rows) or len(rows) - math.ceil(len(rows) / count) <= least:
-            raise ValueError(f"{len(rows)} rows are too few for cv={cv} folds")
-        fold_of = torch.from_numpy(
-            private_rng(Stream.SELECTION_FOLDS).permutation(len(rows)) % count
-        )
-        return [(rows[fold_of != f], rows[fold_of == f]) for f in range(count)]
+        return Folds(checks.whole_number(cv, "cv", 2))
+    m = len(counted)
     if hasattr(cv, "split"):
         cv = cv.split(*(_on_host(t) for t in (X, y)))
     if not isinstance(cv, Iterable):
@@ -52,7 +57,7 @@ def as_folds(cv: Any, X: Any, y: Any, counted: Tensor, least: int) -> list[tuple
         folds.append((train, test))
     if not sum(len(test) for _, test in folds):
         raise ValueError("cv holds out no rows. Was a generator used up?")
-    return folds
+    return Folds(len(folds), folds, counted)
 
 
 def _on_host(value: Any) -> Any:

@@ -141,14 +141,31 @@ class Problem:
 
     def take(self, rows: Tensor, weights: Tensor | None) -> "Problem":
         """Return the problem of some of this rank's rows, with these weights. X is not copied."""
-        part = replace(self, Y=self.Y[rows.to(self.Y.device)], weights=weights)
-        part.rule = self.rule._replace(rows=sum(self.group.exchange(len(rows))))
+        part = replace(self, rule=self.rule._replace(rows=sum(self.group.exchange(len(rows)))))
+        part.keep(rows, weights)
+        return part
+
+    def keep(self, rows: Tensor, weights: Tensor | None) -> None:
+        """Do `take` in place, for rows that the rank rule has counted already."""
+        self.Y, self.weights = self.Y[rows.to(self.Y.device)], weights
         if self.sparse is None:
             rows = rows.to(self.X.device)
-            part.kept = rows if self.kept is None else self.kept[rows]
+            self.kept = rows if self.kept is None else self.kept[rows]
         else:
-            part.sparse = self.sparse.take(rows)
+            self.sparse = self.sparse.take(rows)
+            self.X = self.sparse.outline()
+
+    def with_columns(self, index: Tensor) -> "Problem":
+        """Return the problem of a copy of these columns."""
+        rule = self.rule._replace(columns=len(index), single_columns=None)
+        part = replace(self, rule=rule, is_tall=rule.rows >= len(index))
+        if self.sparse is None:
+            part.X = self.X.index_select(1, index.to(self.X.device))
+        else:
+            part.sparse = self.sparse.transposed.take(index).transposed
             part.X = part.sparse.outline()
+        if (centre := self.centre) is not None:
+            part.centre = centre._replace(high=centre.high[index], low=centre.low[index])
         return part
 
     def sample(self) -> tuple[Tensor, Tensor | None]:

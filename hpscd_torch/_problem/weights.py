@@ -32,18 +32,16 @@ def apply_weights(problem: Problem, weights: Tensor, seen: WeightRange, ridge: f
     scale = unit_scale(max(top, ridge / _LARGEST_RIDGE), torch.float64)
     problem.weights, problem.weight_scale = weights if scale == 1 else weights * scale, scale
 
-    if seen.nonzero == weights.shape[0] or problem.sparse is not None:
+    if seen.nonzero == weights.shape[0]:
         return
     X, Y, counts = problem.X, problem.Y, weights > 0
     # Picking rows out costs a copy on every pass, so harmless ones stay, to be multiplied by zero.
     # On a GPU, the copies take less time than waiting to learn that.
-    may_stay = X.is_cpu and seen.nonzero >= X.shape[1]
+    may_stay = X.is_cpu and problem.sparse is None and seen.nonzero >= X.shape[1]
     if may_stay and _is_harmless(X, counts, (0, 1)) and _is_harmless(Y, counts, 0):
         return
     kept = counts.argsort(descending=True, stable=True)[: seen.nonzero]  # `nonzero` would wait.
-    problem.kept = kept.to(X.device)
-    problem.weights = problem.weights[kept]
-    problem.Y = Y[kept.to(Y.device)]
+    problem.keep(kept, problem.weights[kept])
 
 
 def _is_harmless(t: Tensor, counts: Tensor, dim: int | tuple[int, int]) -> bool:

@@ -1,17 +1,22 @@
 """`select_features`: checks the request, runs the steps, and builds the `Selection`."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._penalties.folds import as_folds
-from .._support import checks, tables
-from .._support.devices import double_device, plain_arithmetic, to_double, working
-from .._support.errors import NonFiniteError, find_non_finite, too_large_error, warn
+from .._inputs.options import Layout
+from .._inputs.request import Request, name_fault, pose, read
+from .._penalties.folds import Folds
+from .._problem.problem import Problem
+from .._support import checks
+from .._support.devices import double_device, plain_arithmetic, working
+from .._support.errors import NonFiniteError, warn
 from .._support.progress import progress_bar
 from . import compiled
 from .forward import Forward, swap_until_stable
@@ -19,7 +24,7 @@ from .pursuit import Pursuit
 from .result import Selection
 from .state import State
 from .stopping import beats_chance, cross_validate
-from .table import Chosen, Table
+from .table import Chosen, table_of
 
 # A first run on a sample takes every so many rows, if that gives at least and at most these.
 _SAMPLE_STEP, _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_ROWS = 16, 500, 3000
@@ -42,7 +47,7 @@ def select_features(
     """Choose columns of `X`, one at a time, that predict `y`. No autograd graph is recorded.
 
     Args:
-        X: `(m, n)`, real: a tensor, an array, which may be masked, a data frame or a list.
+        X: `(m, n)`, real: in any container that `solve` takes.
         y: `(m,)`, or `(m, k)` for targets that share one selection. Their squared errors are
             added, so put them in comparable units.
         n_features: how many, `keep` included; with `cv`, at most how many. None stops when the
@@ -50,7 +55,7 @@ def select_features(
         refit: each step adds the feature that lowers the refitted error most. False is the
             paper's HPSCDF, which takes one column's step and leaves the other coefficients.
         swap: then exchange chosen features for better ones until no exchange helps.
-        cv: choose the count by cross-validation over this many shuffled folds; or over a
+        cv: choose the count by cross-validation over this many folds; or over a
             scikit-learn splitter's, or over `(train, test)` pairs of row indices.
         keep: columns that are forced in first, and never exchanged; by place, or by a text label.
         weights: `(m,)` row weights, at least 0. A row of weight 0 may hold anything.
@@ -60,66 +65,78 @@ def select_features(
     Warns:
         RuntimeWarning: if the independent columns run out before `n_features`.
     """
-    given, labels = {"X": X, "y": y}, tables.labels_of(X)
-    single_columns = tables.single_columns(X)
-    X, y, weights = checks.as_system(X, y, weights)
-    keep = _check(X, y, n_features, _by_place(keep, labels))
-    weights, unit = _scaled(weights, X.device)
-    Y = y if y.dim() == 2 else y[:, None]
-    is_forward = refit and cv is None and not (swap or progress)
-    request = weights, bool(fit_intercept), keep, n_features or 0, single_columns
-    if is_forward and (found := compiled.select(X, Y, *request)):
-        return _result(found, None, X, y, labels, unit)
-    counted = torch.ones(len(X), dtype=torch.bool, device="cpu")
-    if weights is not None:
-        counted = weights.cpu() > 0
-    rows = None if counted.all() else counted.nonzero()[:, 0].to(X.device)
-    folds = None
-    if cv is not None:
-        folds = as_folds(cv, given["X"], given["y"], counted, fit_intercept + len(keep))
+    request = read(X, y, weights, fit_intercept)
+    keep = _check(request, n_features, _by_place(keep, request.layout.names))
+    folds = None if cv is None else _folds(request, cv, request.has_intercept + len(keep))
     if swap and not refit:
         raise ValueError("swap=True compares refitted errors, so it needs refit=True")
-
-    def begin(rows: Tensor | None, likely: Sequence[int] = (), strict: bool = False) -> State:
-        table = Table(X, Y, fit_intercept, rows, weights, likely, single_columns)
-        state = Forward(table) if refit else Pursuit(table)
-        for j in keep:
-            if state.gains()[j] >= 0:
-                state.add(j)
-            elif strict:
-                raise ValueError(
-                    f"keep has column {j}, which is constant or a combination of those before it"
-                )
-        return state
-
-    def improve(state: State) -> State:
-        fixed = sum(j in keep for j in state.chosen)
-        return swap_until_stable(state, fixed) if swap and isinstance(state, Forward) else state
-
-    count, held_out = n_features, None
-    total = None if folds or count is None else count - len(keep)
-    with plain_arithmetic(X.device), progress_bar(progress, "select", " steps", total) as advance:
+    total = None if folds or n_features is None else n_features - len(keep)
+    with (
+        plain_arithmetic(request.device),
+        progress_bar(progress, "select", " steps", total) as advance,
+    ):
         try:
-            likely = _likely_choices(
-                counted, None if folds else count, lambda few: begin(few.to(X.device))
-            )
-            state = begin(rows, likely, strict=True)
+            rows, found, held_out = pose(request), None, None
+            if refit and not (folds or swap) and n_features:
+                found = compiled.select(rows, keep, n_features, advance)
+            if found is None:
+                steps = _Steps(keep, refit, swap, advance)
+                found, held_out = steps.run(rows, n_features, folds)
         except NonFiniteError:
-            with tables.naming_columns(given):
-                error = find_non_finite({"X": X, "y": y}, counted)
-                raise error or too_large_error(["X", "y"]) from None
+            name_fault(request)
+        return _result(found, held_out, request.layout)
+
+
+class _Steps(NamedTuple):
+    keep: list[int]
+    refit: bool
+    swap: bool
+    advance: Callable[[str], None]
+
+    def run(
+        self, rows: Problem, count: int | None, folds: Folds | None
+    ) -> tuple[Chosen, list[float] | None]:
+        # Triton's Gram kernel is made for few targets, and X takes their place.
+        rows = rows if rows.X.is_cpu else replace(rows, backend="torch")
+        likely, held_out = _likely_choices(rows, None if folds else count, self._begin), None
+        state = self._begin(rows, likely)
+        if missing := [j for j in self.keep if j not in state.chosen]:
+            raise ValueError(
+                f"keep has column {missing[0]}, which is constant or a combination of those "
+                "before it"
+            )
         if folds:
-            most = (X.shape[1] if count is None else count) - len(keep)
-            held_out = cross_validate(X, Y, weights, folds, most, begin, improve, advance)
-            count = len(keep) + held_out.index(min(held_out))
-        _grow(state, count, advance)
-        if cv is None and count is not None and len(state.chosen) < count:
+            most = (rows.rule.columns if count is None else count) - len(self.keep)
+            held_out = cross_validate(rows, folds, most, self._begin, self._improve, self.advance)
+            count = len(self.keep) + held_out.index(min(held_out))
+        _grow(state, count, self.advance)
+        if not folds and count is not None and len(state.chosen) < count:
             warn(
                 f"Only {len(state.chosen)} of the {count} features asked for were chosen: the rank "
                 "ran out, as every other column is constant or a combination of them.",
                 RuntimeWarning,
             )
-        return _result(_finished(improve(state)), held_out, X, y, labels, unit)
+        return _finished(self._improve(state)), held_out
+
+    def _begin(self, rows: Problem, likely: Sequence[int] = ()) -> State:
+        state = (Forward if self.refit else Pursuit)(table_of(rows, likely))
+        for j in self.keep:
+            if state.gains()[j] >= 0:
+                state.add(j)
+        return state
+
+    def _improve(self, state: State) -> State:
+        if not (self.swap and isinstance(state, Forward)):
+            return state
+        return swap_until_stable(state, sum(j in self.keep for j in state.chosen))
+
+
+def _folds(request: Request, cv: Any, least: int) -> Folds:
+    folds, seen = request.given.folds(cv, least), request.weight_range
+    m = len(request.given.y) if seen is None else seen.nonzero
+    if folds.pairs is None and (folds.number > m or m - math.ceil(m / folds.number) <= least):
+        raise ValueError(f"{m} rows are too few for cv={cv} folds")
+    return folds
 
 
 def _by_place(keep: Any, labels: list[Any] | None) -> Any:
@@ -131,29 +148,17 @@ def _by_place(keep: Any, labels: list[Any] | None) -> Any:
     return [labels.index(j) if isinstance(j, str) else j for j in keep]
 
 
-def _scaled(weights: Tensor | None, device: torch.device) -> tuple[Tensor | None, float]:
-    """In float64 with the largest 1, and what that was."""
-    if weights is None:
-        return None, 1.0
-    top, count = checks.weight_range(weights)
-    if error := find_non_finite({"weights": weights}):
-        raise error
-    weights = to_double(weights).to(double_device(device))
-    if not count:
-        raise ValueError("There is nothing to select from: every row is masked or has no weight")
-    return weights / top, top
-
-
-def _check(X: Tensor, y: Tensor, n_features: Any, keep: Any) -> list[int]:
+def _check(request: Request, n_features: Any, keep: Any) -> list[int]:
     """Returns `keep` as a list of non-negative indices."""
-    n = X.shape[1]
-    if X.is_complex() or y.is_complex():
+    (X, y, *_), n, seen = request.given, request.layout.columns, request.weight_range
+    if request.layout.dtype.is_complex:
         raise TypeError("select_features takes real X and y, but got a complex dtype")
-    checks.require_one_device(X, y)
     if not (X.numel() and y.numel()):
         raise ValueError(
             f"There is nothing to select from: X is {tuple(X.shape)}, y {tuple(y.shape)}"
         )
+    if seen is not None and not seen.nonzero:
+        raise ValueError("There is nothing to select from: every row is masked or has no weight")
     try:
         items = keep.tolist() if isinstance(keep, Tensor | np.ndarray) else list(keep)
         if any(isinstance(j, bool) for j in items):
@@ -186,52 +191,44 @@ def _grow(state: State, count: int | None, advance: Callable[[str], None]) -> No
             break
         state.add(move[0])
         state.table.forget(state.chosen)
-        scale = float(state.table.y_scale)
-        advance(f"error {state.error / scale / scale:.4g}")
+        advance(f"error {state.error / state.table.unit / state.table.unit:.4g}")
 
 
 def _likely_choices(
-    counted: Tensor, count: int | None, begin: Callable[[Tensor], State]
+    rows: Problem, count: int | None, begin: Callable[[Problem], State]
 ) -> list[int]:
     """What a sample of the rows would choose. A right guess saves a pass; none alters a choice."""
-    rows = counted.nonzero()[:, 0]
-    if len(rows) < _SAMPLE_STEP * _LEAST_SAMPLE_ROWS:
+    m, weights = rows.rule.rows, rows.weights
+    if m < _SAMPLE_STEP * _LEAST_SAMPLE_ROWS or rows.sparse is not None:
         return []
-    state = begin(rows[:: max(_SAMPLE_STEP, len(rows) // _MOST_SAMPLE_ROWS)])
+    places = torch.arange(m, device=double_device(rows.X.device))
+    places = places if weights is None else weights.nonzero()[:, 0]
+    few = places[:: max(_SAMPLE_STEP, m // _MOST_SAMPLE_ROWS)]
+    state = begin(rows.take(few, None if weights is None else weights[few]))
     _grow(state, count and min(count, _MOST_GUESSES), lambda remark: None)
     return state.chosen[:_MOST_GUESSES]
 
 
 def _finished(state: State) -> Chosen:
-    table, coef, scale = state.table, state.coef, float(state.table.y_scale)
-    if isinstance(state, Forward) and table.dtype == torch.float64 and state.chosen:
-        # The Gram matrix holds only half the digits of float64 data.
-        coef = table.exact_fit(state.chosen)
-    indices = torch.tensor(state.chosen, dtype=torch.long, device="cpu")
-    errors = [error / scale / scale for error in state.errors]
-    return Chosen(indices, *table.in_units(state.chosen, coef), errors)
+    table, chosen = state.table, state.chosen
+    # The Gram matrix holds only half the digits of float64 data.
+    is_rough = isinstance(state, Forward) and table.dtype == torch.float64 and chosen
+    fit = table.in_units(chosen, None if is_rough else state.coef)
+    errors = [error / table.unit / table.unit for error in state.errors]
+    return Chosen(torch.tensor(chosen, dtype=torch.long, device="cpu"), *fit, errors)
 
 
-def _result(
-    found: Chosen,
-    held_out: list[float] | None,
-    X: Tensor,
-    y: Tensor,
-    labels: list[Any] | None,
-    unit: float,
-) -> Selection:
-    exact = (
-        (found.coef, found.intercept) if y.dim() == 2 else (found.coef[:, 0], found.intercept[0])
-    )
-    dtype, device = working(checks.result_dtype(X, y, X.device)), X.device
+def _result(found: Chosen, held_out: list[float] | None, layout: Layout) -> Selection:
+    exact = found[1:3] if layout.targets else (found.coef[:, 0], found.intercept[0])
+    dtype, device, labels = working(layout.dtype), layout.device, layout.names
     coef, intercept = exact[0].to(dtype), exact[1].to(dtype)
     return Selection(
         found.indices.to(device),
         coef.to(device),
         intercept.to(device),
-        [error * unit for error in found.errors],
-        held_out and [error * unit for error in held_out],
-        X.shape[1],
+        found.errors,
+        held_out,
+        layout.columns,
         None if labels is None else [labels[j] for j in found.indices.tolist()],
         None if coef is exact[0] else ((exact[0] - coef).cpu(), (exact[1] - intercept).cpu()),
     )

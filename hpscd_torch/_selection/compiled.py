@@ -1,12 +1,13 @@
 """Forward selection in one call of the extension, which declines whatever is near rounding."""
 
-import torch
-from torch import Tensor
+from collections.abc import Callable
+from dataclasses import replace
 
-from .. import _kernels
+import torch
+
 from .._kernels.limits import limits
-from .._numerics.rank import RankRule
-from .._support.devices import CPU, FLOATS, epsilon, working
+from .._problem.problem import Problem
+from .._support.devices import CPU, epsilon
 from .._support.extension import extension
 from .forward import CANCELLED
 from .state import NOISE_MARGIN, tie_share
@@ -18,31 +19,27 @@ _COLUMNS, _COLUMNS_A_STEP = 256, 16
 
 
 def select(
-    X: Tensor,
-    Y: Tensor,
-    weights: Tensor | None,
-    centre: bool,
-    keep: list[int],
-    count: int,
-    single_columns: tuple[bool, ...] | None,
+    rows: Problem, keep: list[int], count: int, advance: Callable[[str], None]
 ) -> Chosen | None:
     """Do what `Forward` would in so many steps."""
-    (m, n), k = X.shape, Y.shape[1]
-    m = m if weights is None else int(weights.count_nonzero())
+    (dtype, m, n), k = rows.rule[:3], rows.Y.shape[1]
+    if rows.kept is not None and m < n:  # A copy of the rows is smaller than their Gram matrix.
+        rows = replace(rows, X=rows.X[rows.kept], kept=None)
     is_cheap = n + k <= min(max(m, _COLUMNS), _COLUMNS + _COLUMNS_A_STEP * count)
-    is_readable = X.is_cpu and X.dtype in FLOATS and Y.dtype in FLOATS
-    if not (is_cheap and is_readable and 0 < count < m - centre):
+    if not (is_cheap and count < m - rows.has_intercept and rows.suits_extension):
         return None
-    dtype = working(X.dtype)
-    if _kernels.preferred("auto", CPU, dtype) != "native":
-        return None
-    x_eps = epsilon(torch.float32 if single_columns else dtype)
+    x_eps = epsilon(torch.float32 if rows.rule.single_columns else dtype)
     chosen = torch.empty(count, dtype=torch.long, device=CPU)
     if keep:
         chosen[: len(keep)] = chosen.new_tensor(keep)
     coef = torch.empty(count, k, dtype=torch.float64, device=CPU)
-    intercept, errors = coef.new_empty(k), coef.new_empty(count)
-    rows = X, Y, weights, centre, limits(RankRule(dtype, m, n), dtype)
-    margins = CANCELLED, NOISE_MARGIN * x_eps, NOISE_MARGIN * epsilon(Y.dtype), tie_share(dtype)
-    is_done = extension.select(*rows, *margins, len(keep), chosen, coef, intercept, errors)
-    return Chosen(chosen, coef, intercept, errors.tolist()) if is_done else None
+    intercept, sums = coef.new_empty(k), coef.new_empty(count)
+    system = rows.X, rows.Y, rows.weights, rows.has_intercept, limits(rows.rule, dtype)
+    noises = NOISE_MARGIN * x_eps, NOISE_MARGIN * epsilon(rows.Y.dtype)
+    outputs = chosen, coef, intercept, sums
+    if not extension.select(*system, CANCELLED, *noises, tie_share(dtype), len(keep), *outputs):
+        return None
+    errors = [error / rows.weight_scale for error in sums.tolist()]
+    for error in errors[len(keep) :]:
+        advance(f"error {error:.4g}")
+    return Chosen(chosen, coef, intercept, errors)

@@ -34,7 +34,7 @@ class Orthogonalised:
         self._Q = torch.cat([self._Q, q], 1)
         self._E = self._outside(self._E)
         dots = self._table.dots(torch.cat([q, self._E], 1), [])
-        self._cross = dots[1:].T.contiguous()
+        self._cross = dots[1:-1].T.contiguous()
         return size, dots[0], fit
 
     def statistics(self, basis: Tensor) -> tuple[Tensor, Tensor, Tensor]:

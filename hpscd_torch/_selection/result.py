@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._matrix.sparse import Sparse, is_sparse
 from .._numerics.products import matmul
 from .._support import tables
 from .._support.checks import as_tensor
@@ -47,6 +48,9 @@ class Selection:
         labels = tables.row_labels_of(X)
         if labels is not None:
             return as_tensor(X.iloc[self._places_in(labels)], "X")
+        if is_sparse(X):
+            self._require_width(tuple(X.shape))
+            return Sparse.of(X).transposed.panel(self.indices).T
         X = X if isinstance(X, Tensor) else as_tensor(X, "X")
         self._require_width(tuple(X.shape))
         return X[..., self.indices.to(X.device)]

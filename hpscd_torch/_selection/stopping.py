@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._numerics.products import slices
+from .._core.examples import Fold, split, times
+from .._penalties.folds import Folds
+from .._problem.problem import Problem
 from .._support.devices import to_double
 from .state import State
 from .tails import discount
@@ -15,7 +17,7 @@ from .tails import discount
 _FALSE_ALARM = 0.05
 # Cross-validation looks this many steps beyond its best count.
 _PATIENCE = 8
-_HELD_OUT_ROWS, _SATTERTHWAITE_ROWS = 1 << 14, 1024
+_SATTERTHWAITE_ROWS = 1024
 # A column that leaves under this share of the error is no accident, however few rows it has.
 _EXACT_FIT = 1e-9
 
@@ -29,9 +31,9 @@ def beats_chance(state: State, j: int, gain: float) -> bool:
     if gain >= (1 - _EXACT_FIT) * error:
         return True
     E = state.residuals()[:, counted]
-    z = state.direction(j)
-    targets = _effective_count(E)
-    statistic = -targets * (freedom - 0.5) * math.log1p(-gain / error) * discount(z, E @ (E.T @ z))
+    z, targets = state.direction(j), _effective_count(E)
+    statistic = -targets * (freedom - 0.5) * math.log1p(-gain / error)
+    statistic *= discount(z, E @ (E.T @ z)) if state.table.has_examples else 1
     halves = torch.tensor([targets / 2, statistic / 2], dtype=torch.float64, device="cpu")
     candidates = max(1, int((state.gains() >= 0).sum()))
     return float(torch.special.gammaincc(*halves)) * candidates < _FALSE_ALARM
@@ -46,12 +48,10 @@ def _effective_count(E: Tensor) -> float:
 
 
 def cross_validate(
-    X: Tensor,
-    Y: Tensor,
-    weights: Tensor | None,
-    folds: list[tuple[Tensor, Tensor]],
+    rows: Problem,
+    folds: Folds,
     most: int,
-    begin: Callable[[Tensor], State],
+    begin: Callable[[Problem], State],
     swap: Callable[[State], State],
     on_step: Callable[[str], None],
 ) -> list[float]:
@@ -59,13 +59,11 @@ def cross_validate(
 
     Each fold selects from its own training rows alone.
     """
-    states = [begin(train.to(X.device)) for train, _ in folds]
-    held = [test.to(X.device) for _, test in folds]
+    parts = split(rows, folds)
+    states = [begin(part.fitted) for part in parts]
     errors: list[float] = []
     for _ in range(most + 1):
-        errors.append(
-            sum(_held_out_error(swap(s), X, Y, weights, rows) for s, rows in zip(states, held))
-        )
+        errors.append(sum(_held_out_error(swap(s), part) for s, part in zip(states, parts)))
         on_step(f"held-out error {errors[-1]:.4g}")
         moves = [s.best() if s.unexplained().any() else None for s in states]
         if not any(moves) or len(errors) > errors.index(min(errors)) + _PATIENCE:
@@ -77,16 +75,11 @@ def cross_validate(
     return errors
 
 
-def _held_out_error(
-    state: State, X: Tensor, Y: Tensor, weights: Tensor | None, rows: Tensor
-) -> float:
-    coef, intercept = state.table.in_units(state.chosen, state.coef)
-    index = torch.tensor(state.chosen, dtype=torch.long, device=X.device)
-    total = 0.0
-    for span in slices(len(rows), _HELD_OUT_ROWS):
-        fit = to_double(X[rows[span, None], index]) @ coef + intercept
-        squares = (to_double(Y[rows[span]]) - fit).square().sum(1)
-        total += float(
-            squares.sum() if weights is None else weights[rows[span].to(weights.device)] @ squares
-        )
-    return total
+def _held_out_error(state: State, fold: Fold) -> float:
+    (coef, intercept), rows = state.table.in_units(state.chosen, state.coef), fold.whole
+    misses = to_double(rows.Y[fold.held.to(rows.Y.device)]) - intercept
+    if state.chosen:
+        misses -= times(rows.with_columns(fold.held.new_tensor(state.chosen)), fold.held, coef)
+    squares = misses.square().sum(1)
+    total = squares.sum() if rows.weights is None else rows.weights[fold.held] @ squares
+    return float(total) / rows.weight_scale

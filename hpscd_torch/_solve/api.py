@@ -6,13 +6,13 @@ import torch
 
 from .. import _kernels
 from .._core.fit import fit
+from .._inputs.method import Method
+from .._inputs.options import Options
+from .._inputs.request import name_fault, pose, read
 from .._solution import Solution
 from .._support.devices import plain_arithmetic
 from .._support.errors import NonFiniteError
 from .._support.progress import progress_bar
-from .method import Method
-from .options import Options
-from .reading import name_fault, pose, read
 from .report import report
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._core.finish import Fit
+from .._inputs.options import Layout
 from .._numerics.verdict import judge
 from .._problem.statistics import Statistics
 from .._solution import Solution
 from .._support.devices import CPU, send, working
 from .._support.errors import warn
-from .options import Layout
 
 
 def report(fit: Fit, layout: Layout, tol: float | None, history: list[float]) -> Solution:

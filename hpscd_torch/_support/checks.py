@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,14 +56,26 @@ def require_whole(t: Tensor, name: str, error: type[Exception] = TypeError) -> N
         raise error(f"{name} is a distributed tensor. Pass {name}.full_tensor() or .to_local().")
 
 
+def as_operands(
+    given: dict[str, Any], classes: bool = False
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return named inputs, targets and weights as tensors, once their labels are seen to match.
+
+    Masked entries are left to `without_masked_rows`.
+    """
+    (x_name, X), (y_name, y), (name, weights) = given.items()
+    if not tables.BARE.issuperset((type(X), type(y), type(weights))):
+        tables.require_aligned(given)
+        X, y = tables.unmasked(X), tables.unmasked(y)
+        weights = np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights
+    X, y = as_tensor(X, x_name), as_tensor(y, y_name, classes)
+    return X, y, None if weights is None else as_tensor(weights, name)
+
+
 def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
     """A row that any of them masks gets the weight 0. `weight_range` checks the weights' values."""
     given = {"X": X, "y": y, "weights": weights}
-    is_bare = weights is None and type(X) in tables.BARE and type(y) in tables.BARE
-    if not is_bare:
-        tables.require_aligned(given)
-        X, y = tables.unmasked(X), tables.unmasked(y)
-    X, y = as_tensor(X, "X"), as_tensor(y, "y")
+    X, y, weights = as_operands(given)
     if X.dim() != 2:
         column = "X.to_frame()" if hasattr(type(given["X"]), "to_frame") else "X[:, None]"
         raise ValueError(
@@ -75,13 +88,8 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
             f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
             f"but has shape {tuple(y.shape)}"
         )
-    if is_bare:
-        return X, y, None
-    if weights is not None:
-        weights = as_weights(
-            np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights, X.shape[0]
-        )
-    return X, y, without_masked_rows(weights, [given["X"], given["y"]], X.shape[:1])
+    weights = None if weights is None else as_weights(weights, X.shape[0])
+    return X, y, without_masked_rows(weights, given.values(), X.shape[:1])
 
 
 def require_one_device(X: Tensor, y: Tensor) -> None:
@@ -92,7 +100,7 @@ def require_one_device(X: Tensor, y: Tensor) -> None:
 
 
 def without_masked_rows(
-    weights: Tensor | None, operands: list[Any], lead: tuple[int, ...]
+    weights: Tensor | None, operands: Collection[Any], lead: tuple[int, ...]
 ) -> Tensor | None:
     masked = tables.masked_rows(operands, lead)
     if masked is None:

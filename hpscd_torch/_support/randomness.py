@@ -17,10 +17,7 @@ class Stream(enum.IntEnum):
     ISOTROPIC = 1
     KERNEL_TRIAL = 2
     SKETCH = 3
-    RESERVOIR = 4
-    SELECTION_FOLDS = 5
-    THINNING = 6
-    CLASSIFIER_FOLDS = 7
+    LAYER_FOLDS = 7
     WITNESSES = 8
     FINGERPRINTS = 9
     SECOND_OPINION = 10

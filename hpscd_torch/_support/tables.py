@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -296,7 +296,7 @@ def some_columns(table: Any, places: list[int]) -> Any:
     return _at_places(_without_index(table), places)
 
 
-def masked_rows(operands: list[Any], lead: tuple[int, ...]) -> np.ndarray | None:
+def masked_rows(operands: Collection[Any], lead: tuple[int, ...]) -> np.ndarray | None:
     """Which rows, of shape `lead`, any of the operands masks. None if there are none."""
     masks = [np.ma.getmaskarray(t) for t in operands if isinstance(t, np.ma.MaskedArray)]
     if not masks:

@@ -409,7 +409,7 @@ int main(int count, char** arguments) {
             for (const auto check :
                  {check_gram, check_fused_pass, check_sweep, check_small, check_pivot,
                   check_regression, check_summaries, check_constrained, check_select, check_sweeps,
-                  check_ridge_choice, check_sparse}) {
+                  check_ridge_choice, check_sparse, check_layer}) {
                 Random random(seed);
                 check(random);
             }

@@ -147,6 +147,23 @@ inline void check_summaries(Random& random) {
     fit.expect_minimum(is_solved, "a summary's normal equations");
 }
 
+inline void check_layer(Random& random) {
+    const Index n = random.size(1, 90);
+    const Regression fit(random, 3 * n + 20 + random.size(0, 100'000 / (n + 10)), n);
+    if (fit.weights.first.columns) return;
+    const Operand old(random, random.any_type(), 1, n, fit.k);
+    const Index sampled = random.size(1, 5000), held = random.size(1, 5000);
+    hpscd::Losses losses;
+    run_in_every_way(random, fit.x.first, [&](int threads) {
+        losses = kernels->fit_layer({fit.X.first, fit.Y.first, fit.ridge, fit.type == Type::float32, &fit.limits, sampled, held,
+                                     0x9E3779B97F4A7C15U, old.first, {}, fit.x.first, fit.intercepts.first}, threads);
+    });
+    // Narrow rows in half precision have copies.
+    if (std::isnan(losses.before + losses.after + losses.held_out)) return;
+    fit.expect_minimum(true, "a layer's normal equations");
+    expect(losses.after < losses.before && losses.held_out > 0, "a layer's losses");
+}
+
 inline void check_constrained(Random& random) {
     const Index m = random.size(4, 90), n = random.size(1, 300);
     const Regression fit(random, m, n);

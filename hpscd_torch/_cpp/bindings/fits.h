@@ -1,7 +1,8 @@
-// Bindings of the core: summaries, chosen ridges, constraints and selection.
+// Bindings of the core: summaries, chosen ridges, layers, constraints and selection.
 #pragma once
 
 #include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
 
 #include "call.h"
 
@@ -73,6 +74,39 @@ inline bool choose_ridges(nb::handle data, nb::handle X, nb::handle Y, bool is_g
     require(X.is_none() || (call.X.columns == n && has_shape(call.Y, call.X.rows, k)));
     return run_unlocked(n * n * (n + k + call.X.rows),
                         [&](int threads) { return chosen.load()->choose_ridges(call, threads); });
+}
+
+inline std::optional<std::tuple<double, double, double>> fit_layer(
+    nb::handle X, nb::handle Y, double ridge, bool by_gram, const Limits& limits, Index sampled,
+    Index held, std::uint64_t key_step, nb::handle old_weight, nb::handle old_bias,
+    nb::handle weight, nb::handle bias) {
+    FitLayer call;
+    try {
+        call = {torch->view(X),
+                torch->view(Y),
+                ridge,
+                by_gram,
+                &limits,
+                sampled,
+                held,
+                key_step,
+                torch->view(old_weight).transposed(),
+                torch->view(old_bias),
+                torch->view(weight).transposed(),
+                torch->view(bias)};
+        check_rows(call.X, call.Y, {});
+        check_fit(call.x, call.intercepts, {}, call.X.columns, call.Y.columns);
+        require_kind(false, {call.old_x, call.old_intercepts});
+    } catch (const Unreadable&) {
+        return std::nullopt;
+    }
+    const Index n = call.X.columns, k = call.Y.columns;
+    require(has_shape(call.old_x, n, k) && is_absent_or(call.old_intercepts, k) && sampled > 0 &&
+            held > 0);
+    const Losses found = run_unlocked(call.X.rows * (n + k), [&](int threads) {
+        return chosen.load()->fit_layer(call, threads);
+    });
+    return std::tuple(found.before, found.after, found.held_out);
 }
 
 inline bool solve_constrained(nb::handle X, nb::handle Y, nb::handle weights, nb::handle ridges,

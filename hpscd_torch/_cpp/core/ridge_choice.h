@@ -2,8 +2,8 @@
 // direction. `_penalties/ridge_path.py` and `held_out.py` define them.
 #pragma once
 
-#include "../passes/gram.h"
 #include "../small/eigen.h"
+#include "summary.h"
 
 namespace hpscd::HPSCD_ISA {
 
@@ -59,14 +59,8 @@ private:
     double* singular_vector(Index i) const { return W_[i] + rows_from_; }
 
     bool decompose(int threads) const {
-        const View bulk = call_.data.some_rows(0, n_ + 1);
         const Matrix<double> sums(n_ + 1, n_ + k_), G(n_, n_);
-        if (call_.is_gram) {
-            pack(bulk, sums);
-        } else {
-            gram_in_double({bulk.some_columns(0, n_), bulk.some_columns(n_, k_), View{}}, sums,
-                           threads);
-        }
+        find_sums(call_.data, call_.is_gram, sums, threads);
         const Limits& limits = *call_.limits;
         for (Index j = 0; j < n_ + k_; ++j) {
             const double square = sums[std::min(j, n_)][j];
@@ -74,7 +68,7 @@ private:
         }
         std::copy_n(sums[n_] + n_, k_, targets_[0]);
         for (Index i = 0; i < n_; ++i) {
-            for (Index j = i; j < n_; ++j) G[i][j] = G[j][i] = sums[i][j];
+            std::copy_n(sums[i], n_, G[i]);
             std::copy_n(sums[i] + n_, k_, W_[i]);
         }
         if (m_) read_rows();

@@ -158,9 +158,16 @@ public:
         X.roots = Y.roots = roots;
         if (!is_centred) return;
         weight = static_cast<double>(roots ? 0 : X.rows);
-        for (Index i = 0; i < X.rows && roots; ++i) weight += roots[i] * roots[i];
+        Index start = sample().near(), heaviest = start;
+        for (Index i = 0; i < X.rows && roots; ++i) {
+            weight += roots[i] * roots[i];
+            if (roots[i] > roots[heaviest]) heaviest = i;
+        }
         std::copy_n(sample().origin(), X.columns, means_[0]);
-        pack(Y.some_rows(sample().near(), 1).as_stored(), means_[0] + X.columns, Y.columns);
+        // A heavy row would magnify the mean's rounding, unless the mean is taken from there.
+        if (roots && roots[heaviest] > limits.far * roots[start])
+            pack(raw_X.some_rows(start = heaviest, 1), means_[0], X.columns);
+        pack(raw_Y.some_rows(start, 1), means_[0] + X.columns, Y.columns);
         X.means = means_[0];
         Y.means = means_[0] + X.columns;
         X.low_offset = Y.low_offset = means_.stride;

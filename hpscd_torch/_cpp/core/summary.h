@@ -6,6 +6,13 @@
 
 namespace hpscd::HPSCD_ISA {
 
+// Copies the upper triangle of the leading square to the lower one.
+inline void mirror(Block<double> G) {
+    for (Index i = 0; i < G.rows; ++i) {
+        for (Index j = 0; j < i; ++j) G[i][j] = G[j][i];
+    }
+}
+
 inline double column_square(Block<double> data, Index j, bool is_gram) {
     const Index n = data.rows - 3;
     if (is_gram) return data[std::min(j, n)][j];
@@ -107,9 +114,7 @@ inline Reduced reduce(const Reduce& call, int threads) {
     if (is_gram) {
         rows.gram(k, data.some_rows(0, n + 1), threads);
         std::fill_n(data[n], n, 0.0);
-        for (Index i = 0; i < n; ++i) {
-            for (Index j = 0; j < i; ++j) data[i][j] = data[j][i];
-        }
+        mirror(data.some_rows(0, n));
         is_gram = !(call.keeps_residual && hides_residual(data, limits, threads));
     }
     if (!is_gram) reduce_to_triangle(rows.X, rows.Y, data, threads);
@@ -128,60 +133,93 @@ inline Reduced reduce(const Reduce& call, int threads) {
     return {true, is_gram, weight};
 }
 
-// Returns false unless the rank is clearly full.
-inline bool finish(const Finish& call, int threads) {
-    const Limits& limits = *call.limits;
-    const Index n = call.data.rows - 3, k = call.data.columns - n;
-    const View bulk = call.data.some_rows(0, n + 1);
-    const Matrix<double> sums(n + 1, n + k), Z(k, n), sizes(3, n + k + Fact::count);
-    double *const squares = sizes[0], *const norms = sizes[1], *const intercepts = sizes[2];
-    if (call.is_gram) {
-        pack(bulk, sums);
-    } else {
-        gram_in_double({bulk.some_columns(0, n), bulk.some_columns(n, k), View{}}, sums, threads);
-    }
-    for (Index j = 0; j < n; ++j) {
-        norms[j] = std::sqrt(sums[j][j] += call.ridge);
-        if (!is_in_range(sums[j][j], bulk.some_columns(j, 1), limits)) return false;
-    }
-    Inverse<double> inverse(n, limits);
-    Wishes wishes;
-    wishes.facts = sizes.view();
-    if (!inverse.prove(sums.some_rows(0, n).some_columns(0, n), wishes, threads) ||
-        (call.is_gram && inverse.needs_refinement()))
-        return false;
-    // A Gram matrix has no rows for a pass, so its residual is found here.
-    const View residuals =
-        call.is_gram ? View{} : sizes.view().some_rows(0, 1).some_columns(0, k).transposed();
-    const System system{bulk.some_columns(0, n),
-                        bulk.some_columns(n, k),
-                        call.ridge,
-                        true,
-                        Z.view().transposed(),
-                        residuals};
-    const View products = sums.view().some_columns(n, k).transposed();
-    if (!solve_targets(system, products, inverse, limits, threads)) return false;
-    const Matrix<double> rows(2, n + k, Fill::nothing);
-    pack(call.data.some_rows(n + 1, 2), rows);
-    for (Index c = 0; c < k; ++c) {
-        if (call.is_gram) squares[c] = sums[n][n + c];
-        intercepts[c] = rows[0][n + c] + rows[1][n + c];
-        for (Index j = 0; j < n; ++j) {
-            if (call.is_gram) squares[c] -= Z[c][j] * (sums[j][n + c] + call.ridge * Z[c][j]);
-            intercepts[c] -= rows[0][j] * Z[c][j] + rows[1][j] * Z[c][j];
-        }
-    }
-    Report& report = *call.report;
-    const Findings findings{call.eps, call.is_gram, static_cast<double>(limits.rows),
-                            inverse.condition};
-    estimate<double>(findings, Z, squares, norms, n, true, limits, report);
-    report.rank = inverse.rank();
-    report.condition = inverse.condition;
-    for (Index c = 0; c < k; ++c) squares[c] = std::sqrt(std::max(0.0, squares[c]));
-    unpack(Z, call.x.transposed());
-    unpack(sizes.some_rows(0, 1), call.residuals.transposed());
-    write_intercepts(Z, intercepts, rows[0], call.x, call.intercepts, report);
-    return true;
+// Fills `sums` with a summary's Gram matrix, and below it the targets' squares.
+inline void find_sums(const View& data, bool is_gram, Block<double> sums, int threads) {
+    const Index n = data.rows - 3;
+    const View bulk = data.some_rows(0, n + 1);
+    if (is_gram) return void(pack(bulk, sums));
+    gram_in_double({bulk.some_columns(0, n), bulk.some_columns(n, data.columns - n), View{}}, sums,
+                   threads);
+    mirror(sums.some_rows(0, n));
 }
+
+class Finisher {
+public:
+    explicit Finisher(const Finish& call)
+        : sums(call.data.rows - 2, call.data.columns),
+          Z(call.x.columns, call.x.rows),
+          inverse(call.x.rows, *call.limits),
+          call_(call),
+          n_(Z.columns),
+          k_(Z.rows),
+          sizes_(3, n_ + k_ + Fact::count) {}
+
+    // Returns false unless the rank is clearly full.
+    bool run(int threads) {
+        if (!factorise(threads)) return false;
+        // A Gram matrix has no rows for a pass, so its residual is found afterwards.
+        const View bulk = call_.data.some_rows(0, n_ + 1),
+                   residuals = sizes_.view().some_rows(0, 1).some_columns(0, k_).transposed();
+        const System system{
+            bulk.some_columns(0, n_), bulk.some_columns(n_, k_),         call_.ridge, true,
+            Z.view().transposed(),    call_.is_gram ? View{} : residuals};
+        const View products = sums.view().some_columns(n_, k_).transposed();
+        if (!solve_targets(system, products, inverse, *call_.limits, threads)) return false;
+        write();
+        return true;
+    }
+
+    const Matrix<double> sums, Z;  // The first has the ridge, and the second a row for each target.
+    Inverse<double> inverse;
+
+private:
+    double* squares() const { return sizes_[0]; }  // of the residuals
+    double* norms() const { return sizes_[1]; }
+
+    bool factorise(int threads) {
+        find_sums(call_.data, call_.is_gram, sums, threads);
+        for (Index j = 0; j < n_; ++j) {
+            norms()[j] = std::sqrt(sums[j][j] += call_.ridge);
+            const View column = call_.data.some_rows(0, n_ + 1).some_columns(j, 1);
+            if (!is_in_range(sums[j][j], column, *call_.limits)) return false;
+        }
+        Wishes wishes;
+        wishes.facts = sizes_.view();
+        return inverse.prove(sums.some_rows(0, n_).some_columns(0, n_), wishes, threads) &&
+               !(call_.is_gram && inverse.needs_refinement());
+    }
+
+    void write() const {
+        const Limits& limits = *call_.limits;
+        const Matrix<double> mean(2, n_ + k_, Fill::nothing);
+        double* const intercepts = sizes_[2];
+        pack(call_.data.some_rows(n_ + 1, 2), mean);
+        for (Index c = 0; c < k_; ++c) {
+            if (call_.is_gram) squares()[c] = sums[n_][n_ + c];
+            intercepts[c] = mean[0][n_ + c] + mean[1][n_ + c];
+            for (Index j = 0; j < n_; ++j) {
+                const double z = Z[c][j];
+                if (call_.is_gram) squares()[c] -= z * (sums[j][n_ + c] + call_.ridge * z);
+                intercepts[c] -= mean[0][j] * z + mean[1][j] * z;
+            }
+        }
+        Report& report = *call_.report;
+        const Findings findings{call_.eps, call_.is_gram, static_cast<double>(limits.rows),
+                                inverse.condition};
+        estimate<double>(findings, Z, squares(), norms(), n_, true, limits, report);
+        report.rank = inverse.rank();
+        report.condition = inverse.condition;
+        for (Index c = 0; c < k_; ++c) squares()[c] = std::sqrt(std::max(0.0, squares()[c]));
+        unpack(Z, call_.x.transposed());
+        unpack(sizes_.some_rows(0, 1), call_.residuals.transposed());
+        write_intercepts(Z, intercepts, mean[0], call_.x, call_.intercepts, report);
+    }
+
+    const Finish& call_;
+    Index n_, k_;
+    Matrix<double> sizes_;
+};
+
+inline bool finish(const Finish& call, int threads) { return Finisher(call).run(threads); }
 
 }  // namespace hpscd::HPSCD_ISA

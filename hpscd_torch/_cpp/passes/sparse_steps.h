@@ -1,4 +1,4 @@
-// Conjugate steps on a sparse matrix's normal equations. `_routes/sparse/refinement.py` defines
+// Conjugate steps on a sparse matrix's normal equations. `_iterative/sparse/refinement.py` defines
 // them.
 #pragma once
 

@@ -1,5 +1,5 @@
-// The paper's methods from start to end, in the columns' own order. `_routes/sweeps` defines them,
-// and explains the stopping test.
+// The paper's methods from start to end, in the columns' own order. `_iterative/sweeps` defines
+// them, and explains the stopping test.
 #pragma once
 
 #include "../small/system.h"

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from ..._iterative.sparse.system import SparseSystem
 from ..._matrix.sample import SAMPLE_ROWS
 from ..._numerics import error_model
 from ..._numerics.rank import STIFF, RankRule
 from ..._numerics.reduced import ByQR, Reduced, WithOutliers
 from ..._numerics.scaling import largest, reciprocal, safe_norms, unit_scales
 from ..._problem.problem import Problem
-from ..._routes.sparse.system import SparseSystem
 from ..._support.devices import to_host
 from ..._support.errors import NonFiniteError
 from .solver import Posed

@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..._iterative.sparse.conjugate import MOST_STEPS
+from ..._iterative.sparse.system import SparseSystem
 from ..._numerics.conjugate import Conjugate
 from ..._numerics.scaling import reciprocal
 from ..._numerics.triangles import svd
-from ..._routes.sparse.conjugate import MOST_STEPS
-from ..._routes.sparse.system import SparseSystem
 from ..._support.devices import epsilon
 from ..._support.extension import extension
 from .terms import Terms

@@ -11,7 +11,7 @@ from ..reading.rows import Estimate, Rows, dense
 from ..reading.targets import kind_of
 from .census import Census
 from .discriminant import Form
-from .reservoir import Reservoir, thinned
+from .reservoir import Reservoir
 from .scatter import Scatter
 from .search import Search
 
@@ -61,9 +61,9 @@ class Classifier:
         self.classes = self._census.close(group, is_dense)
         self._scatter.close(group)
         self.mean = self._scatter.mean
-        self._sample = self._reservoir.close(group)
+        self._sample, order = self._reservoir.close(group)
         count = max(_LEAST_ROWS, min(_REPORT_ROWS, _REPORT_ELEMENTS // self._k))
-        self._judged = self._sample.take(thinned(len(self._sample.X), count, self.mean.device))
+        self._judged = self._sample.take(order[:count]) if count < len(order) else self._sample
 
     def loss(self, weight: Tensor, bias: Tensor) -> float:
         return self._judged.mean_loss(self._kind, weight, bias)

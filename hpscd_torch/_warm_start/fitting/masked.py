@@ -18,7 +18,7 @@ from ..._penalties.search import PenaltySearch, penalty_unit
 from ..._support.errors import warn
 from ..options import Ridge
 from ..reading.affine import Free
-from ..reading.repeats import copies
+from ..reading.repeats import copies, dealt
 from ..reading.rows import Estimate, Rows
 from .regression import Regression
 from .reservoir import thinned
@@ -112,7 +112,8 @@ def _tune(system: _System, regression: Regression, sample: Rows, ridge: Ridge) -
     # Outputs with no error, as those that lost no weight may have, say nothing about the ridge.
     outputs = outputs[system.squares > 0]
     outputs = outputs[thinned(len(outputs), _TUNING_OUTPUTS, outputs.device)]
-    held = sample.take(copies(sample) % _HELD_OUT == _HELD_OUT - 1)
+    folds = dealt(sample, copies(sample), _HELD_OUT, torch.zeros_like(sample.ids))
+    held = sample.take(folds == _HELD_OUT - 1)
     unit = penalty_unit(regression.x_squares)
     if not (len(outputs) and len(held.X)):
         return _Trial(unit if isinstance(ridge, str) else ridge, math.nan if len(outputs) else 0.0)

@@ -24,6 +24,10 @@ from .tuning import Tuner
 _MOST_ROWS, _LEAST_ROWS, _ELEMENTS = 4096, 256, 1 << 23
 
 
+def sampled_rows(n: int, k: int) -> int:
+    return max(_LEAST_ROWS, min(_MOST_ROWS, _ELEMENTS // (n + k)))
+
+
 class Structure(NamedTuple):
     """What a refit must keep of a layer. With a grid, the fit is a change to the `old` weight."""
 
@@ -41,7 +45,7 @@ class Regressor:
         self._single_columns = options.single_columns if not affine.kernel else None
         self._streams = [Stream(n // groups, like.dtype, affine.has_bias)] * groups
         empty = Rows.empty(like, like.new_empty(0, k, dtype=torch.float64))
-        self._reservoir = Reservoir(max(_LEAST_ROWS, min(_MOST_ROWS, _ELEMENTS // (n + k))), empty)
+        self._reservoir = Reservoir(sampled_rows(n, k), empty)
 
     def _by_group(self, X: Tensor, Y: Tensor) -> list[tuple[Tensor, Tensor]]:
         return list(zip(X.chunk(self._groups, -1), Y.chunk(self._groups, -1)))
@@ -74,7 +78,8 @@ class Regressor:
             stream = self._streams.pop(0).over(group, self._device)
             self._regressions.append(Regression(stream, self._single_columns))
         self.mean = torch.cat([regression.intercept.origin for regression in self._regressions])
-        sample = self._reservoir.close(group)
+        sample, order = self._reservoir.close(group)
+        sample = sample.take(order)
         self._sample = sample._replace(X=sample.X.double())
 
     def solve(self, limit: float) -> Estimate:
@@ -106,7 +111,7 @@ class Regressor:
         if earlier:
             ridge, loss = earlier.ridge, earlier.held_out_loss
         elif isinstance(self._ridge, str):
-            ridge, _, loss, _ = Tuner(regression, rows, shares).best(limit)
+            ridge, _, loss, _ = Tuner(regression, rows, shares, mixes=True).best(limit)
         else:
             ridge, _, loss, _ = Tuner(regression, rows, shares).fixed(float(self._ridge))
         return Estimate(*regression.solve(ridge), ridge, 1.0, loss)

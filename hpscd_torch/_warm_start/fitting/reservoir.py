@@ -1,4 +1,8 @@
-"""A uniform sample of bounded size from a stream of rows, whatever their order."""
+"""A uniform sample of bounded size from a stream of rows: those with the smallest keys.
+
+A row's key is its place times the golden ratio, modulo one. Any range of keys is then spread evenly
+over the stream, and over each phase of any period that the rows may have.
+"""
 
 import copy
 
@@ -7,45 +11,56 @@ import torch
 from torch import Tensor
 
 from ..._matrix import Group
-from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows, dense
+
+KEY_STEP = 0x9E3779B97F4A7C15
+
+
+def _keys(start: int, stop: int) -> np.ndarray:
+    return np.arange(start + 1, stop + 1, dtype=np.uint64) * np.uint64(KEY_STEP)
+
+
+def _smallest(keys: np.ndarray, count: int) -> np.ndarray:
+    """Return their places, in no order."""
+    return keys.argpartition(count)[:count] if count < len(keys) else np.arange(len(keys))
+
+
+def _index(places: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(places).to(device)
 
 
 class Reservoir:
-    """Vitter's Algorithm R. `empty` has no rows, and shows their shapes and dtypes."""
+    """`empty` has no rows, and shows their shapes and dtypes."""
 
     def __init__(self, capacity: int, empty: Rows) -> None:
-        self._capacity = capacity
-        self._seen = 0
-        self._rng = private_rng(Stream.RESERVOIR)
+        self._capacity, self._seen, self._keys = capacity, 0, _keys(0, 0)
         self._rows = empty.each(lambda t: t.new_empty(capacity, *t.shape[1:]))
 
     def add(self, rows: Rows) -> None:
-        free = max(0, min(self._capacity - self._seen, len(rows.X)))
-        count = len(rows.X)
-        self._put(slice(self._seen, self._seen + free), rows.take(slice(free)))
-        draws = self._rng.integers(self._seen + 1 + np.arange(free, count))
-        self._seen += count
-        # Of the rows that draw one place, the last stays.
-        inside = np.flatnonzero(draws < self._capacity)[::-1]
-        if len(inside):
-            places, last = np.unique(draws[inside], return_index=True)
-            place, source = (
-                torch.from_numpy(index).to(rows.X.device) for index in (places, free + inside[last])
-            )
-            self._put(place, rows.take(source))
+        self._seen += len(rows.X)
+        self._offer(rows, _keys(self._seen - len(rows.X), self._seen))
 
-    def _put(self, place: slice | Tensor, rows: Rows) -> None:
-        for whole, part in zip(self._rows, rows):
-            if whole is not None and part is not None and len(part):
-                whole[place] = part
+    def _offer(self, rows: Rows, keys: np.ndarray) -> None:
+        held, both = len(self._keys), np.concatenate([self._keys, keys])
+        stays = np.zeros(len(both), bool)
+        stays[_smallest(both, self._capacity)] = True
+        size = min(len(both), self._capacity)
+        places = np.concatenate([np.flatnonzero(~stays[:held]), np.arange(held, size)])
+        sources = np.flatnonzero(stays[held:])
+        self._keys = both[:size].copy()
+        self._keys[places] = keys[sources]
+        if len(places):
+            place, source = _index(places, rows.X.device), _index(sources, rows.X.device)
+            for whole, part in zip(self._rows, rows.take(source)):
+                if whole is not None and part is not None:
+                    whole[place] = part
 
     def with_dense_targets(self, capacity: int, outputs: int) -> "Reservoir":
         """For a stream whose class indices give way to probabilities."""
-        rows = self._shuffled(capacity)
+        rows, keys = self._first(capacity)
         rows = rows._replace(targets=dense(rows.targets, outputs, rows.X.dtype))
         smaller = Reservoir(capacity, rows)
-        smaller.add(rows)
+        smaller._offer(rows, keys)
         smaller._seen = self._seen
         return smaller
 
@@ -55,20 +70,20 @@ class Reservoir:
         view._rows = self._rows._replace(targets=self._rows.targets[:, span])
         return view
 
-    def _shuffled(self, count: int) -> Rows:
-        order = self._rng.permutation(min(self._seen, self._capacity))[:count]
-        return self._rows.take(torch.from_numpy(order).to(self._rows.X.device))
+    def _first(self, count: int) -> tuple[Rows, np.ndarray]:
+        places = _smallest(self._keys, count)
+        return self._rows.take(_index(places, self._rows.X.device)), self._keys[places]
 
-    def close(self, group: Group) -> Rows:
-        """The sample over all ranks. Its order is not random."""
-        if not group.shared:
-            return self._rows.take(slice(self._seen))
-        share = min(1.0, self._capacity / sum(group.exchange(self._seen)))
-        return self._shuffled(int(np.ceil(share * self._seen))).each(group.concatenate)
+    def close(self, group: Group) -> tuple[Rows, Tensor]:
+        """Return the sample over all ranks, and the order of its rows by their keys."""
+        rows, keys = self._rows.take(slice(len(self._keys))), self._keys
+        if group.shared:
+            share = min(1.0, self._capacity / sum(group.exchange(self._seen)))
+            rows, keys = self._first(int(np.ceil(share * self._seen)))
+        halves = group.concatenate(_index((keys >> 1).astype(np.int64), rows.X.device))
+        return rows.each(group.concatenate), halves.argsort(stable=True)
 
 
 def thinned(total: int, count: int, device: torch.device) -> Tensor | slice:
-    """Return at most `count` places out of `total`, drawn uniformly."""
-    if total <= count:
-        return slice(None)
-    return torch.from_numpy(private_rng(Stream.THINNING).permutation(total)[:count]).to(device)
+    """Return at most `count` places out of `total`, spread evenly."""
+    return slice(None) if total <= count else _index(_smallest(_keys(0, total), count), device)

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..._numerics.triangles import svd
 from ..._penalties.search import PenaltySearch
 from ..._support.devices import to_double
-from ..._support.randomness import Stream, private_rng
-from ..reading.repeats import copies
+from ..reading.repeats import copies, dealt
 from ..reading.rows import Estimate, Rows, losses
 from .calibration import Calibration, Scores, calibrate
 from .discriminant import Discriminant, Form, Terms
@@ -168,26 +167,13 @@ def _scores(terms: Terms, rows: Rows) -> Scores:
 
 
 def _folds(rows: Rows, outputs: int) -> list[Tensor]:
-    """The places of each fold's rows. Copies stay together, and every class is spread evenly.
-
-    Rows are dealt out by their values, so their order does not matter.
-    """
-    groups, X = copies(rows), rows.X
-    direction = (
-        torch.from_numpy(private_rng(Stream.CLASSIFIER_FOLDS).normal(size=X.shape[1]))
-        .to(X.device)
-        .to(X.dtype)
-    )
+    """The places of each fold's rows. Copies stay together, and every class is spread evenly."""
     labels = rows.targets if rows.targets.dim() == 1 else rows.targets.argmax(1)
     if outputs == 1:
         labels = (rows.targets[:, 0] > 0.5).long()
-    count = int(groups.max()) + 1
-    places = torch.arange(len(X), device=X.device)
-    first = places.new_zeros(count).scatter_reduce_(0, groups, places, "amin", include_self=False)
-    order = (X @ direction)[first].argsort(stable=True)
-    order = order[labels[first][order].argsort(stable=True)]
+    count = int((groups := copies(rows)).max()) + 1
     most = max(_LEAST_HELD, min(_MOST_HELD, _HELD_ELEMENTS // outputs))
-    parts = min(count, max(_FOLDS, math.ceil(len(X) / most)))
-    fold_of = (order.argsort() % parts)[groups]
+    parts = min(count, max(_FOLDS, math.ceil(len(labels) / most)))
+    fold_of = dealt(rows, groups, parts, labels)
     used = min(parts, math.ceil(min(most, _ENOUGH_HELD) * parts / count)) if parts <= _FOLDS else 1
     return [(fold_of == (fold + parts // 2) % parts).nonzero()[:, 0] for fold in range(used)]

@@ -19,7 +19,6 @@ from ..._support.devices import is_single, on_host
 from ..._support.randomness import Stream, private_rng
 from ..reading.rows import Rows
 from .regression import Regression
-from .reservoir import thinned
 
 # Ridges are searched by decades of the mean eigenvalue, down to the square of the precision, and
 # then between the best two.
@@ -36,6 +35,11 @@ LEAST_NORM = 0.7
 _GOOD_SHARE = 0.5
 
 
+def held_rows(width: int, outputs: int) -> int:
+    most = min(_ROW_BUDGET // max(1, width**2), _ERRORS // min(outputs, _MIXTURES))
+    return max(_LEAST_ROWS, most)
+
+
 class Trial(NamedTuple):
     ridge: float
     loss: float  # that ridges are compared by, in which no row has too much say
@@ -44,19 +48,23 @@ class Trial(NamedTuple):
 
 
 class Tuner:
-    """`shares` are the weights of the sample's rows, each with those of its copies."""
+    """`shares` are the weights of the sample's rows, each with those of its copies.
 
-    def __init__(self, regression: Regression, sample: Rows, shares: Tensor) -> None:
+    The first rows are a sample of their own. With `mixes`, many outputs are judged on fewer.
+    """
+
+    def __init__(
+        self, regression: Regression, sample: Rows, shares: Tensor, mixes: bool = False
+    ) -> None:
         # Their errors are all rounding, and would drown out the others'.
         if (is_far := regression.is_far(sample.X)) is not None and not is_far.all():
             sample, shares = sample.take(~is_far), shares[~is_far]
         outputs = sample.targets.shape[1]
-        most = min(_ROW_BUDGET // max(1, regression.width**2), _ERRORS // min(outputs, _MIXTURES))
-        rows = thinned(len(sample.X), max(_LEAST_ROWS, most), sample.X.device)
+        rows = slice(held_rows(regression.width, outputs))
         self._regression = self._whole = regression
         self._X = regression.centred(sample.X[rows])
         self._Y = sample.targets[rows] - regression.typical_y
-        if outputs > _MIXTURES:
+        if mixes and outputs > _MIXTURES:
             signs = private_rng(Stream.MIXTURES).choice([-1.0, 1.0], (outputs, _MIXTURES))
             mixing = torch.from_numpy(signs / math.sqrt(outputs)).to(self._Y.device)
             self._regression, self._Y = regression.mixed(mixing), self._Y @ mixing

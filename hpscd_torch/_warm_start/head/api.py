@@ -11,6 +11,7 @@ from ..._support import checks, tables
 from ..._support.devices import CPU, FLOATS
 from ..._support.errors import warn
 from ..._support.progress import progress_bar
+from ..compiled import fit_at_once
 from ..fit import Fit, Report, put_back
 from ..fitting.census import shortage
 from ..options import Loss, Options, Ridge
@@ -56,21 +57,19 @@ def lstsq_(
     options.check()
     check_writable(affine.layer, affine.layer)
     given = {"inputs": inputs, "targets": targets, "weights": weights}
-    tables.require_aligned(given)
-    X = checks.as_tensor(tables.unmasked(inputs), "inputs")
-    Y = checks.as_tensor(tables.unmasked(targets), "targets", classes=loss != "mse")
-    w = None if weights is None else checks.as_tensor(tables.unmasked(weights), "weights")
+    X, Y, w = checks.as_operands(given, classes=loss != "mse")
     dims = 1 + len(affine.kernel)
     if X.dim() < dims or affine.channels not in (None, X.shape[-dims]):
         raise ValueError(
             f"inputs must have shape (*, {affine.channels}{', size' * (dims - 1)}), "
             f"but have shape {tuple(X.shape)}"
         )
-    fit = Fit(
-        affine, X.shape[-dims], X.dtype if X.dtype in FLOATS else affine.layer.weight.dtype, options
-    )
+    w = checks.without_masked_rows(w, given.values(), X.shape[:-dims])
+    if w is None and (report := fit_at_once(affine, X, Y, options)):
+        return report
+    dtype = X.dtype if X.dtype in FLOATS else affine.layer.weight.dtype
+    fit = Fit(affine, X.shape[-dims], dtype, options)
     Y = affine.channels_last(Y) if Y.dim() == X.dim() else Y
-    w = checks.without_masked_rows(w, [*given.values()], X.shape[:-dims])
     with tables.naming_columns(given):
         fit.add(Examples(affine.patches(X), dims, Y, w, None, [X]))
     weight, bias, report = fit.finish("", ALONE)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from ..._support.devices import CPU, plain_arithmetic
+
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 KINDS = "an nn.Linear, Conv1d, Conv2d or Conv3d"
 
@@ -116,7 +118,7 @@ class Affine:
         return None if free.weight.all() and free.bias.all() else free
 
     def write(self, weight: Tensor, bias: Tensor) -> None:
-        """In place, so that optimizers and DDP keep their references."""
+        """Take them as `read` gives them."""
         layer = self.layer
         if not _is_transposed(layer):
             weight = weight.T.reshape(self.outputs, -1, *self.kernel)
@@ -126,10 +128,14 @@ class Affine:
                 layer.weight.materialize(weight.shape)
                 if self.has_bias:
                     layer.bias.materialize(bias.shape)
-        with torch.no_grad():
-            _assign(layer, "weight", weight)
-            if self.has_bias:
-                _assign(layer, "bias", bias)
+        self.assign(weight, bias)
+
+    def assign(self, weight: Tensor, bias: Tensor | None) -> None:
+        """Set the parameters in place, so that optimizers and DDP keep their references."""
+        with plain_arithmetic(CPU):
+            _assign(self.layer, "weight", weight)
+            if self.has_bias and bias is not None:
+                _assign(self.layer, "bias", bias)
         torch.clear_autocast_cache()  # it may hold a cast of the old weight
 
     def row_length(self, channels: int) -> int:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from ..._numerics import copies as counting
 from ..._numerics.copies import fingerprints
+from ..._penalties.folds import deal
+from ..._support.randomness import Stream, private_rng
 from .rows import Rows
 
 _POSITION_STEP = 0x2545F4914F6CDD1D  # any large odd number
@@ -22,3 +24,9 @@ def row_ids(inputs: list[Tensor], features: Tensor, lead: torch.Size) -> Tensor:
 def copies(rows: Rows) -> Tensor:
     """A number for each row, from 0 up, which its copies share."""
     return counting.copies(rows.ids, fingerprints([rows.targets]))
+
+
+def dealt(rows: Rows, groups: Tensor, count: int, strata: Tensor) -> Tensor:
+    """Return each row's fold. Its `groups` are those of `copies`."""
+    direction = torch.from_numpy(private_rng(Stream.LAYER_FOLDS).normal(size=rows.X.shape[1]))
+    return deal(count, strata, rows.X @ direction.to(rows.X), groups)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..._support import tables
-from ..._support.checks import as_tensor
+from ..._support.checks import as_operands, as_tensor
 
 # The examples in a batch. Those of a mapping are texts or images, which take much more memory.
 ARRAY_BATCH, _MAPPING_BATCH = 1024, 32
@@ -51,11 +51,7 @@ def as_whole(data: Any) -> Whole | None:
         return Whole((inputs, labels), _common_length(inputs | {"targets": labels}), _MAPPING_BATCH)
     if not _is_table(data[0]):
         return None
-    tables.require_aligned({"inputs": data[0], "targets": data[1]})
-    X, y = (
-        as_tensor(tables.unmasked(t), name, classes=name == "targets")
-        for t, name in zip(data, ("inputs", "targets"))
-    )
+    X, y, _ = as_operands({"inputs": data[0], "targets": data[1], "weights": None}, classes=True)
     if len(X) != len(y):
         raise ValueError(f"data has {len(X)} inputs but {len(y)} targets")
     if (masked := tables.masked_rows(list(data), (len(X),))) is not None:

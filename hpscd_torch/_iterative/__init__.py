@@ -1,0 +1,1 @@
+"""The routes that iterate: conjugate steps, dense or sparse, and the paper's sweeps."""

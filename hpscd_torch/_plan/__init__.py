@@ -1,1 +1,0 @@
-"""Which routes to try for a problem, as a pure function of its facts."""

@@ -1,1 +1,0 @@
-"""The routes. Each has a `solve` that turns a `Problem` into an `Outcome`, or gives up."""
