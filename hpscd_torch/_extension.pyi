@@ -18,6 +18,17 @@ class Limits:
     def __init__(self, copied: Limits = ..., /) -> None: ...
     def __setattr__(self, name: str, value: float) -> None: ...
 
+class Tray:
+    """Fills contiguous `(m, n)` and `(m, k)` tensors of float32 or float64, from the top."""
+
+    def __init__(self, X: Tensor, Y: Tensor, /) -> None: ...
+    @property
+    def count(self) -> int: ...
+    def take(self, X: Tensor, Y: Tensor, /) -> bool:
+        """Copy a batch, unless it is unlike the room, too long, or has a NaN or a huge entry."""
+    def empty(self) -> int:
+        """Start again from the top, and return how many rows there were."""
+
 class Report:
     """What a solver knows of the worst of its solutions. See `api.h`."""
 

@@ -1,6 +1,7 @@
 """The searches and iterations that the extension runs whole give what plain torch defines."""
 
 import copy
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -131,10 +132,11 @@ def test_a_small_fit_takes_under_twenty_operations(door, dtype):
             return func(*args, **kwargs or {})
 
     (X, Y), fit = table(200, 6, 1, dtype), Accumulator(fit_intercept=True)
+    by_columns = X.T.contiguous().T  # It does not go to the tray.
     fit.update(X, Y)
     call = {
         "solve": lambda: solve(X, Y, fit_intercept=True),
-        "update": lambda: fit.update(X, Y),
+        "update": lambda: [fit.update(rows, Y) for rows in (X, by_columns)],
         "finish": fit.solve,
     }[door]
     with Counter() as counter:
@@ -156,7 +158,7 @@ def test_a_layer_and_its_report(shape, ridge, bias, dtype, both):
 
     (found, ours), (wanted, theirs) = both("fit_layer", fitted, lambda losses: sum(losses) > 0)
     assert_close(ours, theirs)
-    assert vars(found) == pytest.approx(vars(wanted), rel=1e-6)
+    assert astuple(found)[:6] == pytest.approx(astuple(wanted)[:6], rel=1e-6)
 
 
 def test_copies_of_a_row_are_not_held_out_alone():
@@ -166,3 +168,29 @@ def test_copies_of_a_row_are_not_held_out_alone():
         for count in (1, 2)
     )
     assert twice.held_out_loss == pytest.approx(once.held_out_loss, rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("height", [1, 7, 300])
+def test_batches_that_wait_in_the_tray(height, dtype):
+    (X, Y), fits = table(1500, 60, 1, dtype), [Accumulator(True) for _ in range(2)]
+    room, y, weights = torch.empty(height, 60, dtype=dtype), Y[:, 0], torch.ones(1500, dtype=F64)
+    for start in range(0, 1500, height):
+        rows = slice(start, start + height)
+        batch = room[: len(X[rows])].copy_(X[rows])
+        if start == 2 * height:
+            weights[:start] = 0.5
+            for fit in fits:
+                fit.decay(0.5)
+        for fit in fits:
+            fit.update(batch, y[rows])
+        if start % (100 * height) == 3 * height:  # Neither these nor reading leave a trace.
+            for bad in (batch * torch.nan, y[rows]), (batch, Y[rows]), (batch[:, 1:], y[rows]):
+                with pytest.raises((ValueError, torch.linalg.LinAlgError)):
+                    fits[0].update(*bad)
+            fits[0].solve(ridge=1.0), fits[0].state_dict()
+    with pytest.raises(torch.linalg.LinAlgError, match=r"y\[0\] is inf"):
+        fits[0].update(X[:1], y[:1] + torch.inf)
+    assert [fit.samples for fit in fits] == [1500, 1500]
+    assert torch.equal(fits[0].solve().coef, fits[1].solve().coef)
+    assert_close(fits[0].solve().coef, solve(X, y, weights=weights, fit_intercept=True).coef)

@@ -1,6 +1,5 @@
 """The public class, which checks batches and feeds them to a `Stream`. Pickles name this module."""
 
-import functools
 import math
 import threading
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from .._core.solve import agreed
 from .._inputs.given import Given
 from .._inputs.options import Layout, Options
 from .._matrix import ALONE, Group
+from .._numerics.outliers import SAMPLE_ROWS
 from .._numerics.rank import RankRule
 from .._solution import Solution
 from .._solve import solve
@@ -22,9 +22,10 @@ from .._support import checks, tables
 from .._support.devices import CPU, double_device, plain_arithmetic, working
 from .._support.errors import NonFiniteError, too_large_error
 from .batches import as_rows, with_batch
-from .form import DTYPES, Form, Gathered, common_form, form_of, forms_of_all_ranks
+from .form import DTYPES, Form, Gathered, common_form, form_of, form_over
 from .migrations import from_pickle
 from .state import restored, stored
+from .tray import Tray
 
 # Sparse rows are written out, which their own size gives no warning of. This is 8 GiB.
 _MOST_ELEMENTS = 1 << 30
@@ -44,19 +45,42 @@ class Accumulator:
         checks.one_of(fit_intercept, "fit_intercept", (False, True))
         self._fit_intercept = bool(fit_intercept)
         self._gathered: Gathered | None = None
-        self._lock = threading.Lock()  # for changes; a reader takes `_gathered` once
+        self._tray: Tray | None = None
+        self._lock = threading.Lock()  # for those two; what has been gathered never changes
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_lock"}
+        return {"_fit_intercept": self._fit_intercept, "_gathered": self._snapshot()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._fit_intercept, self._gathered = state["_fit_intercept"], from_pickle(state)
-        self._lock = threading.Lock()
+        self._tray, self._lock = None, threading.Lock()
+
+    def _all(self, is_final: bool = False) -> Gathered | None:
+        """Return what has been gathered, with the tray's rows. It needs the lock."""
+        tray, old = self._tray, self._gathered
+        if tray is None or old is None or not (count := tray.room.count):
+            return old
+        (form, stream, _), rows = old, tray.rows()
+        if is_final and count > max(stream.n, SAMPLE_ROWS):  # They would be reduced next anyway.
+            return Gathered(form, stream.add_many(rows.X, rows.Y, None), CPU)
+        return Gathered(form, with_batch(stream, rows, None, CPU), CPU)
+
+    def _commit(self, gathered: Gathered) -> None:
+        """Replace all rows, those in the tray too. It needs the lock."""
+        self._gathered = gathered
+        if self._tray is not None:
+            self._tray.room.empty()
+
+    def _snapshot(self) -> Gathered | None:
+        with self._lock:
+            return self._all(is_final=True)
 
     @property
     def samples(self) -> int:
         """The rows so far, apart from those that were masked or had no weight."""
-        return 0 if self._gathered is None else self._gathered.stream.samples
+        with self._lock:
+            waiting = 0 if self._tray is None else self._tray.room.count
+            return 0 if self._gathered is None else self._gathered.stream.samples + waiting
 
     def __repr__(self) -> str:
         return f"Accumulator(fit_intercept={self._fit_intercept}, samples={self.samples})"
@@ -73,6 +97,9 @@ class Accumulator:
             ValueError: if the columns, targets or precision are not those of the earlier batches.
             torch.linalg.LinAlgError: on NaN or Inf in a row that counts.
         """
+        with self._lock:
+            if weights is None and self._tray is not None and self._tray.take(X, y):
+                return None
         given = Given.read(*as_rows(X, y, weights))
         form, X, weights = form_of(given), given.X, given.weights
         count, places = X.shape[0], None
@@ -84,16 +111,21 @@ class Accumulator:
             return given.require_finite()  # It has no say in the precision either.
         with self._lock:
             form, stream, device = self._joined(form, X.device, "This batch")
+            if self._tray is None and weights is None and device == CPU:
+                tray = Tray.like(given, stream.dtype)
+                if tray is not None and tray.take(X, given.y):
+                    self._tray, self._gathered = tray, Gathered(form, stream, device)
+                    return None
             try:
                 stream = with_batch(stream, given, places, double_device(device))
             except NonFiniteError:
                 given.require_finite()
                 raise too_large_error(["X", "y"]) from None
-            self._gathered = Gathered(form, stream, device)
+            self._commit(Gathered(form, stream, device))
 
     def _joined(self, form: Form, device: torch.device, subject: str) -> Gathered:
         """Return what has been gathered, in a form that also suits rows of this one."""
-        if (old := self._gathered) is None:
+        if (old := self._all()) is None:
             return Gathered(form, form.no_rows(self._fit_intercept), device)
         return old if form == old.form else old._replace(form=common_form(old.form, form, subject))
 
@@ -102,17 +134,17 @@ class Accumulator:
         if (factor := checks.non_negative(factor, "factor")) > 1:
             raise ValueError(f"factor must be at most 1, but got {factor}")
         with self._lock:
-            if (old := self._gathered) is not None and factor < 1:
-                self._gathered = old._replace(stream=old.stream.decayed(factor))
+            if (old := self._all()) is not None and factor < 1:
+                self._commit(old._replace(stream=old.stream.decayed(factor)))
 
     def add_targets(self, count: int) -> None:
         """Add further targets, which are 0 in every row so far. Later batches must have them."""
         count = checks.whole_number(count, "count", least=0)
         with self._lock:
-            if (old := self._gathered) is not None and count:
+            if (old := self._all()) is not None and count:
                 stream, had = old.stream.with_targets(slice(None), count), old.form.targets
                 form = old.form._replace(targets=(1 if had is None else had) + count)
-                self._gathered = Gathered(form, stream, old.device)
+                self._gathered, self._tray = Gathered(form, stream, old.device), None
 
     def merge(self, other: "Accumulator") -> None:
         """Add all the rows of another accumulator, which stays as it is."""
@@ -120,14 +152,14 @@ class Accumulator:
             raise TypeError(f"other must be an Accumulator, but got {type(other).__name__}")
         if other._fit_intercept != self._fit_intercept:
             raise ValueError("Accumulators can be merged only if they have the same fit_intercept")
-        if (theirs := other._gathered) is not None:
+        if (theirs := other._snapshot()) is not None:
             with self._lock:
                 form, stream, device = self._joined(
                     theirs.form, theirs.device, "The other accumulator"
                 )
                 with plain_arithmetic(device):
                     stream = stream.merged(theirs.stream, double_device(device))
-                self._gathered = Gathered(form, stream, device)
+                self._commit(Gathered(form, stream, device))
 
     def solve(
         self,
@@ -153,13 +185,10 @@ class Accumulator:
         Warns:
             ConvergenceWarning: if no digit of the coefficients may be right.
         """
-        own, stream, device = self._gathered or (None, None, CPU)
+        own, stream, device = self._snapshot() or (None, None, CPU)
         group = ALONE if process_group is None else Group(process_group, device)
-        # A rank with no batches learns their form from the others.
-        forms = forms_of_all_ranks(own, group)
-        if not forms:
+        if (form := form_over(group, own)) is None:
             raise ValueError("There is nothing to fit: update has had no rows with weight")
-        form = functools.reduce(lambda a, b: common_form(a, b, "Another rank"), forms)
         shape = () if form.targets is None else (form.targets,)
         layout = Layout(
             form.columns, shape, DTYPES[form.result], device, form.names, form.target_names
@@ -190,7 +219,7 @@ class Accumulator:
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint, which `torch.load` reads with `weights_only=True`."""
-        return stored(self._fit_intercept, self._gathered)
+        return stored(self._fit_intercept, self._snapshot())
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Replace all rows so far by those of a checkpoint.
@@ -200,7 +229,7 @@ class Accumulator:
         """
         gathered = restored(state, self._fit_intercept)
         with self._lock:
-            self._gathered = gathered
+            self._gathered, self._tray = gathered, None
 
     def _solve_rows(self, gathered: Gathered, options: Options) -> Solution:
         """Solve a square or wide system, of which all rows are still at hand."""

@@ -107,11 +107,14 @@ def common_form(old: Form, new: Form, subject: str) -> Form:
     )
 
 
-def forms_of_all_ranks(form: Form | None, group: Group) -> list[Form]:
-    """Return the forms of the ranks that have had a batch. Collective."""
+def form_over(group: Group, form: Form | None) -> Form | None:
+    """Return the common form of the ranks that have had a batch, if any has. Collective."""
     if not group.shared:
-        return [] if form is None else [form]
+        return form
     # The labels may be too long for a message of text.
     state = {"form": torch.tensor(list(json.dumps(form).encode()), dtype=torch.uint8, device=CPU)}
     states = (group.broadcast(state, rank, CPU)["form"] for rank in range(group.size))
-    return [Form(*own) for text in states if (own := json.loads(bytes(text.tolist())))]
+    forms = [Form(*own) for text in states if (own := json.loads(bytes(text.tolist())))]
+    return (
+        functools.reduce(lambda a, b: common_form(a, b, "Another rank"), forms) if forms else None
+    )

@@ -6,7 +6,7 @@ harder cases of outliers.
 
 import math
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,9 +59,27 @@ def _stored(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype in HALVES else dtype
 
 
-def _outcome(x: Tensor, rank: Any, method: str, report: Any, residual: Tensor | None) -> Outcome:
-    accuracy = Accuracy(report.error, report.underflow_sensitivity, None, report.bias)
-    return Outcome(x, rank, method, accuracy, residual, backend="native", largest=report.largest)
+class _Fit(NamedTuple):
+    """What a call fills."""
+
+    x: Tensor
+    intercept: Tensor | None
+    residual: Tensor | None
+    report: Any
+
+    @staticmethod
+    def empty(n: int, k: int, dtype: torch.dtype, has_intercept: bool) -> "_Fit":
+        x = _empty(n, k, dtype=_stored(dtype))
+        intercept = x.new_empty(k) if has_intercept else None
+        return _Fit(x, intercept, _empty(k, dtype=torch.float64), extension.Report())
+
+    def outcome(self, rank: Any, method: str, weight_scale: float) -> Outcome:
+        x, intercept, residual, report = self
+        if residual is not None and weight_scale != 1:
+            residual /= math.sqrt(weight_scale)
+        accuracy = Accuracy(report.error, report.underflow_sensitivity, None, report.bias)
+        known = {"backend": "native", "intercept": intercept, "largest": report.largest}
+        return Outcome(x, rank, method, accuracy, residual, **known)
 
 
 def solve(problem: Problem) -> Outcome | None:
@@ -98,13 +116,11 @@ def solve(problem: Problem) -> Outcome | None:
     if lowest is None or (lowest == DECLINED and (unsolved is None or unsolved.all())):
         return None
 
-    residual = None if squares is None else squares.sqrt_()
-    if residual is not None and problem.weight_scale != 1:
-        residual /= math.sqrt(problem.weight_scale)
+    fit = _Fit(x, constant, None if squares is None else squares.sqrt_(), report)
     is_pivoted = lowest < short or report.has_outliers
     method = "pivoted" if is_pivoted else "qr" if report.by_qr else "cholesky"
-    outcome = _outcome(x, lowest if ranks is None else ranks, method, report, residual)
-    outcome.singular_values, outcome.intercept, outcome.unsolved = values, constant, unsolved
+    outcome = fit.outcome(lowest if ranks is None else ranks, method, problem.weight_scale)
+    outcome.singular_values, outcome.unsolved = values, unsolved
     outcome.backend = problem.kernels.name
     if problem.has_intercept and not is_centred:  # It could not look for outliers.
         outcome.norms = safe_norms(A)
@@ -119,25 +135,16 @@ def solve(problem: Problem) -> Outcome | None:
 
 def constrained(problem: Problem, given: Constraints) -> Outcome | None:
     """Fit rows that suit it. The penalties are in the scale of the weights."""
-    n, k, dtype = problem.rule.columns, problem.Y.shape[1], _stored(problem.result or problem.dtype)
-    x, residual, report = (
-        _empty(n, k, dtype=dtype),
-        _empty(k, dtype=torch.float64),
-        extension.Report(),
-    )
-    constant = _empty(k, dtype=dtype) if problem.has_intercept else None
+    shape = problem.rule.columns, problem.Y.shape[1]
+    fit = _Fit.empty(*shape, problem.result or problem.dtype, problem.has_intercept)
     rows, proof = (problem.X, problem.Y, problem.weights), limits(problem.rule, problem.dtype)
-    outputs = x, constant, residual, None, report
-    call = *rows, *given[:], False, True, proof, *outputs
-    is_read = extension.solve_constrained(*call)
+    is_read = extension.solve_constrained(
+        *rows, *given[:], False, True, proof, *fit[:3], None, fit.report
+    )
     # Beyond this, a Gram matrix of the rows may have chosen other free columns than QR would.
-    if not (is_read and report.condition <= error_model.LOSSLESS_GRAM_CONDITION):
+    if not (is_read and fit.report.condition <= error_model.LOSSLESS_GRAM_CONDITION):
         return None
-    if problem.weight_scale != 1:
-        residual /= math.sqrt(problem.weight_scale)
-    outcome = _outcome(x, None, "active-set", report, residual)
-    outcome.intercept = constant
-    return outcome
+    return fit.outcome(None, "active-set", problem.weight_scale)
 
 
 def reduce(
@@ -176,23 +183,20 @@ def finish(summary: Summary, ridges: Tensor, rule: RankRule, dtype: torch.dtype)
     if others or not (extension and is_plain and summary.outliers is None):
         return None
     ridge *= summary.weight_scale
-    n, is_gram, dtype = rule.columns, summary.is_gram, _stored(dtype)
-    k, report = data.shape[1] - n, extension.Report()
-    x, residual = _empty(n, k, dtype=dtype), _empty(k, dtype=torch.float64)
-    constant = _empty(k, dtype=dtype) if summary.weight else None
+    n, is_gram = rule.columns, summary.is_gram
+    fit = _Fit.empty(n, data.shape[1] - n, dtype, bool(summary.weight))
     arithmetic = error_model.householder_arithmetic(torch.float64, summary.terms)
     eps = (error_model.gram_arithmetic(torch.float64) if is_gram else arithmetic).eps
-    offsets, rule = rule.offsets, rule._replace(penalised=ridge > 0 or rule.penalised, offsets=None)
+    offsets, rule = (
+        rule.offsets,
+        RankRule(*rule[:4], ridge > 0 or rule.penalised, None, rule.single_columns),
+    )
     proof = limits(rule, torch.float32 if is_gram else torch.float64)
-    if not extension.finish(data, is_gram, ridge, eps, proof, x, constant, residual, report):
+    if not extension.finish(data, is_gram, ridge, eps, proof, *fit):
         return None
-    if offsets is not None and report.condition * float(offsets.norm()) * rule.level > 1:
+    if offsets is not None and fit.report.condition * float(offsets.norm()) * rule.level > 1:
         return None
-    if summary.weight_scale != 1:
-        residual /= math.sqrt(summary.weight_scale)
-    outcome = _outcome(x, report.rank, "cholesky" if is_gram else "qr", report, residual)
-    outcome.intercept = constant
-    return outcome
+    return fit.outcome(fit.report.rank, "cholesky" if is_gram else "qr", summary.weight_scale)
 
 
 def best_ridges(summary: Summary, rule: RankRule, rows: Problem | None) -> Tensor | None:

@@ -243,17 +243,19 @@ def _large_steps(facts: Facts) -> tuple[Step, ...]:
 def _sparse_steps(facts: Facts, nonzeros: int) -> tuple[Step, ...]:
     """Factorising it by panels is quick if it is small, and the way out if the steps are slow."""
     by_panels = tuple(_last_steps(facts))
-    if facts.rows * facts.columns < _DENSE_ELEMENTS[True] and starts_small(facts):
+    is_small = facts.rows * facts.columns < _DENSE_ELEMENTS[True]
+    if is_small and starts_small(facts):
         by_panels = (Step("small"), *by_panels)
-    work = facts.long * facts.short**2
     if facts.ranks or facts.has_cutoff:
         require_small_factor(facts.short, "With rcond or process_group, a sparse X")
-    if facts.ranks or facts.has_cutoff or is_quickly_factorised(facts.rows, facts.columns):
+    is_quick = is_quickly_factorised(facts.rows, facts.columns)
+    if facts.ranks or facts.has_cutoff or (is_quick and (is_small or not facts.on_host)):
         return by_panels
     if not is_factorisable(facts.rows, facts.columns):
         return (Step("sparse"),)
     step = (facts.targets + 1) * _SPARSE_PRODUCT * nonzeros + _SPARSE_STEP
-    return (Step("sparse", budget=max(_FEWEST_SPARSE_STEPS, work / step)), *by_panels)
+    budget = max(_FEWEST_SPARSE_STEPS, facts.long * facts.short**2 / step)
+    return (Step("sparse", budget=budget, independent_only=is_quick), *by_panels)
 
 
 def is_quickly_factorised(rows: int, columns: int) -> bool:

@@ -1,8 +1,10 @@
 """Carrying out a plan: each route gets what those before it gave up on."""
 
+import functools
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from types import ModuleType
 
 import torch
 
@@ -13,7 +15,7 @@ from .._numerics.error_model import narrowing_error
 from .._numerics.verdict import meets
 from .._problem.problem import Outcome, Passes, Problem
 from .._problem.step import Step
-from .._support.devices import has_double, is_single, matmul_is_reduced
+from .._support.devices import CPU, has_double, is_single, matmul_is_reduced
 from . import batches, compiled
 from .facts import Facts
 from .plan import needs_sample, plan
@@ -67,36 +69,38 @@ def take(problem: Problem, step: Step) -> Outcome | None:
             problem.record(found.residual_norm)
         return found
     problem = problem if step.counts_passes else replace(problem, passes=Passes())
-    # A route is imported on first use, since importing all would slow a first call.
-    folder = "_direct" if step.route in _DIRECT else "_iterative"
-    route = importlib.import_module(f"...{folder}.{step.route}", __name__)
-    outcome: Outcome | None = route.solve(problem, step)
+    outcome: Outcome | None = _module(step.route).solve(problem, step)
     return outcome
 
 
+@functools.cache
+def _module(route: str) -> ModuleType:
+    """A route is imported on first use, since importing all would slow a first call."""
+    folder = "_direct" if route in _DIRECT else "_iterative"
+    return importlib.import_module(f"...{folder}.{route}", __name__)
+
+
 def facts_of(problem: Problem) -> Facts:
-    X, group = problem.X, problem.group
-    device = problem.device or X.device
-    single = is_single(problem.dtype)
-    batch = len(X) if X.dim() == 3 else 0
-    columns = X.shape[-1]
-    streamed = problem.device is not None or problem.mapped
-    is_whole = not (streamed or group.shared) and problem.sparse is None
-    kernels = _kernels.preferred(problem.backend, device, problem.dtype, X.numel())
+    X, group, rule, dtype = problem.X, problem.group, problem.rule, problem.dtype
+    device, single, is_shared = problem.device or X.device, is_single(dtype), group.shared
+    shape, targets, strides = X.shape, problem.Y.shape, X.stride()
+    on_host, streamed = device == CPU, problem.device is not None or problem.mapped
+    is_whole = not (streamed or is_shared) and problem.sparse is None
+    kernels = _kernels.preferred(problem.backend, device, dtype, X.numel())
     return Facts(
-        rows=problem.rule.rows if group.shared else problem.Y.shape[-2],
-        columns=columns,
-        targets=problem.Y.shape[-1],
-        batch=batch,
+        rows=rule.rows if is_shared else targets[-2],
+        columns=shape[-1],
+        targets=targets[-1],
+        batch=shape[0] if len(shape) == 3 else 0,
         single=single,
-        real=not problem.dtype.is_complex,
-        on_host=device.type == "cpu",
+        real=not dtype.is_complex,
+        on_host=on_host,
         # MPS does not count: it has no float64, so its factors live on the host.
-        on_gpu=is_whole and device.type != "cpu" and has_double(device),
+        on_gpu=is_whole and not on_host and has_double(device),
         kernels=kernels,
         named_kernels=problem.backend in _kernels.COMPILED,
-        reduced_matmul=single and not group.shared and matmul_is_reduced(device),
-        penalised=problem.rule.penalised,
+        reduced_matmul=single and not is_shared and matmul_is_reduced(device),
+        penalised=rule.penalised,
         has_tol=bool(problem.tol),
         want_error=problem.want_error,
         want_spectrum=problem.want_spectrum,
@@ -104,14 +108,14 @@ def facts_of(problem: Problem) -> Facts:
         centred=problem.has_intercept,
         in_place=problem.is_read_in_place,
         nonzeros=None if problem.sparse is None else len(problem.sparse.values),
-        has_cutoff=problem.rule.rcond is not None,
+        has_cutoff=rule.rcond is not None,
         limited=problem.passes.limit is not None,
         streamed=streamed,
-        cached=problem.device is None and not group.shared and streamed and fits_page_cache(X),
-        ranks=group.size if group.shared else 0,
-        threads=torch.get_num_threads() if kernels == "native" and not group.shared else 2,
+        cached=streamed and problem.device is None and not is_shared and fits_page_cache(X),
+        ranks=group.size if is_shared else 0,
+        threads=torch.get_num_threads() if kernels == "native" and not is_shared else 2,
         papers_method=problem.schedule is not None,
-        row_major=X.stride(-2) >= X.stride(-1),
+        row_major=strides[-2] >= strides[-1],
     )
 
 

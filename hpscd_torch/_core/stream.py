@@ -66,7 +66,7 @@ class Stream(NamedTuple):
     def add_many(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> "Stream":
         """Add more rows than there are columns, which are read where they are."""
         own = self._aged()
-        return own._replace(summary=own._reduce(X, Y, weights))
+        return Stream(*own[:4], own._reduce(X, Y, weights), *own[5:])
 
     def _reduce(self, X: Tensor, Y: Tensor, weights: Tensor | None) -> Summary:
         with plain_arithmetic(X.device):
@@ -131,7 +131,7 @@ class Stream(NamedTuple):
 
     def whole(self) -> Summary:
         """Return the summary of all rows, of which there must be some."""
-        summary = self.flushed().summary
+        summary = (self.flushed() if self.held or self.now else self).summary
         assert summary is not None
         return summary
 

@@ -5,6 +5,7 @@
 #include "bindings/loops.h"
 #include "bindings/passes.h"
 #include "bindings/small.h"
+#include "bindings/tray.h"
 
 namespace hpscd {
 namespace {
@@ -42,6 +43,11 @@ void define(nb::module_& module) {
     module.attr("row_padding") = row_padding;
     define_limits(module);
     nb::class_<Factors>(module, "Factors").def(nb::init<>());
+    nb::class_<Tray>(module, "Tray")
+        .def(nb::init<nb::object, nb::object>())
+        .def("take", &Tray::take)
+        .def("empty", &Tray::empty)
+        .def_ro("count", &Tray::count);
     nb::class_<Report>(module, "Report")
         .def(nb::init<>())
         .def_ro("error", &Report::error)

@@ -25,6 +25,8 @@ name = "torch"
 
 # Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
 _GRAM_ROWS = 2048
+# Narrower than this, a few targets are multiplied as further columns, which saves two products.
+_JOINT_COLUMNS, _FEW_TARGETS = 128, 8
 # Elements of a panel on a GPU, which bound the temporaries.
 _GPU_ELEMENTS = 1 << 25
 # Up to this many rows, sharing a sweep's step among threads or programs costs more than the step.
@@ -84,17 +86,24 @@ def gram(
     on_host = device.type == "cpu" and X.dim() == 2
     # Widened data has digits to spare, so its sums need no blocks.
     multiply = thin_product if dtype != Y.dtype and (on_host or X.dim() > 2) else long_product
+    is_joint = on_host and n + k < _JOINT_COLUMNS and k <= max(n, _FEW_TARGETS) and dtype != Y.dtype
     for rows in _panels(X, k, max(_GRAM_ROWS, panel_rows(sums) // 4)):
-        x, y = X[..., rows, :].to(device).to(dtype), Y[..., rows, :].to(device)
+        x, y = X[..., rows, :].to(device), Y[..., rows, :].to(device)
         root = None if weights is None else weights[rows, None].sqrt()
+        x = (torch.cat([x, y], 1) if is_joint else x).to(dtype)
         x = x if origin is None else x - origin
         x = x if root is None else root * x
+        if is_joint:
+            products = thin_product(x.mH, x)
+            sums[:n].add_(products[:n])
+            sums[n, n:].add_(products.diagonal()[n:])
+            continue
         sums[..., :n, :n].add_(self_product(x) if on_host else multiply(x.mH, x))
         for block in slices(k, max(32, panel_rows(x.mT, 1) // 4 if on_host else k)):
             b = y[..., block].to(dtype) if root is None else root * y[..., block].to(dtype)
             sums[..., :n, n:][..., block].add_(multiply(b.mH, x).mH)
             sums[..., n, n:][..., block].add_(_column_squares(b))
-    if on_host:
+    if on_host and not is_joint:
         sums[:n, :n] = hermitian(sums[:n, :n])
     return sums
 
@@ -105,7 +114,7 @@ def centred_gram(X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -
 
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
-    is_thin = Y.is_cpu and Y.dim() == 2 and Y.shape[1] <= 8
+    is_thin = Y.is_cpu and Y.dim() == 2 and Y.shape[1] <= _FEW_TARGETS
     return thin_product(Y.mH, Y).diagonal().real if is_thin else abs2(Y).sum(-2)
 
 

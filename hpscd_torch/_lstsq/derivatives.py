@@ -35,7 +35,14 @@ from .batching import Kept, Solved
 from .direct import DirectCall
 from .operator import NAME, Outputs, evaluate, operator, vmapped
 from .options import Options
-from .tracing import PLAIN_TYPES, all_equal, is_recorded_only, is_transformed, is_unobserved
+from .tracing import (
+    PLAIN_TYPES,
+    all_equal,
+    is_recorded_only,
+    is_transformed,
+    is_unobserved,
+    vmap_level,
+)
 
 # Gives the solution and the residuals for A, b, the weights, the ridge and the options.
 General = Callable[..., tuple[Tensor, Tensor]]
@@ -57,8 +64,25 @@ def apply(
             return evaluate(A, B, ridge, *rest, kept=kept)
     if not is_transformed():
         return operator(A, B, ridge, *rest)
+    if not torch.compiler.is_compiling() and (level := vmap_level()) is not None:
+        return _under_vmap(level, A, B, ridge, *rest)
     # An operator can register a backward formula only.
     return Differentiable.apply(A, B, ridge, *rest)
+
+
+def _under_vmap(level: Any, *args: Any) -> Outputs:
+    """Do what `Differentiable.apply` would, whose pytrees take longer than a small solve."""
+    functorch, place = torch._C._functorch, level.level()
+    alive = [t if t is None else functorch.unwrap_if_dead(t) for t in args[:4]]
+    tensors, dims = zip(
+        *((t, t) if t is None else functorch._unwrap_batched(t, place) for t in alive)
+    )
+    with level.lower():
+        if all(dim is None for dim in dims):
+            return apply(*tensors, *args[4:])
+        outputs, dims = vmapped(apply, level.batch_size(), dims, *tensors, *args[4:])
+    pairs = zip(outputs, dims)
+    return tuple(t if d is None else functorch._add_batch_dim(t, d, place) for t, d in pairs)  # type: ignore[return-value]
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -14,6 +14,9 @@ from .direct import direct_call
 from .entry import call_operator
 from .tracing import is_recorded_only, is_unobserved
 
+# Rows that are shorter fill no vectors, so a matrix of them is read sooner by columns.
+_SHORT_ROWS = 16
+
 
 def factor(A: Tensor, rcond: float | None = None, ridge: float | Tensor = 0.0) -> "Factor":
     """Factorise `(*, m, n)` matrices once, to solve for any number of later targets.
@@ -49,6 +52,8 @@ class Factor:
                 )
         with torch.inference_mode(False):  # Autograd must be able to save them.
             self._A = A.detach().to(working(A.dtype), copy=True)
+            if A.is_cpu and A.shape[-1] < min(_SHORT_ROWS, A.shape[-2]):
+                self._A = self._A.mT.contiguous().mT
             self._ridges = None if ridges is None else ridges.detach().clone()
         self._factorise()
 

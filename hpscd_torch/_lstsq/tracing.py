@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import VmapInterpreter, retrieve_current_functorch_interpreter
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
@@ -13,6 +14,14 @@ PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 def is_transformed() -> bool:
     """Whether `torch.func` or forward mode is active; neither shows in `requires_grad`."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def vmap_level() -> VmapInterpreter | None:
+    """Return the innermost transform, if that is a `vmap`."""
+    if not torch._C._are_functorch_transforms_active():
+        return None
+    level = retrieve_current_functorch_interpreter()
+    return level if isinstance(level, VmapInterpreter) else None
 
 
 def is_unobserved(A: Tensor, B: Tensor, ridge: Tensor | None) -> bool:

@@ -13,6 +13,7 @@ itself, which costs `eps κ² |a|`.
 These are estimates that err on the high side, not bounds.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -63,6 +64,7 @@ class Arithmetic(NamedTuple):
     squares_condition: bool = False  # it solves the normal equations, with no refinement
 
 
+@functools.lru_cache(maxsize=256)
 def householder_arithmetic(dtype: torch.dtype, rows: int) -> Arithmetic:
     """Where values repeat, the runs' roundings add up in step, and not at random."""
     runs = rows / _RUN
@@ -83,6 +85,7 @@ def sequential_arithmetic(dtype: torch.dtype, terms: int) -> Arithmetic:
     return Arithmetic(epsilon(dtype) * max(1.0, math.sqrt(terms) / SAFETY))
 
 
+@functools.cache
 def gram_arithmetic(dtype: torch.dtype) -> Arithmetic:
     """Each entry is rounded as one run of a long sum is."""
     return sequential_arithmetic(dtype, _RUN)._replace(squares_condition=True)

@@ -92,7 +92,11 @@ def usual_entries(sizes: np.ndarray) -> np.ndarray:
 
 def has_far_target(sample: Tensor, tops: Tensor) -> bool:
     """Tell from a few rows of Y, and its columns' largest entries, whether one of those is far."""
-    return any(top > FAR_TARGET * _usual(own) for top, own in zip(tops, sample.abs().numpy().T))
+    sizes = np.sort(abs(sample.numpy(force=True)), 0)
+    zeros = (sizes == 0).sum(0)
+    places = (zeros + (len(sizes) - zeros) // USUAL_QUANTILE).clip(max=len(sizes) - 1)
+    usual = sizes[places, np.arange(len(places))] if len(sizes) else 0
+    return bool(((tops.numpy() > FAR_TARGET * usual) & (usual > 0)).any())
 
 
 def has_far_rows(row_norms: Tensor, column_norms: Tensor) -> Tensor:

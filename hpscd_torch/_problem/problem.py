@@ -18,7 +18,7 @@ from .._numerics.outliers import Usual
 from .._numerics.rank import RankRule
 from .._numerics.scaling import largest, safe_range, unit_scale
 from .._numerics.verdict import Accuracy
-from .._support.devices import FLOATS, all_finite, to_double, to_host, working
+from .._support.devices import CPU, FLOATS, all_finite, to_double, to_host, working
 from .._support.errors import NonFiniteError
 
 
@@ -130,7 +130,11 @@ class Problem:
     def suits_extension(self) -> bool:
         """Whether one call of it may see all rows."""
         is_here = self.X.is_cpu and self.device is None and not self.group.shared
-        return is_here and self.kernels.name not in ("torch", "triton") and self.is_read_in_place
+        return (
+            is_here
+            and _kernels.preferred(self.backend, CPU, self.dtype) == "native"
+            and self.is_read_in_place
+        )
 
     def with_ridge(self, ridge: float) -> "Problem":
         """Return it with a ridge that is in the caller's units."""

@@ -15,6 +15,6 @@ class Step(NamedTuple):
     any_rank: bool = True  # whether "gram" and "qr" go on where the rank is in doubt
     refinements: int = 0  # steps of iterative refinement
     sketch_rows: int = 0
-    independent_only: bool = False  # whether to give up if a sample has dependent columns
+    independent_only: bool = False  # whether to leave dependent columns to a factorisation
     budget: float = math.inf  # passes that cost as much as the next step
     counts_passes: bool = True  # False for a system that is factorised whole

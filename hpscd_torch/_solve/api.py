@@ -97,7 +97,7 @@ def solve(
         progress_bar(progress, "solve", " sweeps", request.method.max_sweeps) as advance,
     ):
         try:
-            problem = pose(request, advance)
+            problem = pose(request, advance if progress else None)
             found = fit(problem, request.wanted, request.folds, advance)
         except NonFiniteError:
             name_fault(request)

@@ -75,7 +75,8 @@ def as_operands(
 def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:
     """A row that any of them masks gets the weight 0. `weight_range` checks the weights' values."""
     given = {"X": X, "y": y, "weights": weights}
-    X, y, weights = as_operands(given)
+    is_bare = weights is None and type(X) in tables.BARE and type(y) in tables.BARE
+    X, y, weights = (as_tensor(X, "X"), as_tensor(y, "y"), None) if is_bare else as_operands(given)
     if X.dim() != 2:
         column = "X.to_frame()" if hasattr(type(given["X"]), "to_frame") else "X[:, None]"
         raise ValueError(
@@ -88,6 +89,8 @@ def as_system(X: Any, y: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | No
             f"y must have shape ({len(X)},) or ({len(X)}, k) to match the rows of X, "
             f"but has shape {tuple(y.shape)}"
         )
+    if is_bare:
+        return X, y, None
     weights = None if weights is None else as_weights(weights, X.shape[0])
     return X, y, without_masked_rows(weights, given.values(), X.shape[:1])
 
@@ -178,6 +181,6 @@ def _is_scalar(value: Any) -> bool:
 
 
 def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
-    is_scalar = isinstance(value, (str, bool, numbers.Number, np.bool_)) or _is_scalar(value)
+    is_scalar = isinstance(value, (bool, str, numbers.Number, np.bool_)) or _is_scalar(value)
     if not is_scalar or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, but got {value!r:.80}")

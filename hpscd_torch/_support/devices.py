@@ -37,7 +37,7 @@ def epsilon(dtype: torch.dtype) -> float:
 
 def has_double(device: torch.device) -> bool:
     # Named first, since torch.compile warns about a cached function.
-    return device.type in ("cpu", "cuda", "meta") or _makes_double(device)
+    return device == CPU or device.type in ("cpu", "cuda", "meta") or _makes_double(device)
 
 
 @functools.cache
@@ -176,8 +176,9 @@ class plain_arithmetic:
     """No autograd and no autocast, on `device` or on the host. Both are thread-local."""
 
     def __init__(self, device: torch.device) -> None:
-        kinds = [CPU] if device == CPU else [device, CPU]
-        self._casts = [no_autocast(kind) for kind in kinds if autocasting(kind)]
+        self._casts = []
+        if torch._C._is_any_autocast_enabled() or device != CPU:  # It leaves some devices out.
+            self._casts = [no_autocast(kind) for kind in {device, CPU}]
 
     def __enter__(self) -> None:
         self._had_grad = torch.is_grad_enabled()

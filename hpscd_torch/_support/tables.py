@@ -40,17 +40,19 @@ def labels_of(value: Any) -> list[Any] | None:
         return None
     if isinstance(value, Widened):
         return value.labels
-    if is_lazy(value):
+    if not _is_table(value):
         return None
     value = _without_index(value)
+    columns = value.columns if hasattr(type(value), "dtypes") else value.column_names
+    return list(columns.tolist() if hasattr(columns, "tolist") else columns)
+
+
+def _is_table(value: Any) -> bool:
     # A series answers to the labels of its entries as attributes.
-    if hasattr(type(value), "columns") and hasattr(type(value), "dtypes"):
-        columns = value.columns
-        return list(columns.tolist() if hasattr(columns, "tolist") else columns)
-    return (
-        list(value.column_names)
-        if hasattr(type(value), "column_names") and hasattr(value, "schema")
-        else None
+    kind = type(value)
+    is_frame = hasattr(kind, "columns") and hasattr(kind, "dtypes")
+    return not is_lazy(value) and (
+        is_frame or (hasattr(kind, "column_names") and hasattr(value, "schema"))
     )
 
 
@@ -145,7 +147,7 @@ def single_columns(value: Any) -> tuple[bool, ...] | None:
     """Tell which columns of a table were stored in single precision or less, if any were."""
     if isinstance(value, Widened):
         return value.single_columns
-    if labels_of(value) is None:
+    if type(value) in BARE or not _is_table(value):
         return None
     value = _without_index(value)
     dtypes = list(value.dtypes) if hasattr(type(value), "dtypes") else value.schema.types
@@ -159,14 +161,17 @@ def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
     With `classes` the values are class indices, which may be held as categories.
     """
     if hasattr(type(value), "tocsr"):
-        raise TypeError(f"{name} must be dense here. Only the X of solve may be sparse.")
+        raise TypeError(
+            f"{name} must be dense here. Only the X of solve or select_features may be sparse."
+        )
     if is_lazy(value):
         raise TypeError(f"{name} is a lazy frame, which has no values yet. Pass {name}.collect().")
-    labels = labels_of(value)
-    if labels is not None and not _is_one_array(value):
+    is_table = _is_table(value)
+    if is_table and not _is_one_array(value):
+        labels = labels_of(value) or []
         if is_sparse_frame(value) and len(value) * len(labels) >= _LARGE_COPY:
             warn(
-                f"{name} has sparse columns, and is made dense here. Only solve keeps it sparse.",
+                f"{name} has sparse columns, and is made dense here. solve keeps it sparse.",
                 UserWarning,
             )
         return side_by_side(columns_of(value), labels, name, len(value))
@@ -175,7 +180,7 @@ def as_array(value: Any, name: str, classes: bool = False) -> np.ndarray:
             f"{name} must be a tensor, an array, a data frame or a list, "
             f"but got {type(value).__name__}"
         )
-    return _values(value, name, classes) if labels is None else _numeric(value.to_numpy(), name)
+    return _numeric(value.to_numpy(), name) if is_table else _values(value, name, classes)
 
 
 def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
@@ -198,7 +203,7 @@ def _values(value: Any, name: str, classes: bool = False) -> np.ndarray:
 def is_sparse_frame(value: Any) -> bool:
     """Tell whether it is a pandas frame in which sparse columns leave most entries unstored."""
     if not (
-        hasattr(value, "iloc") and labels_of(value) and any(map(_has_zero_fill, set(value.dtypes)))
+        hasattr(value, "iloc") and _is_table(value) and any(map(_has_zero_fill, set(value.dtypes)))
     ):
         return False
     stored = sum(

@@ -155,8 +155,19 @@ inline void check_layer(Random& random) {
     const Index sampled = random.size(1, 5000), held = random.size(1, 5000);
     hpscd::Losses losses;
     run_in_every_way(random, fit.x.first, [&](int threads) {
-        losses = kernels->fit_layer({fit.X.first, fit.Y.first, fit.ridge, fit.type == Type::float32, &fit.limits, sampled, held,
-                                     0x9E3779B97F4A7C15U, old.first, {}, fit.x.first, fit.intercepts.first}, threads);
+        losses = kernels->fit_layer({fit.X.first,
+                                     fit.Y.first,
+                                     fit.ridge,
+                                     fit.type == Type::float32,
+                                     &fit.limits,
+                                     sampled,
+                                     held,
+                                     0x9E3779B97F4A7C15U,
+                                     old.first,
+                                     {},
+                                     fit.x.first,
+                                     fit.intercepts.first},
+                                    threads);
     });
     // Narrow rows in half precision have copies.
     if (std::isnan(losses.before + losses.after + losses.held_out)) return;

@@ -60,6 +60,31 @@ HPSCD_INLINE T read_as(const char* from) {
     }
 }
 
+// Transposes lines that are shorter than a vector, and at most `Most` long. Each load runs on into
+// the next lines, so the last few are left. Returns how many it has done.
+template <class T, class Stored, int Most = lanes<T>>
+Index pack_short_lines(const View& from, T* to, Index stride) {
+    constexpr Index N = lanes<T>;
+    if constexpr (Most > 2) {
+        if (from.rows <= Most / 2) return pack_short_lines<T, Stored, Most / 2>(from, to, stride);
+    }
+    const Index rows = from.rows, across = from.across;
+    const Index end = from.columns - ceil_divide((N - rows) * from.down, across);
+    const char* const data = from.data;
+    Index left = 0;
+    for (; left + N <= end; left += N) {
+        Vector<T> square[N];
+        HPSCD_UNROLL
+        for (Index j = 0; j < N; ++j) square[j] = load_as<T, Stored>(data + (left + j) * across);
+        transpose<T>(square);
+        HPSCD_UNROLL
+        for (Index i = 0; i < Most; ++i) {
+            if (i < rows) store(to + i * stride + left, square[i]);
+        }
+    }
+    return left;
+}
+
 // A length that is no multiple of the lanes ends with a vector that overlaps the one before it.
 template <class T, class Stored>
 void pack_from(const View& from, T* to, Index stride) {
@@ -86,6 +111,12 @@ void pack_from(const View& from, T* to, Index stride) {
                 HPSCD_UNROLL
                 for (Index i = 0; i < N; ++i) store(to + (top + i) * stride + left, square[i]);
             }
+        }
+    } else if (from.down == size && rows > 1 && columns >= 4 * N && from.across >= rows * size) {
+        const Index done = pack_short_lines<T, Stored>(from, to, stride);
+        for (Index i = 0; i < rows; ++i) {
+            for (Index j = done; j < columns; ++j)
+                to[i * stride + j] = read_as<T, Stored>(from.at(i, j));
         }
     } else {
         // The inner loop runs along memory, unless it would be too short to repay itself.

@@ -41,9 +41,10 @@ Scalars<T> adjoint(Block<T> A) {
 }
 
 // With `Turns`, B and C hold complex numbers, and the product is multiplied by i.
-template <int Rows, int Vectors, bool Turns, class T, class Sum, class Ahead>
+template <int Rows, int Vectors, bool Turns, class T, class Stored, class Sum, class Ahead>
 [[gnu::noinline]] void multiply_registers(Sum* C, Index c_stride, Sum factor, const Scalars<T>& A,
-                                          const T* B, Index b_stride, Index depth, Ahead& shared) {
+                                          const Stored* B, Index b_stride, Index depth,
+                                          Ahead& shared) {
     Vector<T> sums[Rows][Vectors] = {};
     Ahead ahead = shared;
     const T* a = A.data;
@@ -59,7 +60,7 @@ template <int Rows, int Vectors, bool Turns, class T, class Sum, class Ahead>
         ahead.step();
         Vector<T> b[Vectors];
         HPSCD_UNROLL
-        for (int v = 0; v < Vectors; ++v) b[v] = load(B + t * b_stride + v * lanes<T>);
+        for (int v = 0; v < Vectors; ++v) b[v] = load_for<T>(B + t * b_stride + v * lanes<T>);
         HPSCD_UNROLL
         for (int i = 0; i < Rows; ++i) {
             const T scalar = a[t * across + i * down];
@@ -78,10 +79,10 @@ template <int Rows, int Vectors, bool Turns, class T, class Sum, class Ahead>
 }
 
 // One tile of `multiply`, of at most `tile_rows` by `tile_vectors`.
-template <bool Turns = false, int Rows = tile_rows, int Vectors = tile_vectors, class T, class Sum,
-          class Ahead>
+template <bool Turns = false, int Rows = tile_rows, int Vectors = tile_vectors, class T,
+          class Stored, class Sum, class Ahead>
 HPSCD_INLINE void multiply_tile(Index rows, Index vectors, Sum* C, Index c_stride, Sum factor,
-                                const Scalars<T>& A, const T* B, Index b_stride, Index depth,
+                                const Scalars<T>& A, const Stored* B, Index b_stride, Index depth,
                                 Ahead& ahead) {
     if constexpr (Vectors > 1) {
         if (vectors < Vectors)
@@ -97,9 +98,10 @@ HPSCD_INLINE void multiply_tile(Index rows, Index vectors, Sum* C, Index c_strid
 }
 
 // `C += factor A B`, where A has C's rows, and B has C's columns.
-template <class T, class Ahead = NoPrefetch>
-void multiply(Block<T> C, Real<T> factor, Scalars<T> A, Block<T> B, Ahead&& ahead = {}) {
-    const Block<Real<T>> sums = C.reals(), rows = B.reals();
+template <class T, class Stored, class Ahead = NoPrefetch>
+void multiply(Block<T> C, Real<T> factor, Scalars<T> A, Block<Stored> B, Ahead&& ahead = {}) {
+    const Block<Real<T>> sums = C.reals();
+    const Block<Real<Stored>> rows = B.reals();
     for (Index t = 0; t < B.rows; t += product_depth) {
         const Index depth = std::min(product_depth, B.rows - t);
         for (Index j = 0; j < C.columns; j += tile_columns<T>) {
@@ -109,7 +111,7 @@ void multiply(Block<T> C, Real<T> factor, Scalars<T> A, Block<T> B, Ahead&& ahea
                 const Scalars<Real<T>> a{reinterpret_cast<const Real<T>*>(A.from(i, t).data),
                                          parts<T> * A.down, parts<T> * A.across};
                 Real<T>* const c = sums[i] + parts<T> * j;
-                const Real<T>* const b = rows[t] + parts<T> * j;
+                const Real<Stored>* const b = rows[t] + parts<T> * j;
                 multiply_tile(C.rows - i, vectors, c, sums.stride, factor, a, b, rows.stride, depth,
                               ahead);
                 if constexpr (is_complex<T>) {
@@ -128,14 +130,14 @@ constexpr int dot_rows = tile_rows * tile_vectors / 4, dot_columns = 4;
 
 // A complex row of A takes two rows of sums: itself for the real parts, and -i times itself for
 // the imaginary ones.
-template <int Rows, class T, class Ahead>
+template <int Rows, class T, class Stored, class Ahead>
 [[gnu::noinline]] void dot_registers(T* C, Index c_stride, Index columns, Real<T> factor,
-                                     const T* A, Index a_stride, const T* B, Index b_stride,
+                                     const T* A, Index a_stride, const Stored* B, Index b_stride,
                                      Index length, Ahead& shared) {
     constexpr int height = Rows * parts<T>;
     Vector<T> sums[height][dot_columns] = {};
     Ahead ahead = shared;
-    const T* b[dot_columns];  // Past B's end its last row repeats, and those sums are dropped.
+    const Stored* b[dot_columns];  // Past B's end its last row repeats, and those sums are dropped.
     HPSCD_UNROLL
     for (int j = 0; j < dot_columns; ++j) b[j] = B + std::min<Index>(j, columns - 1) * b_stride;
     for (Index t = 0; t < length; t += lanes<T>) {
@@ -146,7 +148,7 @@ template <int Rows, class T, class Ahead>
             a[i] = i < Rows ? load(A + i * a_stride + t) : swap_parts<Real<T>>(a[i % Rows]);
         HPSCD_UNROLL
         for (int j = 0; j < dot_columns; ++j) {
-            const Vector<T> other = in_register(load(b[j] + t));
+            const Vector<T> other = in_register(load_for<T>(b[j] + t));
             HPSCD_UNROLL
             for (int i = 0; i < height; ++i) sums[i][j] += a[i] * other;
         }
@@ -184,11 +186,13 @@ HPSCD_INLINE void dot_tile(Index rows, Arguments&&... arguments) {
 }
 
 // `C += factor A Bᴴ`. It leaves C's padding alone, so C may start anywhere.
-template <class T, class Ahead = NoPrefetch>
-void dots(Block<T> C, Real<T> factor, Block<T> A, Block<T> B, Ahead&& ahead = {}) {
-    if (B.rows == 1) {  // A tile would do three quarters of its work in vain.
-        for (Index i = 0; i < A.rows; ++i) C[i][0] += factor * dot(A[i], B[0], B.columns);
-        return;
+template <class T, class Stored, class Ahead = NoPrefetch>
+void dots(Block<T> C, Real<T> factor, Block<T> A, Block<Stored> B, Ahead&& ahead = {}) {
+    if constexpr (std::is_same_v<T, Stored>) {
+        if (B.rows == 1) {  // A tile would do three quarters of its work in vain.
+            for (Index i = 0; i < A.rows; ++i) C[i][0] += factor * dot(A[i], B[0], B.columns);
+            return;
+        }
     }
     constexpr Index longest = product_depth * lanes<T>;
     constexpr int height = dot_rows / parts<T>;

@@ -96,6 +96,16 @@ HPSCD_INLINE Vector<double> widen(Vector<float, lanes<double>> v) {
 #endif
 }
 
+// A vector of T, from memory that holds T or single precision.
+template <class T, class Stored>
+HPSCD_INLINE Vector<T> load_for(const Stored* from) {
+    if constexpr (std::is_same_v<T, Stored>) {
+        return load(from);
+    } else {
+        return widen(read<Vector<float, lanes<double>>>(from));
+    }
+}
+
 // Adds `factor * value` to as many elements of memory, which may be wider than the value's.
 template <class T, class Sum>
 HPSCD_INLINE void add_to(Sum* to, Vector<T> value, Sum factor) {
@@ -171,9 +181,10 @@ HPSCD_INLINE Vector<S> times(S factor, Vector<S> v) {
     }
 }
 
-template <class T, int Run = 1>
+// The long runs go first, so that the compiler drops the most work where only the first rows count.
+template <class T, int Run = lanes<T> / 2>
 HPSCD_INLINE void transpose(Vector<T> (&square)[lanes<T>]) {
-    if constexpr (Run < lanes<T>) {
+    if constexpr (Run > 0) {
         HPSCD_UNROLL
         for (int i = 0; i < lanes<T>; ++i) {
             if (i & Run) continue;
@@ -181,7 +192,7 @@ HPSCD_INLINE void transpose(Vector<T> (&square)[lanes<T>]) {
             square[i] = interleave<T, Run, 0>(a, b);
             square[i + Run] = interleave<T, Run, 1>(a, b);
         }
-        transpose<T, 2 * Run>(square);
+        transpose<T, Run / 2>(square);
     }
 }
 
@@ -203,6 +214,16 @@ HPSCD_INLINE Vector<T> fold(Vector<T> v) {
 template <class T>
 HPSCD_INLINE T sum_lanes(Vector<T> v) {
     return fold<T, 1>(v)[0];
+}
+
+template <class T, int Run = 1>
+HPSCD_INLINE T largest_lane(Vector<T> v) {
+    if constexpr (Run < lanes<T>) {
+        const Vector<T> other = interleave<T, Run, 1>(v, v);
+        return largest_lane<T, 2 * Run>(other > v ? other : v);
+    } else {
+        return v[0];
+    }
 }
 
 // The sums of four vectors' lanes, which cost little more together than one alone.

@@ -27,17 +27,18 @@ inline void subtract_and_flush(double* row, double* terms, double factor, const 
 
 // Brings the largest entry that is left of the first n columns to the diagonal, and returns it.
 inline double pivot_on_largest(Block<double> M, Block<double> terms, Index step, Index n,
-                               Index* order) {
+                               const double* counts, Index* order) {
     Index row = step, column = step;
     double largest = 0;
     for (Index i = step; i < M.rows; ++i) {
-        for (Index j = step; j < n; ++j) {
-            if (std::abs(M[i][j]) <= largest) continue;
-            largest = std::abs(M[i][j]);
-            row = i;
-            column = j;
-        }
+        // Entries left of the step are zeros by now.
+        const Index left = round_down(step, lanes<double>);
+        const double own = largest_step(M[i] + left, nullptr, counts + left, n - left);
+        if (own <= largest) continue;
+        largest = own;
+        row = i;
     }
+    while (column + 1 < n && std::abs(M[row][column]) != largest) ++column;
     std::swap(order[step], order[column]);
     for (const Block<double>& both : {M, terms}) {
         std::swap_ranges(both[step], both[step] + M.columns, both[row]);
@@ -51,12 +52,13 @@ inline double factorise_graded(Block<double> M, Index n, Index* order) {
     const Index width = M.columns;
     const double rounding =
         std::numeric_limits<double>::epsilon() * (64 + static_cast<double>(M.rows) / 4);
-    const Matrix<double> terms(M.rows, width), along(1, width), v(1, M.rows);
+    const Matrix<double> terms(M.rows, width), along(1, width), counts(1, width), v(1, M.rows);
+    std::fill_n(counts[0], n, 1.0);
     double growth = 1;
     for (Index j = 0; j < n; ++j) order[j] = j;
     for (Index step = 0; step < n; ++step) {
         poll();
-        const double largest = pivot_on_largest(M, terms, step, n, order);
+        const double largest = pivot_on_largest(M, terms, step, n, counts[0], order);
         growth = std::max(growth, terms[step][step] / std::max(1.0, largest));
         double tail = 0;
         for (Index i = step + 1; i < M.rows; ++i) tail += abs2(v[0][i] = M[i][step] / largest);
@@ -87,24 +89,25 @@ public:
         : rows_(rows), limits_(limits), n_(rows.X.columns), roots_(rows.X.rows) {
         constexpr Index height = 64;
         const Index m = rows.X.rows;
-        const Matrix<double> room(height, n_, Fill::nothing);
-        bool is_present[2 * std::numeric_limits<double>::max_exponent] = {};
+        const Matrix<double> room(height, n_, Fill::nothing), scales(1, n_);
+        for (Index j = 0; j < n_; ++j) scales[0][j] = 1 / units[j];
+        bool is_present[std::numeric_limits<double>::max_exponent] = {};
+        int highest = 0;
         for (Index top = 0; top < m; top += height) {
             const Block<double> part =
                 pack(rows.raw_X.some_rows(top, std::min(height, m - top)), room);
             for (Index i = 0; i < part.rows; ++i) {
-                double size = 0;
-                for (Index j = 0; j < n_; ++j)
-                    size =
-                        std::max(size, std::abs(part[i][j] - rows.sample().origin()[j]) / units[j]);
+                const double size = largest_step(part[i], rows.sample().origin(), scales[0], n_);
                 const double root = rows.roots ? rows.roots[top + i] : 1;
                 const bool is_far = root * size > limits.stiff && std::isfinite(root * size);
                 roots_[top + i] = is_far ? 1 / size : root;
                 count_ += is_far;
-                if (is_far) is_present[std::ilogb(root * size)] = true;
+                if (!is_far) continue;
+                is_present[std::ilogb(root * size)] = true;
+                highest = std::max(highest, std::ilogb(root * size));
             }
         }
-        for (int power = 0, last = 0; power < std::numeric_limits<double>::max_exponent; ++power) {
+        for (int power = 0, last = 0; power <= highest; ++power) {
             if (!is_present[power]) continue;
             has_gap_ |= std::ldexp(1.0, power - last) > limits.far;
             last = power;
@@ -118,44 +121,94 @@ public:
         const Index k = rows_.Y.columns, n = n_ + rows_.is_centred;
         const Rows bulk(rows_.raw_X, rows_.raw_Y, roots_.data(), rows_.is_centred, limits_,
                         threads);
-        const Matrix<double> G(n_ + 1, n_);
-        bulk.gram(0, G, threads);
+        const Index carried = limits_.gram_resolves ? k : 0;
+        const Matrix<double> sums(n_ + 1, n_ + carried), sizes(2, n + k);
+        double *const outside = sizes[0], *const norms = sizes[1];
+        bulk.gram(carried, sums, threads);
         for (Index j = 0; j < n_; ++j) {
-            G[j][j] += system.ridge;
-            if (!is_in_range(G[j][j], bulk.X.some_columns(j, 1), limits_)) return declined;
+            norms[j] = std::sqrt(sums[j][j] += system.ridge);
+            if (!is_in_range(sums[j][j], bulk.X.some_columns(j, 1), limits_)) return declined;
         }
         Inverse<double> inverse(n_, limits_);
-        const bool is_clear =
-            inverse.prove(G.some_rows(0, n_), {}, threads) && inverse.rank() == n_;
-        if (!is_clear) return has_gap_ ? declined : not_apart;
+        if (!inverse.prove(sums.some_rows(0, n_).some_columns(0, n_), {}, threads) ||
+            inverse.rank() != n_)
+            return has_gap_ ? declined : not_apart;
         if (!has_gap_ &&
             inverse.amplification * std::sqrt(limits_.level / static_cast<double>(n_)) > 1)
             return not_apart;
-        if (decided >= 0 && decided != n_) return declined;
-        if (static_cast<double>(n + count_) * static_cast<double>(n * (n + k)) > most_work)
-            return declined;
+        const double work = static_cast<double>(n + count_) * static_cast<double>(n * (n + k));
+        if ((decided >= 0 && decided != n_) || work > most_work) return declined;
 
-        const Matrix<double> M(n + count_, n + k), C(n_, k), sizes(3, n + k);
-        double *const outside = sizes[0], *const norms = sizes[1], *const misses = sizes[2];
-        Reduction<double> reduction(bulk.X.rows, n_, system.ridge, false);
-        reduction.reduce(bulk.X, bulk.Y, C, outside, threads);
-        for (Index i = 0; i < n_; ++i) {
-            std::copy_n(reduction.R()[i], n_, M[i]);
-            std::copy_n(C[i], k, M[i] + n);
-            norms[i] = facts[Fact::count + i] = std::sqrt(G[i][i]);
-        }
+        const Matrix<double> M(n + count_, n + k), x(n, k);
+        if (!carried || !bulk_by_gram(sums, inverse, M, outside))
+            bulk_by_qr(bulk, system.ridge, M, outside, threads);
         if (rows_.is_centred) M[n_][n_] = norms[n_] = std::sqrt(bulk.weight);
         pack_outliers(bulk, M.some_rows(n, count_));
-        for (Index i = 0; i < M.rows; ++i) {
-            for (Index j = 0; j < n; ++j) M[i][j] /= norms[j];
+        const double growth = solve_graded(M, norms, x, outside);
+        if (!write(system, bulk, x, outside)) return declined;
+        std::copy_n(norms, n_, facts + Fact::count);
+        facts[Fact::condition] = inverse.condition;
+        facts[Fact::rejected] = limits_.cancelled_roundings *
+                                std::numeric_limits<double>::epsilon() * growth * inverse.condition;
+        facts[Fact::is_stable] = facts[Fact::by_qr] = !carried || inverse.needs_refinement();
+        facts[Fact::has_outliers] = 1;
+        return n_;
+    }
+
+private:
+    // These two fill M's first rows with the bulk's `[R 0 C]`, and `outside` with its squared
+    // residuals. The first returns false unless the sums hold all the digits of the data.
+    bool bulk_by_gram(Block<double> sums, const Inverse<double>& inverse, Block<double> M,
+                      double* outside) const {
+        const Index k = rows_.Y.columns;
+        const Matrix<double> products(k, n_, Fill::nothing), C(k, n_, Fill::nothing), left(1, k);
+        inverse.whiten(
+            pack(sums.view().some_rows(0, n_).some_columns(n_, k).transposed(), products), C);
+        for (Index c = 0; c < k; ++c) {
+            left[0][c] = sums[n_][n_ + c] - squared_norm(C[c], n_);
+            if (inverse.needs_refinement() ||
+                !(left[0][c] > limits_.resolved_residual * sums[n_][n_ + c]))
+                return false;
         }
+        std::copy_n(left[0], k, outside);
+        for (Index i = 0; i < n_; ++i) std::copy(inverse.R()[i] + i, inverse.R()[i] + n_, M[i] + i);
+        pack(C.view().transposed(), M[0] + M.columns - k, M.stride);
+        return true;
+    }
+
+    void bulk_by_qr(const Rows& bulk, double ridge, Block<double> M, double* outside,
+                    int threads) const {
+        const Matrix<double> C(n_, rows_.Y.columns);
+        Reduction<double> reduction(bulk.X.rows, n_, ridge, false);
+        reduction.reduce(bulk.X, bulk.Y, C, outside, threads);
+        pack(reduction.R().view(), M[0], M.stride);
+        pack(C.view(), M[0] + M.columns - C.columns, M.stride);
+    }
+
+    // Fills x, which holds zeros, and adds the squared residuals to `outside`. Returns the growth.
+    static double solve_graded(Block<double> M, const double* norms, Block<double> x,
+                               double* outside) {
+        const Index n = x.rows, k = x.columns;
+        const Matrix<double> units(1, M.columns), z(n, k);
+        for (Index j = 0; j < M.columns; ++j)
+            units[0][j] = j < n ? std::ldexp(1.0, -std::ilogb(norms[j])) : 1;
+        for (Index i = 0; i < M.rows; ++i) multiply_entries(M[i], M[i], units[0], M.columns);
         const Buffer<Index> order(n);
         const double growth = factorise_graded(M, n, order.data());
-        const Matrix<double> z(n, k), x(n, k);
         pack(M.view().some_rows(0, n).some_columns(n, k), z);
         solve_upper<double>(M.some_rows(0, n).some_columns(0, n), z);
-        for (Index j = 0; j < n; ++j) add_multiple(x[order[j]], 1 / norms[order[j]], z[j], k);
-        for (Index c = 0; c < k; ++c) {
+        for (Index j = 0; j < n; ++j) add_multiple(x[order[j]], units[0][order[j]], z[j], k);
+        for (Index i = n; i < M.rows; ++i) {
+            for (Index c = 0; c < k; ++c) outside[c] += abs2(M[i][n + c]);
+        }
+        return growth;
+    }
+
+    // Returns false if a residual has lost its digits, or a target's squares are out of range.
+    bool write(const System& system, const Rows& bulk, Block<double> x,
+               const double* outside) const {
+        const Matrix<double> misses(1, x.columns);
+        for (Index c = 0; c < x.columns; ++c) {
             double squares = 0, intercept = rows_.is_centred
                                                 ? x[n_][c] + bulk.high(n_ + c) + bulk.low(n_ + c)
                                                 : 0;
@@ -163,26 +216,19 @@ public:
                 squares += abs2(x[j][c]);
                 intercept -= (bulk.high(j) + bulk.low(j)) * x[j][c];
             }
-            for (Index i = n; i < M.rows; ++i) outside[c] += abs2(M[i][n + c]);
-            misses[c] = outside[c] - system.ridge * squares;
-            // The residual must keep its digits, and no target's squares may have underflowed.
+            misses[0][c] = outside[c] - system.ridge * squares;
             if (!system.holds(squares) ||
                 !(outside[c] > limits_.smallest_square && outside[c] < limits_.largest_square) ||
                 (system.squared_residuals.columns &&
-                 misses[c] < limits_.resolved_residual * outside[c]))
-                return declined;
+                 misses[0][c] < limits_.resolved_residual * outside[c]))
+                return false;
             if (system.intercepts) system.intercepts[c] = intercept;
         }
         unpack(x.some_rows(0, n_), system.x);
-        unpack(sizes.some_rows(2, 1), system.squared_residuals.transposed());
-        facts[Fact::condition] = inverse.condition;
-        facts[Fact::rejected] = limits_.cancelled_roundings *
-                                std::numeric_limits<double>::epsilon() * growth * inverse.condition;
-        facts[Fact::is_stable] = facts[Fact::by_qr] = facts[Fact::has_outliers] = 1;
-        return n_;
+        unpack(misses, system.squared_residuals.transposed());
+        return true;
     }
 
-private:
     // Fills `[X 1 Y]` with what the bulk has not taken of the outliers, about its means.
     void pack_outliers(const Rows& bulk, Block<double> to) const {
         View X = bulk.X, Y = bulk.Y;

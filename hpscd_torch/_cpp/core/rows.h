@@ -10,6 +10,19 @@
 
 namespace hpscd::HPSCD_ISA {
 
+// The largest entry of `|row - from|` times the `scales`. Either of those may be null.
+HPSCD_INLINE double largest_step(const double* row, const double* from, const double* scales,
+                                 Index length) {
+    Vector<double> most{};
+    for (Index j = 0; j < length; j += lanes<double>) {
+        Vector<double> step = from ? load(row + j) - load(from + j) : load(row + j);
+        if (scales) step *= load(scales + j);
+        const Vector<double> size = step < 0 ? -step : step;
+        most = size > most ? size : most;
+    }
+    return largest_lane<double>(most);
+}
+
 // A few of the rows that have any weight, and what they show to be usual. See `Usual` in
 // `_numerics/outliers.py`.
 class Sample {
@@ -36,7 +49,7 @@ public:
 
     // Finds the usual row's size and weight. Returns whether there is such a row.
     bool measure(const double* roots) {
-        for (Index i = 0; i < count_; ++i) scratch()[i] = size_of_row(i, origin());
+        for (Index i = 0; i < count_; ++i) scratch()[i] = size_of_row(i);
         size_ = usual();
         for (Index i = 0; i < count_ && roots; ++i) scratch()[i] = roots[places_[i]];
         root_ = roots ? usual() : 1;
@@ -66,16 +79,8 @@ public:
 private:
     double* scratch() const { return room_[1]; }
 
-    double size_of_row(Index i, const double* from) const {
-        Vector<double> most{};
-        for (Index j = 0; j < rows_.columns; j += lanes<double>) {
-            const Vector<double> step = load(rows_[i] + j) - load(from + j),
-                                 size = step < 0 ? -step : step;
-            most = size > most ? size : most;
-        }
-        double size = 0;
-        for (int lane = 0; lane < lanes<double>; ++lane) size = std::max(size, most[lane]);
-        return size;
+    double size_of_row(Index i) const {
+        return largest_step(rows_[i], origin(), nullptr, rows_.columns);
     }
 
     // Of the values in `scratch` that are not zero. It counts, since they are few.
@@ -111,7 +116,7 @@ private:
             }
             store(room_[0] + j, load(smallest[place]));
         }
-        for (Index i = 0; i < count_; ++i) scratch()[i] = size_of_row(i, origin());
+        for (Index i = 0; i < count_; ++i) scratch()[i] = size_of_row(i);
         near_ = places_[std::min_element(scratch(), scratch() + count_) - scratch()];
     }
 

@@ -51,7 +51,7 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
     // Rows that are summed in working precision.
     constexpr Index flush_rows = 64;
     const Index n = pass.X.columns, K = pass.vectors, with_ones = K + pass.statistics;
-    Panel<T> panel(pass.X.some_rows(start, stop - start), K);
+    Panel<T> panel(pass.X.some_rows(start, stop - start), K, pass.statistics);
     const Index height = panel.height();
     const Matrix<T> all_residuals(with_ones + 1, height, Fill::nothing);
     const Matrix<Real<T>> weights(1, pass.weights.columns ? height : 0, Fill::nothing);

@@ -12,13 +12,16 @@ namespace hpscd::HPSCD_ISA {
 template <class T>
 class Panel {
 public:
-    // For a pass that multiplies X by so many vectors.
-    Panel(const View& X, Index vectors)
+    // For a pass that multiplies X by so many vectors, and may want its `squares`.
+    Panel(const View& X, Index vectors, bool squares)
         : by_rows_(lies_by_rows(X)),
           spills_(!by_rows_ && X.columns * shortest_run > largest_cached(vectors) &&
                   X.rows * size > shortest_run),
+          widens_(!squares && !spills_ && vectors <= tile_rows / 2 &&
+                  can_be_widened(by_rows_ ? X : X.transposed())),
           height_(std::max<Index>(1, std::min(X.rows, best_height(X.columns, vectors)))),
-          room_(by_rows_ ? height_ : X.columns, by_rows_ ? X.columns : height_, Fill::nothing) {}
+          room_(by_rows_ ? height_ : X.columns,
+                by_rows_ ? (widens_ ? lanes<T> : X.columns) : height_, Fill::nothing) {}
 
     Index height() const { return height_; }
 
@@ -26,27 +29,30 @@ public:
     // panel by `vectors` vectors between them.
     void take(const View& rows, const View& coming, Index vectors) {
         const View lines = by_rows_ ? rows.conjugated() : rows.transposed();
+        if (!spills_ && coming.rows)
+            ahead_ = Prefetch(coming, steps(coming, std::max<Index>(5, vectors / 2)) / 2);
+        singles_ = {};
+        if (widens_ && (by_rows_ || lines.columns % lanes<T> == 0)) return take_singles(lines);
         // Many vectors read the panel often, and the caller's stride may suit the cache badly.
         const bool in_place = vectors <= 2 * tile_rows || spills_;
         // Of a long row, only the end that fills no vector is worth copying for its padding.
         const Index ragged = lines.columns % lanes<T>;
         const bool splits = in_place && by_rows_ && lines.columns * size > short_row_bytes;
-        const Index whole = lines.columns - (splits ? ragged : 0);
-        lines_ = in_place ? as_block(lines.some_columns(0, whole), room_) : pack(lines, room_);
-        ends_ = splits ? pack(lines.some_columns(whole, ragged), room_.columns_from(whole))
-                       : Block<T>{};
-        if (!spills_ && coming.rows)
-            ahead_ = Prefetch(coming, steps(coming, std::max<Index>(5, vectors / 2)) / 2);
+        ends_from_ = lines.columns - (splits ? ragged : 0);
+        lines_ = in_place ? as_block(lines.some_columns(0, ends_from_), room_) : pack(lines, room_);
+        ends_ = splits
+                    ? pack(lines.some_columns(ends_from_, ragged), room_.columns_from(ends_from_))
+                    : Block<T>{};
     }
 
     // `E += factor P Xᵀ`.
     void add_fit(Block<T> E, Real<T> factor, Block<T> P) {
         if (by_rows_) {
-            return for_each_part([&](Index left, Block<T> part) {
+            return for_each_part([&](Index left, auto part) {
                 dots(E, factor, P.columns_from(left), part, ahead_);
             });
         }
-        for_each_group(P.rows, [&](Index first, Block<T> group) {
+        for_each_group(P.rows, [&](Index first, auto group) {
             multiply(E.some_rows(0, P.rows), factor, as_is(P).from(0, first), group, ahead_);
         });
     }
@@ -54,16 +60,18 @@ public:
     // `G += E conj(X)`. With `squares`, G's next row gains E's last row times X².
     void add_gradient(Block<T> G, Block<T> E, bool squares) {
         if (by_rows_) {
-            return for_each_part([&](Index left, Block<T> part) {
+            return for_each_part([&](Index left, auto part) {
                 multiply(G.some_rows(0, E.rows).some_columns(left, part.columns), 1, as_is(E), part,
                          ahead_);
-                if (squares) add_row_squares(G[E.rows] + left, part, E[E.rows - 1]);
+                if constexpr (std::is_same_v<decltype(part), Block<T>>) {
+                    if (squares) add_row_squares(G[E.rows] + left, part, E[E.rows - 1]);
+                }
             });
         }
-        for_each_group(E.rows, [&](Index first, Block<T> group) {
+        for_each_group(E.rows, [&](Index first, auto group) {
             dots(G.columns_from(first), 1, E, group, ahead_);
             for (Index i = 0; i < group.rows && squares; ++i)
-                G[E.rows][first + i] += weighted_squares(group[i], E[E.rows - 1]);
+                G[E.rows][first + i] += weighted_squares(lines_[first + i], E[E.rows - 1]);
         });
     }
 
@@ -87,7 +95,33 @@ private:
         return rows_are_nearer && X.columns >= 2 * lanes<T>;
     }
 
+    // Few products widen single precision as they load it, which spares them a copy.
+    static bool can_be_widened(const View& X) {
+        constexpr Index single = sizeof(float);
+        const bool is_aligned = (reinterpret_cast<std::uintptr_t>(X.data) | X.down) % single == 0;
+        return std::is_same_v<T, double> && X.type == Type::float32 && X.across == single &&
+               is_aligned && !X.is_adjusted();
+    }
+
+    // A ragged end is copied as the rows' last vector, with zeros where that overlaps the others.
+    void take_singles(const View& lines) {
+        if constexpr (std::is_same_v<T, double>) {
+            const Index whole = round_down(lines.columns, lanes<T>);
+            singles_ = {reinterpret_cast<float*>(lines.data), lines.rows, whole,
+                        lines.down / lines.across};
+            if (whole == lines.columns) return;
+            ends_from_ = lines.columns - lanes<T>;
+            ends_ = room_.some_rows(0, lines.rows);
+            Vector<T> counts{};
+            for (Index j = whole - ends_from_; j < lanes<T>; ++j) counts[j] = 1;
+            for (Index i = 0; i < lines.rows; ++i)
+                store(ends_[i], counts > 0 ? load_for<T>(singles_[i] + ends_from_) : counts);
+        }
+    }
+
     Index best_height(Index columns, Index vectors) const {
+        if (widens_ && by_rows_)
+            return std::clamp<Index>(round_down(4 * row_panel_bytes / (columns * size), 8), 8, 64);
         if (by_rows_)
             return std::clamp<Index>(round_down(row_panel_bytes / (columns * size), 8),
                                      vectors > 2 * tile_rows ? 64
@@ -105,15 +139,23 @@ private:
     }
 
     template <class Run>
-    void for_each_part(const Run& run) const {
+    void for_lines(const Run& run) const {
+        if constexpr (std::is_same_v<T, double>) {
+            if (singles_.data) return run(0, singles_);
+        }
         run(0, lines_);
-        if (ends_.columns) run(lines_.columns, ends_);
+    }
+
+    template <class Run>
+    void for_each_part(const Run& run) const {
+        for_lines(run);
+        if (ends_.columns) run(ends_from_, ends_);
     }
 
     // Columns that spill out of cache are read a few at a time, while the next few are prefetched.
     template <class Run>
     void for_each_group(Index vectors, const Run& run) {
-        if (!spills_) return run(0, lines_);
+        if (!spills_) return for_lines(run);
         constexpr Index count = 16;
         for (Index first = 0; first < lines_.rows; first += count) {
             const Index next = std::min(first + count, lines_.rows);
@@ -144,10 +186,11 @@ private:
         return sum_lanes<Real<T>>(total);
     }
 
-    bool by_rows_, spills_;
-    Index height_;
+    bool by_rows_, spills_, widens_;
+    Index height_, ends_from_ = 0;
     Matrix<T> room_;
     Block<T> lines_{}, ends_{};  // `ends_` continues the lines, in `room_`
+    Block<float> singles_{};     // in place of the lines, if they are widened
     Prefetch ahead_;
 };
 

@@ -172,7 +172,7 @@ private:
             inverse_[0][j] = static_cast<T>(1 / norms_[0][j]);
             a_[k_][j] /= norms_[0][j] = std::sqrt(norms_[0][j]);
         }
-        E_.clear();
+        E_.columns_from(round_down(E_.columns - 1, lanes<T>)).clear();  // for its padding
         refresh();
         return true;
     }
@@ -187,12 +187,18 @@ private:
 
     void find_residuals() const {
         constexpr Index run = 1024;  // that is summed in T
-        for (Index c = 0; c <= k_; ++c) {
-            double sum = 0;
-            for (Index i = 0; i < E_.columns; i += run)
-                sum += squared_norm(E_[c] + i, std::min(run, E_.columns - i));
-            sizes_[2][c] = std::sqrt(sum);
-        }
+        const Chunks chunks(E_.columns, read_cost * E_.rows / 2, run);
+        const Block<double> squares = sizes_.some_rows(2, 1);
+        squares.clear();
+        sum_over_chunks(threads_, chunks.count, 1, squares,
+                        [&](Index chunk, Index, Block<double> own) {
+                            const Index stop = chunks.start(chunk) + chunks.size(chunk);
+                            for (Index c = 0; c <= k_; ++c) {
+                                for (Index i = chunks.start(chunk); i < stop; i += run)
+                                    own[0][c] += squared_norm(E_[c] + i, std::min(run, stop - i));
+                            }
+                        });
+        for (Index c = 0; c <= k_; ++c) squares[0][c] = std::sqrt(squares[0][c]);
     }
 
     const Sweeps& call_;

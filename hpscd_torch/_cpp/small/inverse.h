@@ -34,6 +34,7 @@ public:
     }
 
     Index rank() const { return rank_; }
+    Block<S> R() const { return triangle_.R(); }
     // Of T's columns, with the ridge.
     double* squares() const { return columns_[0]; }
 

@@ -25,6 +25,8 @@ public:
         return true;
     }
 
+    Block<S> R() const { return R_; }
+
     // Adds `G Vᴴ` to C. G is overwritten.
     void divide(Block<S> G, Block<S> C) const {
         for (Index top = 0; top < n_; top += side) {

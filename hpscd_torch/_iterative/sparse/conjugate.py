@@ -45,10 +45,15 @@ def solve(problem: Problem, step: Step) -> Outcome | None:
     goal = (problem.tol or epsilon(problem.dtype)) / 4
     columns = int((~system.is_zero).sum())
     independent_rows = len(system.B) - (system.means is not None)
+    hands_over = step.independent_only and not problem.passes.limit
+    if columns > independent_rows and hands_over:
+        return None
     if columns > independent_rows:
         attempt = _least_norm(system, goal, most, None)
     else:
         attempt = _with_unit_columns(system, goal, most)
+        if attempt.is_deficient and hands_over:
+            return None
         if attempt.is_deficient and not attempt.trouble:
             attempt = _least_norm(system, goal, most, attempt.found)
     found, is_deficient, trouble = attempt

@@ -15,6 +15,8 @@ from ..._support.devices import abs2, column_norms, to_double
 # The Gram matrix is formed if its size, and the products that it takes, are within these
 # multiples of the non-zeros. Many columns then share rows, and it is far smaller than X.
 _GRAM_SIZE, _GRAM_PRODUCTS = 16, 64
+# With fewer non-zeros than this, hundreds of steps take less time than forming it.
+_GRAM_FROM = 1 << 17
 # The share of the rows from which a column is centred entry by entry.
 _NEARLY_FULL = 0.9
 
@@ -95,7 +97,7 @@ class SparseSystem:
         products = float(X.starts.diff().double().square().sum())
         pays = X.shape[1] ** 2 <= _GRAM_SIZE * count and products <= _GRAM_PRODUCTS * count
         # Only MKL is sure to have this product. cuSPARSE's may fail for lack of resources.
-        if not (pays and HAS_MKL and X.values.is_cpu):
+        if not (pays and count >= _GRAM_FROM and HAS_MKL and X.values.is_cpu):
             return None
         G = self.adjoint.tensor @ X.tensor
         return Sparse(G.crow_indices(), G.col_indices(), G.values(), X.shape[1])

@@ -19,7 +19,7 @@ def sweep(problem: Problem, block: int, limit: int) -> Swept | None:
     judge = Judge(problem, n := X.shape[1])
     coef = torch.empty(n, Y.shape[1], dtype=torch.float64, device=CPU)
     residual = coef.new_empty(Y.shape[1])
-    proof = limits(problem.rule._replace(dtype=problem.dtype), problem.dtype)
+    proof = limits(judge.rule, problem.dtype)
     goals = judge.tol, bool(problem.tol), problem.tol == 0, judge.probe_goal, judge.probe_null
     schedule = block, limit, limit if passes.limit is None else 0
     call = X, Y, probe(n), proof, *schedule, *goals, passes.record, coef, residual

@@ -24,6 +24,7 @@ from ..._numerics.error_model import (
     SWEEP_WINDOW,
     WORST_ROUNDING,
 )
+from ..._numerics.rank import RankRule
 from ..._numerics.verdict import meets
 from ..._problem.problem import Problem
 from ..._support.devices import epsilon
@@ -41,9 +42,8 @@ class Judge:
         self.tol = problem.tol or error_model.WORKING_PRECISION * self._eps
         self.probe_goal = probe_goal(problem.tol, problem.dtype, max(1, columns))
         # The probe's entries are of size 1, and the pass that multiplies it rounds too.
-        self.probe_null = (
-            2 * problem.rule._replace(dtype=problem.dtype).null_level * math.sqrt(columns)
-        )
+        self.rule = RankRule(problem.dtype, *problem.rule[1:3])
+        self.probe_null = 2 * self.rule.null_level * math.sqrt(columns)
         self._steps: list[np.ndarray] = []
         self._probe_is_done, self._probe_rate, self._probe_left = False, 0.0, 1.0
         self.rank: int | None = None
