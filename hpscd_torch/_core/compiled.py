@@ -138,9 +138,8 @@ def constrained(problem: Problem, given: Constraints) -> Outcome | None:
     shape = problem.rule.columns, problem.Y.shape[1]
     fit = _Fit.empty(*shape, problem.result or problem.dtype, problem.has_intercept)
     rows, proof = (problem.X, problem.Y, problem.weights), limits(problem.rule, problem.dtype)
-    is_read = extension.solve_constrained(
-        *rows, *given[:], False, True, proof, *fit[:3], None, fit.report
-    )
+    call: tuple[Any, ...] = *rows, *given, False, True, proof, *fit[:3], None, fit.report
+    is_read = extension.solve_constrained(*call)
     # Beyond this, a Gram matrix of the rows may have chosen other free columns than QR would.
     if not (is_read and fit.report.condition <= error_model.LOSSLESS_GRAM_CONDITION):
         return None

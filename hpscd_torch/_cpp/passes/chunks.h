@@ -36,12 +36,15 @@ struct Chunks {
 
 // Calls `run(start, stop, threads)` on runs of items, and returns its lowest result. The threads
 // share the runs, unless those are few and so large that the work within each keeps more busy.
+// That work may have no more than `inner_tasks`.
 template <class Run>
-Index lowest_over_runs(int threads, const Chunks& runs, const Run& run) {
+Index lowest_over_runs(int threads, const Chunks& runs, const Run& run,
+                       Index inner_tasks = most_tasks) {
     // An item's own work comes in several parallel regions, with serial steps between them.
     constexpr double regions = 16;
     const double within = runs.work / static_cast<double>(runs.total) / (regions * task_work);
-    const bool shares_runs = runs.count >= threads || static_cast<double>(runs.count) >= within;
+    const bool shares_runs = runs.count >= std::min<Index>(threads, inner_tasks) ||
+                             static_cast<double>(runs.count) >= within;
     if (runs.count == 1 || threads == 1 || !shares_runs) return run(0, runs.total, threads);
     const Buffer<Index> results(runs.count);
     for_each_task(threads, runs.count, [&](Index i) {

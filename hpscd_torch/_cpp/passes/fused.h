@@ -87,18 +87,21 @@ void pass_over_rows(const Pass<T>& pass, Index start, Index stop, Block<double> 
     }
 }
 
+// The tasks' sums may take a hundredth of the memory of X, or a fixed number of elements.
+inline Index most_chunks(const View& X, Index sum_rows) {
+    constexpr Index spare_elements = Index{1} << 18;
+    return std::max(X.rows / (200 * sum_rows), spare_elements / (sum_rows * (X.columns + 1)));
+}
+
 // `sums` are zeros, of `pass.sum_rows()` by X's columns and one more.
 template <class T>
 void fused_pass(const Pass<T>& pass, Block<Wide<T>> sums, int threads) {
-    // The tasks' sums may take a hundredth of the memory of X, or this many elements.
-    constexpr Index spare_elements = Index{1} << 18;
     const Index m = pass.X.rows, n = pass.X.columns, K = pass.vectors;
     if (!m || !sums.rows) return;
     // A block of vectors stays in cache with its sums, and is wide enough to repay reading X.
     const Index blocks = ceil_divide(std::max<Index>(K, 1), 48),
                 width = round_up(ceil_divide(K, blocks), 12);
-    const Index most = std::max({Index{blocks > 1 ? 1 : 2}, m / (200 * sums.rows),
-                                 spare_elements / (sums.rows * sums.columns)});
+    const Index most = std::max<Index>(blocks > 1 ? 1 : 2, most_chunks(pass.X, sums.rows));
     const Chunks chunks(m, read_cost * (n + K) + 2 * parts<T> * parts<T> * n * K, 64, most);
     const auto add = [&](Index chunk, Index block, Block<double> own) {
         const Index first = block * width, start = chunks.start(chunk);

@@ -201,7 +201,7 @@ bool solve_targets(const System& system, const View& products, const Inverse<S>&
         return 0;
     };
     return lowest_over_runs(threads, Chunks(blocks, width * (m + 2 * n) * (n + read_cost)),
-                            solve_blocks) == 0;
+                            solve_blocks, std::max<Index>(2, most_chunks(system.T, width))) == 0;
 }
 
 }  // namespace hpscd::HPSCD_ISA

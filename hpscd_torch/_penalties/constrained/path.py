@@ -21,8 +21,9 @@ _DECADES = {False: 2, True: 4}
 _MOST_DECADES, _SPARE_DECADES = 20, 14
 # A ridge of this many times all the columns' squares leaves nothing.
 _LARGEST_RIDGE = 100
-# It is walked so many steps at a time. They are worse, or better, by at least these factors.
-_PATIENCE, _WORSE, _BETTER = 12, 1.01, 0.99
+# It is walked in runs of so many steps, and judged by the last few. Those are worse, or better, by
+# at least these factors.
+_RUN, _PATIENCE, _WORSE, _BETTER = 4, 12, 1.01, 0.99
 
 
 class Walk:
@@ -66,10 +67,10 @@ class Path(NamedTuple):
     def best(self, errors_at: Callable[[Tensor], Tensor]) -> Tensor:
         """Return each target's penalty of least error, given the errors of a run of penalties."""
         errors = self.penalties[:0]
-        for run in self.penalties.split(_PATIENCE):
-            before = errors.amin(0) if len(errors) else math.inf
+        for run in self.penalties.split(_RUN):
             errors = torch.cat([errors, errors_at(run)])
-            latest = errors[-len(run) :].amin(0)
+            before = errors[:-_PATIENCE].amin(0) if len(errors) > _PATIENCE else math.inf
+            latest = errors[-_PATIENCE:].amin(0)
             # A plateau may be a column in large units, with the others still to come.
             has_risen = latest > _WORSE * errors.amin(0)
             is_over = ~(latest < _BETTER * before) & bool(len(errors) >= self.usual)
