@@ -187,3 +187,14 @@ def test_identical_rows_of_fill_values_with_an_intercept(copies):
     slopes = torch.linalg.lstsq(others, y[copies:, None].double()).solution[:3, 0]
     found = solve(X, y, fit_intercept=True).coef[:3].double()
     torch.testing.assert_close(found, slopes, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("shape", [(3, 200, 6), (9, 40, 4), (1, 40, 4)])
+def test_a_batch_sees_a_row_that_is_far_only_in_a_small_column(shape, backend):
+    A, B = torch.randn(shape), torch.randn(*shape[:-1], 1)
+    A[::2, :, 0] *= 1e-20
+    A[::2, 5, 0], B[::2, 5] = 1, 1e20
+    for a, b, x in zip(A, B, lstsq(A, B, backend=backend).solution):
+        exact = torch.as_tensor(rational_solution(a.double().numpy(), b.double().numpy()))
+        torch.testing.assert_close(x.double(), exact.view(-1, 1), rtol=1e-4, atol=1e-5)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._numerics.outliers import far_targets
 from .._numerics.products import slices
 from .._numerics.verdict import worst
 from .._problem.problem import Outcome, Passes, Problem
@@ -82,8 +83,14 @@ def escalate(
     """Give each step the matrices that are still unsolved. Any that are left then run alone."""
     X, Y = problem.X, problem.Y
     chunk = max(1, _CHUNK_ELEMENTS[X.is_cpu] // (X.shape[1] * (X.shape[2] + Y.shape[2])))
-    collector, left = None, np.arange(len(X))
+    collector, left, alone = None, np.arange(len(X)), []
+    if X.is_cpu and problem.is_tall:
+        # Only a matrix that runs alone has its outliers kept apart.
+        is_far = far_targets(Y.to(problem.dtype))
+        left, alone = left[~is_far], left[is_far].tolist()
     for step in steps:
+        if not len(left):
+            break
         # The compiled solvers copy nothing, and a GPU's first try must wait only once.
         takes_all = step.route == "small" or not (X.is_cpu or step.route == "qr")
         unsolved = np.ones(len(left), bool)
@@ -101,10 +108,8 @@ def escalate(
             collector.add(index, part)
             unsolved[span] = False if part.unsolved is None else part.unsolved
         left = left[unsolved]
-        if not len(left):
-            break
     collector = collector or Collector(problem)
-    for i in left.tolist():
+    for i in alone + left.tolist():
         one = items(problem, i)
         collector.add(i, run_alone(replace(one, ridge=float(one.ridge), passes=Passes())))
     return collector.outcome

@@ -141,4 +141,4 @@ def _has_far_target(problem: Problem) -> bool:
         largest(Y.to(problem.dtype), 0) if len(Y) else sample.real.new_zeros(Y.shape[1])
     )
     sample, tops = to_host(group.concatenate(sample), group.gather(tops).amax(0))
-    return outliers.has_far_target(sample, tops)
+    return bool(outliers.has_far_target(sample, tops))

@@ -25,8 +25,9 @@ name = "torch"
 
 # Rows of a Gram panel: enough for BLAS to run at full speed, few enough for a float32 sum.
 _GRAM_ROWS = 2048
-# Narrower than this, a few targets are multiplied as further columns, which saves two products.
-_JOINT_COLUMNS, _FEW_TARGETS = 128, 8
+# At these widths a few targets are multiplied as further columns, which saves two products.
+# Shorter rows take longer to join than that.
+_JOINT_COLUMNS, _FEW_TARGETS = range(16, 128), 8
 # Elements of a panel on a GPU, which bound the temporaries.
 _GPU_ELEMENTS = 1 << 25
 # Up to this many rows, sharing a sweep's step among threads or programs costs more than the step.
@@ -86,7 +87,9 @@ def gram(
     on_host = device.type == "cpu" and X.dim() == 2
     # Widened data has digits to spare, so its sums need no blocks.
     multiply = thin_product if dtype != Y.dtype and (on_host or X.dim() > 2) else long_product
-    is_joint = on_host and n + k < _JOINT_COLUMNS and k <= max(n, _FEW_TARGETS) and dtype != Y.dtype
+    is_joint = (
+        on_host and n + k in _JOINT_COLUMNS and k <= max(n, _FEW_TARGETS) and dtype != Y.dtype
+    )
     for rows in _panels(X, k, max(_GRAM_ROWS, panel_rows(sums) // 4)):
         x, y = X[..., rows, :].to(device), Y[..., rows, :].to(device)
         root = None if weights is None else weights[rows, None].sqrt()
@@ -114,8 +117,8 @@ def centred_gram(X: Tensor, origin: Tensor, Y: Tensor, weights: Tensor | None) -
 
 def _column_squares(Y: Tensor) -> Tensor:
     """torch reduces over a few long columns without SIMD, which BLAS does not."""
-    is_thin = Y.is_cpu and Y.dim() == 2 and Y.shape[1] <= _FEW_TARGETS
-    return thin_product(Y.mH, Y).diagonal().real if is_thin else abs2(Y).sum(-2)
+    is_thin = Y.is_cpu and Y.shape[-1] <= min(_FEW_TARGETS, Y.shape[-2] // 8)
+    return thin_product(Y.mH, Y).diagonal(0, -2, -1).real if is_thin else abs2(Y).sum(-2)
 
 
 def column_squares(X: Tensor, dtype: torch.dtype) -> Tensor:

@@ -88,20 +88,19 @@ def _solve_stack(operands: Operands, options: Options, kept: Kept | None) -> Sol
         if x is not None and (options.lenient or all_finite(x)):
             return Solved(x, None, decision[..., 0].clone(), None, decision)
         kept = Kept(False)  # A fresh solve names a NaN, and takes targets that are out of range.
-    if A.is_cpu and options.backend != "triton":
-        return _by_rule(operands, options, kept)
-    tried = queued.solve(operands, options, kept)
+    is_on_host = A.is_cpu and options.backend != "triton"
+    tried = (queued.solve_on_host if is_on_host else queued.solve)(operands, options, kept)
     if tried is None:
         return _by_rule(operands, options, kept)
     status, found = tried
     if status.is_solved:
         return found
-    return _mended(
-        found,
-        found.x.isnan().any(-1).any(-1),
-        operands,
-        lambda rest: _by_rule(rest, options, kept and Kept(False)),
-    )
+
+    def solve(rest: Operands) -> Solved:
+        is_whole = is_on_host and rest is operands
+        return _by_rule(rest, options, kept if is_whole else kept and Kept(False))
+
+    return _mended(found, found.x.isnan().any(-1).any(-1), operands, solve)
 
 
 def _by_rule(operands: Operands, options: Options, kept: Kept | None) -> Solved:

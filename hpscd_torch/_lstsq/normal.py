@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._numerics import clear
-from .._numerics.products import hermitian, slices
+from .._numerics.products import hermitian, slices, thin_product
 from .._support.devices import abs2, double, is_single, working
 from .batching import Kept, Solved
 from .options import Options
@@ -20,6 +20,8 @@ from .options import Options
 _PANEL_ELEMENTS, _BLOCK = 1 << 25, 384
 # Of a result whose tiles fill a large GPU, and of a row at which the matrix units read fastest.
 _RESULT_ELEMENTS, _ALIGNMENT = 1 << 20, 8
+# A CPU's cache holds one over this share of a panel.
+_CACHE_SHARE = 32
 # Each gains a factor of about 1e-4 at the worst.
 _REFINEMENTS = 3
 
@@ -33,7 +35,9 @@ class NormalEquations:
         self._is_tall = options.is_tall(m, n)
         self._limits = clear.Limits.of(options.rule(m, n, working(A.dtype), False))
         self._T = A if self._is_tall else A.mH
-        self._G, self._cross, self._total = _sums(self._T, B if self._is_tall else None)
+        Y = B if self._is_tall else self._T[..., :0]
+        sums = _sums_at_once(self._T, Y, options) if is_cached(A, B) else _sums(self._T, Y)
+        self._G, self._cross, self._total = sums
         self._gram = clear.Gram(self._G, ridge, self._limits)
 
     def solve(self, kept: Kept | None, any_rank: bool = True) -> Solved:
@@ -95,12 +99,22 @@ def _panels(*tensors: Tensor) -> Iterator[list[Tensor]]:
         yield [t[..., rows, :].to(double(t.dtype)) for t in tensors]
 
 
-def _sums(T: Tensor, Y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def is_cached(A: Tensor, B: Tensor) -> bool:
+    """Tell whether both are on the host, and stay in its cache when they are widened."""
+    return A.is_cpu and A.numel() + B.numel() <= _PANEL_ELEMENTS // _CACHE_SHARE
+
+
+def _sums_at_once(T: Tensor, Y: Tensor, options: Options) -> tuple[Tensor, Tensor, Tensor]:
+    T, Y = T.to(double(T.dtype)), Y.to(double(T.dtype))
+    total = abs2(Y).sum(-2) if options.residuals else Y
+    return thin_product(T.mH, T), thin_product(Y.mH, T).mH, total
+
+
+def _sums(T: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `Tᴴ T`, `Tᴴ Y`, and the squares of Y's columns.
 
     They are the lower blocks of the Gram matrix of `[T Y]`, so a few targets cost no product.
     """
-    Y = T[..., :0] if Y is None else Y
     (m, n), k, count = T.shape[-2:], Y.shape[-1], T.shape[:-2].numel()
     # A product with a small result would leave most of a GPU idle, so runs of rows form a batch.
     runs = max(1, min(_RESULT_ELEMENTS // (count * n * n), m // max(n, _BLOCK)))

@@ -1,4 +1,4 @@
-"""A GPU's first try: a solve that is queued whole, and at most one wait to learn whether it held.
+"""The first try without the extension: a solve that is queued whole, and at most one wait.
 
 It answers clear systems only (see `_numerics/clear.py`), and gives the others NaN. While a CUDA
 graph is captured that is the result. Otherwise `compute` hands them to the rank rule.
@@ -15,9 +15,10 @@ from torch import Tensor
 from .. import _kernels
 from .._core import routes
 from .._numerics.clear import Limits
-from .._support.devices import HALVES, has_double, has_fast_double, is_capturing, is_single, working
+from .._numerics.outliers import far_targets
+from .._support.devices import HALVES, has_double, has_fast_double, is_capturing, working
 from .batching import Kept, Operands, Solved
-from .normal import NormalEquations
+from .normal import NormalEquations, is_cached
 from .options import Options
 
 # Multiplications in double precision that take under a millisecond, with and without fast units.
@@ -31,6 +32,7 @@ _LEAST_ASPECT = 4
 # From this many multiplications on, allowing for any rank costs less than it may save: a wait.
 _LONG_WORK = 1 << 38
 _MOST_REMEMBERED = 1024
+_SINGLES = (torch.float32, torch.complex64)
 
 
 class Status(NamedTuple):
@@ -175,7 +177,8 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
     elif is_captured:
         return _UNASKED, NormalEquations(A, B, ridges, options).solve(kept and Kept(False))
     elif _suits_normal_equations(A):
-        return _by_normal_equations(operands, options, kept)
+        is_long = A.numel() * (min(A.shape[-2:]) + 2 * B.shape[-1]) >= _LONG_WORK
+        return _by_normal_equations(operands, options, kept, (True,) if is_long else (False, True))
     else:
         load_libraries(A.device)
         return None
@@ -184,13 +187,27 @@ def solve(operands: Operands, options: Options, kept: Kept | None) -> tuple[Stat
     return status, found
 
 
-def _by_normal_equations(
+def solve_on_host(
     operands: Operands, options: Options, kept: Kept | None
+) -> tuple[Status, Solved] | None:
+    """Do the same if plain torch runs, on a system that is small enough for Triton's kernel."""
+    A, B, _, _ = operands
+    if A.dtype not in _SINGLES or _kernels.preferred(options.backend, A.device, A.dtype) != "torch":
+        return None
+    suits = can_answer(options) and not (kept and kept.is_needed) and routes.override is None
+    is_small = min(A.shape[-2:]) <= _MOST_COLUMNS[True] and is_cached(A, B)
+    if not (suits and is_small) or far_targets(B).any():
+        return None
+    # The rank rule takes a deficient system in fewer products, and the host waits for nothing.
+    return _by_normal_equations(operands, options, kept, any_ranks=(False,))
+
+
+def _by_normal_equations(
+    operands: Operands, options: Options, kept: Kept | None, any_ranks: tuple[bool, ...]
 ) -> tuple[Status, Solved]:
     A, B, ridges, _ = operands
     equations, short = NormalEquations(A, B, ridges, options), min(A.shape[-2:])
-    is_long = A.numel() * (short + 2 * B.shape[-1]) >= _LONG_WORK
-    for any_rank in (True,) if is_long else (False, True):
+    for any_rank in any_ranks:
         own = kept and Kept(False)
         found = equations.solve(own, any_rank)
         flags = torch.stack([found.x.isnan().any(), (found.rank < short).any()])
@@ -204,9 +221,8 @@ def _by_normal_equations(
 
 def _suits_normal_equations(A: Tensor) -> bool:
     short, long = sorted(A.shape[-2:])
-    is_plain = is_single(A.dtype) and A.dtype not in HALVES
     is_large = short > _MOST_COLUMNS[True] and long >= _LEAST_ASPECT * short
-    return is_plain and is_large and has_fast_double(A.device)
+    return A.dtype in _SINGLES and is_large and has_fast_double(A.device)
 
 
 def load_libraries(device: torch.device) -> None:

@@ -10,6 +10,7 @@ A GPU solves these without asking the host. The tests here are sufficient condit
 `_kernels/triton_gpu/elimination.py` is this module's twin.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ class Limits(NamedTuple):
     is_square: bool
 
     @staticmethod
+    @functools.lru_cache(maxsize=256)
     def of(rule: RankRule) -> "Limits":
         """Return them for a rule that has no penalty."""
         null = min(rule.null_level, rule.level) / 2
@@ -92,11 +94,10 @@ class Gram:
             is_sure = (is_sure & (ridge == 0)) | (
                 (spread < limits.clear_below_penalised) & (ridge > 0)
             )
-        exponents = self._squares.where(self._is_live, 1).log2().abs().amax(-1)
-        return is_sure & (failed == 0) & (exponents < math.log2(SAFE_SQUARES))
+        return is_sure & (failed == 0)
 
     def regular_inverse(self) -> Inverse:
-        """Invert it in few operations. Only columns of zeros may be dependent."""
+        """Invert that of single-precision data. Only columns of zeros may be dependent."""
         L, failed = self._factorise(self._squares)
         root = self._inverted(L)
         inverse = abs2(root).sum(-2)
@@ -133,6 +134,7 @@ class Gram:
         nullity, inflation = shares.sum(-1).round(), (squares * inverse).sum(-1)
         is_even, is_lossless = has_even_rows(T, G, limits), inflation <= LOSSLESS_GRAM_CONDITION**2
         is_clear = self._is_sure(inverse, failed) & (shift * inverse.sum(-1) <= _MOST_BIAS)
+        is_clear &= squares.where(self._is_live, 1).log2().abs().amax(-1) < math.log2(SAFE_SQUARES)
         is_clear &= is_lossless | (is_even & (inflation <= GRAM_CONDITION**2))
 
         sizes = squares * shares

@@ -90,13 +90,31 @@ def usual_entries(sizes: np.ndarray) -> np.ndarray:
     return np.where((high / QUARTILE_RATIO < low) & (count > 2), high, np.inf)
 
 
-def has_far_target(sample: Tensor, tops: Tensor) -> bool:
-    """Tell from a few rows of Y, and its columns' largest entries, whether one of those is far."""
-    sizes = np.sort(abs(sample.numpy(force=True)), 0)
-    zeros = (sizes == 0).sum(0)
-    places = (zeros + (len(sizes) - zeros) // USUAL_QUANTILE).clip(max=len(sizes) - 1)
-    usual = sizes[places, np.arange(len(places))] if len(sizes) else 0
-    return bool(((tops.numpy() > FAR_TARGET * usual) & (usual > 0)).any())
+def has_far_target(sample: Tensor, tops: Tensor, ratio: float = FAR_TARGET) -> np.ndarray:
+    """Tell for each system whether an entry of `tops` is far beyond the usual one of its target.
+
+    `sample` has a few rows of Y, and `tops` broadcasts to it.
+    """
+    sizes = abs(sample.numpy(force=True))
+    is_present = sizes > 0
+    is_light = is_present & (sizes < tops.numpy(force=True) / ratio)
+    if not is_light.any():
+        return np.zeros(sizes.shape[:-2], bool)
+    return np.asarray((is_light.sum(-2) > is_present.sum(-2) // USUAL_QUANTILE).any(-1))
+
+
+def far_targets(Y: Tensor) -> np.ndarray:
+    """Return `has_far_target` for whole targets on the host.
+
+    A batch is summed in double precision, and is not worth taking apart for less than harm.
+    """
+    sample, ratio = (
+        Y[..., :: Y.shape[-2] // SAMPLE_ROWS | 1, :],
+        HARMFUL if Y.dim() > 2 else FAR_TARGET,
+    )
+    # The largest of all takes far less time to find than each column's.
+    found = has_far_target(sample, largest(Y, ()), ratio)
+    return has_far_target(sample, largest(Y, -2)[..., None, :], ratio) if found.any() else found
 
 
 def has_far_rows(row_norms: Tensor, column_norms: Tensor) -> Tensor:

@@ -51,11 +51,12 @@ def largest(t: Tensor, dim: int | tuple[int, ...]) -> Tensor:
         return torch.maximum(largest(t.real, dim), largest(t.imag, dim))
     if not t.is_cpu:  # It is one launch, but slow on a CPU.
         return torch.linalg.vector_norm(t, math.inf, dim)
-    if dim == 0 and t.dim() == 2 and len(t) > _FOLD**2 and t.shape[1] > 1 and t.is_contiguous():
+    is_down = t.dim() > 1 and dim in (-2, t.dim() - 2)
+    if is_down and t.shape[-2] > _FOLD**2 and t.shape[-1] > 1 and t.is_contiguous():
         # torch reduces over short rows without SIMD, so they are joined into longer ones.
-        whole = len(t) - len(t) % _FOLD
-        folded = largest(t[:whole].view(-1, _FOLD, t.shape[1]), (0,))
-        t = torch.cat([folded, t[whole:]])
+        whole = t.shape[-2] - t.shape[-2] % _FOLD
+        folded = largest(t[..., :whole, :].unflatten(-2, (-1, _FOLD)), (-3,))
+        t = torch.cat([folded, t[..., whole:, :]], -2)
     return torch.maximum(t.amax(dim), -t.amin(dim))
 
 
