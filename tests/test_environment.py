@@ -125,6 +125,22 @@ def test_reduced_precision_settings_change_nothing(shape, device):
     torch.testing.assert_close(gradient, expected)
 
 
+@pytest.mark.parametrize("seed", [5, 7, 9])
+def test_reduced_precision_settings_do_not_change_a_classifiers_start(seed):
+    torch.manual_seed(seed)
+    X = torch.randn(3000, 64) + 30
+    labels = (X[:, :5] + torch.randn(3000, 5)).argmax(1)
+    plain, shielded = torch.nn.Linear(64, 5), torch.nn.Linear(64, 5)
+    init.lstsq_(plain, X, labels, loss="cross_entropy")
+    torch.set_float32_matmul_precision("high")
+    try:
+        with ReducedMatmul():
+            init.lstsq_(shielded, X, labels, loss="cross_entropy")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (shielded.weight - plain.weight).norm() < 1e-4 * plain.weight.norm()
+
+
 def test_global_state_is_neither_needed_nor_touched(route):
     X = matrix(3000, 12, 2)
     y, state = observe(X), torch.get_rng_state()

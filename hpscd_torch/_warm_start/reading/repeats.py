@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._numerics import copies as counting
 from ..._numerics.copies import fingerprints
+from ..._numerics.products import panel_rows
 from ..._penalties.folds import deal
 from ..._support.randomness import Stream, private_rng
 from .rows import Rows
@@ -29,4 +30,6 @@ def copies(rows: Rows) -> Tensor:
 def dealt(rows: Rows, groups: Tensor, count: int, strata: Tensor) -> Tensor:
     """Return each row's fold. Its `groups` are those of `copies`."""
     direction = torch.from_numpy(private_rng(Stream.LAYER_FOLDS).normal(size=rows.X.shape[1]))
-    return deal(count, strata, rows.X @ direction.to(rows.X), groups)
+    # Single precision's rounding would reorder near ties, and so move rows between folds.
+    direction, panels = direction.to(rows.X.device), rows.X.split(panel_rows(rows.X))
+    return deal(count, strata, torch.cat([X.double() @ direction for X in panels]), groups)
