@@ -121,7 +121,8 @@ def solve(problem: Problem) -> Outcome | None:
     method = "pivoted" if is_pivoted else "qr" if report.by_qr else "cholesky"
     outcome = fit.outcome(lowest if ranks is None else ranks, method, problem.weight_scale)
     outcome.singular_values, outcome.unsolved = values, unsolved
-    outcome.backend = problem.kernels.name
+    if problem.backend != "auto":
+        outcome.backend = problem.kernels.name
     if problem.has_intercept and not is_centred:  # It could not look for outliers.
         outcome.norms = safe_norms(A)
     if not is_judged:

@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
     @property
     def Y(self) -> Tensor:
-        return self.y if self.y.dim() == 2 else self.y[:, None]
+        return self.y if self.y.dim() == 2 else self.y.unsqueeze(1)
 
     def folds(self, cv: Any, least: int) -> Folds:
         """Read the caller's `cv`. Each fold must fit more than `least` rows."""

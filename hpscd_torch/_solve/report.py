@@ -61,5 +61,5 @@ def _as_given(t: Tensor, dtype: torch.dtype, targets: tuple[int, ...]) -> Tensor
 
 def _penalties(t: Tensor | None, targets: tuple[int, ...]) -> Tensor:
     if t is None:
-        return _NO_PENALTY.new_zeros(targets)
+        return _NO_PENALTY.new_zeros(targets) if targets else _NO_PENALTY.clone()
     return t.clone(memory_format=torch.contiguous_format) if targets else t.sum()

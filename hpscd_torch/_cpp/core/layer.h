@@ -10,7 +10,10 @@ namespace hpscd::HPSCD_ISA {
 class Drawn {
 public:
     Drawn(Index rows, const FitLayer& call)
-        : count(std::min(rows, call.sampled)), all_(room(rows)) {
+        : count(std::min(rows, call.sampled)),
+          is_whole_(rows <= std::min(count, call.held)),
+          all_(room(rows)) {
+        if (is_whole_) return;
         const auto key = [&](Index i) { return static_cast<std::uint64_t>(i + 1) * call.key_step; };
         const std::uint64_t step = ~std::uint64_t{0} / static_cast<std::uint64_t>(rows),
                             bound = step * static_cast<std::uint64_t>(room(rows) - margin);
@@ -28,8 +31,23 @@ public:
         keep_first(call.held, count);
     }
 
-    Index operator[](Index i) const { return all_[i]; }
+    // Copies the rows from place `first` on. Narrow ones are quicker a run at a time than singly.
+    void gather(const View& from, Index first, Block<double> to) const {
+        if (is_whole_) {
+            pack(from.some_rows(first, to.rows), to);
+            return;
+        }
+        if (from.columns < lanes<double> && from.type == Type::float32) {
+            for (Index j = 0; j < from.columns; ++j) {
+                for (Index i = 0; i < to.rows; ++i)
+                    to[i][j] = read<float>(from.at(all_[first + i], j));
+            }
+            return;
+        }
+        for (Index i = 0; i < to.rows; ++i) pack(from.some_rows(all_[first + i], 1), to[i], 0);
+    }
 
+    static constexpr Index height = 48;  // of the runs
     Index count;
 
 private:
@@ -38,19 +56,21 @@ private:
 
     Index room(Index rows) const { return std::min(rows, count + margin) + margin; }
 
+    bool is_whole_;
     Buffer<Index> all_;
 };
 
 // Tells whether two of the drawn rows are equal, or only seem so.
 inline bool has_copies(const View& X, const Drawn& drawn) {
-    const Matrix<double> row(1, X.columns), direction(1, X.columns);
+    const Matrix<double> rows(Drawn::height, X.columns), direction(1, X.columns);
     fill_without_structure<double>(direction);
     const Index size = Index{4} << std::ilogb(static_cast<double>(drawn.count));
     const Buffer<std::uint64_t> table(size);
     std::fill_n(table.data(), size, 0);
     for (Index i = 0; i < drawn.count; ++i) {
-        pack(X.some_rows(drawn[i], 1), row[0], 0);
-        const double mixed = dot(row[0], direction[0], X.columns);
+        const Index at = i % Drawn::height;
+        if (!at) drawn.gather(X, i, rows.some_rows(0, std::min(Drawn::height, drawn.count - i)));
+        const double mixed = dot(rows[at], direction[0], X.columns);
         std::uint64_t bits = 0;
         std::memcpy(&bits, &mixed, sizeof bits);
         auto place = static_cast<Index>((bits * 0x9E3779B97F4A7C15U) >> 32U) & (size - 1);
@@ -141,39 +161,40 @@ private:
     }
 
     double held_out_loss(const Finisher& fit, const Drawn& drawn, int threads) const {
-        constexpr Index height = 48;
+        constexpr Index height = Drawn::height;
         const Index count = std::min(drawn.count, call_.held);
         const Chunks chunks(count, n_ * (n_ / 2 + k_ + read_cost), height);
-        const Matrix<double> sums(1, chunks.count);
+        const Matrix<double> sums(1, chunks.count), x_means(1, n_), y_means(1, k_);
+        std::copy_n(means_[0], n_, x_means[0]);
+        std::copy_n(means_[0] + n_, k_, y_means[0]);
         for_each_task(threads, chunks.count, [&](Index chunk) {
             const Index most = std::min(height, count),
                         end = chunks.start(chunk) + chunks.size(chunk);
             const Matrix<double> X(most, n_), whitened(most, n_, Fill::nothing), E(most, k_);
             for (Index top = chunks.start(chunk); top < end; top += height) {
                 const Index rows = std::min(height, end - top);
+                drawn.gather(call_.X, top, X.some_rows(0, rows));
+                drawn.gather(call_.Y, top, E.some_rows(0, rows));
                 for (Index i = 0; i < rows; ++i) {
-                    read(call_.X, drawn[top + i], means_[0], X[i]);
-                    read(call_.Y, drawn[top + i], means_[0] + n_, E[i]);
+                    add_multiple(X[i], -1.0, x_means[0], n_);
+                    add_multiple(E[i], -1.0, y_means[0], k_);
                 }
                 dots<double>(E.some_rows(0, rows), -1.0, X.some_rows(0, rows), fit.Z);
                 fit.inverse.whiten(X.some_rows(0, rows), whitened.some_rows(0, rows));
+                double sum = 0;
                 for (Index i = 0; i < rows; ++i) {
                     const double slack =
                         1 - is_centred_ / static_cast<double>(m_) - squared_norm(whitened[i], n_);
-                    sums[0][chunk] += slack > call_.limits->resolved_residual
-                                          ? squared_norm(E[i], k_) / (slack * slack)
-                                          : Losses::unknown;
+                    sum += slack > call_.limits->resolved_residual
+                               ? squared_norm(E[i], k_) / (slack * slack)
+                               : Losses::unknown;
                 }
+                sums[0][chunk] += sum;
             }
         });
         double sum = 0;
         for (Index chunk = 0; chunk < chunks.count; ++chunk) sum += sums[0][chunk];
         return sum / static_cast<double>(count * k_);
-    }
-
-    static void read(const View& from, Index row, const double* means, double* to) {
-        pack(from.some_rows(row, 1), to, 0);
-        for (Index j = 0; j < from.columns; ++j) to[j] -= means[j];
     }
 
     const FitLayer& call_;
