@@ -29,7 +29,7 @@ from .verification import Witness
 
 # Limits on `|W|`, `s |W|` and `s |W| √P`. The key tells whether the outputs are logits. Those of a
 # regression are in units of the targets' deviation.
-_LIMITS = {True: (7.0, 22.0, 4500.0), False: (5.0, 10.0, 600.0)}
+_LIMITS = {True: (7.0, 11.0, 4500.0), False: (5.0, 10.0, 600.0)}
 # Trained layers are tuned at lower rates, and the more so the larger they are.
 _LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 128), 100_000, 4
 # A random matrix with unit rows has a 2-norm of `1 + √(rows / columns)`. Training raises it.
