@@ -360,7 +360,7 @@ def test_a_fit_that_fails_in_training_mode_warns_with_a_remedy_that_works():
     model, X, y = pretrained_norm()
     state = copy.deepcopy(model[1].state_dict())
     with pytest.warns(UserWarning, match=r"call model.train\(\) first"):
-        assert warm_start_(model, (X, y), **CE).kept
+        assert warm_start_(model, (X, y), ridge="best", **CE).kept
     assert_close(model[1].state_dict(), state, rtol=0, atol=0)
     assert not any(module.training for module in model.modules())
     model.train()

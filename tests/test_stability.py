@@ -71,3 +71,23 @@ def test_a_fit_that_explains_little_gets_no_large_weights():
     y, model = torch.sin(4 * X[:, :1]) * torch.cos(6 * X[:, 1:]), network(2, 1, nn.SiLU)
     assert warm_start_(model, (X, y)).loss_after > 0.9 * y.var()
     assert model[-1].weight.norm() < y.std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
+def test_the_curvature_over_narrow_convolutions_suits_momentum(activation, seed):
+    X, y = map(torch.tensor, load_digits(return_X_y=True))
+    X = (X / 16).float().view(-1, 1, 8, 8)
+    torch.manual_seed(seed)
+    body = nn.Conv2d(1, 8, 3), activation(), nn.Conv2d(8, 8, 3), activation(), nn.Flatten()
+    model = nn.Sequential(*body, nn.Linear(128, 256), activation(), nn.Linear(256, 10))
+    warm_start_(model, (X, y), loss="cross_entropy")
+    parameters, loss = (list(model.parameters()), F.cross_entropy(model(X[:256]), y[:256]))
+    slopes = torch.autograd.grad(loss, parameters, create_graph=True)
+    direction = [torch.randn_like(t) for t in parameters]
+    for _ in range(10):
+        image = torch.autograd.grad(slopes, parameters, direction, retain_graph=True)
+        curvature = torch.cat([t.flatten() for t in image]).norm()
+        direction = [t / curvature for t in image]
+    # Momentum of 0.9 is stable up to this, at a rate of 0.04.
+    assert curvature < 2 * (1 + 0.9) / 0.04
