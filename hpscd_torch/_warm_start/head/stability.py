@@ -31,6 +31,9 @@ from .verification import Witness
 # Limits on `|W|`, `S |W|` and `s |W| √P`. The key tells whether the outputs are logits. Those of a
 # regression are in units of the targets' deviation.
 _LIMITS = {True: (7.0, 14.0, 4500.0), False: (5.0, 13.0, 600.0)}
+# S counts only up to here, unless s is larger. A still smaller head fits far worse, and over batch
+# norms it hardly lowers the curvature.
+_MOST_HEEDED = 7.0
 # Trained layers are tuned at lower rates, and the more so the larger they are.
 _LEEWAY, _PARAMETERS_FOR_LEEWAY, _TRAINED_NORM = (2, 128), 100_000, 4
 # A random matrix with unit rows has a 2-norm of `1 + √(rows / columns)`. Training raises it.
@@ -54,7 +57,10 @@ def norm_limit(head: Head, witnesses: list[Witness], has_logits: bool, group: Gr
     usual, worst = (max(statistics.fmean(values), 1e-30) for values in zip(*found or [(0, 0)]))
     count = sum(affine.layer.weight.numel() for affine in layers)
     norm, for_sgd, for_adam = _LIMITS[has_logits]
-    room = min(for_sgd / worst, for_adam / (math.sqrt(max(1, count)) * usual))
+    room = min(
+        for_sgd / min(worst, max(usual, _MOST_HEEDED)),
+        for_adam / (math.sqrt(max(1, count)) * usual),
+    )
     if group.agreed(_are_trained(layers)):
         leeway = min(max(count / _PARAMETERS_FOR_LEEWAY, _LEEWAY[0]), _LEEWAY[1])
         norm, room = _TRAINED_NORM * norm, leeway * room
